@@ -1,6 +1,6 @@
-"""What release 0.1 (commit 23dccdd) offered and returned. Only that commit may write the files beside this one:
+"""What each release offered and returned. Only its own commit, 23dccdd (0.1) or e5dfa86 (0.2), may write its files:
 
-git worktree add ../released 23dccdd && PYTHONPATH=../released python tests/released/record.py
+git worktree add ../released e5dfa86 && PYTHONPATH=../released python tests/released/record.py
 """
 
 import inspect
@@ -74,10 +74,50 @@ ANALYSES = {
 }
 
 
-def run(name, ds):
+def _default(name, *variables, **options):
+    return lambda ds: getattr(xkausal, name)(ds, *(variables or (EAST, WEST)), **{"time_shifts": [1, 3], **options})
+
+
+def _indices(ds):
+    boxes = {"east": EAST, "west": WEST, "coast": COAST}
+    return xr.Dataset({f"{name}_{key}": xkausal.index(ds[name], box) for key, (name, box) in boxes.items()})
+
+
+def _of_indices(name, **options):
+    return lambda ds: _default(name, "sosstsst_east", "sossheig_west", **options)(_indices(ds))
+
+
+ANALYSES_2 = {
+    "measure": _default("causal_measure", ensemble=2),
+    "measure_same_step": _default("causal_measure", time_shifts=[0, 1], given=COAST, relative=True),
+    "measure_rff": _default("causal_measure", observable="rff"),
+    "measure_mlp": _default("causal_measure", observable=MLPFeatures(epochs=20)),
+    "measure_regressor": _default("causal_measure", regressor=xkausal.DMD(6)),
+    "test": _default("permutation_test", n_permutations=19),
+    "test_ridge": _test(),
+    "test_when": lambda ds: _default("permutation_test", when=ds.time.dt.month > 4, n_permutations=19)(ds),
+    "test_member": lambda ds: _default("permutation_test", member_dim="member", n_permutations=19)(_members(ds)),
+    "timeline": _default("causal_timeline", window=3),
+    "forecast": _default("conditional_forecast", n_train=228, n_modes=10),
+    "map": _default("causal_map"),
+    "map_cause": _default("causal_map", over="cause", n_lags=2),
+    "graph": _default("causal_graph", [EAST, WEST, COAST]),
+    "graph_exact": _default("causal_graph", [EAST, WEST, COAST], time_shifts=[0, 1, 2], paths="exact"),
+    "robustness": _default("robustness", n_permutations=19),
+    "response": _default("causal_response"),
+    "response_cause": _default("causal_response", over="cause"),
+    "response_amplitudes": _of_indices("causal_response", amplitudes=[-1, 1], standardize=True),
+    "response_through": _of_indices("causal_response", through="sosstsst_coast"),
+    "response_plain": _of_indices("causal_response", n_lags=0),
+}
+FORMATS = {1: ANALYSES, 2: ANALYSES_2}
+INTERFACES = {1: FOLDER / "interface.json", 2: FOLDER / "interface2.json"}
+
+
+def run(name, ds, release=1):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xkausal.KausalWarning)
-        return ANALYSES[name](ds)
+        return FORMATS[release][name](ds)
 
 
 def _parameters(function):
@@ -104,9 +144,10 @@ def interface():
 
 
 if __name__ == "__main__":
-    assert xkausal.__version__.startswith("0.1") and not hasattr(xkausal.koopman, "protocol")
+    release = {"0.1.0": 1, "0.2.0": 2}[xkausal.__version__]
+    assert FOLDER.resolve().parents[1] not in Path(xkausal.__file__).resolve().parents, "put the release on PYTHONPATH"
     lines = [f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in interface().items()]
-    (FOLDER / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    INTERFACES[release].write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     dataset = simulated()
-    for name in ANALYSES:
-        run(name, dataset).to_netcdf(FOLDER / "format1" / f"{name}.nc")
+    for name in FORMATS[release]:
+        run(name, dataset, release).to_netcdf(FOLDER / f"format{release}" / f"{name}.nc")

@@ -1,4 +1,4 @@
-"""Programs written for release 0.1 still run, and the results that it stored still open."""
+"""Programs written for releases 0.1 and 0.2 still run, and the results that they stored still open."""
 
 import json
 import re
@@ -11,12 +11,14 @@ import xarray as xr
 import xkausal
 from tests.released import record
 
-INTERFACE = json.loads((record.FOLDER / "interface.json").read_text(encoding="utf-8"))
+INTERFACES = {release: json.loads(path.read_text(encoding="utf-8")) for release, path in record.INTERFACES.items()}
+RESULTS = [(release, name) for release, names in record.FORMATS.items() for name in names]
 
 
-def stored(name):
-    dataset = xr.load_dataset(record.FOLDER / "format1" / f"{name}.nc")
-    return dataset if len(dataset.data_vars) > 1 else xr.load_dataarray(record.FOLDER / "format1" / f"{name}.nc")
+def stored(name, release=1):
+    path = record.FOLDER / f"format{release}" / f"{name}.nc"
+    dataset = xr.load_dataset(path)
+    return dataset if len(dataset.data_vars) > 1 else xr.load_dataarray(path)
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +31,11 @@ def interface():
     return record.interface()
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_released_call_still_binds(interface, name):
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key, names in INTERFACES.items() for name in names])
+def test_a_released_call_still_binds(interface, release, name):
     then, now = (
         [re.sub(r"^(n_lags|n_modes) (\w+) .*", r"\1 \2 changed default", p) for p in side[name]]
-        for side in (INTERFACE, interface)
+        for side in (INTERFACES[release], interface)
     )
     assert set(then) <= set(now)
     positional = [parameter for parameter in then if "POSITIONAL" in parameter]
@@ -63,16 +65,29 @@ def test_released_settings_give_the_released_numbers(dataset, name):
             np.testing.assert_array_equal(now[key], expected)
 
 
-@pytest.mark.parametrize("name", sorted(set(record.ANALYSES) - {"flat", "tensors"}))
-def test_a_stored_result_plots(name):
-    ax = stored(name).kausal.plot()
+@pytest.mark.parametrize("name", record.ANALYSES_2)
+def test_a_program_for_0_2_gets_every_variable_and_attribute(dataset, name):
+    then, now = stored(name, 2), record.run(name, dataset, 2)
+    assert set(then.attrs) - {"surrogate_note"} <= set(now.attrs)
+    then, now = (item if isinstance(item, xr.Dataset) else item.to_dataset(name="values") for item in (then, now))
+    for key, expected in then.variables.items():
+        assert now[key].sizes == expected.sizes
+        assert now[key].attrs.get("units") == expected.attrs.get("units")
+        if name in ("test_ridge", "forecast", "response_plain") and expected.dtype.kind == "f" and "ci_" not in key:
+            np.testing.assert_allclose(now[key], expected, rtol=0, atol=1e-5 * float(abs(expected).max()))
+
+
+@pytest.mark.parametrize(("release", "name"), [item for item in RESULTS if item[1] not in ("flat", "tensors")])
+def test_a_stored_result_plots(release, name):
+    ax = stored(name, release).kausal.plot()
     ax.figure.canvas.draw()
     assert "sosstsst" in ax.get_title() + "".join(text.get_text() for text in ax.texts)
     plt.close(ax.figure)
 
 
-def test_a_stored_graph_exports():
-    graph = stored("graph")
+@pytest.mark.parametrize(("release", "name"), [(1, "graph"), (2, "graph_exact")])
+def test_a_stored_graph_exports(release, name):
+    graph = stored(name, release)
     passing = (graph.q_value <= 0.05).any("time_shift").to_series()
     assert set(xkausal.to_networkx(graph).edges) == set(passing[passing].index) != set()
 

@@ -1,5 +1,6 @@
 """False alarms and power of the permutation test, beside other tests. Try a design on trials from 1,000 up."""
 
+import functools
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
@@ -19,11 +20,12 @@ LEVEL = 0.05
 ALL_CASES = {
     **cases.CASES,
     **cases.STRESS_CASES,
+    **cases.FOREIGN_CASES,
     **climate_cases.REAL_CASES,
     **climate_cases.RESPONDER_CASES,
     **climate_cases.LINKED_CASES,
     **climate_cases.UNDECIDABLE_CASES,
-    "strong_linear": cases.Case("e' = 0.6e + 0.5c", True, cases.pair(cases.white_driver)),
+    "thirty_years": cases.Case("e' = 0.5e + 5c, 30 annual values", True, cases.thirty_years),
     "hidden_direction": cases.Case(
         "square of one direction among ten channels, 2,400 months", True, cases.hidden_direction
     ),
@@ -79,13 +81,24 @@ def in_a_graph(name: str, trial: int) -> np.ndarray:
     return graph["p_value"].sel(cause="cause", effect="effect").values
 
 
-def rossler(trial: int) -> list[float]:
-    run = xkausal.systems.rossler(c1=0.05, dt=0.25, duration=500, spin_up=200, n_trajectories=1, seed=trial)
+ROSSLER = {
+    "weak": ("c₁ = 0.05", {"c1": 0.05}),
+    "strong": ("c₁ = 0.5", {"c1": 0.5}),
+    "noisy": ("c₁ = 0.5, driven by noise", {"c1": 0.5, "noise": 0.3}),
+}
+N_STARTS = 40
+
+
+@functools.cache
+def _rossler_runs(kind: str) -> xr.Dataset:
+    return xkausal.systems.rossler(dt=0.25, duration=500, spin_up=200, n_trajectories=N_STARTS, **ROSSLER[kind][1])
+
+
+def rossler(kind: str, trial: int, reverse: bool = False) -> float:
+    run, names = _rossler_runs(kind).isel(member=trial, drop=True), ("oscillator2", "oscillator1")
     with silenced():
-        return [
-            xkausal.permutation_test(run, *names, time_shifts=4, n_permutations=99, seed=trial)["p_value"].item()
-            for names in (("oscillator2", "oscillator1"), ("oscillator1", "oscillator2"))
-        ]
+        test = xkausal.permutation_test(run, *names[:: -1 if reverse else 1], time_shifts=4, n_permutations=99)
+    return test["p_value"].item()
 
 
 def rates(pool: Executor, test: Callable[[int], object], n_trials: int) -> np.ndarray:
@@ -97,8 +110,8 @@ def percent(shares: np.ndarray) -> str:
 
 
 def default_test(pool: Executor, n_trials: int) -> None:
-    """The slower tests get 30% of the trials, and the other packages only records of one piece."""
-    fewer, missing = max(1, n_trials * 3 // 10), np.full(len(SHIFTS), np.nan)
+    """Granger gets half of the trials, and the slower tests a tenth. The other packages take no gaps or members."""
+    fewer, missing = max(1, n_trials // 10), np.full(len(SHIFTS), np.nan)
     groups = {
         "responders": [*REAL, *climate_cases.RESPONDER_CASES],
         "false_alarms": [*PLAIN_NULLS, *cases.STRESS_CASES],
@@ -109,7 +122,7 @@ def default_test(pool: Executor, n_trials: int) -> None:
         for name in names:
             p, warned = map(np.array, zip(*pool.map(partial(tested, name), range(n_trials), chunksize=2), strict=True))
             row = [(p <= LEVEL).mean(0)]
-            for peer, count in ((peers.granger, n_trials), (peers.pcmci, fewer)):
+            for peer, count in ((peers.granger, max(1, n_trials // 2)), (peers.pcmci, fewer)):
                 row.append(missing if name in ("gaps", "members") else rates(pool, partial(theirs, peer, name), count))
             if table == "responders":
                 row.append(rates(pool, partial(ours, name, n_permutations=19, n_lags=2, n_modes=10), fewer))
@@ -119,6 +132,20 @@ def default_test(pool: Executor, n_trials: int) -> None:
         if table != "power":
             rows.append(["**average**", *map(percent, np.nanmean(results, axis=0))])
         write_table(table, header + {"responders": ["`n_lags=2`"], "power": ["xkausal warns"]}.get(table, []), rows)
+
+
+def foreign(pool: Executor, n_trials: int) -> None:
+    tests = (
+        (partial(ours, shifts=[1]), n_trials),
+        (partial(theirs, peers.granger, shifts=[1]), max(1, n_trials // 2)),
+        (partial(theirs, partial(peers.pcmci, test="RobustParCorr"), shifts=[1]), max(1, n_trials // 10)),
+        (partial(theirs, partial(peers.pcmci, test="CMIknn"), shifts=[1]), max(1, n_trials // 40)),
+    )
+    rows = [
+        [case.title, *(percent(rates(pool, partial(test, name), count)) for test, count in tests)]
+        for name, case in cases.FOREIGN_CASES.items()
+    ]
+    write_table("foreign", ["case", "xkausal", "linear Granger", "PCMCI, RobustParCorr", "PCMCI, CMIknn"], rows)
 
 
 def undecidable(pool: Executor, n_trials: int) -> None:
@@ -181,29 +208,12 @@ def learned_against_random(pool: Executor, n_trials: int) -> None:
     write_table("learned_against_random", ["link", "MLP [16, 32]", "32 random features", "MLP is ahead in"], rows)
 
 
-def interval_covers(shift: int, truth: float, trial: int) -> bool:
-    options = {"time_shifts": shift, "n_permutations": 1, "seed": trial}
-    with silenced():
-        test = xkausal.permutation_test(record("strong_linear", trial), "cause", "effect", **options)
-    return test["ci_lower"].item() <= truth <= test["ci_upper"].item()
-
-
-def intervals(pool: Executor, n_trials: int) -> None:
-    """e' = 0.6e + 0.5c with white c: the cause's term in the error at a shift is known exactly."""
-    rows = []
-    for shift in (1, 2):
-        covered = pool.map(partial(interval_covers, shift, 0.25 * 0.36 ** (shift - 1)), range(n_trials))
-        rows.append([shift, f"{np.mean(list(covered)):.1%}"])
-    write_table("intervals", ["shift", "95% intervals that hold the true Δ"], rows)
-
-
 def chaos(pool: Executor, n_trials: int) -> None:
-    found = np.array(list(pool.map(rossler, range(n_trials)))) <= LEVEL
-    write_table(
-        "rossler_starts",
-        ["random starts", "true direction found", "false direction found"],
-        [[n_trials, *found.sum(0)]],
-    )
+    rows = []
+    for kind, (title, _) in ROSSLER.items():
+        shares = [rates(pool, partial(rossler, kind, reverse=reverse), n_trials) for reverse in (False, True)]
+        rows.append([title, n_trials, *(round(n_trials * share) for share in shares)])
+    write_table("rossler_starts", ["coupling", "random starts", "true direction found", "false direction found"], rows)
 
 
 if __name__ == "__main__":
@@ -211,9 +221,9 @@ if __name__ == "__main__":
         __doc__,
         default=(default_test, 200),
         undecidable=(undecidable, 200),
-        intervals=(intervals, 1000),
+        foreign=(foreign, 200),
         routes=(other_routes, 60),
-        chaos=(chaos, 40),
+        chaos=(chaos, N_STARTS),
         published=(published, 10),
         learned=(learned, 60),
         features=(learned_against_random, 20),

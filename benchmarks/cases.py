@@ -91,6 +91,44 @@ def interaction(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     return cause, effect
 
 
+def through(rng: Rng, law: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    cause = unit_red(rng)
+    return cause, driven(rng, 0.6, law(cause))
+
+
+def six_lags(cause: np.ndarray) -> np.ndarray:
+    return 0.08 * sum(np.roll(cause, lag, axis=0) for lag in range(6))
+
+
+def river(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    """Rain in spells, of which a varying share runs off, on top of a skewed base flow."""
+    rain = rng.gamma(0.5, 1, (LENGTH, 1)) * (red(noise(rng, 1), 0.6) > 0.5)
+    runoff = np.roll(rain, 1, axis=0) * rng.gamma(4, 0.3, rain.shape)
+    return rain, red(np.exp(noise(rng, 1)), 0.8) + red(runoff, 0.7)
+
+
+def floods(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    upstream, local = (red(rng.pareto(2.2, (LENGTH, 1)), 0.6) for _ in range(2))
+    return upstream, local + 0.35 * np.roll(upstream, 1, axis=0)
+
+
+def thirty_years(rng: Rng) -> xr.Dataset:
+    cause = red(noise(rng, 1), 0.3)
+    series = {"cause": cause, "effect": driven(rng, 0.5, 5 * cause)}
+    return xr.Dataset({name: ("year", x[-30:, 0]) for name, x in series.items()}, {"year": np.arange(1991, 2021)})
+
+
+def slow_fields(rng: Rng, memory: float = 0.9, coupling: float = 0.0) -> xr.Dataset:
+    """Two fields of 20 slow patterns each, on 60 cells. With `coupling`, the cause responds to the effect."""
+    effect = red(noise(rng, 20), memory)
+
+    def field(series: np.ndarray) -> np.ndarray:
+        patterns = np.linalg.qr(rng.standard_normal((60, 20)))[0].T
+        return (series * 0.93 ** np.arange(20) @ patterns + 0.1 * noise(rng, 60)).reshape(-1, 6, 10)
+
+    return monthly(cause=field(driven(rng, memory, coupling * effect)), effect=field(effect))
+
+
 def oscillator(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     cause = lfilter([1], [1, -2 * 0.93 * np.cos(2 * np.pi / 40), 0.93**2], noise(rng, 1), axis=0)
     return cause, driven(rng, 0.6, 0.5 * cause / cause.std())
@@ -174,7 +212,7 @@ def network(rng: Rng, n_nodes: int, nonlinear_share: float) -> tuple[xr.Dataset,
 
 
 def pair(
-    system: Callable[..., tuple[np.ndarray, np.ndarray]], *settings: float, reverse: bool = False, fields: bool = False
+    system: Callable[..., tuple[np.ndarray, np.ndarray]], *settings: Any, reverse: bool = False, fields: bool = False
 ) -> Callable[[Rng], xr.Dataset]:
     def make(rng: Rng) -> xr.Dataset:
         series = [as_field(rng, values) if fields else values for values in system(rng, *settings)]
@@ -210,4 +248,15 @@ STRESS_CASES = {
         "quadratic common driver, as `given`", False, lambda rng: common_driver(rng, np.square), {"given": "driver"}
     ),
     "reverse_henon": Case("reverse of the Hénon link", False, pair(henon, reverse=True)),
+    "reverse_river": Case("reverse of rain into a river", False, pair(river, reverse=True)),
+    "reverse_floods": Case("reverse of floods that travel downstream", False, pair(floods, reverse=True)),
+}
+
+#: Links whose law is no term of the default dictionary.
+FOREIGN_CASES = {
+    "threshold": Case("e' = 0.6e + 0.9 if c > 1", True, pair(through, lambda c: 0.9 * (c > 1))),
+    "sine": Case("e' = 0.6e + 0.5 sin(2c)", True, pair(through, lambda c: 0.5 * np.sin(2 * c))),
+    "six_lags": Case("e' = 0.6e + 0.08 × the sum of six lags of c", True, pair(through, six_lags)),
+    "river": Case("skewed rain into a river", True, pair(river)),
+    "floods": Case("heavy-tailed floods that travel downstream", True, pair(floods)),
 }

@@ -73,20 +73,3 @@ def heldout_measure(history, blocks, cause, cause_block, targets, reach):
         candidates += [(both, a) for a in (0.01, 0.1, 3, 15, 75)]
     best = min(np.sum(held_out_errors(x, errors, a, reach, False) ** 2) for x, a in candidates)
     return (np.sum(errors**2) - best) / len(errors), errors
-
-
-def added_gain(features, errors, reach, candidates):
-    """The default estimator's Δ, for features that are already stripped of the marginal design."""
-    z = np.linalg.solve(np.linalg.cholesky(features.T @ features), features.T).T
-    slopes = curvatures = 0
-    for train, test in splits(len(errors), reach):
-        coefficients = z[train].T @ errors[train] * len(errors) / len(train)
-        slopes, curvatures = slopes + coefficients * (z[test].T @ errors[test]), curvatures + coefficients**2 / 5
-    scatter, gains = np.maximum(curvatures - slopes, 0), []
-    for weights, tolls, linear_tolls in zip(*candidates, strict=True):
-        slope, curvature = np.sum(weights @ slopes), np.sum(weights**2 @ curvatures)
-        toll = np.sum(linear_tolls @ scatter) + np.sqrt(np.sum(tolls @ scatter**2))
-        shrinkage = np.clip((slope - toll) / curvature, 0.002, 1)
-        if slope > toll or not toll:
-            gains.append(2 * shrinkage * slope - shrinkage**2 * curvature)
-    return max(gains) / len(errors)

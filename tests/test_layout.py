@@ -30,8 +30,18 @@ def imports(path):
     [
         *(
             (pattern, LABELLED)
-            for pattern in ("koopman/**/*.py", "observables/*.py", "regressors.py", "significance/*.py", "_checks.py")
+            for pattern in (
+                "koopman/**/*.py",
+                "observables/*.py",
+                "regressors.py",
+                "significance/*.py",
+                "discovery/*.py",
+                "_[cst]*.py",
+            )
         ),
+        ("koopman/**/*.py", ("xkausal.significance", "xkausal.discovery")),
+        ("significance/*.py", ("xkausal.koopman", "xkausal.discovery")),
+        ("observables/*.py", ("xkausal.koopman",)),
         ("prepare/**/*.py", ("torch", "xkausal.analysis", *CORE)),
     ],
 )
@@ -51,6 +61,9 @@ def test_no_private_name_is_used_outside_its_module():
         assert not {name for name in used - own if re.fullmatch(r"_[^_].*", name)} - {
             "_runtime",
             "_checks",
+            "_constants",
+            "_sampling",
+            "_tensors",
             "_replace",
         }, path
 

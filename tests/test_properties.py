@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import xkausal
 from tests import reference
-from xkausal.koopman.samples import Sampling
+from xkausal._sampling import Sampling
 from xkausal.significance.surrogates import Surrogates
 
 LAT, LON = np.array([-20.0, 0, 20]), np.arange(0.0, 360, 60)

@@ -110,7 +110,7 @@ class DMD(Regressor):
 
 @dataclass(frozen=True)
 class Ridge(Regressor):
-    """Penalised least squares, ``‖targets − design @ K‖² + alpha ‖K‖²``: the default under ``"heldout"``.
+    """Penalised least squares, ``‖targets − design @ K‖² + alpha ‖K‖²``: the ridge estimator's own.
 
     Parameters
     ----------
@@ -164,8 +164,8 @@ def _generalised_cross_validation(design: Tensor, targets: Tensor) -> float:
     grid = values[0].square().clamp_min(1e-200) * torch.logspace(-12, 2, 29).to(design)
     left_over = grid[:, None] / (values.square() + grid[:, None])
     errors = unexplained + left_over.square() @ projected.square().sum(-1)
-    freedom = len(design) - len(values) + left_over.sum(-1)
-    return float(grid[(errors / freedom.square()).argmin()])
+    dof = len(design) - len(values) + left_over.sum(-1)
+    return float(grid[(errors / dof.square()).argmin()])
 
 
 def check_regressor(regressor: object) -> None:

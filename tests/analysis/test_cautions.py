@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.signal import butter, filtfilt
 
 import xkausal
@@ -35,7 +36,9 @@ def test_oni_says_what_it_is_and_the_way_out_works(simulated):
 
 @pytest.mark.parametrize("chunks", [None, 10])
 def test_means_of_a_fast_link_pass_backwards_but_with_a_warning(chunks):
-    means = climate_cases.fast_link(np.random.default_rng(0))
+    means = xr.concat([climate_cases.fast_link(np.random.default_rng(seed)) for seed in range(4)], "member")
     with pytest.warns(xkausal.KausalWarning, match="within one time step is far stronger"):
-        test = means.kausal.permutation_test("cause", "effect", time_shifts=1, n_permutations=39, chunks=chunks)
+        test = means.kausal.permutation_test(
+            "cause", "effect", member_dim="member", time_shifts=1, n_permutations=39, chunks=chunks
+        )
     assert test.p_value <= 0.05

@@ -47,20 +47,16 @@ def test_a_map_over_the_cause_finds_the_source(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*too few permutations")
-def test_a_map_follows_each_cells_own_test(patch):
-    row = patch.isel(lat=[5], lon=slice(2, 8))
-    options = {"time_shifts": [2, 1], "n_permutations": 9, "months": range(1, 10)}
-    own = [
-        row.isel(lon=i).kausal.permutation_test("cause", "effect", observable="polynomial", **options) for i in range(6)
-    ]
-    exact = row.kausal.causal_map("cause", "effect", observable="polynomial", **options).squeeze()
-    for name in ("causal_measure", "p_value"):
-        np.testing.assert_allclose(
-            exact[name].T.clip(0.1 if name == "p_value" else -np.inf), [test[name] for test in own], rtol=1e-4
-        )
-    screened = row.kausal.causal_map("cause", "effect", **options)
-    np.testing.assert_allclose(screened.causal_measure.squeeze(), exact.causal_measure, atol=0.03, rtol=0.2)
-    xr.testing.assert_allclose(row.kausal.causal_map("cause", "effect", chunks=2, **options), screened)
+@pytest.mark.parametrize("over", ["effect", "cause"])
+@pytest.mark.parametrize("options", [{}, {"surrogate": "block"}, {"observable": "polynomial"}, {"observable": "rff"}])
+def test_a_maps_cell_equals_its_own_test(patch, over, options):
+    row, names = patch.isel(lat=[5], lon=slice(3, 7)), ("cause", "effect")[:: 1 if over == "effect" else -1]
+    options = {"time_shifts": [2, 1], "n_permutations": 19, "months": range(1, 10), **options}
+    own = [row.isel(lon=i).kausal.permutation_test(*names, **options) for i in range(4)]
+    mapped = row.kausal.causal_map(*names, over=over, chunks=3, **options).squeeze()
+    for name in ("causal_measure", "marginal_error", "p_value"):
+        floor = 0.05 if name == "p_value" else -np.inf
+        np.testing.assert_allclose(mapped[name].T.clip(floor), [test[name] for test in own], rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:.*too few permutations")

@@ -33,7 +33,7 @@ def test_a_useless_cause_gives_about_zero_and_is_not_clipped(rng):
     assert max(results) < 0.02
 
 
-@pytest.mark.parametrize("observable", ["rff", "delay", "mlp"])
+@pytest.mark.parametrize("observable", ["auto", "rff", "delay", "mlp"])
 def test_a_shift_does_not_depend_on_the_others(linked, observable):
     alone, among = (
         linked.kausal.causal_measure("cause", "effect", time_shifts=s, observable=observable) for s in (3, [9, 3, 1])
@@ -58,7 +58,9 @@ def test_every_way_to_name_the_variables(simulated):
     assert expected.attrs["cause_cells"] == simulated.sosstsst.kausal.select_region("nino3")[0].count()
 
 
-@pytest.mark.parametrize("options", [{}, {"observable": "mlp"}, {"observable": "mlp", "protocol": "paper"}])
+@pytest.mark.parametrize(
+    "options", [{"observable": "rff"}, {"observable": "mlp"}, {"observable": "mlp", "protocol": "paper"}]
+)
 def test_an_ensemble_starts_with_the_plain_result(linked, options):
     plain, members = (
         linked.kausal.causal_measure("cause", "effect", time_shifts=1, ensemble=n, **options) for n in (None, 3)
@@ -66,6 +68,12 @@ def test_an_ensemble_starts_with_the_plain_result(linked, options):
     assert members.sizes == {"ensemble": 3, "time_shift": 1}
     assert members[0].item() == pytest.approx(plain.item(), rel=1e-2)
     assert len(np.unique(members)) == 3
+
+
+def test_an_ensemble_of_the_default_says_that_its_members_are_equal(linked):
+    members = linked.kausal.causal_measure("cause", "effect", time_shifts=1, ensemble=3)
+    assert (members.size, len(np.unique(members))) == (3, 1)
+    assert "nothing random" in members.attrs["ensemble_note"]
 
 
 def test_months_find_a_link_that_acts_in_one_season(rng):
@@ -97,7 +105,7 @@ def test_given_takes_a_region(simulated):
         simulated.kausal.causal_measure("sosstsst", "sossheig", time_shifts=1, given=("sosstsst", "nino3"), **NINO)
 
 
-@pytest.mark.parametrize("observable", ["rff", "mlp", "cnn"])
+@pytest.mark.parametrize("observable", ["auto", "rff", "mlp", "cnn"])
 def test_nothing_of_the_users_changes(simulated, observable):
     def state():
         numpy_state = np.random.get_state()[1].tobytes()  # noqa: NPY002

@@ -4,13 +4,13 @@ import xarray as xr
 NINO = {"cause_region": "nino3", "effect_region": "nino4"}
 
 
-@pytest.mark.parametrize(("observable", "shifts"), [("rff", None), ("mlp", None), ("cnn", 3)])
+@pytest.mark.parametrize(("observable", "shifts"), [("auto", None), ("mlp", None), ("cnn", 1)])
 def test_the_main_job(enso, observable, shifts):
     ds = enso.rename(sst="sosstsst", ssh="sossheig")
     result = ds.kausal.causal_measure(cause="sosstsst", effect="sossheig", observable=observable, time_shifts=shifts)
     assert result.notnull().all()
     assert result.time_shift.values.ravel().tolist() == ([shifts] if shifts else list(range(1, 13)))
-    assert (result / result.marginal_error).sel(time_shift=3) > 0.01
+    assert (result / result.marginal_error).sel(time_shift=1) > 0.01
 
 
 def test_eastern_sst_drives_western_ssh_and_not_when_reversed(enso):

@@ -5,7 +5,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import calibration, cases, climate_cases
-from xkausal.koopman.heldout.projected_model import ProjectedModel
+from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.significance import statistics
 
 
@@ -52,8 +52,8 @@ def test_permutation_i_does_not_depend_on_how_many_there_are(linked):
 
 
 def test_permutations_stay_lazy_and_the_input_is_read_once(linked, monkeypatch):
-    reads, batches, null = [], [], ProjectedModel.null
-    monkeypatch.setattr(ProjectedModel, "null", lambda *arguments: batches.append(1) or null(*arguments))
+    reads, batches, null = [], [], FixedDesignModel.null
+    monkeypatch.setattr(FixedDesignModel, "null", lambda *arguments: batches.append(1) or null(*arguments))
     counted = linked.cause.chunk(time=120).data.map_blocks(
         lambda block: reads.append(1) or block, meta=np.empty((0, 0))
     )
@@ -75,8 +75,9 @@ def test_auto_chooses_from_the_record(linked, rng):
     for ds, options, expected in (
         (linked, {}, "shift"),
         (linked, {"protocol": "paper", "observable": "identity"}, "shuffle"),
-        (cases.pair(cases.seasonal_variance, 1.0)(rng), {}, "year"),
+        (cases.pair(cases.seasonal_variance, 1.0)(rng), {"n_lags": 2}, "year"),
         (cases.pair(cases.seasonal)(rng), {"anomalies": False}, "year"),
+        (cases.pair(cases.seasonal_variance, 1.0)(rng), {}, "shift"),
         (members, {"member_dim": "member"}, "member"),
         (linked.expand_dims(member=6), {"member_dim": "member"}, "shift"),
     ):
@@ -117,7 +118,10 @@ def test_an_interval_without_a_link_still_bounds_what_could_hide(linked):
 
 def test_auto_never_picks_surrogates_that_cannot_reject(rng):
     ds = cases.pair(cases.seasonal_variance, 1.0)(rng)
-    assert [run(ds.isel(time=slice(n)), time_shifts=1).attrs["surrogate"] for n in (180, 480)] == ["shift", "year"]
+    assert [run(ds.isel(time=slice(n)), time_shifts=1, n_lags=2).attrs["surrogate"] for n in (180, 480)] == [
+        "shift",
+        "year",
+    ]
 
 
 def test_a_short_record_warns_only_if_more_permutations_were_asked_for(rng):
@@ -150,14 +154,15 @@ def test_a_passive_responder_is_no_cause():
     assert rejections(names, 4, shifts=[1], n_lags=2) > 0.25
 
 
-def test_a_chosen_regressor_has_the_long_memory_too():
+def test_a_chosen_regressor_has_the_distributed_lags_too():
     assert rejections(["delayed_oscillator"], 15, shifts=[1], regressor=xkausal.Ridge(5.0)) <= 0.2
 
 
 @pytest.mark.parametrize(
     ("name", "observable"),
     [
-        *((name, "rff") for name in calibration.LINKED),
+        *((name, "auto") for name in (*calibration.LINKED, "sine", "river")),
+        ("quadratic", "rff"),
         ("quadratic", "mlp"),
         ("linear_fields", "cnn"),
     ],

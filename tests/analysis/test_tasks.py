@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from xkausal._runtime import tasks
-from xkausal.koopman.heldout.projected_model import ProjectedModel
+from xkausal.koopman.fixed_design import FixedDesignModel
 
 OPTIONS = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": [1, 3], "n_permutations": 60}
 
@@ -68,7 +68,7 @@ def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked, monkeypat
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
-    monkeypatch.setattr(ProjectedModel, "null", slow)
+    monkeypatch.setattr(FixedDesignModel, "null", slow)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.koopman.test_heldout import model_of, modes_of
+from tests.koopman.test_heldout import eofs_of, model_of
 from xkausal._runtime.devices import solving_device
-from xkausal.koopman.modes import single_series
+from xkausal._sampling import Sampling
+from xkausal.koopman.eof import single_series
 from xkausal.koopman.paper import autoencoders
 from xkausal.koopman.paper.model import PaperModel
-from xkausal.koopman.samples import Sampling
 from xkausal.koopman.training import descend
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
 from xkausal.significance.surrogates import Surrogates
@@ -32,7 +32,8 @@ class NoMixedDevices(torch.overrides.TorchFunctionMode):
 @pytest.mark.parametrize(
     ("observable", "kind"),
     [
-        ("rff", "shift"),
+        ("auto", "shift"),
+        ("auto", "year"),
         ("rff", "phase"),
         ("rff", "shuffle"),
         ("polynomial", "year"),
@@ -40,10 +41,10 @@ class NoMixedDevices(torch.overrides.TorchFunctionMode):
         ("mlp", "shift"),
     ],
 )
-@pytest.mark.parametrize("long_memory", [True, False])
-def test_heldout_null_stays_on_the_device(linked, observable, kind, long_memory):
-    effect, cause = modes_of(linked.effect.values), modes_of(linked.cause.values)
-    model = model_of(effect, cause, SAMPLING, [2], observable, long_memory=long_memory).to(META)
+@pytest.mark.parametrize("distributed_lags", [True, False])
+def test_heldout_null_stays_on_the_device(linked, observable, kind, distributed_lags):
+    effect, cause = eofs_of(linked.effect.values), eofs_of(linked.cause.values)
+    model = model_of(effect, cause, SAMPLING, [2], observable, distributed_lags=distributed_lags).to(META)
     with NoMixedDevices():
         null = model.null(Surrogates(kind, SAMPLING, 0, keep_seasons=kind == "shift"), range(2))
     assert (null.device, null.shape, null.dtype) == (META, (2, 1), torch.float64)
@@ -60,8 +61,8 @@ def test_paper_null_stays_on_the_device(kind):
 def test_a_batch_of_tests_stays_on_the_device():
     cells, index = (single_series(torch.empty(*shape, 480, 1, dtype=torch.float64, device=META)) for shape in ([4], []))
     with NoMixedDevices():
-        model = model_of(cells, index, SAMPLING, [1], "rff", device=META)
-        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0, keep_seasons=True), range(3))
+        model = model_of(cells, index, SAMPLING, [1], "auto", device=META)
+        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0), range(3))
     assert (summary.device, summary.shape, null.device, null.shape) == (META, (4, 2, 1), META, (4, 3, 1))
 
 
@@ -79,7 +80,7 @@ def test_mps_solves_on_the_cpu():
 
 @needs_cuda
 @pytest.mark.parametrize("protocol", ["heldout", "paper"])
-@pytest.mark.parametrize("observable", ["identity", "polynomial", RandomFourierFeatures(40)])
+@pytest.mark.parametrize("observable", ["auto", "identity", "polynomial", RandomFourierFeatures(40)])
 def test_cuda_agrees_with_the_cpu(linked, protocol, observable):
     options = {"protocol": protocol, "observable": observable, "time_shifts": [1, 3], "n_permutations": 9}
     cpu, cuda = (

@@ -4,14 +4,13 @@ import torch
 
 from benchmarks import cases
 from tests import reference
-from xkausal.koopman import modes as modes_module
+from xkausal._sampling import Sampling
+from xkausal.koopman import eof
+from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Question
-from xkausal.koopman.modes import LocalBlocks, reduce_to_modes
 from xkausal.koopman.protocol import HeldOut
-from xkausal.koopman.samples import Sampling
 from xkausal.koopman.settings import Settings
 from xkausal.observables import Image
-from xkausal.regressors import Ridge
 from xkausal.significance.surrogates import Surrogates
 
 CPU = torch.device("cpu")
@@ -19,11 +18,11 @@ CPU = torch.device("cpu")
 
 def model_of(effect, cause, sampling, shifts, observable, cells=(None, None), **settings):
     question = Question(Inputs(effect, cells[0]), Inputs(cause, cells[1]), [], sampling, shifts)
-    return HeldOut().build(Settings(observable=observable, regressor=Ridge(), **settings), question)[0]
+    return HeldOut().build(Settings(observable=observable, **settings), question)[0]
 
 
-def modes_of(values, n_modes=10):
-    return reduce_to_modes(
+def eofs_of(values, n_modes=10):
+    return reduce_to_eofs(
         LocalBlocks(np.array_split(values, min(3, values.shape[1]), axis=1)), values.shape, n_modes, CPU
     )
 
@@ -31,9 +30,9 @@ def modes_of(values, n_modes=10):
 @pytest.mark.parametrize("observable", ["rff", "identity", "polynomial"])
 @pytest.mark.parametrize("system", [cases.linear, cases.quadratic, cases.henon])
 def test_measure_and_null_equal_the_plain_recipe(rng, system, observable):
-    cause, effect = (modes_of(values[-200:]) for values in system(rng))
+    cause, effect = (eofs_of(values[-200:]) for values in system(rng))
     sampling, shift = Sampling(np.arange(200)), 2
-    model = model_of(effect, cause, sampling, [shift], observable, long_memory=False)
+    model = model_of(effect, cause, sampling, [shift], observable, distributed_lags=False)
     dictionary, surrogates = model.dictionaries[shift], Surrogates("shift", sampling, 0)
     history = [effect.inputs[1:-shift].T, effect.inputs[: -shift - 1].T]
 
@@ -59,14 +58,14 @@ def test_measure_and_null_equal_the_plain_recipe(rng, system, observable):
 
 @pytest.mark.parametrize(("shape", "exact_limit"), [((60, 200), 1500), ((200, 60), 1500), ((150, 120), 20)])
 def test_modes_equal_the_svd(rng, monkeypatch, shape, exact_limit):
-    monkeypatch.setattr(modes_module, "_EXACT_LIMIT", exact_limit)
+    monkeypatch.setattr(eof, "_EXACT_LIMIT", exact_limit)
     field = (rng.standard_normal((shape[0], 50)) * 0.8 ** np.arange(50)) @ rng.standard_normal((50, shape[1])) + 5
-    modes = modes_of(field, 4)
+    modes = eofs_of(field, 4)
     left, values, right = np.linalg.svd(field - field.mean(0), full_matrices=False)
     truncated = (left[:, :4] * values[:4]) @ right[:4] + field.mean(0)
     np.testing.assert_allclose(modes.scores @ modes.patterns + modes.mean, truncated, atol=1e-6)
     np.testing.assert_allclose(modes.left_out, ((field - truncated) ** 2).sum(1), rtol=1e-6)
-    np.testing.assert_allclose(modes_of(-field[:, rng.permutation(shape[1])], 4).inputs, modes.inputs, atol=1e-6)
+    np.testing.assert_allclose(eofs_of(-field[:, rng.permutation(shape[1])], 4).inputs, modes.inputs, atol=1e-6)
 
 
 def test_no_training_pair_shares_a_step_with_a_test_pair():
@@ -80,7 +79,7 @@ def test_no_training_pair_shares_a_step_with_a_test_pair():
 
 @pytest.mark.parametrize("observable", ["mlp", "cnn"])
 def test_encoders_never_see_a_scored_sample(linked, observable):
-    effect, cause = modes_of(linked.effect.values), modes_of(linked.cause.values)
+    effect, cause = eofs_of(linked.effect.values), eofs_of(linked.cause.values)
 
     def build(effect):
         cells = tuple(Cells(modes.inputs.float(), [Image.of([1, 1, 3])]) for modes in (effect, cause))

@@ -119,7 +119,7 @@ def test_forecast_feeds_back_only_the_identity(linked, tensors, shift):
 )
 def test_heldout_protocol_agrees_with_the_accessor(linked, tensors, observable):
     model = Kausal(*tensors.values(), observable, observable, protocol="heldout")
-    plain, options = linked.drop_vars("time"), {"observable": observable or "rff"}
+    plain, options = linked.drop_vars("time"), {"observable": observable or "auto"}
     expected = plain.kausal.causal_measure("cause", "effect", time_shifts=2, **options)
     assert model.evaluate(2).item() == pytest.approx(expected.item(), rel=1e-6)
     expected = plain.kausal.conditional_forecast("cause", "effect", n_train=400, **options)

@@ -5,9 +5,9 @@ import xarray as xr
 
 import xkausal
 from tests import reference
+from xkausal._sampling import Sampling
 from xkausal.koopman.paper import leastsquares
 from xkausal.koopman.paper.model import PaperModel
-from xkausal.koopman.samples import Sampling
 from xkausal.observables import PolynomialFeatures, RandomFourierFeatures, TimeDelayFeatures
 from xkausal.significance.surrogates import Surrogates
 

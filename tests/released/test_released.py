@@ -34,7 +34,7 @@ def interface():
 @pytest.mark.parametrize(("release", "name"), [(key, name) for key, names in INTERFACES.items() for name in names])
 def test_a_released_call_still_binds(interface, release, name):
     then, now = (
-        [re.sub(r"^(n_lags|n_modes) (\w+) .*", r"\1 \2 changed default", p) for p in side[name]]
+        [re.sub(r"^(n_lags|n_modes|observable) (\w+) .*", r"\1 \2 changed default", p) for p in side[name]]
         for side in (INTERFACES[release], interface)
     )
     assert set(then) <= set(now)

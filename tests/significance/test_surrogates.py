@@ -4,7 +4,7 @@ import pytest
 import torch
 import xarray as xr
 
-from xkausal.koopman.samples import Sampling
+from xkausal._sampling import Sampling
 from xkausal.prepare.time.axis import read_time_axis, regular_steps
 from xkausal.prepare.time.cycle import season_slots
 from xkausal.significance.surrogates import KINDS, Surrogates
@@ -106,3 +106,10 @@ def test_a_53rd_week_adds_few_breaks():
 def test_one_whole_year_is_too_short():
     with pytest.raises(ValueError, match="23 steps is too short"):
         year_rolls(pd.date_range("1980-01", periods=23, freq="MS"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_inverse_on_one_series_gives_the_sums_of_the_surrogate_of_the_other(kind, rng):
+    surrogates = Surrogates(kind, Sampling(np.arange(60), 3, slots=np.arange(60) % 12), 0)
+    (x, y), drawn = torch.as_tensor(rng.standard_normal((2, 180))), surrogates.draw(range(4), CPU)
+    np.testing.assert_allclose(surrogates.invert(y, drawn) @ x, surrogates.apply(x[:, None], drawn)[..., 0] @ y)

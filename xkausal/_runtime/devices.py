@@ -10,9 +10,9 @@ _CPU_BATCH_BYTES = 8 * 2**20
 
 
 class Pinned:
-    """A choice of device that keeps the caller's card in dask's threads, each of which has its own current one.
+    """A choice of device that keeps the caller's GPU in dask's threads, each of which has its own current one.
 
-    In another process it is the plain choice again, so that each worker finds its own card.
+    In another process it is the plain choice again, so that each worker finds its own GPU.
     """
 
     def __init__(self, choice: str | torch.device | None) -> None:
@@ -27,16 +27,16 @@ _first_use = threading.Lock()
 
 
 @functools.cache
-def _load_linear_algebra(card: torch.device) -> None:
-    torch.linalg.cholesky_ex(torch.ones(1, 1, device=card))
+def _load_linear_algebra(gpu: torch.device) -> None:
+    torch.linalg.cholesky_ex(torch.ones(1, 1, device=gpu))
 
 
-def _card(index: int | None) -> torch.device:
-    card = torch.device("cuda", torch.cuda.current_device() if index is None else index)
+def _gpu(index: int | None) -> torch.device:
+    gpu = torch.device("cuda", torch.cuda.current_device() if index is None else index)
     # torch loads its CUDA solvers at the first call, which fails if two threads make it at once.
     with _first_use:
-        _load_linear_algebra(card)
-    return card
+        _load_linear_algebra(gpu)
+    return gpu
 
 
 def resolve_device(choice: Choice) -> torch.device:
@@ -44,7 +44,7 @@ def resolve_device(choice: Choice) -> torch.device:
         return choice.device
     if choice is None or choice == "auto":
         if torch.cuda.is_available():
-            return _card(None)
+            return _gpu(None)
         return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     way_out = "Pass device='cpu', or device='auto' for the best one present."
     try:
@@ -60,7 +60,7 @@ def resolve_device(choice: Choice) -> torch.device:
     )
     if not present:
         raise ValueError(f"device={str(choice)!r} is not available to torch on this machine. {way_out}")
-    return _card(device.index) if device.type == "cuda" else device
+    return _gpu(device.index) if device.type == "cuda" else device
 
 
 def solving_device(device: torch.device) -> torch.device:

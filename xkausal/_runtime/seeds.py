@@ -24,10 +24,10 @@ def stream(seed: int, *labels: int | str) -> np.random.Generator:
 @contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global generator, which layers draw from, and restore it afterwards."""
-    cards = [device] if device is not None and device.type == "cuda" else []
-    with _global_generator_lock, torch.random.fork_rng(devices=cards):
+    gpus = [device] if device is not None and device.type == "cuda" else []
+    with _global_generator_lock, torch.random.fork_rng(devices=gpus):
         torch.default_generator.manual_seed(seed)
-        for card in cards:
-            with torch.cuda.device(card):
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(seed)
         yield

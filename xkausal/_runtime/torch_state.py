@@ -53,15 +53,6 @@ def _repeatable_convolutions() -> Iterator[None]:
                 cudnn.deterministic, cudnn.benchmark = _Convolutions.original
 
 
-def has_full_single_precision() -> bool:
-    """False where the caller lets float32 products run in TF32 or bfloat16."""
-    try:
-        return torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:
-        # torch declines to answer once a single back end has been set on its own.
-        return False
-
-
 class _ThreadLimit:
     lock = threading.Lock()
     n_holders = 0

@@ -55,7 +55,7 @@ def _part_of(advance: tasks.Advance, weight: float, share: float) -> None:
 
 @dataclass(frozen=True)
 class WeightedBlocks:
-    """A variable as `reduce_to_modes` reads it. See `modes.Blocks`."""
+    """A variable as `reduce_to_eofs` reads it. See `eof.Blocks`."""
 
     group: FieldGroup
     rows: slice

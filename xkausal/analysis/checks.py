@@ -19,7 +19,7 @@ from xkausal.analysis.options import Data, Options
 from xkausal.analysis.permutation import null_distribution, require_manageable
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.whole_test import plan_surrogates
+from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.koopman.model import Scores
 from xkausal.significance.statistics import p_values
 from xkausal.significance.surrogates import Surrogates
@@ -56,7 +56,7 @@ def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
 def _with_modes(study: Study, factor: float) -> Study:
     if not study.protocol.standardises:
         raise ValueError(f"protocol={study.options.protocol!r} uses no modes.")
-    counts = [study.modes(index).inputs.shape[1] for index in range(len(study.variables))]
+    counts = [study.eofs(index).inputs.shape[1] for index in range(len(study.variables))]
     wanted = max(1, int(factor * max(counts)))
     if all(min(wanted, group.n_cells) == count for group, count in zip(study.variables, counts, strict=True)):
         raise ValueError("every variable is taken whole.")
@@ -67,7 +67,7 @@ def _with_longer_memory(study: Study) -> Study:
     if not study.protocol.standardises:
         raise ValueError(f"protocol={study.options.protocol!r} sees one state.")
     settings = study.settings
-    return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags, long_memory=True))
+    return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags, distributed_lags=True))
 
 
 def _with_surrogate(study: Study, kind: str) -> Study:
@@ -125,7 +125,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
         ),
         "longer memory": (
             lambda: _with_longer_memory(study),
-            lambda twin: f"the last {twin.settings.n_lags} states, and the long memory",
+            lambda twin: f"the last {twin.settings.n_lags} states, and the distributed lags",
         ),
         "fewer modes": (lambda: _with_modes(study, 0.5), modes),
         "more modes": (lambda: _with_modes(study, 2), modes),

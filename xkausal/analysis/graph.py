@@ -12,13 +12,14 @@ import xarray as xr
 from xkausal._checks import one_of, warn
 from xkausal._runtime import tasks
 from xkausal.analysis.cautions import largest_significant, warn_if_same_step, warn_if_smoothed
-from xkausal.analysis.edges import Network, run_edges
 from xkausal.analysis.keywords import GraphOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import entries, names_a_region, require_options_match, select, select_given
 from xkausal.analysis.study import Study
-from xkausal.analysis.whole_test import WholeTest, plan_surrogates
+from xkausal.analysis.surrogate_plan import plan_surrogates
+from xkausal.discovery.edges import Network, run_edges
+from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.model import move
 from xkausal.prepare.convert import as_xarray
 from xkausal.prepare.time.coordinate import timed_fields
@@ -101,7 +102,8 @@ def causal_graph(
     nodes = _nodes(data, variables, options)
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
-    study = Study(groups, options, options.shifts, replace(options.settings(), direct=paths != "all"))
+    settings = replace(options.settings(), direct=paths != "all")
+    study = Study(groups, options, options.shifts, settings, n_effects=len(nodes))
     pairs = [(cause, effect) for effect, cause in itertools.permutations(range(len(nodes)), 2)]
     warn_if_smoothed(study, range(len(nodes)))
     plan = plan_surrogates(study, pairs, many=paths != "all")
@@ -117,14 +119,13 @@ def causal_graph(
     shared, batches = tasks.share(network), []
     for effect in range(len(nodes)):
         causes = [cause for cause in range(len(nodes)) if cause != effect]
-        size = options.chunks or (len(causes) if study.settings.is_plain and study.settings.long_memory else 1)
+        size = options.chunks or (len(causes) if test.takes_batches else 1)
         batches += [tasks.task(run_edges, shared, effect, causes[i : i + size]) for i in range(0, len(causes), size)]
     with tasks.progress_bar(options.progress, "Pairs") as advance:
         results = np.concatenate(tasks.compute(batches, advance))
     order = [test.shifts.index(shift) for shift in options.shifts]
     response, t, measure, p, error = results[:, :5, order].transpose(1, 0, 2)
-    # With all paths, a p-value stays that of `permutation_test` unless it is the smallest there can be.
-    p = statistics.pooled_p_values(p, results[:, 5 : 7 if paths == "all" else None, order], test.count, "pairs")
+    p = statistics.pooled_p_values(p, results[:, 5:, order], test.count, "pairs")
     sign = np.sign(t) * (np.abs(t) >= _CLEAR_SIGN)
     if 0 in options.shifts:
         column = options.shifts.index(0)
@@ -141,7 +142,11 @@ def causal_graph(
         return xr.Variable(("cause", "effect", "time_shift"), full, attrs)
 
     roles = {"variables": range(len(nodes)), "given": range(len(nodes), len(groups))}
-    attrs = provenance(study, "causal_graph", roles, plan) | SMALL_P_ATTRS | {"paths": paths}
+    attrs = (
+        provenance(study, "causal_graph", roles, plan)
+        | SMALL_P_ATTRS
+        | {"paths": paths, "batched": int(test.takes_batches)}
+    )
     # scipy's netCDF files keep their own variables under this name.
     attrs["node_variables"] = attrs.pop("variables")
     if chosen := [str(shift) for shift in test.shifts if network.chooses(shift)]:

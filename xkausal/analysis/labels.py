@@ -10,9 +10,7 @@ import xarray as xr
 from xkausal._version import __version__
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import months_apart
-from xkausal.koopman.model import Inputs
 from xkausal.koopman.protocol import Protocol
-from xkausal.observables.resolve import describe
 from xkausal.prepare.grid.axes import Labelled
 from xkausal.prepare.read.field import CleanedField
 from xkausal.significance.surrogates import Surrogates
@@ -20,8 +18,9 @@ from xkausal.significance.surrogates import Surrogates
 _MAX_GAPS_LISTED = 20
 _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")
 _SAME_STEP = "assumed from the naming of cause and effect: at time shift 0 the data cannot tell the direction"
+_NOTHING_RANDOM = "the members are equal, since this observable has nothing random"
 P_VALUE_ATTRS = {"long_name": "p-value", "units": "1"}
-SMALL_P_ATTRS = {"small_p_values": "ranked among the standardised nulls of all the tests, pooled at each shift"}
+SMALL_P_ATTRS = {"small_p_values": "at the floor, ranked among the standardised nulls of all the tests at the shift"}
 Q_VALUE_ATTRS = {"long_name": "false discovery rate", "units": "1"}
 
 
@@ -64,9 +63,9 @@ def _describe_role(study: Study, role: str, indices: Sequence[int], in_modes: bo
         f"{role}_cells_dropped_missing": sum(field.n_sparse for field in fields),
         f"{role}_values_filled": sum(field.n_filled for field in fields),
     }
-    if len(indices) == 1 and in_modes and (modes := study.modes_in_use(indices[0])):
-        attrs[f"{role}_modes"] = modes.inputs.shape[1]
-        attrs[f"{role}_variance_in_modes"] = round(modes.explained_variance, 6)
+    if len(indices) == 1 and in_modes and (eofs := study.eofs_in_use(indices[0])):
+        attrs[f"{role}_modes"] = eofs.inputs.shape[1]
+        attrs[f"{role}_variance_in_modes"] = round(eofs.explained_variance, 6)
     return attrs
 
 
@@ -86,7 +85,9 @@ def provenance(
             else {}
         )
     gaps, targets = times.gaps, study.sampling.is_target
-    effect = Inputs(modes, None) if analysis in _ONE_EFFECT and (modes := study.modes_in_use(0)) else None
+    known = [study.eofs_in_use(index) for index in (0, *range(2, len(study.variables)))]
+    sizes = [eofs.inputs.shape[1] for eofs in known if eofs] if analysis in _ONE_EFFECT else None
+    is_repeated = study.protocol.has_fixed_design(study.settings) and study.settings.is_plain
     attrs |= {
         "period": f"{times.text(0)} to {times.text(-1)}",
         "time_step": times.axis.step_text,
@@ -102,9 +103,8 @@ def provenance(
         "same_step_direction": _SAME_STEP if 0 in options.shifts else None,
         "max_missing": float(options.max_missing),
         "protocol": options.protocol,
-        "observable": describe(options.observable),
-        "regressor": repr(options.regressor) if options.regressor else f"{type(study.protocol.regressor).__name__}()",
-        **study.protocol.provenance(study.settings, study.sampling, effect),
+        **study.protocol.provenance(study.settings, study.sampling, sizes),
+        "ensemble_note": _NOTHING_RANDOM if options.ensemble and is_repeated else None,
         "surrogate": test and test[0].kind,
         "surrogate_note": "each season keeps its mean and variance" if test and test[0].keep_seasons else None,
         "block_length": options.block_length,

@@ -24,12 +24,16 @@ from xkausal.analysis.labels import (
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.whole_test import WholeTest, plan_surrogates
+from xkausal.analysis.surrogate_plan import plan_surrogates
+from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.model import Inputs, move
+from xkausal.observables.resolve import describe
 from xkausal.significance import statistics
 
-_BATCHED_VALUES_PER_TASK = 2**16
+_BATCHED_VALUES_PER_TASK = 100_000
 _FULL_TESTS_PER_TASK = 4
+# How many times the memory of the default's terms another dictionary may take.
+_LARGE_DICTIONARY = 10
 
 
 @dataclass(frozen=True)
@@ -41,13 +45,6 @@ class _Mapping:
     other: Inputs
     given: list[Inputs]
 
-    @property
-    def takes_batches(self) -> bool:
-        seen = [*self.given, *([] if self.over_effect else [self.other])]
-        return self.test.takes_batches(
-            self.over_effect + sum(item.modes.inputs.shape[1] for item in seen if item.modes)
-        )
-
     def run(self, cells: Inputs) -> np.ndarray:
         effect, cause = (cells, self.other) if self.over_effect else (self.other, cells)
         return self.test.run(effect, cause, self.given)
@@ -57,9 +54,7 @@ def _test_cells(mapping: _Mapping, values: np.ndarray) -> np.ndarray:
     """(cell, value, shift) from (row, cell) values."""
     cells, test = torch.as_tensor(values.T[..., None].astype(float, order="C")), mapping.test
     inputs = partial(test.protocol.series_inputs, test.settings)
-    return (
-        mapping.run(inputs(cells)) if mapping.takes_batches else np.stack([mapping.run(inputs(cell)) for cell in cells])
-    )
+    return mapping.run(inputs(cells)) if test.takes_batches else np.stack([mapping.run(inputs(cell)) for cell in cells])
 
 
 @with_options
@@ -68,8 +63,8 @@ def causal_map(
 ) -> xr.Dataset:
     """Where a cause acts, or where the influence on an effect comes from: a test for each cell.
 
-    Each cell gets the Δ of its own `permutation_test`. With the default observable or ``"identity"``, cells
-    are tested many at a time. Any other observable, regressor or protocol takes them one by one, far more slowly.
+    Each cell gets the Δ of its own `permutation_test`. Cells are tested many at a time. A learned observable, a
+    `regressor` or ``protocol="paper"`` takes them one by one, far more slowly, and the attribute ``batched`` is then 0.
 
     Parameters
     ----------
@@ -83,8 +78,8 @@ def causal_map(
     Dataset
         ``causal_measure``, ``p_value`` and ``q_value`` on ``time_shift`` and that variable's grid, NaN on
         land, with the coordinate ``marginal_error``. q is the Benjamini–Hochberg false discovery rate over
-        the valid cells, at each shift. A p-value can lie below 1 / (1 + n_permutations), since the cells pool
-        their surrogates.
+        the valid cells, at each shift. A p-value at the floor of 1 / (1 + n_permutations) is taken lower, since
+        the cells pool their surrogates.
     """
     options = Options(**keywords, named=keywords.keys())
     one_of("over", over, ("effect", "cause"))
@@ -96,19 +91,23 @@ def causal_map(
             f"Pass a field, or over={other!r}."
         )
     settings = options.settings()
-    study = Study(groups, options, options.shifts, replace(settings, many_tests=settings.is_plain), whole_fields=False)
+    # With an integer n_lags, any other observable keeps the ridge estimator.
+    is_map = settings.is_plain or describe(options.observable) == "rff"
+    study = Study(groups, options, options.shifts, replace(settings, is_map=is_map), whole_fields=False)
     warn_about_the_pair(study)
     test = WholeTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan_surrogates(study, many=True)
     )
     given = [study.inputs(index) for index in range(2, len(groups))]
     mapping = _Mapping(test, over == "effect", *move([study.inputs(1 - mapped), given], torch.device("cpu")))
+    study.warn_if_crowded([*given, *([mapping.other] if mapped else [])], options.shifts)
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
     # A field on the other side has about three times the features of an index.
-    weight = 3 if mapping.other.modes and mapping.other.modes.inputs.shape[1] > 1 else 1
-    size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if mapping.takes_batches else _FULL_TESTS_PER_TASK
+    weight = 3 if mapping.other.eofs and mapping.other.eofs.inputs.shape[1] > 1 else 1
+    weight *= 1 if settings.is_plain else _LARGE_DICTIONARY
+    size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
     results = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
     measure, p, error = results[:, :3, order].transpose(1, 0, 2)
@@ -124,7 +123,7 @@ def causal_map(
             "p_value": on_grid(p, **P_VALUE_ATTRS),
             "q_value": on_grid(statistics.false_discovery_rates(p), **Q_VALUE_ATTRS),
         },
-        attrs={**provenance(study, "causal_map", test=(test.surrogates, test.count)), **SMALL_P_ATTRS, "over": over},
-    )
+        attrs={**provenance(study, "causal_map", test=(test.surrogates, test.count)), **SMALL_P_ATTRS},
+    ).assign_attrs(over=over, batched=int(test.takes_batches))
     marginal_error = on_grid(error, long_name="mean squared error without the cause", **units)
     return result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})

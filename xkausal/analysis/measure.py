@@ -53,8 +53,8 @@ def causal_measure(
 
     Δ = marginal error − joint error. The marginal model predicts the effect from its own past, and the
     joint model also sees the cause. Error is the mean square over samples and area, so Δ has the effect's
-    units squared. Δ near or below zero means that the cause did not help. `permutation_test` says
-    whether a positive Δ is more than chance.
+    units squared. What an unrelated cause would gain by chance is taken off, so Δ near or below zero means that
+    the cause did not help. `permutation_test` says whether a positive Δ is more than chance.
 
     Parameters
     ----------

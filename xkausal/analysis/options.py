@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.regressors import Regressor, check_regressor
 from xkausal.significance.surrogates import KINDS
 
-Data = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | pd.Series | None
+Data: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | pd.Series | None
 Integers = int | np.integer | Iterable[int] | np.ndarray | xr.DataArray
 _MONTH_INITIALS = "JFMAMJJASOND"
 # Far above any real use, so that a slip is refused and does not hang.
@@ -44,11 +44,12 @@ class Options:
     given_region : str, Region or boolean DataArray, optional
         The region of each `given` field that names none.
     observable : str, Observable or nn.Module
-        ``"identity"``, ``"polynomial"``, ``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from
-        `xkausal.observables`. Your own may be a module, a (marginal, joint) pair of them, or a function from
-        the input size to a module. It is copied, never changed.
+        ``"auto"`` is a fixed dictionary with nothing random. The others are ``"identity"``, ``"polynomial"``,
+        ``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. Your own may be a
+        module, a (marginal, joint) pair of them, or a function from the input size to a module. It is copied, never
+        changed. The ridge estimator and ``"paper"`` take ``"auto"`` as ``"rff"``.
     regressor : Regressor, optional
-        The default is ``Ridge()`` under ``"heldout"`` and ``PINV()`` under ``"paper"``.
+        Under ``"heldout"``, naming one asks for the ridge estimator. Under ``"paper"`` the default is ``PINV()``.
     protocol : {"heldout", "paper"}
         ``"paper"`` is the published computation, fitted and scored on the same samples. It is for reproducing
         published work: on climate records its models usually fit exactly, and its test says nothing.
@@ -65,13 +66,15 @@ class Options:
     member_dim : str, optional
         Pool the members along it as separate trajectories.
     ensemble : int, optional
-        Repeat with this many random draws of the observables, along a dimension ``ensemble``.
+        Repeat with this many random draws of the observables, along a dimension ``ensemble``. The default
+        observable has nothing random, so its members are equal.
     n_modes : int or "auto"
         How many EOFs of each variable to keep under ``"heldout"``. ``"auto"`` keeps ten, up to forty where
         the variance is spread over many, and fewer in a short record.
     n_lags : int or "auto"
-        How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds a long memory,
-        the season and slow drift. With an integer, a cause that only responds to the effect can pass the test.
+        How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds distributed lags,
+        the season and slow drift. An integer asks for the ridge estimator of release 0.1, except in a map, and a
+        cause that only responds to the effect can then pass the test.
         A response also takes 0, for a plain regression.
     max_missing : float
         Drop cells missing for more than this share of the time. The rest are filled with their climatology.
@@ -103,7 +106,7 @@ class Options:
     time_shifts: Integers | None = None
     given: Any = None
     given_region: RegionLike | None = None
-    observable: Any = "rff"
+    observable: Any = "auto"
     regressor: Regressor | None = None
     protocol: str = "heldout"
     anomalies: bool | str = "auto"
@@ -192,9 +195,9 @@ class Options:
     def settings(self) -> Settings:
         return Settings(
             observable=self.observable,
-            regressor=self.regressor or self.method.regressor,
+            regressor=self.regressor,
             n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
-            long_memory=self.n_lags == "auto",
+            distributed_lags=self.n_lags == "auto",
             n_modes=None if self.n_modes == "auto" else int(self.n_modes),
             seed=int(self.seed),
             device=Pinned(self.device),

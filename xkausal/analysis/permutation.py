@@ -20,13 +20,13 @@ from xkausal.analysis.measure import labelled_measure, score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.whole_test import plan_surrogates
-from xkausal.koopman.model import Model
+from xkausal.analysis.surrogate_plan import plan_surrogates
+from xkausal.koopman.model import Model, Scores
 from xkausal.significance import statistics
 from xkausal.significance.surrogates import Surrogates
 
 # A task should outlast dask's overhead, yet end soon after an interrupt.
-_SHIFT_FITS_PER_TASK = 300
+_PERMUTATIONS_PER_TASK = 50
 _MIN_TASKS = 4
 _MAX_TASKS = 500
 _MOST_CHUNKS, _MOST_NULL_VALUES = 10**5, 10**9
@@ -81,7 +81,7 @@ def null_distribution(
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
     options, n_shifts = study.options, len(models[0].shifts)
-    n_tasks = np.clip(count * n_shifts // _SHIFT_FITS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
+    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
     recipe = tasks.share(surrogates)
@@ -98,6 +98,13 @@ def null_distribution(
             null = np.concatenate(tasks.compute(batches, advance)).reshape(len(models), count, n_shifts)
     order = [models[0].shifts.index(shift) for shift in shifts]
     return null if order == sorted(order) else null[..., order]
+
+
+def _interval(scores: Scores, shift: int, level: float) -> np.ndarray:
+    if scores.chance is None:
+        return statistics.confidence_interval(scores.gain, scores.correction, shift, level)
+    bounds = statistics.shrunk_interval(scores.gain, scores.correction, shift, level, *scores.chance)
+    return bounds.clip(max=scores.marginal.mean())
 
 
 @with_options
@@ -166,13 +173,7 @@ def permutation_test(
         return xr.Variable(measure.dims, whole, attrs)
 
     bounds = np.array(
-        [
-            [
-                statistics.confidence_interval(item.gain, item.correction, shift, confidence)
-                for item, shift in zip(row, options.shifts, strict=True)
-            ]
-            for row in scores
-        ]
+        [[_interval(*pair, confidence) for pair in zip(row, options.shifts, strict=True)] for row in scores]
     )
     interval = {"confidence": confidence, **units}
     attrs = provenance(study, "permutation_test", test=(surrogates, count))

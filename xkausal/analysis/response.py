@@ -15,10 +15,11 @@ from xkausal.analysis.cells import over_cells
 from xkausal.analysis.keywords import ResponseOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, provenance, shift_coordinates
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.regression import Regression, as_pattern, as_series, mediator_modes, require_distinct, respond
+from xkausal.analysis.regression import Regression, as_pattern, as_series, mediator_eofs, require_distinct, respond
 from xkausal.analysis.roles import select, select_roles
 from xkausal.analysis.study import Study
 from xkausal.koopman.model import move
+from xkausal.observables.resolve import describe
 from xkausal.prepare.read.field import CleanedField
 from xkausal.significance import statistics
 
@@ -136,7 +137,7 @@ def causal_response(
     if levels:
         _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.variables[1].fields[0].name)
     given = [study.inputs(2 + index) for index in range(n_given)]
-    mediator = None if through is None else mediator_modes(study)
+    mediator = None if through is None else mediator_eofs(study)
     regression = Regression(
         study.protocol,
         study.settings,
@@ -159,7 +160,7 @@ def causal_response(
         results = over_cells(field, respond, regression, options.chunks or size, options.progress)
     order = [regression.shifts.index(shift) for shift in options.shifts]
     results = results[:, order].transpose(4, 2, 3, 1, 0).copy()
-    _require_news(results[0], study, through is not None)
+    _require_innovation(results[0], study, through is not None)
     if standardize:
         own, others = (cause_rows, effect_rows) if mapped else (effect_rows, cause_rows)
         of_cells = np.array([field.spreads(rows) for rows in (own if restricted else own[:1])])
@@ -167,7 +168,11 @@ def causal_response(
         results[:2] *= of_cells / of_mean if mapped else (1 if levels else of_mean) / of_cells
     roles = {"cause": [1], "effect": [0], "given": range(2, 2 + n_given), "through": range(2 + n_given, len(groups))}
     attrs = provenance(study, "causal_response", roles) | {"over": over, "standardized": int(standardize)}
-    del attrs["regressor"]
+    attrs["estimator"], attrs["observable"] = "local projection", describe(options.observable)
+    for name in ("regressor", "cause_terms"):
+        attrs.pop(name, None)
+    if study.settings.distributed_lags:
+        attrs["marginal_design"] = "the last 2 states, a line, and the distributed lags that predict the cause"
     return _labelled(study, field, results, levels, confidence, standardize).assign_attrs(attrs)
 
 
@@ -180,10 +185,10 @@ def _labelled(
     standardize: bool,
 ) -> xr.Dataset:
     """`results` holds four arrays of (part, amplitude, shift, cell)."""
-    value, error, freedom, n_times = results
+    value, error, dof, n_times = results
     with np.errstate(divide="ignore", invalid="ignore"):
-        p = np.where(value == 0, 1, 2 * stdtr(freedom, -np.abs(value) / error))
-    margin = stdtrit(freedom, (1 + confidence) / 2) * error
+        p = np.where(value == 0, 1, 2 * stdtr(dof, -np.abs(value) / error))
+    margin = stdtrit(dof, (1 + confidence) / 2) * error
 
     def labelled(values: np.ndarray, **attrs: Any) -> xr.DataArray:
         array = field.to_grid(values, ["amplitude", "time_shift"]).assign_attrs(attrs)
@@ -215,7 +220,7 @@ def _labelled(
     return xr.Dataset(variables).assign_coords(coords)
 
 
-def _require_news(value: np.ndarray, study: Study, has_mediator: bool) -> None:
+def _require_innovation(value: np.ndarray, study: Study, has_mediator: bool) -> None:
     """A single cell that is the cause itself stays NaN."""
     for part, missing in enumerate(np.isnan(value).all((1, 3))[: 1 + has_mediator]):
         if missing.any():

@@ -12,12 +12,13 @@ import torch
 from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import progress_bar
+from xkausal._sampling import Sampling
 from xkausal.analysis.cells import WeightedBlocks
 from xkausal.analysis.options import Options
 from xkausal.analysis.targets import target_times
+from xkausal.koopman.eof import EOFs, reduce_to_eofs
+from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Cells, Inputs, Model, Question
-from xkausal.koopman.modes import Modes, reduce_to_modes
-from xkausal.koopman.samples import Sampling
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image
 from xkausal.prepare.read.field import CleanedField
@@ -38,13 +39,17 @@ class Study:
         *,
         whole_fields: bool = True,
         maps_back: bool = False,
+        n_effects: int = 1,
     ) -> None:
-        """`maps_back` keeps what it takes to get from modes to cells, which grows with the field."""
+        """`maps_back` keeps what it takes to get from EOFs to cells, which grows with the field.
+
+        The first `n_effects` variables are predicted.
+        """
         self._maps_back = maps_back
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
         self.device = solving_device(resolve_device(options.device))
-        self._modes: dict[tuple[int, int | None, int | None], Modes] = {}
-        self._n_independent, self._rows = 1.0, slice(None)
+        self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
+        self._n_independent, self._rows = 1, slice(None)
         aligner = Aligner(groups, options.member_dim)
         self.n_members, self.member_labels = aligner.n_members, aligner.member_labels
         self.is_lazy = any(selection.variable.chunks is not None for selection in aligner.selections)
@@ -62,8 +67,11 @@ class Study:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
         self._is_target = target_times(options, self.times)
         self.require_samples(shifts)
-        if self.n_members > 1 and self.protocol.standardises and self.settings.long_memory:
-            self._n_independent = min(independent_members(self.series(index)) for index in (0, 1))
+        self._count_members(n_effects)
+
+    def _count_members(self, n_effects: int) -> None:
+        if self.n_members > 1 and self.protocol.standardises and self.settings.distributed_lags:
+            self._n_independent = min(independent_members(self.series(index)) for index in range(n_effects))
 
     @property
     def sampling(self) -> Sampling:
@@ -80,7 +88,8 @@ class Study:
         """The same data, with the cause as the effect."""
         twin, swap = copy.copy(self), {0: 1, 1: 0}
         twin.variables = [*self.variables[1::-1], *self.variables[2:]]
-        twin._modes = {(swap.get(key[0], key[0]), *key[1:]): modes for key, modes in self._modes.items()}
+        twin._eofs = {(swap.get(key[0], key[0]), *key[1:]): eofs for key, eofs in self._eofs.items()}
+        twin._count_members(1)
         return twin
 
     def predicting(self, allowed: np.ndarray) -> Study:
@@ -94,7 +103,7 @@ class Study:
         twin, span = copy.copy(self), slice(start, stop)
         twin.times = replace(self.times, indices=self.times.indices[span], steps=self.times.steps[span])
         twin._is_target = None if self._is_target is None else self._is_target[span]
-        twin._rows, twin._modes = slice(start * self.n_members, stop * self.n_members), {}
+        twin._rows, twin._eofs = slice(start * self.n_members, stop * self.n_members), {}
         return twin
 
     def has_enough(self, shift: int, n_train: int | None = None) -> bool:
@@ -120,10 +129,10 @@ class Study:
             way_out = f"The runs of steps are too short for {self.settings.n_lags} past states: use n_lags=1"
         raise ValueError(f"Time shift {shift} leaves too few samples, with {' and '.join(limits)}. {way_out}.")
 
-    def modes(self, index: int, n_train: int | None = None) -> Modes:
-        if (key := (index, self.settings.n_modes, n_train)) not in self._modes:
+    def eofs(self, index: int, n_train: int | None = None) -> EOFs:
+        if (key := (index, self.settings.n_modes, n_train)) not in self._eofs:
             group = self.variables[index]
-            self._modes[key] = reduce_to_modes(
+            self._eofs[key] = reduce_to_eofs(
                 WeightedBlocks(group, self._rows),
                 (len(self.times.steps) * self.n_members, group.n_cells),
                 self.settings.n_modes,
@@ -132,25 +141,38 @@ class Study:
                 self.n_members,
                 with_patterns=self._maps_back,
             )
-        return self._modes[key]
+        return self._eofs[key]
 
-    def modes_in_use(self, index: int) -> Modes | None:
-        return next((modes for key, modes in self._modes.items() if key[:2] == (index, self.settings.n_modes)), None)
+    def eofs_in_use(self, index: int) -> EOFs | None:
+        return next((eofs for key, eofs in self._eofs.items() if key[:2] == (index, self.settings.n_modes)), None)
 
     def area_mean(self, index: int) -> np.ndarray:
         """A variable's mean over its cells, for each row."""
         return self.variables[index].area_mean()[self._rows]
 
     def series(self, index: int) -> np.ndarray:
-        """A variable's modes, (time, member, mode)."""
-        modes = self.modes_in_use(index) or self.modes(index)
-        return modes.inputs.cpu().numpy().reshape(len(self.times.steps), self.n_members, -1)
+        """A variable's EOFs, (time, member, EOF)."""
+        eofs = self.eofs_in_use(index) or self.eofs(index)
+        return eofs.inputs.cpu().numpy().reshape(len(self.times.steps), self.n_members, -1)
 
     def inputs(self, index: int, n_train: int | None = None) -> Inputs:
         fields = self.variables[index].fields
         return self.protocol.inputs(
-            self.settings, lambda: self.modes(index, n_train), lambda: [_cells(field, self._rows) for field in fields]
+            self.settings, lambda: self.eofs(index, n_train), lambda: [_cells(field, self._rows) for field in fields]
         )
+
+    def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
+        """The default estimator's design stops at half as many terms as samples, which may cut into the state."""
+        if not self.protocol.has_fixed_design(self.settings):
+            return
+        n_series = sum(item.eofs.inputs.shape[1] for item in variables if item.eofs)
+        n_samples = self.sampling.effective_size(pairs_at(self.settings, self.sampling, max(shifts)))
+        if n_series >= n_samples // 2:
+            warn(
+                f"The effect and given have {n_series} series, and {n_samples} samples can hold only "
+                f"{n_samples // 2 - 1} of them fixed, so the others may give a false link. Use fewer n_modes or "
+                "variables, or a longer record."
+            )
 
     def models(self, shifts: Sequence[int], n_train: int | None = None) -> list[Model]:
         """For the roles that `select_roles` gives."""
@@ -158,6 +180,7 @@ class Study:
         for role, other in (("effect", effect), *(("given variable", variable) for variable in given)):
             if cause.repeats(other):
                 warn(f"The cause is the same series as the {role}, so it adds nothing. Check the names and regions.")
+        self.warn_if_crowded([effect, *given], shifts)
         question = Question(effect, cause, given, self.sampling, sorted(shifts), n_train)
         with progress_bar(self.options.progress if self.settings.learns else False, "Training") as advance:
             return self.protocol.build(self.settings, question, self.options.ensemble or 1, advance)

@@ -11,12 +11,12 @@ from torch import Tensor
 from xkausal._checks import MOST_LISTED, listed, whole_number
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import own_torch_state
+from xkausal._sampling import Sampling
+from xkausal.koopman.eof import EOFs, LocalBlocks, reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
-from xkausal.koopman.modes import LocalBlocks, Modes, reduce_to_modes
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import train_pairs
 from xkausal.koopman.protocol import Paper, protocol_named
-from xkausal.koopman.samples import Sampling
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, learning_rate, width
 from xkausal.observables.resolve import Pair, as_observable
@@ -31,10 +31,11 @@ class Kausal:
     cause, effect : Tensor
         Shaped (channel, ..., time), without missing values.
     marginal_observable, joint_observable : Observable, nn.Module or str, optional
-        ψ(E) and ψ(E, C). The default is 500 random Fourier features. Your own module may map
-        (sample, channel, ...) to (sample, feature), or (channel, ..., time) to (feature, time).
+        ψ(E) and ψ(E, C). The default is 500 random Fourier features, and under ``"heldout"`` the default
+        estimator's terms. Your own module may map (sample, channel, ...) to (sample, feature),
+        or (channel, ..., time) to (feature, time).
     regressor : Regressor, optional
-        ``PINV()`` under ``"paper"``, ``Ridge()`` under ``"heldout"``.
+        ``PINV()`` under ``"paper"``. Under ``"heldout"``, naming one asks for the ridge estimator.
     protocol : {"paper", "heldout"}
         ``"paper"`` is the published computation. It is differentiable, and fitted and scored on the
         same samples, so its Δ is no evidence of a link by itself. ``"heldout"`` is the accessor's
@@ -81,7 +82,7 @@ class Kausal:
         if joint_observable is marginal_observable:
             joint_observable = copy.deepcopy(joint_observable)
         self.marginal_observable, self.joint_observable = (
-            as_observable("rff" if choice is None else choice) for choice in (marginal_observable, joint_observable)
+            as_observable("auto" if choice is None else choice) for choice in (marginal_observable, joint_observable)
         )
         self._images = [[Image.of(series.shape[:-1] or (1,))] for series in (self.effect, self.cause)]
         if isinstance(self._protocol, Paper):
@@ -96,8 +97,7 @@ class Kausal:
         return self.marginal_observable, self.joint_observable
 
     def _settings(self) -> Settings:
-        regressor = self.regressor or self._protocol.regressor
-        return Settings(observable=self._pair, regressor=regressor, seed=self.seed, device=self.device)
+        return Settings(observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device)
 
     def _matrices(self) -> list[Tensor]:
         device = solving_device(self.device)
@@ -150,11 +150,11 @@ class Kausal:
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
-            def modes() -> Modes:
+            def eofs() -> EOFs:
                 weighted = LocalBlocks([values.detach() / math.sqrt(values.shape[1])])
-                return reduce_to_modes(weighted, values.shape, settings.n_modes, values.device, n_train)
+                return reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
 
-            return self._protocol.inputs(settings, modes, lambda: [Cells(values, images)])
+            return self._protocol.inputs(settings, eofs, lambda: [Cells(values, images)])
 
         effect, cause = map(inputs, self._matrices(), self._images)
         question = Question(effect, cause, [], self._sampling, shifts, n_train)

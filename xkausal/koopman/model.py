@@ -6,19 +6,16 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from xkausal._checks import require_finite
-from xkausal.koopman.samples import Pairs, Sampling
+from xkausal._sampling import Pairs, Sampling
+from xkausal.koopman.eof import EOFs
 from xkausal.observables.base import Image
-
-if TYPE_CHECKING:
-    from xkausal.significance.surrogates import Surrogates
-from xkausal.koopman.modes import Modes
 
 
 @dataclass(frozen=True)
@@ -31,31 +28,23 @@ class Cells:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A cause, effect or given variable as the models read it: by its modes, its cells, or both."""
+    """A cause, effect or given variable as the models read it: by its EOFs, its cells, or both."""
 
-    modes: Modes | None
+    eofs: EOFs | None
     cells: Cells | None
-
-    def pick(self, test: int) -> Inputs:
-        """One of a batch, or these same inputs where the whole batch shares them."""
-        if self.modes is None or self.modes.inputs.ndim == 2:
-            return self
-        return Inputs(Modes(*(getattr(self.modes, part.name)[test] for part in fields(Modes))), None)
 
     @staticmethod
     def batch(items: Sequence[Inputs]) -> Inputs:
-        """Inputs with equal numbers of modes, as one batch. The patterns, which may differ in size, stay behind."""
+        """Inputs with equal numbers of EOFs, as one batch. The patterns, which may differ in size, stay behind."""
         if all(item is items[0] for item in items) and len(items) > 1:
             return items[0]
-        modes = [item.modes for item in items if item.modes]
-        inputs, scores, left_out = map(
-            torch.stack, zip(*((m.inputs, m.scores, m.left_out) for m in modes), strict=True)
-        )
-        return Inputs(Modes(inputs, scores, scores[:, :0], scores[:, :0], left_out), None)
+        eofs = [item.eofs for item in items if item.eofs]
+        inputs, scores, left_out = map(torch.stack, zip(*((m.inputs, m.scores, m.left_out) for m in eofs), strict=True))
+        return Inputs(EOFs(inputs, scores, scores[:, :0], scores[:, :0], left_out), None)
 
     def repeats(self, other: Inputs) -> bool:
         """Whether the two are the same series."""
-        own, others = (item.modes.inputs if item.modes else cast(Cells, item.cells).values for item in (self, other))
+        own, others = (item.eofs.inputs if item.eofs else cast(Cells, item.cells).values for item in (self, other))
         return own.shape == others.shape and torch.allclose(own, others, atol=1e-5 * float(own.abs().max()))
 
 
@@ -71,18 +60,36 @@ class Question:
     #: Fit on this many times from the start. None is all.
     n_train: int | None = None
     #: More terms for the marginal model, (..., term, row), each at the row that it helps to predict.
-    held: Tensor | None = None
-
-    @property
-    def is_batch(self) -> bool:
-        """Whether modes have a leading dimension of tests."""
-        return any(item.modes and item.modes.inputs.ndim > 2 for item in (self.effect, self.cause, *self.given))
+    conditions: Tensor | None = None
 
     def cells(self) -> tuple[Cells, Cells]:
         """What the marginal model sees, effect first, and the cause."""
         *own, cause = (item.cells for item in (self.effect, *self.given, self.cause) if item.cells is not None)
         images = [image for part in own for image in part.images]
         return Cells(torch.cat([part.values for part in own], 1), images), cause
+
+
+class Surrogates(Protocol):
+    """What the models ask of `xkausal.significance.surrogates.Surrogates`, which documents it."""
+
+    @property
+    def kind(self) -> str: ...
+    def among(self, steps: np.ndarray) -> Self: ...
+    def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray: ...
+    def rows(self, indices: Sequence[int], device: torch.device, side: str = ...) -> Tensor: ...
+    def draw(self, indices: Sequence[int], device: torch.device) -> Tensor: ...
+    def apply(self, series: Tensor, drawn: Tensor) -> Tensor: ...
+    def invert(self, series: Tensor, drawn: Tensor) -> Tensor: ...
+
+
+class Chance(NamedTuple):
+    """What an interval for a shrunk Δ needs."""
+
+    #: Δ for each roll of the cause.
+    rolls: np.ndarray
+    #: Δ before shrinkage, and its standard deviation over those rolls.
+    unshrunk: float
+    spread: float
 
 
 class Scores(NamedTuple):
@@ -94,6 +101,7 @@ class Scores(NamedTuple):
     gain: np.ndarray
     #: The squared difference between the two models' predictions.
     correction: np.ndarray
+    chance: Chance | None = None
 
     @classmethod
     def of(cls, pairs: Pairs, marginal: Tensor, gain: Tensor, correction: Tensor) -> Scores:

@@ -1,6 +1,7 @@
 """One object for each protocol: its defaults, what it reads of a variable, and how it builds its models."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,32 +14,30 @@ from xkausal._checks import one_of
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.memory import machine_memory, require_memory
 from xkausal._runtime.seeds import derive
-from xkausal.koopman.heldout.determinism import follows_a_nonlinear_law
-from xkausal.koopman.heldout.model import first_scored_time, has_enough_samples, moved_times, plan_memory, scored_pairs
-from xkausal.koopman.heldout.projected_model import ProjectedModel
-from xkausal.koopman.heldout.ridge_model import RidgeModel
+from xkausal._sampling import Sampling
+from xkausal.koopman.eof import EOFs, single_series
+from xkausal.koopman.fixed_design import FixedDesignModel
+from xkausal.koopman.heldout import first_scored_time, has_enough_samples, pairs_at, planned_terms, surrogate_times
 from xkausal.koopman.model import Cells, Inputs, Model, Question, move
-from xkausal.koopman.modes import Modes, single_series
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import PaperModel, train_pairs
-from xkausal.koopman.samples import Sampling
+from xkausal.koopman.ridge.model import RidgeModel
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
-from xkausal.observables.resolve import Pair, fresh_pair
-from xkausal.regressors import PINV, Regressor, Ridge
+from xkausal.observables.resolve import Pair, describe, fresh_pair
+from xkausal.regressors import PINV
 
 Advance = Callable[[float], object]
 
 
 class Protocol(ABC):
     name: str
-    regressor: Regressor
     #: What ``surrogate="auto"`` means, where that is not chosen from the data.
     surrogate: str | None
-    #: Whether the data is detrended, weighted by area, scaled and reduced to modes, or used as it is.
+    #: Whether the data is detrended, weighted by area, scaled and reduced to EOFs, or used as it is.
     standardises: bool
 
-    def inputs(self, settings: Settings, modes: Callable[[], Modes], fields: Callable[[], list[Cells]]) -> Inputs:
+    def inputs(self, settings: Settings, eofs: Callable[[], EOFs], fields: Callable[[], list[Cells]]) -> Inputs:
         """Ask a variable for no more than the models read of it."""
         cells = None
         if settings.convolves or not self.standardises:
@@ -47,7 +46,7 @@ class Protocol(ABC):
             if self.standardises:
                 values = [((x - x.mean(0)) / x.var(0, correction=0).mean().sqrt()).detach().float() for x in values]
             cells = Cells(torch.cat(values, 1), [image for part in parts for image in part.images])
-        return Inputs(modes() if self.standardises else None, cells)
+        return Inputs(eofs() if self.standardises else None, cells)
 
     def series_inputs(self, settings: Settings, values: Tensor) -> Inputs:
         """For one (row, 1) series, or with a plain observable for a batch of them."""
@@ -83,47 +82,36 @@ class Protocol(ABC):
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         """Before the data is read, `ocean_share` gives the benefit of the doubt about how much of it is land."""
 
-    def projects(self, settings: Settings, sampling: Sampling, n_series: int) -> bool:
-        """Whether the estimator for a marginal model of `n_series` series is the one that takes a batch of tests."""
+    def has_fixed_design(self, settings: Settings) -> bool:
+        """Whether the default estimator runs."""
         return False
 
-    def is_deterministic(self, effect: Inputs, sampling: Sampling) -> np.ndarray:
-        """Which of a batch of effects that estimator cannot serve."""
-        return np.array(False)
-
-    def moved_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
-        """The times among which surrogates move, if not all."""
+    def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
+        """The times that surrogates rearrange, if not all."""
         return None
 
-    def provenance(self, settings: Settings, sampling: Sampling, effect: Inputs | None) -> dict[str, Any]:
-        """`effect` is None where there are many."""
-        return {}
+    @abstractmethod
+    def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
+        """What ran. `sizes` counts the EOFs of the effect and of each given variable, where all tests share them."""
+
+
+def _named(observable: object) -> str:
+    """For the estimators that take ``"auto"`` as ``"rff"``."""
+    return "rff" if isinstance(observable, str) and observable == "auto" else describe(observable)
 
 
 class HeldOut(Protocol):
-    name, regressor, surrogate, standardises = "heldout", Ridge(), None, True
+    name, surrogate, standardises = "heldout", None, True
 
     def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
-        sizes = [item.modes.inputs.shape[-1] for item in (question.effect, *question.given) if item.modes]
-        projects = self.projects(settings, question.sampling, sum(sizes))
-        if settings.long_memory and not question.is_batch and self.is_deterministic(question.effect, question.sampling):
-            # A long past would give the cause's state away, and leave a true link nothing to add.
-            settings, projects = replace(settings, long_memory=False), False
-        estimator = ProjectedModel if projects else RidgeModel
+        estimator = FixedDesignModel if self.has_fixed_design(settings) else RidgeModel
         return estimator(replace(settings, observable=observables), question, advance)
 
-    def projects(self, settings: Settings, sampling: Sampling, n_series: int) -> bool:
-        """Least squares needs the recent states to be far fewer than the samples. Ridge does not."""
-        pairs = scored_pairs(settings, sampling)
-        has_room = 2 * n_series * pairs.n_lags < sampling.worth(pairs) - 12
-        return (settings.long_memory or settings.many_tests) and settings.regressor == Ridge() and has_room
+    def has_fixed_design(self, settings: Settings) -> bool:
+        return settings.regressor is None and (settings.distributed_lags or settings.is_map)
 
-    def is_deterministic(self, effect: Inputs, sampling: Sampling) -> np.ndarray:
-        assert effect.modes is not None
-        return follows_a_nonlinear_law(effect.modes.inputs, sampling).cpu().numpy()
-
-    def moved_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
-        return moved_times(settings, sampling) if settings.long_memory or settings.many_tests else None
+    def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
+        return surrogate_times(settings, sampling) if self.has_fixed_design(settings) else None
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
         return has_enough_samples(settings, sampling, shift, n_train or sampling.n_times)
@@ -139,19 +127,38 @@ class HeldOut(Protocol):
                 "Select smaller regions, coarsen the grid, or use observable='mlp'.",
             )
 
-    def provenance(self, settings: Settings, sampling: Sampling, effect: Inputs | None) -> dict[str, Any]:
-        seen = {0: "no past", 1: "the last state"}.get(settings.n_lags, f"the last {settings.n_lags} states")
-        if settings.long_memory and effect is not None and self.is_deterministic(effect, sampling):
-            seen += " alone, since the effect follows a nonlinear law with little noise"
-        elif settings.long_memory:
-            memory = plan_memory(settings, sampling, [1], scored_pairs(settings, sampling))
-            seen += f" and slow drift; where the data asks for them, {', '.join(memory.describe()) or 'no more'}"
-        n_lags = "auto" if settings.long_memory else settings.n_lags
-        return {"n_modes": settings.n_modes or "auto", "n_lags": n_lags, "marginal_design": seen}
+    def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
+        terms = [{0: "no past", 1: "the last state"}.get(settings.n_lags, f"the last {settings.n_lags} states")]
+        counts: Counter[str] = Counter()
+        for block in planned_terms(settings, sampling, sizes or [1]):
+            counts[block.name] += block.size
+        terms += [f"{name} ({count})" if sizes else name for name, count in counts.items()]
+        attrs = {
+            "estimator": "ridge",
+            "observable": _named(settings.observable),
+            "regressor": repr(settings.regressor) if settings.regressor else "Ridge()",
+            "n_modes": settings.n_modes or "auto",
+            "n_lags": "auto" if settings.distributed_lags else settings.n_lags,
+            "marginal_design": ", ".join(terms),
+        }
+        if not self.has_fixed_design(settings):
+            return attrs
+        observable, limit = describe(settings.observable), sampling.effective_size(pairs_at(settings, sampling, 1)) // 2
+        if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
+            attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
+        nonlinear = {"auto": ["square", "sign", "cause × effect"], "identity": [], "delay": ["delays"]}
+        cause = ["linear", *nonlinear.get(observable, [f"principal components of {observable}"])]
+        cause += ["cause × season"] if settings.distributed_lags and sampling.phases is not None else []
+        return attrs | {
+            "estimator": "fixed design",
+            "observable": observable,
+            "regressor": "least squares",
+            "cause_terms": ", ".join(cause),
+        }
 
 
 class Paper(Protocol):
-    name, regressor, surrogate, standardises = "paper", PINV(), "shuffle", False
+    name, surrogate, standardises = "paper", "shuffle", False
 
     def bind(
         self, pair: Pair, state: Sequence[Image], effect: Sequence[Image], cause: Sequence[Image], seed: int
@@ -175,9 +182,14 @@ class Paper(Protocol):
 
     def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
         (state, cause), n_effect = question.cells(), width(_effect_images(question))
+        regressor = settings.regressor or PINV()
         return PaperModel(
-            state.values, cause.values, n_effect, question.sampling, question.shifts, observables, settings.regressor
+            state.values, cause.values, n_effect, question.sampling, question.shifts, observables, regressor
         )
+
+    def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
+        regressor = repr(settings.regressor) if settings.regressor else "PINV()"
+        return {"estimator": "paper", "observable": _named(settings.observable), "regressor": regressor}
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
         return (
@@ -195,7 +207,7 @@ class Paper(Protocol):
                 32 * n_rows * n_features,
                 f"Lifting {n_cells:,} cells to {n_features:,} features for {n_rows:,} samples",
                 "Select smaller regions, choose a smaller dictionary, or use protocol='heldout', which reduces "
-                "each field to its leading modes first.",
+                "each field to its leading EOFs first.",
             )
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from xkausal._runtime.devices import Choice
 from xkausal.observables import CNNFeatures, IdentityFeatures
 from xkausal.observables.custom import is_trainable
-from xkausal.observables.prescribed import RecordSizedFourierFeatures
+from xkausal.observables.prescribed import DefaultFeatures
 from xkausal.observables.resolve import Pair, fresh_pair
 from xkausal.regressors import Regressor
 
@@ -16,18 +16,19 @@ from xkausal.regressors import Regressor
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     observable: object
-    regressor: Regressor
+    #: None is the protocol's own.
+    regressor: Regressor | None = None
     n_lags: int = 2
-    #: Whether the marginal model also sees the long past, the season and drift, as ``n_lags="auto"`` asks.
-    long_memory: bool = True
+    #: Whether the marginal model also holds distributed lags, the season and drift, as ``n_lags="auto"`` asks.
+    distributed_lags: bool = True
     #: None chooses from the field and the record.
     n_modes: int | None = None
     seed: int = 0
     device: Choice = "cpu"
     #: Whether the effect and the given variables are seen right up to the step before the target.
     direct: bool = False
-    #: Whether the projected estimator serves even without long memory, as a map needs for its speed.
-    many_tests: bool = False
+    #: Whether the fixed design serves even without distributed lags, as a map needs for its speed.
+    is_map: bool = False
 
     @cached_property
     def templates(self) -> Pair:
@@ -43,8 +44,8 @@ class Settings:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the observable is ``"rff"`` or ``"identity"``, whose features can be made for many tests at once."""
-        return {type(item) for item in self.templates} in ({RecordSizedFourierFeatures}, {IdentityFeatures})
+        """Whether the observable is ``"auto"`` or ``"identity"``, which have few features and draw none."""
+        return {type(item) for item in self.templates} in ({DefaultFeatures}, {IdentityFeatures})
 
     @property
     def n_delays(self) -> int:
@@ -52,4 +53,4 @@ class Settings:
 
     def for_forecast(self) -> Settings:
         """One state, as in the paper: an earlier one would come from the observations, and give the answer away."""
-        return replace(self, n_lags=1, long_memory=False)
+        return replace(self, n_lags=1, distributed_lags=False)

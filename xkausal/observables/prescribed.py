@@ -86,7 +86,7 @@ class RandomFourierFeatures(Observable):
         The number of features.
     gamma : float, optional
         The kernel's inverse squared width. Under ``"paper"`` it applies to the raw values and defaults
-        to 1. Under ``"heldout"`` it applies to modes scaled to a total variance of 1, and defaults to
+        to 1. Under ``"heldout"`` it applies to EOFs scaled to a total variance of 1, and defaults to
         2 in the marginal model and about 0.25 for the cause.
     seed : int, optional
         Fixes the frequencies. By default they follow the seed of the analysis.
@@ -130,3 +130,7 @@ class RandomFourierFeatures(Observable):
 
 class RecordSizedFourierFeatures(RandomFourierFeatures):
     """What ``"rff"`` names. Under ``"heldout"``, the length of the record sets the number of features."""
+
+
+class DefaultFeatures(RecordSizedFourierFeatures):
+    """What ``"auto"`` names: the fixed terms of the default estimator. Ridge and ``"paper"`` take it as ``"rff"``."""

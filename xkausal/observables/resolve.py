@@ -19,6 +19,7 @@ NAMED = {
     "rff": prescribed.RecordSizedFourierFeatures,
     "mlp": MLPFeatures,
     "cnn": CNNFeatures,
+    "auto": prescribed.DefaultFeatures,
 }
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import circulant
 
-from xkausal.koopman.samples import Sampling
+from xkausal._sampling import Sampling
 
 # Swaps among fewer members than this cannot give 199 surrogates.
 _MIN_MEMBERS = 6
@@ -21,7 +21,7 @@ FEWEST_SURROGATES = 19
 def _seasonal_inflation(
     series: Mapping[int, np.ndarray], pairs: Sequence[tuple[int, int]], sampling: Sampling
 ) -> float:
-    """How far, at most, a seasonal cycle that a pair of (time, member, mode) series shares widens the null."""
+    """How far, at most, a seasonal cycle that a pair of (time, member, EOF) series shares widens the null."""
     if sampling.slots is None or sampling.n_times < 3 * len(np.unique(sampling.slots)):
         return 1.0
     seasons = sampling.seasons()
@@ -50,11 +50,11 @@ def _members_differ(values: np.ndarray) -> bool:
     return values.shape[1] >= _MIN_MEMBERS and values.var(1).mean() > 0.1 * values.var((0, 1)).mean()
 
 
-def independent_members(values: np.ndarray) -> float:
+def independent_members(values: np.ndarray) -> int:
     """How many unrelated members hold as much as these do, judged by their changes from step to step."""
     changes = np.diff(values, axis=0).transpose(1, 0, 2).reshape(values.shape[1], -1)
     gram = changes @ changes.T
-    return max(1.0, float(np.trace(gram) ** 2 / np.square(gram).sum()))
+    return max(1, round(np.trace(gram) ** 2 / np.square(gram).sum()))
 
 
 def drifts(values: np.ndarray, sampling: Sampling) -> bool:
@@ -71,16 +71,17 @@ def choose_surrogates(
     pairs: Sequence[tuple[int, int]],
     sampling: Sampling,
     n_years: float,
-    needs_many: bool,
+    is_studentised: bool,
 ) -> tuple[str, bool]:
-    """The kind for these (cause, effect) pairs of (time, member, mode) series, and whether seasons stay in place.
+    """The kind for these (cause, effect) pairs of (time, member, EOF) series, and whether seasons stay in place.
 
-    `n_years` is how many yearly rolls are of use. Too few can never give p ≤ 0.05.
+    `n_years` is how many yearly rolls are of use. Too few can never give p ≤ 0.05. A studentised statistic
+    allows for seasonal variance by itself.
     """
     inflation = _seasonal_inflation(series, pairs, sampling)
     if kind == "auto" and all(map(_members_differ, series.values())):
         kind = "member"
     elif kind == "auto":
-        needs_years = inflation == math.inf if needs_many else inflation > _STRONG_INFLATION
+        needs_years = inflation == math.inf if is_studentised else inflation > _STRONG_INFLATION
         kind = "year" if needs_years and n_years >= FEWEST_SURROGATES else "shift"
-    return kind, kind == "shift" and inflation > _MILD_INFLATION
+    return kind, kind == "shift" and not is_studentised and inflation > _MILD_INFLATION

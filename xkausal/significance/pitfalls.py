@@ -1,10 +1,10 @@
-"""Signs of the false links that no lagged test can remove. Series are (time, member, mode). NumPy only."""
+"""Signs of the false links that no lagged test can remove. Series are (time, member, EOF). NumPy only."""
 
 import numpy as np
 from scipy.signal import periodogram
 from scipy.special import logsumexp
 
-from xkausal.koopman.samples import Sampling
+from xkausal._sampling import Sampling
 
 _FEWEST_TIMES = 48
 _WIDTHS = (*range(2, 26), 30, 31, 36, 60, 61, 90, 91, 120, 121)
@@ -17,7 +17,7 @@ _LOW_PASS_FALL = 25
 
 
 def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
-    """How the leading mode seems to have been smoothed in time, if it has.
+    """How the leading EOF seems to have been smoothed in time, if it has.
 
     A model's output without a calendar may well be smooth by nature, so only running means are sought in it.
     """
@@ -43,7 +43,7 @@ def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
             for w, floor in options
         ]
         # Whittle's likelihood, for a smooth spectrum alone and times each running mean's gain.
-        misfit = len(power) * logsumexp(_rough(power - np.array([0 * power, *gains]), frequencies, n_cosines), axis=1)
+        misfit = len(power) * logsumexp(_detail(power - np.array([0 * power, *gains]), frequencies, n_cosines), axis=1)
         if misfit[0] - misfit.min() > _NOTCH_EVIDENCE + _EVIDENCE_PER_FREQUENCY * len(power):
             return f"a running mean of {options[misfit.argmin() - 1][0]} steps"
     if sampling.slots is None:
@@ -53,7 +53,7 @@ def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
     return "low-pass filtered" if (np.maximum.accumulate(bands) - bands).max() > np.log(_LOW_PASS_FALL) + 1 else None
 
 
-def _rough(curves: np.ndarray, frequencies: np.ndarray, n_cosines: int) -> np.ndarray:
+def _detail(curves: np.ndarray, frequencies: np.ndarray, n_cosines: int) -> np.ndarray:
     """What is left of (curve, frequency) once the log spectrum of any short autoregression is taken out."""
     smooth = [np.cos(2 * np.pi * order * frequencies) for order in range(n_cosines)]
     basis = np.linalg.qr(np.column_stack([*smooth, np.log(frequencies), np.log(frequencies + 0.05)]))[0]

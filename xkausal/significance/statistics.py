@@ -10,9 +10,9 @@ from scipy.stats import false_discovery_control, median_abs_deviation, rankdata
 from xkausal._checks import warn
 
 _USUAL_RATE = 0.05
-# The share of each test's null that many tests pool, and the variance of the log of its scale, times its size.
-_POOLED_SHARE, _SCALE_NOISE = 0.02, 5.0
-# The gains take the marginal model and the choice of features as given. This allows for their uncertainty.
+# The variance of the log of a null's scale, times the number of its values.
+_SCALE_NOISE = 5.0
+# The gains take the marginal model and the cause's terms as given. This allows for their uncertainty.
 _FIT_ALLOWANCE = 1.1
 
 
@@ -46,24 +46,20 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
 
 
 def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """What `pooled_p_values` needs of a test, (..., value, shift): the null's scale, then its few largest values.
+    """What `pooled_p_values` needs of a test, (..., value, shift): the null's scale, then its largest value.
 
     The observed value is treated as one more of the null's, so that nothing here tells which it is.
     """
     values = np.sort(np.concatenate([observed[..., None, :], null], axis=-2), axis=-2)[..., ::-1, :]
     values = (values - np.median(values, axis=-2, keepdims=True)) / unit[..., None, :].clip(1e-300)
     scale = values[..., 1 : 2 + values.shape[-2] // 4, :].mean(-2, keepdims=True)
-    return np.concatenate([scale.clip(1e-12), values[..., : tail_depth(null.shape[-2]), :]], axis=-2)
-
-
-def tail_depth(n_permutations: int) -> int:
-    return max(1, round(_POOLED_SHARE * (1 + n_permutations)))
+    return np.concatenate([scale.clip(1e-12), values[..., :1, :]], axis=-2)
 
 
 def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str) -> np.ndarray:
-    """Rank the smallest (test, shift) p-values again, among the standardised `upper_tail` of every test.
+    """Rank the (test, shift) p-values that lie at their floor again, among the standardised `upper_tail` of every test.
 
-    With no link, an observed value is as likely to hold any rank in its own test as a surrogate's. So over the tests
+    With no link, an observed value is as likely to be the largest of its test as a surrogate's. So over the tests
     these p-values are exact, however the tests are correlated and whatever the shape of the tail.
     """
     n_values = 1 + n_permutations
@@ -76,26 +72,53 @@ def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what:
     logs = np.log(tails[:, 0])
     spread = median_abs_deviation(logs, axis=0, scale="normal") ** 2
     scales = np.exp(logs * (1 - _SCALE_NOISE / n_values / spread.clip(1e-12)).clip(0))
-    ranks = rankdata(-(tails[:, 1:] / scales[:, None]).reshape(-1, p.shape[1]), "max", axis=0).reshape(
-        tails[:, 1:].shape
-    )
-    own_rank = np.rint(p * n_values).astype(int)
-    pooled = np.take_along_axis(ranks, own_rank.clip(max=ranks.shape[1])[:, None] - 1, axis=1)[:, 0]
-    return np.where(own_rank <= ranks.shape[1], pooled / (len(p) * n_values), p)
+    ranks = rankdata(-tails[:, 1] / scales, "max", axis=0)
+    return np.where(p * n_values < 1.5, ranks / (len(p) * n_values), p)
 
 
-def confidence_interval(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> np.ndarray:
-    """Bounds for Δ, from each time's gain 2 c e − c² and squared correction c².
-
-    Δ is the square of a regression coefficient, so its root is close to normal and Δ is not. The root's standard
-    error is the gain's over 2 rms(c), which holds however far c was shrunk.
-    """
+def _variance_per_gain(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> tuple[float, float]:
+    """b, such that a true gain D is estimated with a variance of b D; and the t quantile for this level."""
     n_times = len(gain)
     # The variance of a mean, from its slowest cosines. Errors at a shift overlap for that long.
     n_cosines = int(np.clip(min(0.8 * n_times ** (2 / 3), n_times / (3 * max(shift, 1))), min(4, n_times - 1), None))
     variance = np.square(dct(gain, norm="ortho")[1 : 1 + n_cosines]).mean() / n_times
-    error = _FIT_ALLOWANCE * math.sqrt(variance / max(4 * correction.mean(), 1e-300))
-    margin, measure = stdtrit(n_cosines, (1 + level) / 2) * error, gain.mean()
+    return variance / max(correction.mean(), 1e-300), stdtrit(n_cosines, (1 + level) / 2)
+
+
+def shrunk_interval(
+    gain: np.ndarray,
+    correction: np.ndarray,
+    shift: int,
+    level: float,
+    rolls: np.ndarray,
+    unshrunk: float,
+    spread: float,
+) -> np.ndarray:
+    """The values D that the default estimator's Δ does not rule out: |Δ − D|² ≤ chance² + t² b D.
+
+    For the lower bound, chance is the quantile of the `rolls`, so that the bound is above zero just when Δ is
+    significant. For the upper one, Δ is `unshrunk` and chance goes with its `spread`: shrinkage may hide a link.
+    """
+    slope, quantile = _variance_per_gain(gain, correction, shift, level)
+    measure, half = gain.mean(), (_FIT_ALLOWANCE * quantile) ** 2 * slope / 2
+
+    def reach(centre: float, chance: float, side: int) -> float:
+        return centre + half + side * math.sqrt(half**2 + 2 * half * max(centre, 0) + chance**2)
+
+    chance = float(np.quantile(rolls, (1 + level) / 2))
+    low = reach(measure, chance, -1) if measure > abs(chance) else measure - abs(chance)
+    return np.array([low, reach(max(unshrunk, measure, 0), quantile * spread, 1)])
+
+
+def confidence_interval(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> np.ndarray:
+    """Bounds for a held-out Δ, from each time's gain 2 c e − c² and squared correction c².
+
+    Δ is the square of a regression coefficient, so its root is close to normal and Δ is not. The root's standard
+    error is the gain's over 2 rms(c), which holds however far c was shrunk.
+    """
+    slope, quantile = _variance_per_gain(gain, correction, shift, level)
+    error = _FIT_ALLOWANCE * math.sqrt(slope / 4)
+    margin, measure = quantile * error, gain.mean()
     low = math.sqrt(max(measure, 0)) - margin
     # A held-out Δ has paid for the noise in the coefficient and in its shrinkage, which the true one has not.
     high = math.sqrt(max(measure, 0) + 2 * error**2) + margin

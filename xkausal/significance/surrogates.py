@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from xkausal._runtime.seeds import stream
-from xkausal.koopman.rolls import roller
-from xkausal.koopman.samples import Sampling
+from xkausal._sampling import Sampling, chance_rolls
 
 KINDS = ("shift", "year", "block", "phase", "member", "shuffle")
 
@@ -74,10 +73,10 @@ class Surrogates:
                 + ". Use 'shift'."
             )
 
-    def among(self, times: np.ndarray) -> Self:
-        """The same kind, on these times of the record alone."""
-        if (key := times.tobytes()) not in self._kept:
-            self._kept[key] = replace(self, sampling=self.sampling.only(times))
+    def among(self, steps: np.ndarray) -> Self:
+        """The same kind, on these steps of the record alone. Where they have fewer surrogates, some repeat."""
+        if (key := steps.tobytes()) not in self._kept:
+            self._kept[key] = replace(self, sampling=self.sampling.only(np.searchsorted(self.sampling.steps, steps)))
         return self._kept[key]
 
     @cached_property
@@ -106,9 +105,7 @@ class Surrogates:
     def _listed(self) -> np.ndarray | None:
         """Every distinct surrogate in a random order, or None if there are too many to list."""
         if self.kind == "shift":
-            # A small roll leaves the cause nearly in place, and would carry a true link into the null.
-            margin = max(1, self.sampling.n_times // 20)
-            choices = np.arange(margin, self.sampling.n_times - margin + 1)
+            choices = np.arange(self.sampling.n_times)[chance_rolls(self.sampling.n_times)]
         elif self.kind == "year":
             choices = np.arange(1, len(self._years))
         elif self.kind in ("member", "block") and self._n_items <= _MAX_LISTED:
@@ -123,8 +120,14 @@ class Surrogates:
 
     def _ordering(self, index: int) -> np.ndarray:
         if self._listed is not None:
-            return self._listed[index]
+            return self._listed[index % len(self._listed)]
         return stream(self.seed, "surrogate", index).permutation(self._n_items)
+
+    def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray:
+        """For ``"shift"``: each surrogate's roll, as the same share of `n_times` as it is of the record."""
+        shares = np.array([self._ordering(index) for index in indices]) / self.sampling.n_times
+        rolls = chance_rolls(n_times)
+        return np.rint(shares * n_times).astype(int).clip(rolls.start, rolls.stop - 1)
 
     def _roll_years(self, count: int) -> np.ndarray:
         """Each time takes its slot from `count` years before, wrapping around the whole years."""
@@ -183,53 +186,29 @@ class Surrogates:
             angles[:, -1] = np.round(angles[:, -1] / math.pi) * math.pi
         return torch.as_tensor(np.exp(1j * angles), device=device)
 
-    def _seasons(self, device: torch.device) -> Tensor:
-        """Which season each row is in, as (row, season) indicators."""
-        known = self._kept
-        if device not in known:
-            labels = torch.as_tensor(np.repeat(self.sampling.seasons(), self.sampling.n_members))
-            known[device] = torch.nn.functional.one_hot(labels).to(device, torch.float64)
-        return known[device]
-
-    def mover(self, series: Tensor, places: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
-        """A function from what `draw` gives to (..., surrogate, feature, row) moves of (..., feature, row).
-
-        `places` says which rows of the record `series` holds. The others are taken as zero. A call may overwrite the
-        last one's result.
-        """
-        n_rows, n_held = self.sampling.n_times * self.sampling.n_members, series.shape[-1]
-        mean, spread = None, None
-        if self.keep_seasons:
-            seasons = self._seasons(series.device)[places].to(series.dtype)
-            averaging = seasons / seasons.sum(0).clamp_min(1)
-            mean = series @ averaging @ seasons.T
-            spread = ((series - mean).square() @ averaging).sqrt().clamp_min(torch.finfo(series.dtype).tiny) @ seasons.T
-            series = (series - mean) / spread
-        if n_held < n_rows:
-            whole = series.new_zeros(*series.shape[:-1], n_rows)
-            # The zeros that are moved in would otherwise lower the variance.
-            whole[..., places] = series * math.sqrt(n_rows / n_held)
-            series = whole
-        first_row = (places.start or 0) if self.kind == "shift" and isinstance(places, slice) else None
-        roll = None if first_row is None else roller(series, n_held)
-        if self.kind == "phase":
-            series = torch.fft.rfft(series.unflatten(-1, (self.sampling.n_times, -1)), dim=-2).unsqueeze(-4)
-
-        def move(drawn: Tensor) -> Tensor:
-            if self.kind == "phase":
-                turned = series * drawn[:, None, :, None].to(series.dtype)
-                return torch.fft.irfft(turned, n=self.sampling.n_times, dim=-2).flatten(-2)[..., places]
-            if roll is not None:
-                moved = roll(drawn[:, first_row])
-            else:
-                shape = (*series.shape[:-2], len(drawn), series.shape[-2], -1)
-                moved = series.unsqueeze(-3).expand(shape).gather(-1, drawn[:, None, places].expand(shape))
-            if mean is None or spread is None:
-                return moved
-            return torch.addcmul(mean.unsqueeze(-3), moved, spread.unsqueeze(-3), out=moved)
-
-        return move
+    def _turn(self, series: Tensor, phases: Tensor) -> Tensor:
+        """From (..., row) to (..., surrogate, row)."""
+        spectrum = torch.fft.rfft(series.unflatten(-1, (self.sampling.n_times, -1)), dim=-2).unsqueeze(-3)
+        return torch.fft.irfft(spectrum * phases[..., None], n=self.sampling.n_times, dim=-2).flatten(-2)
 
     def apply(self, series: Tensor, drawn: Tensor) -> Tensor:
-        """The moves of a (row, feature) record, as (surrogate, row, feature)."""
-        return self.mover(series.T)(drawn).mT if self.keep_seasons or self.kind == "phase" else series[drawn]
+        """The surrogates of a (row, feature) record, as (surrogate, row, feature)."""
+        if self.kind == "phase":
+            return self._turn(series.T, drawn).permute(1, 2, 0)
+        if not self.keep_seasons:
+            return series[drawn]
+        labels = self.sampling.seasons().repeat(self.sampling.n_members)
+        seasons = series.new_tensor(np.eye(labels.max() + 1)[labels])
+        averaging = seasons.T / seasons.sum(0)[:, None]
+        mean = seasons @ (averaging @ series)
+        spread = seasons @ (averaging @ (series - mean).square()).sqrt().clamp_min(1e-300)
+        return mean + spread * ((series - mean) / spread)[drawn]
+
+    def invert(self, series: Tensor, drawn: Tensor) -> Tensor:
+        """(..., surrogate, row) from (..., row), such that Σ apply(x) y = Σ x invert(y) for each surrogate."""
+        if self.kind == "phase":
+            return self._turn(series, drawn.conj())
+        rows = torch.arange(drawn.shape[1], device=drawn.device).expand_as(drawn)
+        return series.index_select(-1, torch.empty_like(drawn).scatter_(1, drawn, rows).flatten()).unflatten(
+            -1, drawn.shape
+        )

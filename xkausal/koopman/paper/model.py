@@ -8,15 +8,14 @@ from torch import Tensor
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import batch_size
-from xkausal.koopman.model import Forecast, Model, Scores, roll_out
+from xkausal._sampling import Pairs, Sampling
+from xkausal.koopman.model import Forecast, Model, Scores, Surrogates, roll_out
 from xkausal.koopman.paper import leastsquares
 from xkausal.koopman.paper.autoencoders import Schedule, train_autoencoders
-from xkausal.koopman.samples import Pairs, Sampling
 from xkausal.observables.base import Learned, Observable
 from xkausal.observables.custom import is_trainable
 from xkausal.observables.resolve import Pair
 from xkausal.regressors import DMD, PINV, Regressor, Ridge
-from xkausal.significance.surrogates import Surrogates
 
 # With more shifts than this, one QR for all of them beats a Cholesky factorisation for each.
 _MAX_CHOLESKY_SHIFTS = 16

@@ -1,4 +1,4 @@
-"""The two stages of the held-out protocol at one shift. Tensors are (..., feature, sample)."""
+"""The two stages of the ridge estimator at one shift. Tensors are (..., feature, sample)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from xkausal.koopman.heldout.crossfit import Moments, pick, predict, remove, unit_scale, whiten
-from xkausal.koopman.samples import Fold
+from xkausal._sampling import Fold
+from xkausal.koopman.linalg import orthonormalise_by_qr, residualise, whitener
+from xkausal.koopman.ridge.crossfit import Moments, pick, predict, unit_scale
 from xkausal.regressors import Regressor
 
 # Penalties per sample, on blocks of features scaled to a total variance of 1.
@@ -32,7 +33,7 @@ class Marginal:
 
     #: Held-out errors, (..., target, sample).
     residuals: Tensor
-    #: The design, whitened: see `crossfit.whiten`.
+    #: Orthonormal rows that span the design.
     design: Tensor
     folds: Sequence[Fold]
 
@@ -43,11 +44,11 @@ def fit_marginal(
     """Choose, by held-out error, a penalty and how many of the nonlinear blocks to add to the linear one."""
     n_fit = folds[-1].stop
     linear = torch.cat([torch.ones_like(linear[..., :1, :]), linear], dim=-2)
-    design = whiten(linear, _NO_PENALTY, n_fit)
+    design = orthonormalise_by_qr(linear, _NO_PENALTY, n_fit)
     blocks = []
     for block in nonlinear:
-        left = remove(block, design, n_fit)
-        blocks.append(left * unit_scale(left, block, n_fit))
+        residuals = residualise(block, design, n_fit)
+        blocks.append(residuals * unit_scale(residuals, block, n_fit))
     features = torch.cat([linear, *blocks], dim=-2)
     moments = Moments.of(torch.cat([features, targets], dim=-2), features.shape[-2], folds)
 
@@ -81,7 +82,9 @@ def fit_marginal(
         penalty = torch.where(better, new_penalty.clamp_max(_MAX_REMOVAL_PENALTY), penalty)
         n_blocks = torch.where(better, count, n_blocks)
     used = torch.cat([block * (n_blocks > i) for i, block in enumerate(blocks)], dim=-2)
-    return Marginal(targets - prediction, torch.cat([design, whiten(used, penalty, n_fit)], dim=-2), folds)
+    return Marginal(
+        targets - prediction, torch.cat([design, orthonormalise_by_qr(used, penalty, n_fit)], dim=-2), folds
+    )
 
 
 class CauseFit:
@@ -90,12 +93,14 @@ class CauseFit:
     def __init__(self, marginal: Marginal, linear: Tensor, nonlinear: Tensor | None, regressor: Regressor) -> None:
         self.folds = marginal.folds
         n_fit = self.folds[-1].stop
-        left = remove(linear, marginal.design, n_fit)
-        parts = [left * unit_scale(left, linear, n_fit)]
+        residuals = residualise(linear, marginal.design, n_fit)
+        parts = [residuals * unit_scale(residuals, linear, n_fit)]
         self.grids = [_grid(_CAUSE_LINEAR, linear.device).expand(-1, linear.shape[-2])]
         if nonlinear is not None:
-            left = remove(remove(nonlinear, marginal.design, n_fit), _cheap_whiten(parts[0], n_fit), n_fit)
-            parts.append(left.mul_(unit_scale(left, nonlinear, n_fit)))
+            gram = parts[0][..., :n_fit] @ parts[0][..., :n_fit].mT
+            basis = whitener(gram, gram.new_full(gram.shape[-1:], 1e-8 * n_fit)) @ parts[0]
+            residuals = residualise(residualise(nonlinear, marginal.design, n_fit), basis, n_fit)
+            parts.append(residuals.mul_(unit_scale(residuals, nonlinear, n_fit)))
             n_both = linear.shape[-2] + nonlinear.shape[-2]
             self.grids.append(_grid(_CAUSE_NONLINEAR, linear.device).expand(-1, n_both))
         self.stacked = torch.cat([*parts, marginal.residuals.expand(len(linear), -1, -1)], dim=-2)
@@ -114,13 +119,3 @@ class CauseFit:
         ]
         winner = torch.stack([gains.amax(-1) for gains, _ in self.fits], dim=-1).argmax(-1)
         return pick(torch.stack(predictions, dim=-3), winner, -3)
-
-
-def _cheap_whiten(features: Tensor, n_fit: int) -> Tensor:
-    """`whiten` by Cholesky, which batches well and is exact enough for a block of unit variance."""
-    gram = features[..., :n_fit] @ features[..., :n_fit].mT
-    gram.diagonal(dim1=-2, dim2=-1).add_(1e-8 * n_fit)
-    factor, failure = torch.linalg.cholesky_ex(gram)
-    return torch.linalg.solve_triangular(
-        factor.masked_fill_((failure > 0)[..., None, None], torch.nan), features, upper=False
-    )

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xkausal import _constants as constants
 from xkausal._runtime.devices import Choice, resolve_device, solving_device
 
 Block = np.ndarray | Tensor
@@ -18,22 +19,20 @@ Block = np.ndarray | Tensor
 _EXACT_LIMIT = 1500
 _MAX_ITERATIONS = 12
 _OVERSAMPLING = 30
-_USUAL_MODES, _MOST_MODES = 10, 40
-_LEAST_SHARE = 0.004
 
 
 @dataclass(frozen=True)
-class Modes:
+class EOFs:
     """A field as ``mean + scores @ patterns``, plus what the truncation left out."""
 
-    #: What the models see, (sample, mode), with a total variance of 1.
+    #: What the models see, (sample, EOF), with a total variance of 1.
     inputs: Tensor
-    #: What the models predict, (sample, mode), in the field's units.
+    #: What the models predict, (sample, EOF), in the field's units.
     scores: Tensor
     #: These two hold no cells unless they were asked for.
     patterns: Tensor
     mean: Tensor
-    #: Each sample's squared size outside the modes. Neither model predicts it.
+    #: Each sample's squared size outside the EOFs. Neither model predicts it.
     left_out: Tensor
 
     @property
@@ -74,7 +73,7 @@ class LocalBlocks:
 
 @dataclass(frozen=True)
 class _Fit:
-    """The sums over cells that a block contributes. They travel on the CPU, since a client may have no card."""
+    """The sums over cells that a block contributes. They travel on the CPU, since a client may have no GPU."""
 
     n_fit: int
     device: Choice
@@ -96,13 +95,13 @@ class _Fit:
         return (values @ (values.T @ basis.to(values.device))).cpu()
 
     def projection(self, block: Block, basis: Tensor) -> Tensor:
-        """(sample, mode + 1): the block on its patterns, not yet of unit length, and each sample's squared size."""
+        """(sample, EOF + 1): the block on its patterns, not yet of unit length, and each sample's squared size."""
         values = self.centred(block)
         scores = values @ (values[: self.n_fit].T @ basis.to(values.device))
         return torch.cat([scores, torch.linalg.vector_norm(values, dim=1, keepdim=True).square()], dim=1).cpu()
 
     def patterns(self, block: Block, basis: Tensor) -> Tensor:
-        """(mode + 1, cell): the patterns, and the mean."""
+        """(EOF + 1, cell): the patterns, and the mean."""
         values, mean = self.centred(block), torch.as_tensor(block)[: self.n_fit].double().mean(0, keepdim=True)
         return torch.cat([(basis.to(values.device).T @ values[: self.n_fit]).cpu(), mean.cpu()])
 
@@ -113,7 +112,7 @@ class _Fit:
         return values.cpu(), (field @ vectors[:, -n_modes:]).cpu()
 
 
-def reduce_to_modes(
+def reduce_to_eofs(
     blocks: Blocks,
     shape: Sequence[int],
     n_modes: int | None,
@@ -122,55 +121,59 @@ def reduce_to_modes(
     n_members: int = 1,
     *,
     with_patterns: bool = True,
-) -> Modes:
+) -> EOFs:
     """Fit on the first `n_fit` samples (all by default) and project every sample. `n_modes=None` chooses them."""
     n_fit = n_fit or shape[0]
-    # A mode for every twelve times. Members may be near copies, so they only pay for the usual number.
-    most = n_modes or int(np.clip(max(n_fit // n_members, min(n_fit, 12 * _USUAL_MODES)) // 12, 3, _MOST_MODES))
-    fit, is_whole = _Fit(n_fit, device), shape[1] <= (n_modes or _USUAL_MODES)
+    # Members may be near copies, so they only pay for the usual number.
+    affordable = max(
+        n_fit // n_members // constants.TIMES_PER_EOF, min(n_fit // constants.TIMES_PER_EOF, constants.USUAL_EOFS)
+    )
+    most = n_modes or int(np.clip(affordable, constants.N_LEADING, constants.MOST_EOFS))
+    fit, is_whole = _Fit(n_fit, device), shape[1] <= (n_modes or constants.USUAL_EOFS)
     basis = _leading_time_series(blocks, fit, shape[1], shape[1] if is_whole else most)
     projection = blocks.total(fit.projection, basis)
-    scores, energy = projection[:, :-1], projection[:, -1]
+    scores, squares = projection[:, :-1], projection[:, -1]
     norms = (basis * scores[:n_fit]).sum(0).sqrt()
     if n_modes is None and not is_whole:
-        # A flat spectrum, as of weather, spreads a small source over many modes. A steep one leaves only noise.
-        large = (norms.square() > _LEAST_SHARE * energy[:n_fit].sum()) | (norms.square() > 0.1 * norms[0] ** 2)
-        count = max(_USUAL_MODES, int(large.sum()))
+        # A flat spectrum, as of weather, spreads a small source over many EOFs. A steep one leaves only noise.
+        least = min(constants.LEAST_SHARE * squares[:n_fit].sum(), constants.LEAST_SHARE_OF_FIRST * norms[0] ** 2)
+        large = norms.square() > least
+        count = max(constants.USUAL_EOFS, int(large.sum()))
         scores, basis, norms = scores[:, :count], basis[:, :count], norms[:count]
     factors = _signs(scores[:n_fit]) / norms
     scores, cells = scores * factors, scores.new_zeros(len(norms) + 1, 0)
     if with_patterns:
         cells = torch.cat(blocks.each(fit.patterns, basis * factors), dim=1)
 
-    inputs, left_out = scores, (energy - scores.square().sum(1)).clamp_min(0)
+    inputs, left_out = scores, (squares - scores.square().sum(1)).clamp_min(0)
     if is_whole:
         # A few series need no truncation, and each counts alike whatever its units.
         series = torch.cat(blocks.each(fit.series), dim=1)
         series = series / series[:n_fit].std(0).clamp_min(1e-300)
         _, values, rotation = torch.linalg.svd(series[:n_fit], full_matrices=False)
         inputs = series @ rotation[values > 1e-6 * values[0]].T
-        inputs, left_out = inputs * _signs(inputs[:n_fit]), torch.zeros_like(energy)
+        inputs, left_out = inputs * _signs(inputs[:n_fit]), torch.zeros_like(squares)
     inputs = inputs / inputs[:n_fit].square().mean(0).sum().sqrt()
     target = solving_device(resolve_device(device))
-    return Modes(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
+    return EOFs(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
 
 
-def single_series(values: Tensor) -> Modes:
-    """What `reduce_to_modes` makes of one cell, for each of a batch of them: (..., sample, 1)."""
+def single_series(values: Tensor) -> EOFs:
+    """What `reduce_to_eofs` makes of one cell, for each of a batch of them: (..., sample, 1)."""
     mean = values.mean(-2)
     signs = _signs(values - mean[..., None, :])[..., None, :]
     scores = (values - mean[..., None, :]) * signs
     inputs = scores / scores.square().mean(-2, keepdim=True).sqrt()
-    return Modes(inputs, scores, signs, mean, torch.zeros_like(values[..., 0]))
+    return EOFs(inputs, scores, signs, mean, torch.zeros_like(values[..., 0]))
 
 
 def _signs(scores: Tensor) -> Tensor:
-    """Make each mode's largest excursion positive: a rule in time, so cell order cannot change it."""
+    """Make each EOF's largest excursion positive: a rule in time, so cell order cannot change it."""
     return scores.gather(-2, scores.abs().argmax(-2, keepdim=True))[..., 0, :].sign()
 
 
 def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_modes: int) -> Tensor:
-    """The leading left singular vectors, (sample, mode)."""
+    """The leading left singular vectors, (sample, EOF)."""
     if n_cells <= min(fit.n_fit, _EXACT_LIMIT):
         values, vectors = blocks.together(fit.by_cells, n_modes)
     elif fit.n_fit <= _EXACT_LIMIT:
@@ -178,7 +181,7 @@ def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_modes: int) 
     else:
         values, vectors = _subspace_iteration(blocks, fit, n_modes)
     values, vectors = values[-n_modes:].flip(0), vectors[:, -n_modes:].flip(1)
-    # Modes at the level of float32 rounding would differ between two forms of the same field.
+    # EOFs at the level of float32 rounding would differ between two forms of the same field.
     return torch.nn.functional.normalize(vectors[:, values > 1e-12 * values[0]], dim=0, eps=0)
 
 

@@ -7,23 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from xkausal.koopman.heldout.algebra import Basis, energy, join
-from xkausal.koopman.heldout.dictionaries import Compact
-from xkausal.koopman.heldout.model import HeldOutModel
+from xkausal._tensors import join
+from xkausal.koopman.heldout import HeldOutModel
+from xkausal.koopman.linalg import diagonal, principal_components, sum_of_squares, whitener
+from xkausal.observables.dictionaries import DefaultDictionary
 
 _MAX_COMPONENTS = 6
-# Slopes on weaker modes are mostly noise, which no penalty would reach.
-_MODES_FITTED_OUT = 10
+# Slopes on weaker EOFs are mostly noise, which no penalty would reach.
+_EOFS_FITTED_OUT = 10
 _KNOTS, _FEW_KNOTS, _SAMPLES_FOR_ALL_KNOTS = (0.03, 0.27, 0.5, 0.73, 0.97), (0.1, 0.5, 0.9), 150
 
 
 @dataclass(frozen=True)
 class Cause:
-    """One series, or a field by its modes. An output is the series itself, or one cell of the field."""
+    """One series, or a field by its EOFs. An output is the series itself, or one cell of the field."""
 
-    #: (mode, row), with a mean of zero.
+    #: (EOF, row), with a mean of zero.
     series: Tensor
-    #: How the series change with each output, (mode, output).
+    #: How the series change with each output, (EOF, output).
     by_output: Tensor
     #: For a CNN: the (row, cell) values that it reads, each output's place among them, and their unit.
     cells: Tensor | None = None
@@ -42,32 +43,33 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
     series, dictionary = cause.series, model.dictionaries[shift]
     levels = None if amplitudes is None else series.new_tensor(amplitudes)[None]
     linear = Contrasts(series, cause.by_output if levels is None else levels)
-    if isinstance(dictionary, Compact) and levels is not None:
+    if isinstance(dictionary, DefaultDictionary) and levels is not None:
         few = len(series[0]) < _SAMPLES_FOR_ALL_KNOTS
         knots = series[0].quantile(series.new_tensor(_FEW_KNOTS if few else _KNOTS))
         return Contrasts(_spline(series, knots), _spline(levels, knots) - _spline(0 * levels, knots))
-    if model.settings.is_plain and (len(series) == 1 or not isinstance(dictionary, Compact)):
+    if model.settings.is_plain and (len(series) == 1 or not isinstance(dictionary, DefaultDictionary)):
         return linear
 
     # In the same step the effect is not yet known.
     state = dictionary.extend(model.state, model.cause)[0].roll(model.sampling.n_members * (shift == 0), 0).mT
     to_inputs = torch.linalg.solve(series @ series.mT, series @ model.cause)
 
-    def lift(values: Tensor, cells: Tensor | None) -> list[Tensor]:
+    def lift(values: Tensor, cells: Tensor | None) -> Tensor:
         encoded = dictionary.encode(values.mT @ to_inputs, cells).mT
-        return dictionary.novel(state, encoded, torch.zeros_like(encoded))
+        features = dictionary.added(state, encoded)
+        return encoded[:0] if features is None else features
 
-    if not (blocks := lift(series, cause.cells)):
+    if not len(features := lift(series, cause.cells)):
         return linear
     beyond, slopes = _beyond_linear(
-        join(blocks), series[:_MODES_FITTED_OUT], dictionary.first_time * model.sampling.n_members
+        features, series[:_EOFS_FITTED_OUT], dictionary.first_time * model.sampling.n_members
     )
-    weights = torch.linalg.svd(beyond, full_matrices=False).U.mT[:_MAX_COMPONENTS]
-    # Together as large as the leading mode, so that one ridge penalty suits both kinds.
-    weights = weights * (energy(series[0]) / energy(weights @ beyond).sum().clamp_min(1e-300)).sqrt()
+    weights = principal_components(beyond, _MAX_COMPONENTS)
+    # Together as large as the leading EOF, so that one ridge penalty suits both kinds.
+    weights = weights * (sum_of_squares(series[0]) / sum_of_squares(weights @ beyond).sum().clamp_min(1e-300)).sqrt()
 
     def mean(values: Tensor, cells: Tensor | None) -> Tensor:
-        return weights @ join(lift(values, cells)).mean(-1)
+        return weights @ lift(values, cells).mean(-1)
 
     def at(level: Tensor) -> Tensor:
         values = level.expand_as(series)
@@ -81,15 +83,17 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
         if (cells := cause.cells) is not None:
             by_cell = jacobian(lambda step: mean(series, cells + step), 0 * cells[0])
             changes = changes + by_cell[:, cause.places] / cause.cell_unit
-    changes = changes - weights @ slopes @ linear.changes[:_MODES_FITTED_OUT]
+    changes = changes - weights @ slopes @ linear.changes[:_EOFS_FITTED_OUT]
     return Contrasts(join([series, weights @ beyond]), join([linear.changes, changes]))
 
 
 def _beyond_linear(features: Tensor, series: Tensor, first_row: int) -> tuple[Tensor, Tensor]:
     """The features less their linear fit, and its slopes. Zero on the rows that trained them, which they overfit."""
-    basis = Basis.of(join([torch.ones_like(series[:1]), series])[:, first_row:])
-    slopes = basis.loadings(features[:, first_row:]) @ basis.weights
-    return nn.functional.pad(features[:, first_row:] - slopes @ basis.rows, (first_row, 0)), slopes[:, 1:]
+    design = join([torch.ones_like(series[:1]), series])[:, first_row:]
+    gram = design @ design.mT
+    whitening = whitener(gram, 1e-11 * diagonal(gram))
+    slopes = features[:, first_row:] @ design.mT @ whitening.mT @ whitening
+    return nn.functional.pad(features[:, first_row:] - slopes @ design, (first_row, 0)), slopes[:, 1:]
 
 
 def _spline(values: Tensor, knots: Tensor) -> Tensor:

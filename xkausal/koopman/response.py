@@ -9,17 +9,18 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from xkausal.koopman.heldout.algebra import Basis, autocorrelation, indexer, join, take
-from xkausal.koopman.heldout.contrasts import Cause, Contrasts, contrasts
-from xkausal.koopman.heldout.memory import Memory
-from xkausal.koopman.heldout.model import HeldOutModel, plan_memory
-from xkausal.koopman.heldout.projection import Estimate, project
-from xkausal.koopman.samples import Pairs
+from xkausal._sampling import Pairs
+from xkausal._tensors import join, take
+from xkausal.koopman.contrasts import Cause, Contrasts, contrasts
+from xkausal.koopman.heldout import HeldOutModel
+from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
+from xkausal.koopman.projection import Estimate, project
+from xkausal.observables.terms import drift, make_terms, plan_terms
 
 _SHIFTS_AT_ONCE = 12
-_MODES_WITH_A_PAST = 10
-# The share of the samples that the terms of the cause's own long memory may number.
-_CAUSE_MEMORY_SHARE = 0.03
+_EOFS_WITH_A_PAST = 10
+# The share of the samples that the cause's and the state's distributed lags may number.
+_CAUSE_SHARE, _STATE_SHARE = 0.03, 0.15
 _FEWEST_SPARE_SAMPLES = 8
 # The drift terms of a line, and the lag-1 correlation from which a cause gets no others.
 _LINE, _PERSISTENT = 2, 0.8
@@ -41,7 +42,7 @@ class Fitted:
 def fit_responses(
     model: HeldOutModel, effect: Tensor, cause: Cause, mediator: Tensor | None, amplitudes: Sequence[float] | None
 ) -> Iterator[Fitted]:
-    """`effect` is (..., row) and `mediator` (mode, row). Shifts that can share their controls come together."""
+    """`effect` is (..., row) and `mediator` (EOF, row). Shifts that can share their controls come together."""
     sampling, n_lags, shifts = model.sampling, model.settings.n_lags, list(model.shifts)
     size = _SHIFTS_AT_ONCE if mediator is None and not model.settings.learns else 1
     lagged = [shift for shift in shifts if shift]
@@ -51,7 +52,9 @@ def fit_responses(
         fewest = starts.where(used[used.sum(1).argmin()])
         found = contrasts(model, cause, group[0], amplitudes)
         controls, optional = _controls(model, found, len(cause.series), starts, fewest, is_same_step=group == [0])
-        n_terms = controls.shape[-2] - len(model.drift(starts)[_LINE:]) + min(len(found.features), _MODES_WITH_A_PAST)
+        n_terms = (
+            controls.shape[-2] - len(_slow_terms(model, starts)[_LINE:]) + min(len(found.features), _EOFS_WITH_A_PAST)
+        )
         ahead = torch.stack([model.rows(starts, shift) for shift in group]).clamp_max(effect.shape[-1] - 1)
         regress = partial(
             project,
@@ -88,9 +91,9 @@ def _controls(
     settings, sampling, state = model.settings, model.sampling, model.state.mT
 
     def at(record: Tensor, lag: int) -> Tensor:
-        return take(record, indexer(starts.rows(-lag), model.device))
+        return take(record, starts.rows(-lag))
 
-    leading = cause.features[: min(n_linear, _MODES_WITH_A_PAST, max(1, sampling.worth(fewest) // 24))]
+    leading = cause.features[: min(n_linear, _EOFS_WITH_A_PAST, max(1, sampling.effective_size(fewest) // 24))]
     holds_effect = settings.n_lags > 0 and not is_same_step
     slow, drifts = _drift(model, starts, at(state[..., :1, :], 0), at(leading[:1], 0))
     blocks = [slow, at(state if holds_effect else state[..., model.sizes[0] :, :], 0)]
@@ -98,18 +101,27 @@ def _controls(
     if settings.n_lags:
         blocks.append(at(cause.features[n_linear:], 1))
     optional: list[Tensor] = []
-    if settings.long_memory:
-        of_state = plan_memory(settings, sampling, model.sizes, fewest)
-        n_terms = int(_CAUSE_MEMORY_SHARE * sampling.worth(fewest))
-        of_cause = Memory.plan([len(leading)], sampling, settings.n_lags, n_terms)
-        # The cause at t can have answered to the state at t − 1 at the latest.
-        for memory, record in ((of_cause, leading), (of_state, state)):
-            columns = at(memory.columns(record), 1).split(list(map(len, memory.blocks)), -2) if memory.blocks else []
-            optional += [
-                block * ~drifts if terms[-1].span else block
-                for terms, block in zip(memory.blocks, columns, strict=True)
-            ]
+    if settings.distributed_lags:
+        for variables, share in (([leading], _CAUSE_SHARE), (state.split(model.sizes, dim=-2), _STATE_SHARE)):
+            sizes, budget = [eofs.shape[-2] for eofs in variables], int(share * sampling.effective_size(fewest))
+            plan = plan_terms(sizes, sampling, settings.n_lags, budget=budget, calendar=False)
+            # The cause at t can have answered to the state at t − 1 at the latest.
+            terms = (at(values, 1) for values in make_terms(plan, variables, sampling))
+            optional += [x * ~drifts if block.is_average else x for block, x in zip(plan, terms, strict=True)]
     return join(blocks), optional
+
+
+def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
+    """A constant, and with distributed lags a line and slow cosines."""
+    n_times = len(starts.times)
+    terms = drift(model.sampling.steps[starts.times], max(min(n_times // 14, 3), min(n_times // 24, 14)))
+    terms = np.vstack([np.ones(n_times), terms])[: None if model.settings.distributed_lags else 1]
+    return torch.as_tensor(terms.repeat(starts.n_members, axis=1), device=model.device)
+
+
+def _autocorrelation(rows: Tensor, lag: int) -> Tensor:
+    """For rows with a mean of zero."""
+    return (rows[..., lag:] * rows[..., :-lag]).sum(-1) / sum_of_squares(rows).clamp_min(1e-300)
 
 
 def _drift(model: HeldOutModel, starts: Pairs, effect: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,17 +130,28 @@ def _drift(model: HeldOutModel, starts: Pairs, effect: Tensor, cause: Tensor) ->
     Cosines look ahead. Beside an average of the past, or a cause that is itself persistent, they let the future in
     and would halve the response. So they replace the averages, and a persistent cause gets none.
     """
-    slow, lag = model.drift(starts), model.sampling.n_members
+    slow, lag = _slow_terms(model, starts), model.sampling.n_members
     if len(slow) <= _LINE:
         return slow, torch.zeros((), dtype=torch.bool, device=slow.device)
-    basis, series = Basis.of(slow), join([effect, cause])
+    basis, series = orthonormalise(slow), join([effect, cause])
 
-    # Each cosine's energy against the spectrum of the red noise that fits the series.
-    detrended, n_times = basis.span(0, _LINE).strip(series), len(starts.times)
-    decay = (autocorrelation(detrended, lag) + 4 / n_times).clamp_max(1 - 1 / n_times)[..., None]
+    # Each cosine's sum of squares against the spectrum of the red noise that fits the series.
+    detrended, n_times = residualise(series, basis[:_LINE]), len(starts.times)
+    decay = (_autocorrelation(detrended, lag) + 4 / n_times).clamp_max(1 - 1 / n_times)[..., None]
     angles = torch.arange(_LINE, len(slow), device=slow.device) * (np.pi / n_times)
     spectrum = detrended.square().mean(-1, keepdim=True) * (1 - decay**2) / (1 + decay**2 - 2 * decay * angles.cos())
-    excess = (basis.loadings(series)[..., _LINE:].square() / spectrum).sum(-1) * model.sampling.n_independent / lag
-    is_brief = autocorrelation(basis.strip(cause), lag)[..., 0] < _PERSISTENT
+    excess = ((series @ basis[_LINE:].mT).square() / spectrum).sum(-1) * model.sampling.n_independent / lag
+    is_brief = _autocorrelation(residualise(cause, basis), lag)[..., 0] < _PERSISTENT
     drifts = (excess > chdtri(len(angles), _DRIFT_LEVEL)).all(-1) & is_brief
     return join([slow[:_LINE], slow[_LINE:] * drifts[..., None, None]]), drifts[..., None, None]
+
+
+def linear_response(cause: Tensor, effect: Tensor, conditions: Tensor, n_samples: float) -> Tensor:
+    """The slope of (..., 1, sample) series given `conditions`, and its t statistic for `n_samples`: (..., 2)."""
+    basis = orthonormalise(conditions)
+    innovations, residuals = (residualise(series, basis)[..., 0, :] for series in (cause, effect))
+    size = sum_of_squares(innovations)
+    # A cause that the conditions determine has no response.
+    slope = torch.where(size > 1e-7 * cause.shape[-1], torch.linalg.vecdot(innovations, residuals) / size, 0)
+    variance = sum_of_squares(residuals - slope[..., None] * innovations) / max(n_samples - basis.shape[-2], 1)
+    return torch.stack([slope, slope / (variance / size.clamp_min(1e-300)).sqrt().clamp_min(1e-300)], dim=-1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from xkausal.koopman.samples import Fold
+from xkausal._sampling import Fold
 from xkausal.regressors import Regressor
 
 
@@ -87,24 +87,11 @@ def predict(features: Tensor, by_fold: Tensor, folds: Sequence[Fold]) -> Tensor:
     return torch.cat([by_fold[..., i, :, :].mT @ features[..., f.start : f.stop] for i, f in enumerate(folds)], dim=-1)
 
 
-def whiten(features: Tensor, penalty: Tensor | float, n_fit: int) -> Tensor:
-    """Rows W such that ``W.mT @ W`` is the hat matrix of a ridge regression on the first `n_fit` samples."""
-    identity = torch.eye(features.shape[-2], dtype=features.dtype, device=features.device)
-    ridge = (identity * (penalty * n_fit) ** 0.5).expand(*features.shape[:-1], -1)
-    triangle = torch.linalg.qr(torch.cat([features[..., :n_fit].mT, ridge], dim=-2), mode="r").R
-    return torch.linalg.solve_triangular(triangle.mT, features, upper=False)
-
-
-def remove(features: Tensor, whitened: Tensor, n_fit: int) -> Tensor:
-    """What is left of `features` after regression on the design behind `whitened`."""
-    return features - (features[..., :n_fit] @ whitened[..., :n_fit].mT) @ whitened
-
-
 def total_variance(features: Tensor, n_fit: int) -> Tensor:
     return torch.linalg.vector_norm(features[..., :n_fit], dim=(-2, -1), keepdim=True).square() / n_fit
 
 
-def unit_scale(left: Tensor, original: Tensor, n_fit: int) -> Tensor:
+def unit_scale(residuals: Tensor, original: Tensor, n_fit: int) -> Tensor:
     """The factor that gives a block a total variance of 1, unless only rounding error is left of it."""
     floor = 1e-9 * total_variance(original, n_fit) + 1e-300
-    return torch.maximum(total_variance(left, n_fit), floor).rsqrt()
+    return torch.maximum(total_variance(residuals, n_fit), floor).rsqrt()

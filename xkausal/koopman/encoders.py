@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.seeds import derive, seeded
-from xkausal.koopman.heldout.crossfit import remove, whiten
-from xkausal.koopman.heldout.dictionaries import Dictionary, with_state
+from xkausal.koopman.linalg import orthonormalise_by_qr, residualise
 from xkausal.koopman.model import Cells
 from xkausal.koopman.training import Rows, descend
 from xkausal.observables.base import Image, Observable
 from xkausal.observables.cnn import CNNFeatures, Encoder
+from xkausal.observables.dictionaries import Dictionary, with_state
 from xkausal.observables.mlp import Dense, MLPFeatures, sigmoid_layers
 from xkausal.observables.resolve import Pair
 
@@ -31,7 +31,7 @@ _MIXING_WIDTH = 32
 
 
 class Predictor(nn.Module):
-    """An encoder with a linear head. A CNN reads the grid, and its code joins the modes."""
+    """An encoder with a linear head. A CNN reads the grid, and its code joins the EOFs."""
 
     head_scale: Tensor
 
@@ -159,13 +159,13 @@ def train_encoders(
 ) -> Trained:
     """Train the marginal encoder on what a linear model misses, then the joint one on what is still left.
 
-    `state` and `cause` are whole (row, mode) records. `targets` and the rows are the training samples.
+    `state` and `cause` are whole (row, EOF) records. `targets` and the rows are the training samples.
     """
 
     def unexplained(values: Tensor, design: Tensor) -> Tensor:
         design = torch.cat([torch.ones_like(design[:, :1]), design], dim=1)
-        left = remove(values.mT, whiten(design.mT, 1e-6, len(design)), len(design)).mT
-        return left / left.square().sum(1).mean().sqrt().clamp_min(1e-300)
+        residuals = residualise(values.mT, orthonormalise_by_qr(design.mT, 1e-6, len(design))).mT
+        return residuals / residuals.square().sum(1).mean().sqrt().clamp_min(1e-300)
 
     def fit(side: int, inputs: Tensor, rows: Tensor, wanted: Tensor) -> tuple[Predictor, Tensor, Tensor]:
         grid = cells[side] if cells and isinstance(templates[side], CNNFeatures) else None
@@ -184,8 +184,8 @@ def train_encoders(
     now = history_rows[0]
     # A user's module was sized for one state, as the paper's observables are.
     depth = len(history_rows) if isinstance(templates[0], MLPFeatures | CNNFeatures) else 1
-    of_history, state_code, left = fit(0, history[:, : depth * state.shape[1]], now, unexplained(targets, history))
+    of_history, state_code, residuals = fit(0, history[:, : depth * state.shape[1]], now, unexplained(targets, history))
     both = torch.cat([state[now], state_code[now], cause[cause_rows]], dim=1)
-    left = unexplained(left, torch.cat([history, cause[cause_rows]], dim=1))
-    of_both, cause_code, _ = fit(1, both, cause_rows, left)
+    residuals = unexplained(residuals, torch.cat([history, cause[cause_rows]], dim=1))
+    of_both, cause_code, _ = fit(1, both, cause_rows, residuals)
     return Trained(of_history, of_both, state_code, cause_code, depth, first_time)

@@ -9,16 +9,19 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from xkausal import _constants as constants
 from xkausal._runtime.seeds import stream
+from xkausal._tensors import join
 from xkausal.observables.base import Observable
 from xkausal.observables.prescribed import (
+    DefaultFeatures,
     IdentityFeatures,
     PolynomialFeatures,
     RandomFourierFeatures,
@@ -27,6 +30,7 @@ from xkausal.observables.prescribed import (
     monomials,
 )
 from xkausal.observables.resolve import Pair
+from xkausal.observables.terms import bounded, leading
 
 # Frequencies, for inputs with a total variance of 1. The marginal model's are finer: what it fails
 # to learn of a deterministic effect, a cause can appear to supply.
@@ -34,10 +38,9 @@ _MARGINAL_FREQUENCY = 2.0
 _GIVEN_FREQUENCY = 1.0
 _CAUSE_FREQUENCY = 0.7
 # Waves fit rare large excursions badly, and a synchronised response can then stand in for them. So a variable
-# with this few modes gets its quadratic and cubic terms first.
-_MAX_POLYNOMIAL_MODES = 4
-#: The compact dictionary, and the season, act on this many of the cause's modes.
-N_LEADING = 3
+# with this few EOFs gets its quadratic and cubic terms first.
+_MAX_POLYNOMIAL_EOFS = 4
+_N_CAUSE_FEATURES = 50
 
 
 class Dictionary:
@@ -47,11 +50,11 @@ class Dictionary:
     first_time: int = 0
 
     def extend(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
-        """Append to the (row, mode) records any columns that only this dictionary reads."""
+        """Append to the (row, EOF) records any columns that only this dictionary reads."""
         return state, cause
 
     def encode(self, cause: Tensor, cells: Tensor | None) -> Tensor:
-        """What `extend` makes of a cause with other (row, mode) and (row, cell) values. Gradients pass through."""
+        """What `extend` makes of a cause with other (row, EOF) and (row, cell) values. Gradients pass through."""
         return cause
 
     def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:
@@ -62,13 +65,18 @@ class Dictionary:
         """Features of the newest state and each of a batch of causes."""
         return None
 
-    def novel(self, state: Tensor, cause: Tensor, expected: Tensor) -> list[Tensor]:
-        """Blocks of ψ(state, cause) − ψ(state, expected), with `expected` what the effect's past says of the cause.
+    def added(self, state: Tensor, cause: Tensor) -> Tensor | None:
+        """ψ(state, cause) − ψ(state, 0), so that the cause gets no credit for functions of the state alone."""
+        both, without = (self.joint(state, values) for values in (cause, torch.zeros_like(cause)))
+        return None if both is None or without is None else both - without
 
-        A cause that only responds to the effect would otherwise earn credit for nonlinear functions of that past.
-        """
-        both = self.joint(state, torch.stack(torch.broadcast_tensors(cause, expected)))
-        return [] if both is None else [both[0] - both[1]]
+
+class DefaultDictionary(Dictionary):
+    """Every term of the cause costs power, so these are few: its size, its sign, and its product with the effect."""
+
+    def added(self, state: Tensor, cause: Tensor) -> Tensor:
+        few, effect = leading(cause), leading(state[..., :1, :])
+        return join([few.square(), (constants.STEEPNESS * few).tanh(), bounded(few) * effect.tanh()])
 
 
 def waves(angles: Tensor) -> Tensor:
@@ -76,8 +84,8 @@ def waves(angles: Tensor) -> Tensor:
 
 
 def with_state(state: Tensor, causes: Tensor) -> Tensor:
-    """(batch, sample, feature), as observables take it."""
-    return torch.cat([state.expand(len(causes), -1, -1), causes], dim=-2).mT
+    """(..., sample, feature), as observables take it."""
+    return join([state, causes]).mT
 
 
 @dataclass(frozen=True)
@@ -92,10 +100,6 @@ class Fourier(Dictionary):
     of_both: Tensor
     #: The variables of the state that get polynomial terms in the marginal model.
     polynomial_spans: tuple[slice, ...]
-    n_effect: int
-
-    waves_per_series: ClassVar[int] = 10**6
-    n_cause_features: ClassVar[int] = 50
 
     @classmethod
     def draw(
@@ -109,11 +113,10 @@ class Fourier(Dictionary):
         n_features: int | None = None,
         gamma: float | None = None,
     ) -> Self:
-        """`state_sizes` counts the modes of the effect and then of each given variable."""
+        """`state_sizes` counts the EOFs of the effect and then of each given variable."""
         rng = stream(seed, "fourier")
         n_state, n_given = sum(state_sizes), len(state_sizes) - 1
         n_waves = math.ceil((n_features or min(max(n_rows // 10, 8), 200)) / 2)
-        n_waves = min(n_waves, cls.waves_per_series * min(n_state, 3))
         fixed = None if gamma is None else math.sqrt(2 * gamma)
         fine, broad = fixed or _MARGINAL_FREQUENCY, fixed or _CAUSE_FREQUENCY
 
@@ -134,7 +137,7 @@ class Fourier(Dictionary):
             scale = fine / math.sqrt(depth * (1 + n_given))
             of_history = torch.as_tensor(frequencies(math.ceil(n_waves / 2), depth * n_state, scale)).to(device)
 
-        n_waves = max(2, (n_features or cls.n_cause_features) // 2)
+        n_waves = max(2, (n_features or _N_CAUSE_FEATURES) // 2)
         n_alone = max(1, n_waves * 2 // 5)
         alone = np.pad(frequencies(n_alone, n_cause, broad), ((0, 0), (n_state, 0)))
         n_mixed = n_waves - n_alone
@@ -142,8 +145,8 @@ class Fourier(Dictionary):
         context = rng.normal(0, broad / math.sqrt(8 * max(n_given, 1)), (n_mixed, n_state - state_sizes[0]))
         mixed = np.hstack([mixed[:, : state_sizes[0]], context, mixed[:, state_sizes[0] :]])
         edges = itertools.pairwise(itertools.accumulate(state_sizes, initial=0))
-        spans = tuple(slice(*ends) for ends in edges if not n_features and ends[1] - ends[0] <= _MAX_POLYNOMIAL_MODES)
-        return cls(of_state, of_history, torch.as_tensor(np.vstack([alone, mixed])).to(device), spans, state_sizes[0])
+        spans = tuple(slice(*ends) for ends in edges if not n_features and ends[1] - ends[0] <= _MAX_POLYNOMIAL_EOFS)
+        return cls(of_state, of_history, torch.as_tensor(np.vstack([alone, mixed])).to(device), spans)
 
     def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:
         powers = [monomials(history[0][..., span, :].mT, (2, 3)).mT for span in self.polynomial_spans]
@@ -155,36 +158,7 @@ class Fourier(Dictionary):
 
     def joint(self, state: Tensor, causes: Tensor) -> Tensor:
         n_state = state.shape[-2]
-        of_cause = self.of_both[:, n_state:].expand(len(causes), -1, -1)
-        return waves(torch.baddbmm(self.of_both[:, :n_state] @ state, of_cause, causes))
-
-
-@dataclass(frozen=True)
-class Compact(Fourier):
-    """The default. Every feature of the cause costs power, so these are few, and aimed at the commonest links."""
-
-    waves_per_series: ClassVar[int] = 2
-    n_cause_features: ClassVar[int] = 4
-
-    def novel(self, state: Tensor, cause: Tensor, expected: Tensor) -> list[Tensor]:
-        """Even functions of the cause; the cause times the effect; and random waves of both."""
-        spread = cause[..., :N_LEADING, :].detach().square().mean(-1, keepdim=True).sqrt()
-        context = state[..., : min(self.n_effect, 2), :]
-        context = (context / context.square().mean(-1, keepdim=True).sqrt()).tanh()
-        first, second = torch.triu_indices(spread.shape[-2], spread.shape[-2], device=cause.device)
-        of_state = self.of_both[:, : state.shape[-2]] @ state
-
-        def features(values: Tensor) -> list[Tensor]:
-            leading = values[..., :N_LEADING, :] / spread
-            # Products of slow sines are squares near the mean, and stay bounded in an extreme.
-            slow = (_CAUSE_FREQUENCY / 2 * leading).sin()
-            return [
-                slow[..., first, :] * slow[..., second, :],
-                (context.unsqueeze(-2) * leading.unsqueeze(-3)).flatten(-3, -2),
-                waves(1.5 * (of_state + self.of_both[:, state.shape[-2] :] @ values)),
-            ]
-
-        return [own - known for own, known in zip(features(cause), features(expected), strict=True)]
+        return waves(self.of_both[:, :n_state] @ state + self.of_both[:, n_state:] @ causes)
 
 
 @dataclass(frozen=True)
@@ -220,22 +194,23 @@ def prescribe(
     n_rows: int,
     seed: int,
     device: torch.device,
-    compact: bool,
+    has_default: bool,
 ) -> Dictionary:
     """The dictionary for observables with nothing to learn. The built-in ones leave out their linear terms."""
     if all(type(item) in (IdentityFeatures, TimeDelayFeatures) for item in observables):
         return Dictionary()
+    if has_default and all(type(item) is DefaultFeatures for item in observables):
+        return DefaultDictionary()
     marginal, joint = observables
     if type(marginal) is PolynomialFeatures and type(joint) is PolynomialFeatures and marginal.degree == joint.degree:
         return Polynomial(joint.degree) if joint.degree > 1 else Dictionary()
-    fourier = [item for item in observables if type(item) in (RandomFourierFeatures, RecordSizedFourierFeatures)]
+    kinds = (RandomFourierFeatures, RecordSizedFourierFeatures, DefaultFeatures)
+    fourier = [item for item in observables if type(item) in kinds]
     if len(fourier) == 2 and (marginal.M, marginal.gamma) == (joint.M, joint.gamma):
         assert isinstance(joint, RandomFourierFeatures)
         n_features = None if isinstance(joint, RecordSizedFourierFeatures) else joint.M
         seed = seed if joint.seed is None else joint.seed
-        return (Compact if compact and n_features is None else Fourier).draw(
-            sizes, n_cause, n_lags, n_rows, seed, device, n_features, joint.gamma
-        )
+        return Fourier.draw(sizes, n_cause, n_lags, n_rows, seed, device, n_features, joint.gamma)
     if marginal.n_delays or joint.n_delays:
         raise ValueError("Under protocol='heldout', time delays cannot pair with another observable.")
     return Prescribed(marginal.to(device), joint.to(device))

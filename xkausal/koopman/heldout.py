@@ -1,6 +1,7 @@
-"""What the two held-out estimators share: the modes, the dictionaries, and which rows each shift reads."""
+"""What the two held-out estimators share: the EOFs, the dictionaries, and which rows each shift reads."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,22 +10,20 @@ from torch import Tensor
 from xkausal._runtime.devices import resolve_device
 from xkausal._runtime.memory import require_memory
 from xkausal._runtime.seeds import derive
-from xkausal.koopman.heldout.algebra import indexer, join, take
-from xkausal.koopman.heldout.dictionaries import Dictionary, prescribe
-from xkausal.koopman.heldout.encoders import MIN_TRAINING_SAMPLES, TRAINING_SHARE, train_encoders
-from xkausal.koopman.heldout.memory import Memory, drift
+from xkausal._sampling import Pairs, Sampling
+from xkausal._tensors import join, take
+from xkausal.koopman.encoders import MIN_TRAINING_SAMPLES, TRAINING_SHARE, train_encoders
 from xkausal.koopman.model import Cells, Model, Question
-from xkausal.koopman.samples import Pairs, Sampling
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, Learned
 from xkausal.observables.custom import is_trainable
+from xkausal.observables.dictionaries import Dictionary, prescribe
 from xkausal.observables.prescribed import RecordSizedFourierFeatures
 from xkausal.observables.resolve import fresh_pair
+from xkausal.observables.terms import Block, make_terms, plan_terms
 
-# A sweep over more shifts than this does not keep its marginal models.
+# A model keeps its fits at this many shifts, and redoes the others when they are needed.
 MAX_CACHED_SHIFTS = 64
-# The share of the samples that the linear terms of a marginal design may number.
-_DESIGN_SHARE = 0.22
 
 
 def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
@@ -48,44 +47,38 @@ def has_enough_samples(settings: Settings, sampling: Sampling, shift: int, n_fit
     return pairs.where((pairs.times >= first_time) & (pairs.target_times < n_fit_times)).can_cross_validate()
 
 
-def scored_pairs(settings: Settings, sampling: Sampling, shift: int = 1) -> Pairs:
-    pairs = pairs_at(settings, sampling, shift)
-    return pairs.where(pairs.times >= first_scored_time(settings, sampling.n_times))
-
-
-def moved_times(settings: Settings, sampling: Sampling) -> np.ndarray:
-    """The times that may be predicted. Surrogates of the errors move among these."""
+def surrogate_times(settings: Settings, sampling: Sampling) -> np.ndarray:
+    """The times that may be predicted. The default estimator's surrogates rearrange these."""
     times = np.arange(first_scored_time(settings, sampling.n_times), sampling.n_times)
     return times if sampling.is_target is None else times[sampling.is_target[times]]
 
 
-def plan_memory(settings: Settings, sampling: Sampling, sizes: Sequence[int], pairs: Pairs) -> Memory:
-    """As much memory as these pairs can pay for, beside the recent states."""
-    n_samples = sampling.worth(pairs)
-    n_terms = max(int(_DESIGN_SHARE * n_samples) - sum(sizes) * pairs.n_lags - 4, min(12, n_samples // 8))
-    return Memory.plan(sizes, sampling, settings.n_lags, n_terms if settings.long_memory else 0)
+def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) -> list[Block]:
+    """What ``n_lags="auto"`` adds to the recent states, sized by the times that are scored."""
+    if not settings.distributed_lags:
+        return []
+    is_scored = np.isin(np.arange(sampling.n_times), surrogate_times(settings, sampling))
+    return plan_terms(sizes, replace(sampling, is_target=is_scored), settings.n_lags)
 
 
 class HeldOutModel(Model):
-    """Modes are (row, mode). The projected estimator also takes a batch of them, (test, row, mode)."""
+    """EOFs are (row, EOF). The default estimator also takes a batch of them, (test, row, EOF)."""
 
-    #: Whether ``"rff"`` means the compact dictionary.
-    is_compact = False
+    #: Whether ``"auto"`` means the default's terms, and not ``"rff"``.
+    has_default_dictionary = False
 
     def __init__(
         self, settings: Settings, question: Question, advance: Callable[[float], object] = lambda share: None
     ) -> None:
         super().__init__()
-        effect, cause, *given = (
-            item.modes for item in (question.effect, question.cause, *question.given) if item.modes
-        )
+        effect, cause, *given = (item.eofs for item in (question.effect, question.cause, *question.given) if item.eofs)
         self.effect, self.cause, self.sampling, self.shifts = effect, cause.inputs, question.sampling, question.shifts
-        self.state = join([modes.inputs.mT for modes in (effect, *given)]).mT
-        self.settings, self.regressor, self.device = settings, settings.regressor, self.cause.device
-        self.held = question.held
+        self.state = join([eofs.inputs.mT for eofs in (effect, *given)]).mT
+        self.settings, self.device = settings, self.cause.device
+        self.conditions = question.conditions
         self.n_fit_times = question.n_train or self.sampling.n_times
 
-        self.sizes = sizes = [modes.inputs.shape[-1] for modes in (effect, *given)]
+        self.sizes = sizes = [eofs.inputs.shape[-1] for eofs in (effect, *given)]
         n_state, n_both = sum(sizes), sum(sizes) + self.cause.shape[-1]
         probes = fresh_pair(settings.observable)
         for probe, size in zip(probes, (n_state, n_both), strict=True):
@@ -106,7 +99,14 @@ class HeldOutModel(Model):
         else:
             n_rows, n_lags = self.n_fit_times * self.sampling.n_members, max(settings.n_lags, 1 + settings.n_delays)
             fixed = prescribe(
-                probes, sizes, self.cause.shape[-1], n_lags, n_rows, settings.seed, self.device, self.is_compact
+                probes,
+                sizes,
+                self.cause.shape[-1],
+                n_lags,
+                n_rows,
+                settings.seed,
+                self.device,
+                self.has_default_dictionary,
             )
             self.dictionaries = dict.fromkeys(self.shifts, fixed)
 
@@ -132,7 +132,7 @@ class HeldOutModel(Model):
     def history(self, shift: int, pairs: Pairs, order: Tensor | slice = slice(None)) -> list[Tensor]:
         """The recent states, newest first, each (..., feature, sample). `order` shuffles the record first."""
         state = self.dictionaries[shift].extend(self.state, self.cause)[0][..., order, :].mT
-        return [take(state, indexer(pairs.rows(-lag), self.device)) for lag in range(pairs.n_lags)]
+        return [take(state, pairs.rows(-lag)) for lag in range(pairs.n_lags)]
 
     def recent(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> list[Tensor]:
         """The linear terms that the marginal model always holds."""
@@ -140,25 +140,17 @@ class HeldOutModel(Model):
         if shift == 0:
             blocks.insert(0, self.state.mT[..., self.sizes[0] :, self.rows(pairs, 1)])
             blocks += [self.cause.mT[..., self.rows(pairs, -lag)] for lag in range(pairs.n_lags)]
-        if self.held is not None:
-            blocks.insert(1, self.held[..., self.rows(pairs, pairs.shift)])
+        if self.conditions is not None:
+            blocks.insert(1, self.conditions[..., self.rows(pairs, pairs.shift)])
         return [block for block in blocks if block.shape[-2]]
 
-    def remembered(self, pairs: Pairs, order: Tensor | None = None) -> list[Tensor]:
-        """The blocks of long memory, in order of need."""
-        if "memory" not in self.cache:
-            plan = plan_memory(self.settings, self.sampling, self.sizes, scored_pairs(self.settings, self.sampling))
-            self.cache["memory"] = plan, plan.columns(self.state.mT)
-        plan, columns = self.cache["memory"]
-        sizes = list(map(len, plan_memory(self.settings, self.sampling, self.sizes, pairs).blocks[: len(plan.blocks)]))
-        columns = columns if order is None else plan.columns(self.state[order].mT)
-        return (
-            list(take(columns[..., : sum(sizes), :], indexer(pairs.rows(), self.device)).split(sizes, dim=-2))
-            if sizes
-            else []
-        )
-
-    def drift(self, pairs: Pairs) -> Tensor:
-        """A constant, and with long memory the slow terms too."""
-        terms = drift(self.sampling.steps[pairs.times])[: None if self.settings.long_memory else 1]
-        return torch.as_tensor(np.repeat(terms, pairs.n_members, axis=1), device=self.device)
+    def distributed_lags(self, pairs: Pairs, order: Tensor | None = None) -> list[Tensor]:
+        """The `planned_terms` at these pairs, in order of need. `order` shuffles the record first."""
+        if order is not None or (blocks := self.cache.get("terms")) is None:
+            state = self.state if order is None else self.state[order]
+            plan = planned_terms(self.settings, self.sampling, self.sizes)
+            blocks = make_terms(plan, state.mT.split(self.sizes, dim=-2), self.sampling)
+            if order is None:
+                self.cache["terms"] = blocks
+        rows = pairs.rows()
+        return [take(block, rows) for block in blocks]

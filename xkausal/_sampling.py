@@ -11,7 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xkausal import _constants as constants
+
 N_FOLDS = 5
+
+
+def chance_rolls(n_times: int) -> slice:
+    """The offsets that count as chance. A small roll leaves the cause nearly in place, and a true link with it."""
+    margin = max(1, n_times // constants.MARGIN)
+    return slice(margin, n_times - margin + 1)
 
 
 class Fold(NamedTuple):
@@ -80,16 +88,20 @@ class Sampling:
     slots: np.ndarray | None = None
     #: The time of year, and for sub-daily steps the time of day, in radians: (cycle, time).
     phases: np.ndarray | None = None
-    #: How many members' worth of samples there are. Those of a reanalysis are near copies, and count as one.
-    n_independent: float = 1.0
+    #: The effective number of members. Those of a reanalysis are near copies, and count as one.
+    n_independent: int = 1
 
     @property
     def n_times(self) -> int:
         return len(self.steps)
 
-    def worth(self, pairs: Pairs) -> int:
+    @property
+    def n_targets(self) -> int:
+        return self.n_times if self.is_target is None else int(self.is_target.sum())
+
+    def effective_size(self, pairs: Pairs) -> int:
         """The number of samples to size a model by."""
-        return int(len(pairs.times) * self.n_independent)
+        return len(pairs.times) * self.n_independent
 
     def only(self, times: np.ndarray) -> Sampling:
         """These times alone, as a record with gaps."""

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xkausal.analysis.whole_test import WholeTest
-from xkausal.koopman.heldout.algebra import Basis, energy
-from xkausal.koopman.heldout.model import pairs_at
-from xkausal.koopman.heldout.parents import Pool, chooser, delayed
+from xkausal._tensors import join
+from xkausal.discovery.conditions import Pool, chooser, delayed
+from xkausal.discovery.whole_test import WholeTest
+from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs
-from xkausal.significance.statistics import tail_depth
+from xkausal.koopman.response import linear_response
 
 # The other nodes are all held fixed while their recent states number less than this share of the samples.
 _CROWDED = 1 / 8
@@ -33,14 +33,16 @@ class Network:
     def chooses(self, shift: int) -> bool:
         """Whether the tests at this shift hold a choice of terms fixed, and not all the other nodes."""
         settings, sampling = self.test.settings, self.test.sampling
-        if self.paths != "direct" or not settings.long_memory or self.n_nodes < 3:
+        if self.paths != "direct" or not settings.distributed_lags or self.n_nodes < 3:
             return self.paths == "exact"
         pairs = pairs_at(settings, sampling, shift)
-        return sum(map(_n_modes, self.variables[: self.n_nodes])) * pairs.n_lags > _CROWDED * sampling.worth(pairs)
+        return sum(map(_n_eofs, self.variables[: self.n_nodes])) * pairs.n_lags > _CROWDED * sampling.effective_size(
+            pairs
+        )
 
 
-def _n_modes(inputs: Inputs) -> int:
-    return inputs.modes.inputs.shape[1] if inputs.modes else 0
+def _n_eofs(inputs: Inputs) -> int:
+    return inputs.eofs.inputs.shape[1] if inputs.eofs else 0
 
 
 def run_edges(network: Network, effect: int, causes: Sequence[int]) -> np.ndarray:
@@ -49,64 +51,75 @@ def run_edges(network: Network, effect: int, causes: Sequence[int]) -> np.ndarra
     for shift in network.test.shifts:
         lags = range(1, 2 + (network.test.shifts[-1] if network.paths == "exact" else max(shift, 1)))
         if network.chooses(shift) and lags not in choosers:
-            choosers[lags] = _held_terms(network, effect, lags)
-        held = [choosers[lags](cause, shift) for cause in causes] if network.chooses(shift) else None
-        columns.append(_at_shift(network, effect, causes, shift, held, sees_nodes=held is None))
+            choosers[lags] = _conditions(network, effect, lags)
+        conditions = [choosers[lags](cause, shift) for cause in causes] if network.chooses(shift) else None
+        columns.append(_at_shift(network, effect, causes, shift, conditions, sees_nodes=conditions is None))
         if shift == 0 and network.n_nodes > 2:
-            columns[-1] = _same_step(network, effect, causes, lags, columns[-1], held)
+            columns[-1] = _same_step(network, effect, causes, lags, columns[-1], conditions)
     return np.stack(columns, axis=-1)
 
 
 def _same_step(
-    network: Network, effect: int, causes: Sequence[int], lags: range, first: np.ndarray, held: list[np.ndarray] | None
+    network: Network,
+    effect: int,
+    causes: Sequence[int],
+    lags: range,
+    first: np.ndarray,
+    conditions: list[np.ndarray] | None,
 ) -> np.ndarray:
     """A link must pass with the other nodes' present held fixed, and without.
 
     The former rules out a common driver within the step. The latter rules out a common effect. `first` holds the
     results for one of the two.
     """
-    choose = _held_terms(network, effect, lags if held is None else range(0, lags.stop))
+    choose = _conditions(network, effect, lags if conditions is None else range(0, lags.stop))
     second = _at_shift(network, effect, causes, 0, [choose(cause, 0) for cause in causes], sees_nodes=False)
     is_weaker = (second[:, 3] > first[:, 3]) | ((second[:, 3] == first[:, 3]) & (second[:, 2] < first[:, 2]))
     return np.where(is_weaker[:, None], second, first)
 
 
-def _held_terms(network: Network, effect: int, lags: range) -> Callable[[int, int], np.ndarray]:
+def _conditions(network: Network, effect: int, lags: range) -> Callable[[int, int], np.ndarray]:
     """A function from a cause and a shift to the (term, row) values that its test holds fixed."""
     sampling = network.test.sampling
-    modes = [item.modes.inputs.numpy() for item in network.variables if item.modes]
-    own = np.vstack([delayed(modes[effect][:, :3].T, lag, sampling) for lag in lags if lag])
-    given = [delayed(values.T, lag, sampling) for values in modes[network.n_nodes :] for lag in (1, 2)]
-    pool, pairs = Pool.of(modes[: network.n_nodes], effect, lags, sampling), sampling.pairs(1, 2)
-    choose = chooser(pool, modes[effect], np.vstack([own, *given]), pairs.rows(1), sampling.worth(pairs))
+    eofs = [item.eofs.inputs.numpy() for item in network.variables if item.eofs]
+    own = np.vstack([delayed(eofs[effect][:, :3].T, lag, sampling) for lag in lags if lag])
+    given = [delayed(values.T, lag, sampling) for values in eofs[network.n_nodes :] for lag in (1, 2)]
+    pool, pairs = Pool.of(eofs[: network.n_nodes], effect, lags, sampling), sampling.pairs(1, 2)
+    choose = chooser(pool, eofs[effect], np.vstack([own, *given]), pairs.rows(1), sampling.effective_size(pairs))
 
-    def held(cause: int, shift: int) -> np.ndarray:
+    def of_test(cause: int, shift: int) -> np.ndarray:
         of_cause = pool.nodes == cause
         if network.paths != "exact" and shift:
             return pool.terms[choose(of_cause)]
         barred = of_cause & (pool.lags == shift)
         return np.vstack([own, pool.terms[choose(barred)]])
 
-    return held
+    return of_test
 
 
 def _at_shift(
-    network: Network, effect: int, causes: Sequence[int], shift: int, held: list[np.ndarray] | None, *, sees_nodes: bool
+    network: Network,
+    effect: int,
+    causes: Sequence[int],
+    shift: int,
+    conditions: list[np.ndarray] | None,
+    *,
+    sees_nodes: bool,
 ) -> np.ndarray:
     test, variables = replace(network.test, shifts=[shift]), network.variables
     seen = range(0 if sees_nodes else network.n_nodes, len(variables))
     givens = [[index for index in seen if index not in (cause, effect)] for cause in causes]
     terms = None
-    if held is not None:
-        most = max(map(len, held))
-        terms = torch.stack([nn.functional.pad(torch.as_tensor(x), (0, 0, 0, most - len(x))) for x in held])
+    if conditions is not None:
+        most = max(map(len, conditions))
+        terms = torch.stack([nn.functional.pad(torch.as_tensor(x), (0, 0, 0, most - len(x))) for x in conditions])
 
     def sizes(place: int) -> list[int]:
-        return [_n_modes(variables[index]) for index in (causes[place], effect, *givens[place])]
+        return [_n_eofs(variables[index]) for index in (causes[place], effect, *givens[place])]
 
-    results = np.empty((len(causes), 6 + tail_depth(test.count)))
+    results = np.empty((len(causes), 7))
     for shape, group in itertools.groupby(sorted(range(len(causes)), key=sizes), key=sizes):
-        places, batches = list(group), test.takes_batches(sum(shape[1:]))
+        places, batches = list(group), test.takes_batches
         size = max(1, _VALUES_PER_BATCH // network.means.shape[1] // (60 + 15 * sum(shape[2:]))) if batches else 1
         for part in (places[start : start + size] for start in range(0, len(places), size)):
             roles = zip(
@@ -120,7 +133,7 @@ def _at_shift(
 
 
 def _linear_response(
-    network: Network, effect: int, causes: Sequence[int], givens: list[list[int]], shift: int, held: Tensor | None
+    network: Network, effect: int, causes: Sequence[int], givens: list[list[int]], shift: int, conditions: Tensor | None
 ) -> np.ndarray:
     """Between area means, in standard deviations, given what the test holds fixed and the cause's past; and its t."""
     sampling = network.test.sampling
@@ -130,15 +143,7 @@ def _linear_response(
     lagged = {lag: torch.as_tensor(delayed(means, lag, sampling)[:, rows]) for lag in (0, *lags)}
     others, sources = torch.tensor(givens, dtype=torch.long), list(causes)
     blocks = [lagged[lag][others] for lag in lags] + [lagged[shift + 1][sources, None]]
-    blocks += [
-        x.expand(len(causes), 1, -1) for x in (torch.ones(len(rows)), *(lagged[lag][effect] for lag in lags if lag))
-    ]
-    basis = Basis.of(torch.cat([*blocks, *([] if held is None else [held[..., rows]])], dim=1))
-    news, left = (
-        basis.strip(x.expand(len(causes), -1)[:, None])[:, 0] for x in (lagged[shift][sources], lagged[0][effect])
-    )
-    # A cause that is determined by what is held fixed has no response.
-    slope = torch.where(energy(news) > 1e-7 * len(rows), torch.linalg.vecdot(news, left) / energy(news), 0)
-    n_spare = max(len(rows) * sampling.n_independent / sampling.n_members - basis.size, 1)
-    error = (energy(left - slope[:, None] * news) / energy(news).clamp_min(1e-300) / n_spare).sqrt()
-    return torch.stack([slope, slope / error.clamp_min(1e-300)], dim=1).numpy()
+    blocks += [torch.ones(1, len(rows)).double(), *(lagged[lag][effect, None] for lag in lags if lag)]
+    design = join([*blocks, *([] if conditions is None else [conditions[..., rows]])])
+    n_samples = len(rows) * sampling.n_independent / sampling.n_members
+    return linear_response(lagged[shift][sources, None], lagged[0][effect, None], design, n_samples).numpy()

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from scipy.signal import lfilter
 from scipy.special import chdtri
 
-from xkausal.koopman.heldout.dictionaries import N_LEADING
-from xkausal.koopman.heldout.memory import cycles
-from xkausal.koopman.samples import Sampling
+from xkausal._constants import N_LEADING
+from xkausal._sampling import Sampling
+from xkausal.koopman.linalg import orthonormalise, residualise
+from xkausal.observables.terms import cycles
 
-_MOST_MODES = 10
+_MOST_EOFS = 10
 # There are several times as many nonlinear terms, so each must stand out further.
 _LINEAR_LEVEL, _NONLINEAR_LEVEL = 0.001, 0.0002
 _SPANS = (3, 12)
@@ -42,9 +44,9 @@ class Pool:
     is_linear: np.ndarray
 
     @classmethod
-    def of(cls, modes: Sequence[np.ndarray], effect: int, lags: range, sampling: Sampling) -> Self:
-        """`modes` are each node's (row, mode). `lags` ascend."""
-        scaled = [(values / values.std(0))[:, :_MOST_MODES].T for values in modes]
+    def of(cls, eofs: Sequence[np.ndarray], effect: int, lags: range, sampling: Sampling) -> Self:
+        """`EOFs` are each node's (row, EOF). `lags` ascend."""
+        scaled = [(values / values.std(0))[:, :_MOST_EOFS].T for values in eofs]
         context, season = np.tanh(delayed(scaled[effect][:1], max(lags[0], 1), sampling)), cycles(sampling)
         blocks = []
         for node, series in enumerate(scaled):
@@ -71,29 +73,32 @@ def chooser(
 ) -> Callable[[np.ndarray], list[int]]:
     """A function from the terms that are barred to those chosen, one at a time, while any helps more than by chance.
 
-    `effect` is (row, mode), `known` what every test holds anyway, and `rows` are predicted, worth `n_samples`.
+    `effect` is (row, EOF), `known` what every test holds anyway, and `rows` are predicted, with `n_samples` effective.
     """
-    basis = np.linalg.svd(np.vstack([np.ones(len(effect)), known])[:, rows], full_matrices=False)
-    basis = basis.Vh[1e-8 * basis.S[0] < basis.S]
-    targets, terms = (x - x @ basis.T @ basis for x in (effect[rows, :N_LEADING].T, pool.terms[:, rows]))
+    design = orthonormalise(torch.as_tensor(np.vstack([np.ones(len(effect)), known])[:, rows]))
+    targets, terms = (
+        residualise(torch.as_tensor(x), design).numpy() for x in (effect[rows, :N_LEADING].T, pool.terms[:, rows])
+    )
     sizes = np.square(terms).sum(1)
     limits = np.where(pool.is_linear, *(chdtri(len(targets), level) for level in (_LINEAR_LEVEL, _NONLINEAR_LEVEL)))
     least = 1e-6 * np.square(pool.terms[:, rows]).sum(1)
 
     def forward(barred: np.ndarray) -> list[int]:
         chosen: list[int] = []
-        left, left_sizes, products, directions = targets, sizes, targets @ terms.T, basis[:0]
+        residuals, remaining, products, directions = targets, sizes, targets @ terms.T, terms[:0]
         while len(chosen) < n_samples // _SAMPLES_PER_TERM:
-            noise = np.square(left).sum(1, keepdims=True).clip(1e-300) / max(n_samples - len(basis) - len(chosen), 1)
-            evidence = (np.square(products) / noise).sum(0) / left_sizes.clip(1e-300) - limits
-            evidence[barred | (left_sizes <= least)] = -1
+            noise = np.square(residuals).sum(1, keepdims=True).clip(1e-300) / max(
+                n_samples - len(design) - len(chosen), 1
+            )
+            evidence = (np.square(products) / noise).sum(0) / remaining.clip(1e-300) - limits
+            evidence[barred | (remaining <= least)] = -1
             if evidence[best := int(evidence.argmax())] <= 0:
                 break
             new = terms[best] - terms[best] @ directions.T @ directions
             new /= np.linalg.norm(new)
-            loadings, overlaps = left @ new, terms @ new
-            left, products = left - np.outer(loadings, new), products - np.outer(loadings, overlaps)
-            left_sizes, directions = left_sizes - overlaps**2, np.vstack([directions, new])
+            loadings, overlaps = residuals @ new, terms @ new
+            residuals, products = residuals - np.outer(loadings, new), products - np.outer(loadings, overlaps)
+            remaining, directions = remaining - overlaps**2, np.vstack([directions, new])
             chosen.append(best)
         return chosen
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,15 +11,12 @@ from torch import Tensor
 
 from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
-from xkausal.koopman.heldout.memory import N_DRIFT_TERMS, cycles
-from xkausal.koopman.heldout.model import MAX_CACHED_SHIFTS, HeldOutModel
-from xkausal.koopman.heldout.ridge import CauseFit, Marginal, fit_marginal
-from xkausal.koopman.model import Forecast, Scores, roll_out
-from xkausal.koopman.samples import Pairs
-from xkausal.regressors import Ridge
-
-if TYPE_CHECKING:
-    from xkausal.significance.surrogates import Surrogates
+from xkausal._sampling import Pairs
+from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
+from xkausal.koopman.model import Forecast, Scores, Surrogates, roll_out
+from xkausal.koopman.ridge.stages import CauseFit, Marginal, fit_marginal
+from xkausal.observables.terms import cycles
+from xkausal.regressors import Regressor, Ridge
 
 
 class _Stage(NamedTuple):
@@ -32,6 +29,10 @@ class _Stage(NamedTuple):
 
 
 class RidgeModel(HeldOutModel):
+    @property
+    def regressor(self) -> Regressor:
+        return self.settings.regressor or Ridge()
+
     def _fit_marginal(self, shift: int, order: Tensor | None = None) -> _Stage:
         pairs, shuffle = self.pairs(shift), slice(None) if order is None else order
         history = self.history(shift, pairs, shuffle)
@@ -44,9 +45,9 @@ class RidgeModel(HeldOutModel):
 
         recent = self.recent(shift, pairs, history)
         marginal = fit(recent)
-        if self.settings.long_memory:
-            # The better design predicts, and the cause is always stripped of the long one.
-            extra = torch.cat([self.drift(pairs)[1:N_DRIFT_TERMS], *self.remembered(pairs, order)])
+        if blocks := self.distributed_lags(pairs, order):
+            # The better design predicts, and the cause is always residualised on the long one.
+            extra = torch.cat(blocks)
             long = fit([*recent, extra * (len(extra) * extra.square().mean(1, keepdim=True)).clamp_min(1e-300).rsqrt()])
             better = long.residuals.square().sum() < marginal.residuals.square().sum()
             marginal = Marginal(torch.where(better, long.residuals, marginal.residuals), long.design, long.folds)
@@ -55,7 +56,7 @@ class RidgeModel(HeldOutModel):
         return _Stage(pairs, marginal, history[0], cause_rows)
 
     def _stage(self, shift: int) -> _Stage:
-        if len(self.shifts) > MAX_CACHED_SHIFTS:
+        if shift not in self.shifts[:MAX_CACHED_SHIFTS]:
             return self._fit_marginal(shift)
         if shift not in self.cache:
             self.cache[shift] = self._fit_marginal(shift)
@@ -68,7 +69,7 @@ class RidgeModel(HeldOutModel):
         lagged = [causes[:, rows].mT.contiguous() for rows in stage.cause_rows]
         linear = torch.cat([values[:, : self.cause.shape[1]] for values in lagged], dim=1)
         nonlinear = self.dictionaries[shift].joint(stage.state, lagged[0])
-        if self.settings.long_memory and self.sampling.phases is not None:
+        if self.settings.distributed_lags and self.sampling.phases is not None:
             season = linear.new_tensor(cycles(self.sampling))[:, None, stage.cause_rows[0]]
             seasonal = (season * linear[:, None, :3]).flatten(1, 2)
             nonlinear = seasonal if nonlinear is None else torch.cat([seasonal, 0.5 * nonlinear], dim=1)
@@ -105,7 +106,7 @@ class RidgeModel(HeldOutModel):
 
     @torch.no_grad()
     def forecast(self, n_train: int, shift: int) -> Forecast:
-        assert n_train == self.n_fit_times, "the modes and encoders must be fitted on the same times"
+        assert n_train == self.n_fit_times, "the EOFs and encoders must be fitted on the same times"
         stage, dictionary, scores = self._stage(shift), self.dictionaries[shift], self.effect.scores
         pairs, causes = stage.pairs, self._cause_record(shift)
         # Nesting keeps Δ fair, but ties the joint model to the marginal one's extrapolation. A forecast is

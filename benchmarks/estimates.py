@@ -1,0 +1,129 @@
+"""Δ itself: its bias and intervals where it is zero or known, and how far a few months move it."""
+
+import functools
+import itertools
+import zlib
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+import xkausal
+from benchmarks import cases
+from benchmarks.common import DATA, run_parts, silenced, write_table
+
+SHIFTS = (1, 6, 12)
+NINO = {"cause_region": "nino3", "effect_region": "nino4"}
+LEAST_PEAK, N_DECADES = 0.03, 32
+
+
+@functools.cache
+def observed(name: str) -> xr.Dataset:
+    return xr.load_dataset(DATA / f"{name}.nc")
+
+
+def other_decades(trial: int, **regions: str) -> xr.Dataset:
+    """GODAS sea level of 1980–2020, and ERSSTv5 SST from 13 to 44 years earlier."""
+    effect = observed("enso_sst_ssh_2deg")["ssh"]
+    cause = observed("ersstv5_tropical_pacific")["sst"][12 * trial : 12 * trial + len(effect)]
+    cause = cause.assign_coords(time=effect["time"].values)
+    with silenced():
+        return xkausal.permutation_test(effect, cause, time_shifts=SHIFTS, n_permutations=1, **regions)
+
+
+def tested(record: xr.Dataset, shifts: Sequence[int]) -> xr.Dataset:
+    with silenced():
+        return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1)
+
+
+def slow_fields(trial: int, **settings: float) -> xr.Dataset:
+    return tested(cases.slow_fields(np.random.default_rng([1, trial]), **settings), SHIFTS)
+
+
+UNLINKED = {
+    "fields of 20 slow patterns, φ = 0.9": slow_fields,
+    "the same, φ = 0.95": partial(slow_fields, memory=0.95),
+    "the same, φ = 0.85, and c responds to e": partial(slow_fields, memory=0.85, coupling=0.2),
+    "observed SST of other decades → SSH": other_decades,
+    "the same, Niño-3 → Niño-4": partial(other_decades, **NINO),
+}
+
+
+def unlinked(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for title, test in UNLINKED.items():
+        count = min(n_trials, N_DECADES) if getattr(test, "func", test) is other_decades else n_trials
+        results = xr.concat(list(pool.map(test, range(count))), "trial", coords="all")
+        relative = 100 * results["causal_measure"] / results["marginal_error"]
+        sizes = [f"{x.mean():+.2f} ± {x.std():.2f}" for x in relative.values.T]
+        rows.append([title, count, *sizes, f"{float((results['ci_lower'] > 0).mean()):.1%}"])
+    write_table("unlinked", ["case", "records", *(f"shift {s}" for s in SHIFTS), "intervals above zero"], rows)
+
+
+#: The cause's memory, its coefficient, and the number of channels.
+KNOWN = {
+    "e' = 0.6e + 0.5c, white c": (0.0, 0.5, 1),
+    "e' = 0.6e + 0.2c, white c": (0.0, 0.2, 1),
+    "e' = 0.6e + 0.5c, φ = 0.8": (0.8, 0.5, 1),
+    "e' = 0.6e + 2c, φ = 0.5": (0.5, 2.0, 1),
+    "e' = 0.6e + 0.4c, φ = 0.7, three channels": (0.7, 0.4, 3),
+}
+QUADRATIC = "e' = 0.6e + 0.35(c² − 1), white c"
+
+
+def truth(title: str, shift: int) -> float:
+    """The squared response to c, times the variance that a Kalman filter on the effect's past leaves of c."""
+    if title == QUADRATIC:
+        return 2 * 0.35**2 * 0.36 ** (shift - 1)
+    memory, strength, _ = KNOWN[title]
+    unknown = 1.0
+    for _ in range(500):
+        unknown = memory**2 * unknown / (strength**2 * unknown + 1) + 1 - memory**2
+    return np.linalg.matrix_power([[0.6, strength], [0, memory]], shift)[0, 1] ** 2 * unknown
+
+
+def against_truth(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
+    """For each shift: Δ over its true value, and whether the interval holds that."""
+    rng = np.random.default_rng([zlib.crc32(title.encode()), trial])
+    memory, strength, channels = KNOWN.get(title, (0.0, 0.35, 1))
+    cause = cases.red(cases.noise(rng, channels), memory) * np.sqrt(1 - memory**2)
+    effect = cases.driven(rng, 0.6, strength * (cause**2 - 1 if title == QUADRATIC else cause))
+    test, true = tested(cases.monthly(cause=cause, effect=effect), shifts), [truth(title, shift) for shift in shifts]
+    return np.array([test["causal_measure"] / true, (test["ci_lower"] <= true) & (test["ci_upper"] >= true)])
+
+
+def known(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for title in (*KNOWN, QUADRATIC):
+        results = pool.map(partial(against_truth, title, (1, 2)), range(n_trials), chunksize=10)
+        ratios, covered = np.mean(list(results), axis=0)
+        rows.append([title, *(f"{x - 1:+.1%}" for x in ratios), *(f"{x:.1%}" for x in covered)])
+    write_table("intervals", ["case", "bias, shift 1", "bias, shift 2", "covered, shift 1", "covered, shift 2"], rows)
+
+
+def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:
+    """The peak of the relative Δ, and the most that any shift moves without the last months, as a share of it."""
+    with silenced():
+        whole, *shorter = (
+            xkausal.causal_measure(observed(name).isel(time=slice(stop)), *pair, relative=True, **regions).values
+            for stop in (None, *(-count for count in dropped))
+        )
+    return np.array([whole.max(), np.abs(shorter - whole).max() / whole.max()])
+
+
+def steadiness(pool: Executor, n_trials: int) -> None:
+    pairs = itertools.permutations(map(str, observed("oras5_indices").data_vars), 2)
+    peaks, moves = np.transpose(list(pool.map(partial(movement, "oras5_indices"), pairs)))
+    groups = {
+        f"ORAS5 pairs with a peak over {LEAST_PEAK:.0%}": moves[peaks > LEAST_PEAK],
+        "Niño-3 SST → Niño-4 SSH": movement("enso_sst_ssh_2deg", ("sst", "ssh"), **NINO)[1:],
+        "the whole fields": movement("enso_sst_ssh_2deg", ("sst", "ssh"))[1:],
+    }
+    rows = [[title, len(x), f"{np.median(x):.0%}", f"{x.max():.0%}", (x > 0.1).sum()] for title, x in groups.items()]
+    write_table("steadiness", ["data", "pairs", "median", "largest", "pairs over 10%"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, unlinked=(unlinked, 100), known=(known, 500), steadiness=(steadiness, 1))

@@ -1,0 +1,141 @@
+"""The default estimator, against its plain twin and against what is known of Δ."""
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+import xkausal
+from benchmarks import calibration, cases, climate_cases, estimates
+from tests import twin
+from xkausal._sampling import Sampling
+from xkausal.koopman import fixed_design
+from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
+from xkausal.observables.terms import Past
+
+NAMES = ("cause", "effect")
+
+
+@pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
+@pytest.mark.parametrize(
+    ("name", "n_times", "shift"),
+    [
+        ("linear", 480, 1),
+        ("quadratic", 480, 3),
+        ("henon", 240, 2),
+        ("slow_driver", 480, 6),
+        ("linear_fields", 360, 4),
+        ("delayed_oscillator", 48, 2),
+    ],
+)
+def test_raw_arrays_give_the_twins_measure_and_p(name, n_times, shift):
+    ds = calibration.record(name, 0).isel(time=slice(n_times))
+    ds = ds.stack(cell=["lat", "lon"], create_index=False).drop_vars(["lat", "lon"]) if "lat" in ds.dims else ds
+    given = ["driver"] if "driver" in ds else []
+    test = ds.kausal.permutation_test(*NAMES, given=given or None, time_shifts=shift, n_permutations=1000).squeeze()
+    delta, error, rolls = twin.default_estimator(
+        ds.cause.values, ds.effect.values, [ds[x].values for x in given], shift
+    )
+    assert test.marginal_error.item() == pytest.approx(error, rel=1e-6)
+    assert test.causal_measure.item() == pytest.approx(delta, abs=1e-6 * error)
+    # The rolls are drawn for the whole record, which is a little longer than the samples, so a few come twice.
+    assert np.abs(test.null_distribution.values[:, None] - rolls).min(1).max() < 1e-6 * error
+    assert test.p_value.item() == pytest.approx((1 + np.sum(rolls >= delta)) / (1 + len(rolls)), abs=3 / len(rolls))
+
+
+def test_the_seed_does_not_move_the_measure_nor_the_cause_the_marginal_error(rng):
+    ds = cases.pair(climate_cases.delayed_oscillator)(rng).assign(other=cases.slow_fields(rng).cause)
+    first, second = (ds.kausal.causal_measure(*NAMES, time_shifts=[1, 6], seed=seed) for seed in (0, 1))
+    xr.testing.assert_equal(first, second)
+    np.testing.assert_array_equal(
+        ds.kausal.causal_measure("other", "effect", time_shifts=[1, 6]).marginal_error, first.marginal_error
+    )
+
+
+def test_the_measure_is_continuous_from_no_link_to_a_strong_one(rng):
+    cause, noise = cases.unit_red(rng), cases.red(cases.noise(rng, 1), 0.6)
+    forced = cases.red(np.roll(cause**2 + cause, 1, axis=0), 0.6)
+    cells = (noise + np.linspace(0, 0.4, 201) * forced)[:, None]
+    result = cases.monthly(cause=cause, effect=cells.reshape(-1, 3, 67)).kausal.causal_map(*NAMES, time_shifts=1)
+    curve = result.causal_measure.values.ravel()
+    assert curve[-1] > 0.2 and np.abs(np.diff(curve, 2)).max() < 5e-4 * curve[-1]
+
+
+def test_slow_fields_with_no_link_give_zero():
+    results = xr.concat([estimates.slow_fields(trial) for trial in range(12)], "trial", coords="all")
+    assert abs(results.causal_measure / results.marginal_error).median() < 0.005
+    assert abs((results.causal_measure / results.marginal_error).mean("trial")).max() < 0.01
+    assert (results.ci_lower > 0).mean() <= 0.1
+
+
+@pytest.mark.parametrize("title", list(estimates.KNOWN)[::2])
+def test_a_known_measure_is_unbiased_and_covered(title):
+    ratios, covered = np.mean([estimates.against_truth(title, [1], trial) for trial in range(40)], axis=0)
+    assert ratios.item() == pytest.approx(1, abs=0.15)
+    assert covered.item() >= 0.85
+
+
+def test_a_few_months_move_observed_measures_little(data):
+    for pair in (("WWV", "Nino34"), ("Nino34", "IOB")):
+        assert estimates.movement("oras5_indices", pair, [1, 4])[1] < 0.1
+    assert estimates.movement("enso_sst_ssh_2deg", ("sst", "ssh"), [4], **estimates.NINO)[1] < 0.2
+
+
+def test_an_overwhelming_link_is_found_in_thirty_values_and_leaves_an_error(rng):
+    assert sum(calibration.ours("thirty_years", trial, [1])[0] <= 0.05 for trial in range(30)) >= 27
+    cause = cases.red(cases.noise(rng, 1), 0.9)
+    result = cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause)).kausal.causal_measure(*NAMES)
+    assert (result.joint_error > 0).all() and result[0] > 0.9 * result.marginal_error[0]
+
+
+def test_the_options_choose_the_estimator_and_the_attributes_name_it(rng):
+    chaos = cases.pair(cases.henon)(rng)
+    for options, expected in (
+        ({}, ("fixed design", "auto", "least squares")),
+        ({"observable": "rff"}, ("fixed design", "rff", "least squares")),
+        ({"n_lags": 2}, ("ridge", "rff", "Ridge()")),
+        ({"regressor": xkausal.Ridge()}, ("ridge", "rff", "Ridge(alpha=None)")),
+        ({"protocol": "paper", "observable": "identity"}, ("paper", "identity", "PINV()")),
+    ):
+        attrs = chaos.kausal.causal_measure(*NAMES, time_shifts=1, **options).attrs
+        assert (attrs["estimator"], attrs["observable"], attrs["regressor"]) == expected
+        assert ("cause_terms" in attrs) == (expected[0] == "fixed design")
+
+
+def test_each_shift_is_fitted_once_however_many_there_are(linked, monkeypatch):
+    fits, measure = [], fixed_design.measure
+    monkeypatch.setattr(fixed_design, "measure", lambda *arguments: fits.append(1) or measure(*arguments))
+    linked.kausal.permutation_test(*NAMES, time_shifts=range(1, 71))
+    assert len(fits) == 70
+
+
+def test_a_map_fits_its_cells_together_whatever_they_hold(rng, monkeypatch):
+    fits, measure = [], fixed_design.measure
+    monkeypatch.setattr(fixed_design, "measure", lambda *arguments: fits.append(1) or measure(*arguments))
+    cause = cases.unit_red(rng) + 1.5 * np.sin(np.arange(cases.LENGTH)[:, None] / 21)
+    cells = np.hstack([cases.henon(rng)[0], cases.noise(rng, 4)]).reshape(-1, 2, 3)
+    assert cases.monthly(cause=cause, effect=cells).kausal.causal_map(*NAMES, time_shifts=1).attrs["batched"] == 1
+    assert len(fits) == 1
+
+
+def test_a_state_that_the_record_cannot_hold_is_reported(rng):
+    ds = xr.Dataset(
+        {"cause": ("time", rng.standard_normal(30)), "effect": (("time", "x"), rng.standard_normal((30, 20)))}
+    )
+    with pytest.warns(xkausal.KausalWarning, match="20 series, and 28 samples can hold only 13"):
+        assert "the first 14 terms" in ds.kausal.causal_measure(*NAMES, time_shifts=1, n_modes=20).marginal_design
+
+
+def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
+    steps = np.delete(np.arange(60), [20, 21, 22, 40])
+    values = rng.standard_normal((len(steps), 2))
+    past = Past(torch.tensor(values.reshape(1, -1)), Sampling(steps, 2))
+    filled = np.column_stack([np.interp(np.arange(60), steps, member) for member in values.T])
+    np.testing.assert_allclose(past.lagged(3)[0], twin.lagged(filled, 3)[steps].ravel(), atol=1e-12)
+    np.testing.assert_allclose(past.average(4.0)[0], twin.average(filled, 4.0)[steps].ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize(("decay", "n_samples", "expected"), [(0.5, 480, 10), (0.98, 480, 40), (0.98, 72, 6)])
+def test_automatic_eofs_follow_the_spectrum_and_the_length(rng, decay, n_samples, expected):
+    field = rng.standard_normal((n_samples, 200)) * decay ** np.arange(200)
+    assert reduce_to_eofs(LocalBlocks([field]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected

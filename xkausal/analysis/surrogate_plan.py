@@ -1,0 +1,56 @@
+"""The surrogates for a study."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xkausal._checks import warn
+from xkausal._runtime.memory import require_memory
+from xkausal.analysis.study import Study
+from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
+from xkausal.significance.surrogates import Surrogates, count_years
+
+
+def plan_surrogates(
+    study: Study, pairs: Sequence[tuple[int, int]] = ((1, 0),), *, many: bool = False
+) -> tuple[Surrogates, int]:
+    """The surrogates for these (cause, effect) pairs of variables, and how many to use.
+
+    `many` tests keep their surrogates in memory.
+    """
+    options, sampling = study.options, study.sampling
+    kind, keep_seasons = options.surrogate, False
+    names = [group.fields[0].name for group in study.variables]
+    times = study.protocol.surrogate_times(study.settings, sampling)
+    rearranged = sampling if times is None else sampling.only(times)
+    if study.protocol.surrogate is not None:
+        kind = study.protocol.surrogate if kind == "auto" else kind
+    else:
+        series = {index: study.series(index) for index in np.unique(pairs)}
+        n_years = count_years(rearranged) - 1
+        is_studentised = study.protocol.has_fixed_design(study.settings)
+        kind, keep_seasons = choose_surrogates(kind, series, pairs, sampling, n_years, is_studentised)
+        adrift = {index for index, values in series.items() if drifts(values, sampling)}
+        drifting = [pair for pair in pairs if adrift.issuperset(pair)]
+        if drifting and kind != "member":
+            warn(
+                f"{' and '.join(names[index] for index in drifting[0])} both drift over the whole record, like a "
+                "trend or a single transient, so no surrogate resembles them and the p-values do not hold. "
+                "Remove the drift, or pool several runs with member_dim."
+            )
+    surrogates = Surrogates(kind, rearranged, int(options.seed), options.block_length, bool(keep_seasons))
+    for cause, _ in pairs:
+        if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
+            raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")
+    asked = options.n_permutations
+    count = int(min(asked, surrogates.n_distinct))
+    if many:
+        require_memory(
+            24 * count * len(sampling.steps) * sampling.n_members, f"{count:,} surrogates", "Lower n_permutations."
+        )
+    if count < (asked if "n_permutations" in options.named else FEWEST_SURROGATES):
+        warn(
+            f"This record has only {count} distinct surrogates of kind {kind!r}, fewer than n_permutations="
+            f"{asked}. All {count} are used, so no p-value is below {1 / (count + 1):.3g}."
+        )
+    return surrogates, count

@@ -1,0 +1,116 @@
+"""The default estimator: which terms go into `measure`, for one test or for a batch of them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xkausal import _constants as constants
+from xkausal._checks import require_finite
+from xkausal._runtime.devices import batch_size
+from xkausal._sampling import Pairs, chance_rolls
+from xkausal._tensors import join, take
+from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
+from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
+from xkausal.koopman.measure import Group, Measure, measure
+from xkausal.koopman.model import Chance, Scores, Surrogates
+from xkausal.observables.dictionaries import DefaultDictionary
+from xkausal.observables.terms import bounded, cycles, leading, products
+
+# Any other dictionary enters by its principal components: one for this many samples, up to a limit.
+_SAMPLES_PER_DESIGN_COMPONENT, _SAMPLES_PER_CAUSE_COMPONENT, _MOST_COMPONENTS = 72, 24, 30
+
+
+class FixedDesignModel(HeldOutModel):
+    has_default_dictionary = True
+
+    def _components(self, features: Tensor, known: Tensor, samples_each: int) -> Tensor:
+        """The leading principal components of what `known` leaves of a dictionary's features."""
+        n_samples = features.shape[-1] // self.sampling.n_members * self.sampling.n_independent
+        count = np.clip(n_samples // samples_each, 1, _MOST_COMPONENTS)
+        residuals = residualise(features, orthonormalise(known))
+        components = principal_components(residuals, int(count)) @ residuals
+        # A dictionary may repeat what is known, and leave only rounding error.
+        return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
+
+    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> Tensor:
+        """It stops at half as many terms as there are samples."""
+        blocks = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
+        blocks += self.distributed_lags(pairs)
+        if features := self.dictionaries[shift].marginal(history):
+            blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
+        return join(blocks)[..., : self.sampling.effective_size(pairs) // 2, :]
+
+    def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[Group]:
+        dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING
+        record = dictionary.extend(self.state, self.cause)[1].mT
+        lagged = [take(record, pairs.rows(pairs.shift - shift - lag).clip(0)) for lag in range(self.n_cause_lags)]
+        linear = join([values[..., :n_eofs, :] for values in lagged])
+        season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
+        seasonal = products(
+            bounded(leading(linear[..., :n_eofs, :])), season if self.settings.distributed_lags else season[:0]
+        )
+        features = dictionary.added(state, lagged[0])
+        if features is None or isinstance(dictionary, DefaultDictionary):
+            nonlinear = [seasonal if features is None else join([features, seasonal])]
+        else:
+            components = self._components(
+                features, join([linear.new_ones(1, len(pairs)), linear]), _SAMPLES_PER_CAUSE_COMPONENT
+            )
+            components = components / components[..., :1, :].std(-1, keepdim=True).clamp_min(1e-150)
+            nonlinear = [components[..., :few, :], join([seasonal, components[..., few:, :]])]
+        groups = [Group(linear[..., :few, :], True), Group(linear[..., few:, :], True)]
+        return [group for group in (*groups, *(Group(x, False) for x in nonlinear)) if group.terms.shape[-2]]
+
+    @torch.no_grad()
+    def fit(self, shift: int) -> tuple[Pairs, Measure]:
+        if shift in self.cache:
+            return self.cache[shift]
+        pairs = self.pairs(shift)
+        history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
+        result = measure(self._cause(shift, pairs, history[0]), targets, self._design(shift, pairs, history), pairs)
+        # The rolls are small, and are all that the usual surrogates need.
+        self.cache["rolled", shift] = result.rolled
+        if shift in self.shifts[:MAX_CACHED_SHIFTS]:
+            self.cache[shift] = pairs, result
+        return pairs, result
+
+    def _marginal_error(self, pairs: Pairs, result: Measure) -> Tensor:
+        return result.marginal_error + take(self.effect.left_out, pairs.rows(pairs.shift)).mean(-1)
+
+    def scores(self) -> Iterator[Scores]:
+        for pairs, result in map(self.fit, self.shifts):
+            marginal = self._marginal_error(pairs, result).expand(len(pairs))
+            rolls = result.rolled[chance_rolls(len(pairs.times))].cpu().numpy()
+            chance = Chance(rolls, float(result.unshrunk), float(result.unshrunk_spread))
+            yield Scores.of(pairs, marginal, result.gain, result.correction)._replace(chance=chance)
+
+    def summary(self) -> Tensor:
+        columns = [torch.stack([fit[1].delta, self._marginal_error(*fit)], -1) for fit in map(self.fit, self.shifts)]
+        return torch.stack(columns, dim=-1)
+
+    def measure(self) -> Tensor:
+        delta = super().measure()
+        require_finite(delta.cpu().numpy())
+        return delta
+
+    def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
+        return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
+
+    def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
+        if surrogates.kind == "shift":
+            rolled = self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
+            return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
+        pairs, result = self.fit(shift)
+        surrogates = surrogates.among(self.sampling.steps[pairs.target_times])
+        errors, variances = result.chance.errors, result.chance.variances
+        if surrogates.kind == "phase":
+            # Random phases make the cause Gaussian, with the same variance at all times.
+            variances = variances.mean(-1, keepdim=True).expand_as(variances)
+        size = batch_size(8 * (errors.numel() + variances.numel()), self.device)
+        parts = [
+            result.null(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
+            for drawn in surrogates.draw(indices, self.device).split(size)
+        ]
+        return torch.cat(parts, dim=-1)

@@ -1,0 +1,52 @@
+"""Linear algebra on rows. Tensors are (..., feature, sample), and their leading dimensions broadcast."""
+
+import torch
+from torch import Tensor
+
+
+def sum_of_squares(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=-1).square()
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
+    """L⁻¹, where LLᵀ = gram + diag(penalty). It does Gram–Schmidt in order, and turns a repeated row into zeros.
+
+    A failed factorisation gives NaN, which the caller finds at the end, so that nothing waits for the device here.
+    """
+    factor, failure = torch.linalg.cholesky_ex(gram + torch.diag_embed(penalty + 1e-300))
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return inverse.masked_fill((failure > 0)[..., None, None], torch.nan)
+
+
+def orthonormalise(rows: Tensor, penalty: float = 1e-11) -> Tensor:
+    """Q, such that QᵀQ is the hat matrix of a ridge regression on the rows.
+
+    Each row's penalty is this share of its sum of squares. The default is where a Gram matrix loses its digits.
+    """
+    gram = rows @ rows.mT
+    return whitener(gram, penalty * diagonal(gram)) @ rows
+
+
+def orthonormalise_by_qr(rows: Tensor, penalty: Tensor | float, n_fit: int) -> Tensor:
+    """The same for one penalty per sample, fitted on the first `n_fit` samples. It is slower, and keeps all digits."""
+    identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
+    ridge = (identity * (penalty * n_fit) ** 0.5).expand(*rows.shape[:-1], -1)
+    triangle = torch.linalg.qr(torch.cat([rows[..., :n_fit].mT, ridge], dim=-2), mode="r").R
+    return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
+
+
+def residualise(series: Tensor, basis: Tensor, n_fit: int | None = None) -> Tensor:
+    """series (I − QᵀQ), with the coefficients from the first `n_fit` samples."""
+    return series - (series[..., :n_fit] @ basis[..., :n_fit].mT) @ basis
+
+
+def principal_components(rows: Tensor, count: int) -> Tensor:
+    """The (count, feature) weights of the leading ones."""
+    if rows.shape[-2] > rows.shape[-1]:
+        return torch.linalg.svd(rows, full_matrices=False).U.mT[..., :count, :]
+    return torch.linalg.eigh(rows @ rows.mT).eigenvectors.mT.flip(-2)[..., :count, :]

@@ -110,8 +110,8 @@ def percent(shares: np.ndarray) -> str:
 
 
 def default_test(pool: Executor, n_trials: int) -> None:
-    """Granger gets half of the trials, and the slower tests a tenth. The other packages take no gaps or members."""
-    fewer, missing = max(1, n_trials // 10), np.full(len(SHIFTS), np.nan)
+    """Granger gets half of the trials, and the slower tests 15%. PCMCI takes single series, without gaps or members."""
+    fewer, missing = max(1, n_trials * 3 // 20), np.full(len(SHIFTS), np.nan)
     groups = {
         "responders": [*REAL, *climate_cases.RESPONDER_CASES],
         "false_alarms": [*PLAIN_NULLS, *cases.STRESS_CASES],
@@ -123,7 +123,9 @@ def default_test(pool: Executor, n_trials: int) -> None:
             p, warned = map(np.array, zip(*pool.map(partial(tested, name), range(n_trials), chunksize=2), strict=True))
             row = [(p <= LEVEL).mean(0)]
             for peer, count in ((peers.granger, max(1, n_trials // 2)), (peers.pcmci, fewer)):
-                row.append(missing if name in ("gaps", "members") else rates(pool, partial(theirs, peer, name), count))
+                is_single = all(x.size == len(x) for x in record(name, 0).values())
+                skipped = name in ("gaps", "members") or (peer is peers.pcmci and not is_single)
+                row.append(missing if skipped else rates(pool, partial(theirs, peer, name), count))
             if table == "responders":
                 row.append(rates(pool, partial(ours, name, n_permutations=19, n_lags=2, n_modes=10), fewer))
             results.append([*row, *([warned.mean()] if table == "power" else [])])

@@ -1,4 +1,4 @@
-"""Speed beside release 0.1, which is taken from the repository's history. Each timing is a fresh process."""
+"""Speed beside release 0.2, which is taken from the repository's history. Each timing is a fresh process."""
 
 import io
 import subprocess
@@ -13,10 +13,12 @@ from scipy.signal import lfilter
 
 from benchmarks.common import DATA, ROOT, enso_fields, in_fresh_process, median_seconds, memory, silenced, write_table
 
-RELEASE = "23dccdd"
+RELEASE = "e5dfa86"
 TITLES = {
-    "test": "`permutation_test`, Niño-3 → Niño-4, defaults",
+    "test": "`permutation_test`, Niño-3 → Niño-4, twelve shifts",
     "map": "`causal_map`, Niño-3.4 SST field → Pacific SSH, one shift",
+    "index_map": "`causal_map`, the Niño-3.4 index → Pacific SSH, one shift",
+    "cause_map": "`causal_map`, each cell of SST → Niño-4 SSH, one shift",
     "graph": "`causal_graph` of ten indices, one shift",
     "response": "`causal_response`, Niño-3.4 → Pacific SSH, twelve shifts",
     "pcmci": "PCMCI+ with ParCorr on the ten indices, one lag",
@@ -49,6 +51,8 @@ def seconds(name: str, package: str) -> float:
     work = {
         "test": lambda: xkausal.permutation_test(fields, "sst", "ssh", cause_region="nino3", effect_region="nino4"),
         "map": lambda: xkausal.causal_map(fields, "sst", "ssh", cause_region="nino34", time_shifts=1),
+        "index_map": lambda: xkausal.causal_map(fields, xkausal.index(fields["sst"], "nino34"), "ssh", time_shifts=1),
+        "cause_map": lambda: xkausal.causal_map(fields, "sst", ("ssh", "nino4"), over="cause", time_shifts=1),
         "graph": lambda: xkausal.causal_graph(nodes, time_shifts=1),
         "response": lambda: xkausal.causal_response(fields, "sst", "ssh", cause_region="nino34"),
         "pcmci": lambda: PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1),
@@ -77,12 +81,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         for name, title in TITLES.items():
-            then = in_fresh_process(seconds, name, folder) if name in ("test", "map", "graph") else None
+            then = in_fresh_process(seconds, name, folder) if name != "pcmci" else None
             now = in_fresh_process(seconds, name, str(ROOT))
             rows.append(
-                [title, f"{then:.1f} s" if then else "–", f"{now:.2f} s", f"{then / now:.1f}×" if then else "–"]
+                [title, f"{then:.2f} s" if then else "–", f"{now:.2f} s", f"{then / now:.1f}×" if then else "–"]
             )
-    write_table("release_speed", ["work", "0.1", "now", "ratio"], rows)
+    write_table("release_speed", ["work", "0.2", "now", "ratio"], rows)
     sizes = {300 * n_rows: in_fresh_process(global_map, n_rows) for n_rows in (15, 150)}
     rows = [[f"{n_cells:,}", f"{time:.1f} s", f"{peak:.2f} GiB"] for n_cells, (time, peak) in sizes.items()]
     write_table("map_speed", ["cells", "time", "peak memory of the process"], rows)

@@ -1,4 +1,4 @@
-"""Every constant of the default estimator. docs/method.md uses these values, and docs/ablation.md tests them."""
+"""Every constant of the default estimator. docs/method.md uses these values, and benchmarks/ablation.py varies them."""
 
 # EOFs
 #: A field keeps at least the first number of EOFs and at most the second. A variable of few series is kept whole.

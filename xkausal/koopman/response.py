@@ -1,5 +1,6 @@
 """The response of an effect to a cause: what each regression holds fixed, and on which samples."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from xkausal.koopman.contrasts import Cause, Contrasts, contrasts
 from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
 from xkausal.koopman.projection import Estimate, project
-from xkausal.observables.terms import drift, make_terms, plan_terms
+from xkausal.observables.terms import drift, make_terms, plan_controls
 
 _SHIFTS_AT_ONCE = 12
 _EOFS_WITH_A_PAST = 10
@@ -104,10 +105,11 @@ def _controls(
     if settings.distributed_lags:
         for variables, share in (([leading], _CAUSE_SHARE), (state.split(model.sizes, dim=-2), _STATE_SHARE)):
             sizes, budget = [eofs.shape[-2] for eofs in variables], int(share * sampling.effective_size(fewest))
-            plan = plan_terms(sizes, sampling, settings.n_lags, budget=budget, calendar=False)
+            plan = plan_controls(sizes, sampling, settings.n_lags, budget)
             # The cause at t can have answered to the state at t − 1 at the latest.
-            terms = (at(values, 1) for values in make_terms(plan, variables, sampling))
-            optional += [x * ~drifts if block.is_average else x for block, x in zip(plan, terms, strict=True)]
+            terms = [at(values, 1) for values in make_terms(plan, variables, sampling)]
+            for _, kind in itertools.groupby(zip(plan, terms, strict=True), lambda item: item[0].name):
+                optional.append(join([x * ~drifts if block.is_average else x for block, x in kind]))
     return join(blocks), optional
 
 

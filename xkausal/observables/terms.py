@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from xkausal import _constants as constants
 from xkausal._sampling import Sampling
 from xkausal._tensors import join, take
 from xkausal.observables.prescribed import monomials
+
+_TIMES_PER_CONTROL_SPAN = 15
 
 
 def cycles(sampling: Sampling, harmonics: Sequence[int] = (1,)) -> np.ndarray:
@@ -122,7 +124,7 @@ def _calendar_blocks(sampling: Sampling) -> list[Block]:
     ]
 
 
-def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> Iterator[Block]:
+def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int, times_per_span: int) -> Iterator[Block]:
     """In order of need."""
     few = [min(size, constants.N_LEADING) for size in sizes]
     everyone, n_cycles, span = range(len(sizes)), len(cycles(sampling)), constants.SPANS[-1]
@@ -140,7 +142,7 @@ def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> It
     yield powers(2, everyone)
     yield Block("given × effect", everyone[1:], len(sizes) - 1, lambda s: s.first * s.effect)
     longer = (span * constants.SPAN_RATIO**power for power in itertools.count(1))
-    yield from map(averages, itertools.takewhile(lambda x: x * constants.TIMES_PER_SPAN <= sampling.n_times, longer))
+    yield from map(averages, itertools.takewhile(lambda x: x * times_per_span <= sampling.n_times, longer))
     for variables in (everyone[:1], everyone[1:]):
         count = len(variables)
         yield Block("state × date", variables, count, lambda s: s.first * s.drift(1))
@@ -160,18 +162,25 @@ def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> It
             yield block
 
 
-def plan_terms(
-    sizes: Sequence[int], sampling: Sampling, n_recent: int, *, budget: int | None = None, calendar: bool = True
-) -> list[Block]:
-    """The blocks that fit the budget, for variables with `sizes` EOFs whose last `n_recent` states are held anyway."""
-    if budget is None:
-        budget = math.ceil(sampling.n_targets * sampling.n_independent / constants.SAMPLES_PER_TERM)
+def _within(budget: int, offered: Iterable[Block]) -> list[Block]:
     blocks = []
-    for block in (*(_calendar_blocks(sampling) if calendar else ()), *_state_blocks(sizes, sampling, n_recent)):
+    for block in offered:
         if 0 < block.size <= budget:
             blocks.append(block)
             budget -= block.size
     return blocks
+
+
+def plan_terms(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> list[Block]:
+    """For variables with `sizes` EOFs, whose last `n_recent` states are held fixed anyway."""
+    budget = math.ceil(sampling.n_targets * sampling.n_independent / constants.SAMPLES_PER_TERM)
+    of_state = _state_blocks(sizes, sampling, n_recent, constants.TIMES_PER_SPAN)
+    return _within(budget, (*_calendar_blocks(sampling), *of_state))
+
+
+def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budget: int) -> list[Block]:
+    """For a response. It seldom has cosines for drift, so it can have longer averages."""
+    return _within(budget, _state_blocks(sizes, sampling, n_recent, _TIMES_PER_CONTROL_SPAN))
 
 
 def make_terms(blocks: Sequence[Block], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:

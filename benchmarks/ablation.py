@@ -1,0 +1,185 @@
+"""What fails without each device of the default estimator. A device for which nothing does should be deleted."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import torch
+import xarray as xr
+
+import xkausal
+from benchmarks import calibration, cases, climate_cases, estimates
+from benchmarks.common import run_parts, silenced, write_table
+from xkausal import _constants
+from xkausal.koopman import measure
+from xkausal.observables import terms
+
+Patch = Callable[[], AbstractContextManager]
+
+
+def constant(name: str, value: float) -> Patch:
+    return lambda: mock.patch.object(_constants, name, value)
+
+
+def altered(owner: Any, name: str, change: Callable[..., Any]) -> Patch:
+    """`change` takes the original function, and then its arguments."""
+    original = getattr(owner, name)
+    return lambda: mock.patch.object(owner, name, lambda *arguments: change(original, *arguments))
+
+
+def without_terms(name: str) -> Patch:
+    blocks = "_calendar_blocks" if name == "seasonal cycle" else "_state_blocks"
+    return altered(terms, blocks, lambda plan, *arguments: [item for item in plan(*arguments) if item.name != name])
+
+
+def _uncalibrated(calibrate: Callable, *arguments: Any) -> tuple:
+    chance, kept = calibrate(*arguments)
+    return dataclasses.replace(chance, groups=chance.groups.sign()), kept
+
+
+def _all_kept(calibrate: Callable, *arguments: Any) -> tuple:
+    chance, kept = calibrate(*arguments)
+    return chance, torch.ones_like(kept)
+
+
+class Check(NamedTuple):
+    title: str
+    trial: Callable[[int], float]
+    summary: Callable[[np.ndarray], float] = np.mean
+    #: None takes the command line's.
+    n_trials: int | None = None
+
+
+def found(title: str, name: str) -> Check:
+    return Check(title, lambda trial: calibration.ours(name, trial, [1])[0] <= calibration.LEVEL)
+
+
+def rossler(title: str, kind: str, *, reverse: bool) -> Check:
+    passes = lambda trial: calibration.rossler(kind, trial, reverse) <= calibration.LEVEL  # noqa: E731
+    return Check(f"Rössler, {calibration.ROSSLER[kind][0]}: {title}", passes, n_trials=calibration.N_STARTS)
+
+
+def bias(title: str, shift: int) -> Check:
+    return Check(f"{title}: bias at shift {shift}", lambda i: estimates.against_truth(title, [shift], i)[0, 0] - 1)
+
+
+def relative(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: object) -> Callable[[int], float]:
+    def trial(index: int) -> float:
+        record = make(np.random.default_rng([2, index]))
+        return xkausal.causal_measure(record, "cause", "effect", time_shifts=shift, relative=True, **options).item()
+
+    return trial
+
+
+def _movement(trial: int) -> float:
+    pair = list(itertools.permutations(map(str, estimates.observed("oras5_indices").data_vars), 2))[trial]
+    peak, move = estimates.movement("oras5_indices", pair, [4])
+    return move if peak > estimates.LEAST_PEAK else np.nan
+
+
+def _overwhelming(rng: cases.Rng) -> xr.Dataset:
+    cause = cases.red(cases.noise(rng, 1), 0.9)
+    return cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause))
+
+
+def _modulated(rng: cases.Rng) -> xr.Dataset:
+    """The given driver acts through its product with the effect, and the cause is a noisy copy of that product."""
+    driver, effect = cases.unit_red(rng), cases.noise(rng, 1)
+    for t in range(1, cases.LENGTH):
+        effect[t] += (0.3 + 0.3 * driver[t - 1]) * effect[t - 1]
+    return cases.monthly(cause=driver * effect + cases.noise(rng, 1), effect=effect, driver=driver)
+
+
+MOVEMENT = Check("ORAS5 without four months: the largest move, as a share of the peak", _movement, np.nanmax, 90)
+SLOW = relative(cases.slow_fields, 12)
+DEVICES: dict[str, tuple[Patch, Check]] = {
+    "the taper": (constant("TAPER", 1e-9), MOVEMENT),
+    "the two pieces of a roll squared apart": (
+        altered(measure._Chance, "of_rolls", lambda of_rolls, *arguments: 2 * of_rolls(*arguments)[:1]),
+        MOVEMENT,
+    ),
+    "the overlap correction": (
+        altered(measure, "_correct_overlap", lambda _, residuals, *rest: residuals),
+        bias("e' = 0.6e + 0.5c, white c", 2),
+    ),
+    "the share that the design leaves, k": (
+        altered(measure, "_calibrate", _all_kept),
+        bias("e' = 0.6e + 0.5c, φ = 0.8", 1),
+    ),
+    "the reference rolls' factor, a": (
+        altered(measure, "_calibrate", _uncalibrated),
+        Check("slow fields, no link: mean Δ at shift 12", SLOW, n_trials=30),
+    ),
+    "shrinkage": (
+        constant("SHRINKAGE", 0),
+        Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
+    ),
+    "more of it where chance fits much": (
+        constant("LARGE_CHANCE", 1e9),
+        Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
+    ),
+    "less of it in linear groups": (
+        constant("MOST_SHRUNK_TERMS", 1000),
+        Check("a small source in a field of weather: mean Δ", relative(climate_cases.small_source, 1), n_trials=10),
+    ),
+    "the dependence taken out of the rolls": (
+        altered(measure, "_less_dependence", lambda _, linear, *rest: linear),
+        Check(
+            "slow fields, a responder: mean Δ at shift 6",
+            relative(partial(cases.slow_fields, memory=0.85, coupling=0.6), 6),
+            n_trials=30,
+        ),
+    ),
+    "the limit, F": (
+        altered(measure, "_limit", lambda limit, *arguments: torch.ones_like(limit(*arguments))),
+        Check("e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
+    ),
+    "leave-one-out errors in κ": (
+        altered(measure, "_inflation", lambda kappa, fit, fitted, leverages: kappa(fit, 0 * fitted, 1e-9 * leverages)),
+        found("30 annual values: link found", "thirty_years"),
+    ),
+    "the penalty of 10⁻⁴": (constant("PENALTY", 1e-11), rossler("link found", "weak", reverse=False)),
+    "the penalty of 10⁻²": (constant("NONLINEAR_PENALTY", 1e-4), rossler("false link", "strong", reverse=True)),
+    "degrees 3 to 5": (constant("HIGHEST_DEGREE", 2), rossler("false link", "weak", reverse=True)),
+    "the bound on powers": (constant("BOUND", 1e3), rossler("false link", "noisy", reverse=True)),
+    "short averages only": (constant("TIMES_PER_SPAN", 8), found("a plain linear link: found", "linear")),
+    "the cause's sign": (constant("STEEPNESS", 1e-9), found("a sine: link found", "sine")),
+    "state × date": (without_terms("state × date"), found("a quadratic given driver: false link", "quadratic_driver")),
+    "given × effect": (
+        without_terms("given × effect"),
+        Check("a given driver that modulates the effect: mean Δ", relative(_modulated, 1, given="driver")),
+    ),
+    "the seasonal cycle": (
+        without_terms("seasonal cycle"),
+        Check("a shared cycle, `anomalies=False`: mean Δ", relative(cases.pair(cases.seasonal), 3, anomalies=False)),
+    ),
+}
+
+
+def trial(device: str, is_on: bool, index: int) -> float:
+    patch, check = DEVICES[device]
+    with silenced(), nullcontext() if is_on else patch():
+        return check.trial(index)
+
+
+def ablation(pool: Executor, n_trials: int) -> None:
+    rows, results = [], {}
+    for device, (_, check) in DEVICES.items():
+        for key, is_on in (((check.trial, True), True), (device, False)):
+            if key not in results:
+                indices = range(check.n_trials or n_trials)
+                results[key] = np.array(list(pool.map(partial(trial, device, is_on), indices, chunksize=5)))
+        cells = (f"{100 * check.summary(results[key]):.1f}" for key in ((check.trial, True), device))
+        rows.append([device, check.title, *cells])
+        print(*rows[-1], sep=" | ", flush=True)
+    write_table("ablation", ["device", "what is measured, in percent", "with", "without"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, ablation=(ablation, 100))

@@ -23,12 +23,13 @@ def labelled(ax, label):
 
 
 def test_measure_with_null_band_and_significant_shifts(simulated):
-    test = simulated.kausal.permutation_test(*NAMES, time_shifts=[2, 60, 3], n_permutations=19, **NINO)
+    test = simulated.kausal.permutation_test(*NAMES, time_shifts=[1, 60, 3], n_permutations=19, **NINO)
+    test["p_value"] = test.p_value.copy(data=[0.05, 0.1, 0.05])
     ax = plt.subplot()
     assert test.kausal.plot(ax=ax) is ax
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time shift (months)", "Δ (m²)")
     np.testing.assert_array_equal(labelled(ax, "Δ")[0].get_ydata(), test.causal_measure.sortby("time_shift"))
-    assert labelled(ax, "p ≤ 0.05")[0].get_xdata().tolist() == [2, 3]
+    assert labelled(ax, "p ≤ 0.05")[0].get_xdata().tolist() == [1, 3]
     # Of 19 surrogates, the 5% and 95% points are the least and the greatest.
     x, y = labelled(ax, "surrogates, 5–95%")[0].get_paths()[0].vertices.T
     null = test.null_distribution.sel(time_shift=3)

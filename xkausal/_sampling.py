@@ -103,6 +103,10 @@ class Sampling:
         """The number of samples to size a model by."""
         return len(pairs.times) * self.n_independent
 
+    def most_terms(self, pairs: Pairs) -> int:
+        """The default estimator's design is cut off at half as many terms as there are samples."""
+        return self.effective_size(pairs) // 2
+
     def only(self, times: np.ndarray) -> Sampling:
         """These times alone, as a record with gaps."""
         return Sampling(self.steps[times], self.n_members, slots=None if self.slots is None else self.slots[times])

@@ -162,15 +162,16 @@ class Study:
         )
 
     def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
-        """The default estimator's design stops at half as many terms as samples, which may cut into the state."""
+        """Warn if the design has no room for the present state of the effect and of `given`."""
         if not self.protocol.has_fixed_design(self.settings):
             return
         n_series = sum(item.eofs.inputs.shape[1] for item in variables if item.eofs)
-        n_samples = self.sampling.effective_size(pairs_at(self.settings, self.sampling, max(shifts)))
-        if n_series >= n_samples // 2:
+        pairs = pairs_at(self.settings, self.sampling, max(shifts))
+        n_samples, n_terms = self.sampling.effective_size(pairs), self.sampling.most_terms(pairs)
+        if n_series >= n_terms:
             warn(
                 f"The effect and given have {n_series} series, and {n_samples} samples can hold only "
-                f"{n_samples // 2 - 1} of them fixed, so the others may give a false link. Use fewer n_modes or "
+                f"{n_terms - 1} of them fixed, so the others may give a false link. Use fewer n_modes or "
                 "variables, or a longer record."
             )
 

@@ -35,12 +35,12 @@ class FixedDesignModel(HeldOutModel):
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
     def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> Tensor:
-        """It stops at half as many terms as there are samples."""
+        """The terms of the marginal model, in order of need."""
         blocks = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
         blocks += self.distributed_lags(pairs)
         if features := self.dictionaries[shift].marginal(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
-        return join(blocks)[..., : self.sampling.effective_size(pairs) // 2, :]
+        return join(blocks)[..., : self.sampling.most_terms(pairs), :]
 
     def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[Group]:
         dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING

@@ -143,7 +143,7 @@ class HeldOut(Protocol):
         }
         if not self.has_fixed_design(settings):
             return attrs
-        observable, limit = describe(settings.observable), sampling.effective_size(pairs_at(settings, sampling, 1)) // 2
+        observable, limit = describe(settings.observable), sampling.most_terms(pairs_at(settings, sampling, 1))
         if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
             attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
         nonlinear = {"auto": ["square", "sign", "cause × effect"], "identity": [], "delay": ["delays"]}

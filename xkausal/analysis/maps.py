@@ -63,8 +63,9 @@ def causal_map(
 ) -> xr.Dataset:
     """Where a cause acts, or where the influence on an effect comes from: a test for each cell.
 
-    Each cell gets the Δ of its own `permutation_test`. Cells are tested many at a time. A learned observable, a
-    `regressor` or ``protocol="paper"`` takes them one by one, far more slowly, and the attribute ``batched`` is then 0.
+    Under ``n_lags="auto"``, each cell gets the Δ of its own `permutation_test`. Cells are tested many at a time.
+    A learned observable, a `regressor` or ``protocol="paper"`` takes them one by one, far more slowly, and the
+    attribute ``batched`` is then 0.
 
     Parameters
     ----------
@@ -78,8 +79,8 @@ def causal_map(
     Dataset
         ``causal_measure``, ``p_value`` and ``q_value`` on ``time_shift`` and that variable's grid, NaN on
         land, with the coordinate ``marginal_error``. q is the Benjamini–Hochberg false discovery rate over
-        the valid cells, at each shift. A p-value at the floor of 1 / (1 + n_permutations) is taken lower, since
-        the cells pool their surrogates.
+        the valid cells, at each shift. A p-value can lie below 1 / (1 + n_permutations): a cell that beats all of its
+        own surrogates is ranked again among those of every cell.
     """
     options = Options(**keywords, named=keywords.keys())
     one_of("over", over, ("effect", "cause"))

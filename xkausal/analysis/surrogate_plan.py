@@ -16,7 +16,7 @@ def plan_surrogates(
 ) -> tuple[Surrogates, int]:
     """The surrogates for these (cause, effect) pairs of variables, and how many to use.
 
-    `many` tests keep their surrogates in memory.
+    With `many` tests, as in a map, the surrogates stay in memory, so check that they fit.
     """
     options, sampling = study.options, study.sampling
     kind, keep_seasons = options.surrogate, False

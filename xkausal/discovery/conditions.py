@@ -45,7 +45,7 @@ class Pool:
 
     @classmethod
     def of(cls, eofs: Sequence[np.ndarray], effect: int, lags: range, sampling: Sampling) -> Self:
-        """`EOFs` are each node's (row, EOF). `lags` ascend."""
+        """`eofs` holds each node's (row, EOF) series. `lags` ascend."""
         scaled = [(values / values.std(0))[:, :_MOST_EOFS].T for values in eofs]
         context, season = np.tanh(delayed(scaled[effect][:1], max(lags[0], 1), sampling)), cycles(sampling)
         blocks = []
@@ -73,7 +73,8 @@ def chooser(
 ) -> Callable[[np.ndarray], list[int]]:
     """A function from the terms that are barred to those chosen, one at a time, while any helps more than by chance.
 
-    `effect` is (row, EOF), `known` what every test holds anyway, and `rows` are predicted, with `n_samples` effective.
+    `effect` is (row, EOF), and `known` is what every test holds fixed. `rows` are the rows to predict, and
+    `n_samples` is their effective sample size.
     """
     design = orthonormalise(torch.as_tensor(np.vstack([np.ones(len(effect)), known])[:, rows]))
     targets, terms = (

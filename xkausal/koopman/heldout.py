@@ -1,4 +1,4 @@
-"""What the two held-out estimators share: the EOFs, the dictionaries, and which rows each shift reads."""
+"""What the default and ridge estimators share: the EOFs, the dictionaries, and which rows each shift reads."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """Δ and its null distribution, for a batch of tests. The steps and the symbols are those of docs/method.md.
 
 Tensors are (..., feature, sample), and their leading dimensions broadcast. Samples run through time, and through the
-members within each time. Nothing here depends on the values by way of a branch, so nothing waits for the device.
+members within each time. No branch here depends on the values, so nothing waits for the GPU.
 """
 
 import itertools
@@ -179,7 +179,7 @@ def measure(cause: Sequence[Group], targets: Tensor, conditions: Tensor, pairs: 
 
 
 def _fit_marginal(targets: Tensor, conditions: Tensor, pairs: Pairs) -> _Marginal:
-    """It never sees the cause."""
+    """Step 3: regress the targets on the design, which never sees the cause."""
     weights, references = targets.new_tensor(_taper(pairs)), _reference_rolls(pairs)
     root = weights.sqrt()
     basis = orthonormalise(conditions * root, constants.PENALTY)

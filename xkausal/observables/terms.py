@@ -58,7 +58,7 @@ class Past:
     """Series on a regular axis. Before the record they are zero, their mean, and a straight line bridges each gap."""
 
     def __init__(self, series: Tensor, sampling: Sampling) -> None:
-        # A gap of half the record has forgotten all that it will.
+        # Gaps are shortened to half the record, so that a huge one does not fill the memory.
         self.places = np.append(0, np.cumsum(np.minimum(np.diff(sampling.steps), max(1, sampling.n_times // 2))))
         self.values = series.unflatten(-1, (sampling.n_times, -1)).mT
         if self.places[-1] >= len(self.places):

@@ -93,7 +93,7 @@ def default_estimator(cause, effect, given, shift):
     starts = np.arange(1, len(effect) - shift)
     n = len(starts)
     u = (np.arange(n) + 0.5) / n
-    w = np.sin(np.pi / 2 * np.minimum(1, 10 * np.minimum(u, 1 - u))) ** 2
+    w = np.sin(np.pi / 2 * np.minimum(1, 5 * np.minimum(u, 1 - u))) ** 2
     root = np.sqrt(w)[:, None]
 
     # Step 3
@@ -122,27 +122,26 @@ def default_estimator(cause, effect, given, shift):
     X = root * (X - np.average(X, 0, w))
     is_linear = np.arange(X.shape[1]) < linear.shape[1]
     shares = np.where(is_linear, 1e-4, 1e-2)
-    edges = sorted({0, a.shape[1], linear.shape[1], X.shape[1]})
+    edges = sorted({0, a.shape[1], *(linear.shape[1] + a.shape[1] * np.arange(4)), X.shape[1]})
     groups = [slice(*ends) for ends in itertools.pairwise(edges)]
     U, S = (whitened(x, X.T @ M @ M @ X, shares * np.sum(X**2, 0)) for x in (M @ X, e.T @ X))
     G, kappa = np.array([np.sum(S[:, g] ** 2) for g in groups]), []
     for g in groups:
         leverage, so_far = np.sum(U[:, g] ** 2, 1), U[:, : g.stop]
         v = np.sum((e - so_far @ S[:, : g.stop].T) ** 2, 1) / (1 - np.sum(so_far**2, 1)) ** 2
-        kappa.append(w.sum() * (leverage @ v) / (leverage.sum() * v.sum()))
+        kappa.append((w @ w) * (leverage @ v) / ((leverage @ w) * v.sum()))
 
     # Step 5
     d = np.maximum(0, 1 - np.sum((M @ X) ** 2, 0) / np.sum(X**2, 0) / kept(X))
     X = X - is_linear * d**2 * (H @ X)
     penalties = shares * np.sum(X**2, 0)
     V = whitened(X, X.T @ X, penalties)
-    refits = [whitened(e.T @ x, x.T @ M @ x, penalties) for x in (rolled(X, r) for r in references)]
+    k = np.array([kept(V[:, g], None) for g in groups])
+    copies = [rolled(X, r) for r in references]
+    alone, refitted = (np.vstack([whitened(e.T @ x, x.T @ m @ x, penalties) for x in copies]) for m in (np.eye(n), M))
     chance, apart = np.empty((2, len(rolls), len(groups)))
-    k = [kept(X[:, g]).mean() for g in groups]
     for column, g in enumerate(groups):
-        factor = sum(np.sum(s[:, g] ** 2) for s in refits) / sum(
-            np.sum((e.T @ rolled(V[:, g], r)) ** 2) for r in references
-        )
+        factor = n / w.sum() * np.sum(refitted[:, g] ** 2) / np.sum(alone[:, g] ** 2)
         leverage = np.sum(V[:, g] ** 2, 1)
         for row, r in enumerate(rolls):
             inflation = n * (np.roll(leverage, r) * w) @ np.sum(e**2, 1) / (leverage.sum() * np.sum(e**2))
@@ -153,14 +152,13 @@ def default_estimator(cause, effect, given, shift):
     mu = apart.mean(0)
 
     # Step 6
-    g = kappa / (np.array(k) * w.sum())
+    g = kappa / (k * w.sum())
 
     def share(T):
         q = np.diff(edges)
         z2 = (T / mu - 1) ** 2 * q * np.sum(e**2) ** 2 / (2 * np.sum((e.T @ e) ** 2))
-        return z2 / (
-            z2 + 3 * np.where(is_linear[edges[:-1]], np.minimum(q - 1, 5), q - 1) * (1 + (g * mu / 0.15 / error) ** 2)
-        )
+        threshold = np.where(is_linear[edges[:-1]], np.minimum(3 * (q - 1), 15), 15 * np.minimum(q, 3))
+        return z2 / (z2 + threshold * (1 + (g * mu / 0.15 / error) ** 2))
 
     def unlimited(T):
         return np.sum(share(T) * g * (T - mu), axis=-1)

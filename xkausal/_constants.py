@@ -30,7 +30,7 @@ STEEPNESS = 2.0
 
 # Fit
 #: The weights of the samples rise from zero over this share of the record at each end.
-TAPER = 0.1
+TAPER = 0.2
 #: The ridge penalty of a term, as a share of its sum of squares. What is left of it below that share is taken for
 #: the misfit of the design, not for information. The second is for the cause's nonlinear terms, which fit less well.
 PENALTY, NONLINEAR_PENALTY = 1e-4, 1e-2
@@ -38,9 +38,8 @@ PENALTY, NONLINEAR_PENALTY = 1e-4, 1e-2
 MARGIN = 20
 #: This many evenly spaced rolls are refitted exactly. They calibrate all the others.
 N_REFERENCES = 6
-#: Half of a group's gain counts at z standard deviations over chance. z² grows by this much with each further term,
-SHRINKAGE = 3.0
-#: but in a linear group only up to this many, or a clear link between large fields would be shrunk away.
-MOST_SHRUNK_TERMS = 5
+#: Half of a group's gain counts at z standard deviations over chance. For a nonlinear group, z² is the first number
+#: for each term, up to N_LEADING of them. For a linear one, it is the second for each term but one, up to the first.
+THRESHOLD, LINEAR_THRESHOLD = 15.0, 3.0
 #: That z² doubles where chance alone fits this share of the error, as with slow fields at a long shift.
 LARGE_CHANCE = 0.15

@@ -13,10 +13,10 @@ from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join, take
 from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
-from xkausal.koopman.measure import Group, Measure, measure
+from xkausal.koopman.measure import Measure, measure
 from xkausal.koopman.model import Chance, Scores, Surrogates
 from xkausal.observables.dictionaries import DefaultDictionary
-from xkausal.observables.terms import bounded, cycles, leading, products
+from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
 # Any other dictionary enters by its principal components: one for this many samples, up to a limit.
 _SAMPLES_PER_DESIGN_COMPONENT, _SAMPLES_PER_CAUSE_COMPONENT, _MOST_COMPONENTS = 72, 24, 30
@@ -42,26 +42,24 @@ class FixedDesignModel(HeldOutModel):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
         return join(blocks)[..., : self.sampling.most_terms(pairs), :]
 
-    def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[Group]:
+    def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
+        """The linear groups of terms, and the nonlinear ones."""
         dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING
         record = dictionary.extend(self.state, self.cause)[1].mT
         lagged = [take(record, pairs.rows(pairs.shift - shift - lag).clip(0)) for lag in range(self.n_cause_lags)]
         linear = join([values[..., :n_eofs, :] for values in lagged])
-        season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
-        seasonal = products(
-            bounded(leading(linear[..., :n_eofs, :])), season if self.settings.distributed_lags else season[:0]
-        )
-        features = dictionary.added(state, lagged[0])
-        if features is None or isinstance(dictionary, DefaultDictionary):
-            nonlinear = [seasonal if features is None else join([features, seasonal])]
-        else:
-            components = self._components(
-                features, join([linear.new_ones(1, len(pairs)), linear]), _SAMPLES_PER_CAUSE_COMPONENT
-            )
+        nonlinear = []
+        if isinstance(dictionary, DefaultDictionary):
+            nonlinear = cause_terms(linear, state)
+        elif (features := dictionary.added(state, lagged[0])) is not None:
+            known = join([linear.new_ones(1, len(pairs)), linear])
+            components = self._components(features, known, _SAMPLES_PER_CAUSE_COMPONENT)
             components = components / components[..., :1, :].std(-1, keepdim=True).clamp_min(1e-150)
-            nonlinear = [components[..., :few, :], join([seasonal, components[..., few:, :]])]
-        groups = [Group(linear[..., :few, :], True), Group(linear[..., few:, :], True)]
-        return [group for group in (*groups, *(Group(x, False) for x in nonlinear)) if group.terms.shape[-2]]
+            nonlinear = list(components.tensor_split([1, few], dim=-2))
+        if self.settings.distributed_lags:
+            season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
+            nonlinear.append(products(bounded(leading(linear[..., :n_eofs, :])), season))
+        return [[x for x in groups if x.shape[-2]] for groups in (linear.tensor_split([few], dim=-2), nonlinear)]
 
     @torch.no_grad()
     def fit(self, shift: int) -> tuple[Pairs, Measure]:
@@ -69,7 +67,8 @@ class FixedDesignModel(HeldOutModel):
             return self.cache[shift]
         pairs = self.pairs(shift)
         history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
-        result = measure(self._cause(shift, pairs, history[0]), targets, self._design(shift, pairs, history), pairs)
+        linear, nonlinear = self._cause(shift, pairs, history[0])
+        result = measure(linear, nonlinear, targets, self._design(shift, pairs, history), pairs)
         # The rolls are small, and are all that the usual surrogates need.
         self.cache["rolled", shift] = result.rolled
         if shift in self.shifts[:MAX_CACHED_SHIFTS]:
@@ -104,13 +103,13 @@ class FixedDesignModel(HeldOutModel):
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
         pairs, result = self.fit(shift)
         surrogates = surrogates.among(self.sampling.steps[pairs.target_times])
-        errors, variances = result.chance.errors, result.chance.variances
+        errors, variances = result.null.errors, result.null.variances
         if surrogates.kind == "phase":
             # Random phases make the cause Gaussian, with the same variance at all times.
             variances = variances.mean(-1, keepdim=True).expand_as(variances)
         size = batch_size(8 * (errors.numel() + variances.numel()), self.device)
         parts = [
-            result.null(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
+            result.null.of_surrogates(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
             for drawn in surrogates.draw(indices, self.device).split(size)
         ]
-        return torch.cat(parts, dim=-1)
+        return result.shrinkage.shrunk(torch.cat(parts, dim=-1))

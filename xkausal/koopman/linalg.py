@@ -3,9 +3,17 @@
 import torch
 from torch import Tensor
 
+TINY = 1e-300
+#: Terms are of order 1, so a mean square below this is rounding.
+ROUNDING = 1e-12
+
 
 def sum_of_squares(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=-1).square()
+
+
+def normalised(rows: Tensor, total: Tensor | float) -> Tensor:
+    return rows / rows.sum(-1, keepdim=True).clamp_min(TINY) * total
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -17,7 +25,7 @@ def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
 
     A failed factorisation gives NaN, which the caller finds at the end, so that nothing waits for the device here.
     """
-    factor, failure = torch.linalg.cholesky_ex(gram + torch.diag_embed(penalty + 1e-300))
+    factor, failure = torch.linalg.cholesky_ex(gram + torch.diag_embed(penalty + TINY))
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     return inverse.masked_fill((failure > 0)[..., None, None], torch.nan)

@@ -146,7 +146,7 @@ class HeldOut(Protocol):
         observable, limit = describe(settings.observable), sampling.most_terms(pairs_at(settings, sampling, 1))
         if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
             attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
-        nonlinear = {"auto": ["square", "sign", "cause × effect"], "identity": [], "delay": ["delays"]}
+        nonlinear = {"auto": ["square", "saturation", "cause × effect"], "identity": [], "delay": ["delays"]}
         cause = ["linear", *nonlinear.get(observable, [f"principal components of {observable}"])]
         cause += ["cause × season"] if settings.distributed_lags and sampling.phases is not None else []
         return attrs | {

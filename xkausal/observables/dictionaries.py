@@ -16,7 +16,6 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
-from xkausal import _constants as constants
 from xkausal._runtime.seeds import stream
 from xkausal._tensors import join
 from xkausal.observables.base import Observable
@@ -30,7 +29,7 @@ from xkausal.observables.prescribed import (
     monomials,
 )
 from xkausal.observables.resolve import Pair
-from xkausal.observables.terms import bounded, leading
+from xkausal.observables.terms import cause_terms
 
 # Frequencies, for inputs with a total variance of 1. The marginal model's are finer: what it fails
 # to learn of a deterministic effect, a cause can appear to supply.
@@ -72,11 +71,8 @@ class Dictionary:
 
 
 class DefaultDictionary(Dictionary):
-    """Every term of the cause costs power, so these are few: its size, its sign, and its product with the effect."""
-
     def added(self, state: Tensor, cause: Tensor) -> Tensor:
-        few, effect = leading(cause), leading(state[..., :1, :])
-        return join([few.square(), (constants.STEEPNESS * few).tanh(), bounded(few) * effect.tanh()])
+        return join(cause_terms(cause, state))
 
 
 def waves(angles: Tensor) -> Tensor:

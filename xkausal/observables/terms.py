@@ -54,6 +54,12 @@ def products(first: Tensor, second: Tensor) -> Tensor:
     return (first.unsqueeze(-2) * second.unsqueeze(-3)).flatten(-3, -2)
 
 
+def cause_terms(cause: Tensor, effect: Tensor) -> list[Tensor]:
+    """Every term costs power, so there are three kinds: the square, a saturation, and the product with the effect."""
+    few = leading(cause)
+    return [few.square(), (constants.STEEPNESS * few).tanh(), bounded(few) * leading(effect[..., :1, :]).tanh()]
+
+
 class Past:
     """Series on a regular axis. Before the record they are zero, their mean, and a straight line bridges each gap."""
 

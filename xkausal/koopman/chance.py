@@ -1,0 +1,136 @@
+"""What a cause gains when it is rolled in time: step 5 of docs/method.md. Tensors are (..., feature, sample)."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from xkausal import _constants as constants
+from xkausal._runtime.devices import batch_size
+from xkausal._sampling import Pairs, chance_rolls
+from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, normalised, sum_of_squares, whitener
+
+
+@dataclass(frozen=True)
+class Design:
+    """The marginal model's terms, as an orthonormal basis that carries the roots of the weights."""
+
+    basis: Tensor
+    weights: Tensor
+    pairs: Pairs
+
+    @property
+    def references(self) -> list[int]:
+        """The offsets of the reference rolls, in samples."""
+        rolls, count = chance_rolls(len(self.pairs.times)), constants.N_REFERENCES
+        span = rolls.stop - 1 - rolls.start
+        return [self.pairs.n_members * (rolls.start + (2 * i + 1) * span // (2 * count)) for i in range(count)]
+
+    def products(self, series: Tensor, errors: Tensor) -> list[Tensor]:
+        """For each reference roll X of the series: XᵀX, XᵀMX and Xᵀe, as (..., reference, series, column)."""
+        size = batch_size(16 * constants.N_REFERENCES * math.prod(series.shape[-2:]), series.device)
+        if series.ndim > 2 and len(series) > size:
+            # A few tests at a time, so that the rolls stay in cache.
+            batches = (x.split(size) if x.ndim > 2 else itertools.repeat(x) for x in (self.basis, series, errors))
+            parts = [replace(self, basis=basis).products(*rest) for basis, *rest in zip(*batches, strict=False)]
+            return [torch.cat(part) for part in zip(*parts, strict=True)]
+        twice, length = torch.cat([series, series], dim=-1), series.shape[-1]
+        rolls = torch.stack([twice[..., length - offset : 2 * length - offset] for offset in self.references], dim=-3)
+        rolls *= self.weights.sqrt()
+        loadings, scores = (
+            (rows @ rolls.flatten(-3, -2).mT).mT.unflatten(-2, rolls.shape[-3:-1]) for rows in (self.basis, errors)
+        )
+        grams = rolls @ rolls.mT
+        return [grams, grams - loadings @ loadings.mT, scores]
+
+    def sizes(self, series: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum of squares of each series over the references: the whole, and what the design leaves."""
+        whole, kept, _ = self.products(series, self.basis[..., :0, :])
+        return diagonal(whole).sum(-2) + TINY, diagonal(kept).sum(-2).clamp_min(0) + TINY
+
+
+@dataclass(frozen=True)
+class Null:
+    """What gives the statistic T of each group for a surrogate, without a new fit."""
+
+    whitened: Tensor
+    #: (..., group, sample): each sample's share in a group's sum of squares.
+    leverages: Tensor
+    #: These two carry the weights of the samples.
+    errors: Tensor
+    variances: Tensor
+    #: (..., group, term) indicators, times the factor a that makes up for not refitting.
+    groups: Tensor
+
+    def _statistics(self, squared_scores: Tensor, inflation: Tensor) -> Tensor:
+        return self.groups @ squared_scores / inflation.clamp_min(ROUNDING)
+
+    def of_rolls(self, n_members: int) -> tuple[Tensor, Tensor]:
+        """T for a roll by 0, 1, ... times; and the same with the two pieces of each roll squared apart.
+
+        Both have the same expectation. The second does not depend on where the record wraps, so its mean is steadier.
+        """
+        ((ahead, wrapped),) = _correlations(self.leverages, self.variances, n_members)
+        inflation = (ahead + wrapped).squeeze(-2)
+        together = apart = inflation.new_zeros(())
+        for ahead, wrapped in _correlations(self.whitened, self.errors, n_members):
+            together = together + (ahead + wrapped).square().sum(-2)
+            apart = apart + (ahead * ahead).addcmul_(wrapped, wrapped).sum(-2)
+        return self._statistics(together, inflation), self._statistics(apart, inflation)
+
+    def of_surrogates(self, errors: Tensor, variances: Tensor) -> Tensor:
+        """T, from `errors` and `variances` as (..., series, surrogate, sample).
+
+        They come under the inverse of each surrogate, which gives the same sums as the surrogate of the cause.
+        """
+        scores = (self.whitened @ errors.flatten(-3, -2).mT).unflatten(-1, errors.shape[-3:-1])
+        return self._statistics(scores.square().sum(-2), self.leverages @ variances.squeeze(-3).mT)
+
+
+def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tensor:
+    """The terms, less what the design explains of them beyond chance.
+
+    That part is not under test. It is slow, so in a roll it would fit too much by chance.
+    """
+    in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
+    whole, kept = design.sizes(terms)
+    dependence = (1 - in_place * whole / kept).clamp_min(0)
+    return terms + dependence[..., None].square() * (residuals - terms)
+
+
+def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, design: Design) -> tuple[Null, Tensor]:
+    """Refit the reference rolls. Also gives k, (..., group, 1): the share of each group that the design leaves."""
+    weights, whitening = design.weights, whitener(terms @ terms.mT, penalty)
+    *grams, scores = design.products(terms, errors)
+    alone, refitted = (
+        groups @ sum_of_squares(whitener(gram, penalty.unsqueeze(-2)) @ scores).sum(-2)[..., None] for gram in grams
+    )
+    whole, kept = (groups @ (whitening @ gram.sum(-3) * whitening).sum(-1, keepdim=True) + TINY for gram in grams)
+    whitened = whitening @ terms
+    null = Null(
+        whitened=whitened,
+        leverages=normalised(groups @ whitened.square(), 1),
+        errors=errors * weights.sqrt(),
+        variances=normalised(errors.square().sum(-2, keepdim=True), len(weights)) * weights,
+        groups=groups * refitted / (alone * weights.mean()).clamp_min(TINY),
+    )
+    return null, (kept / whole).clamp_min(ROUNDING)
+
+
+def _correlations(series: Tensor, others: Tensor, step: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series, other, roll), a few of `others` at a time.
+
+    Each comes in two pieces: the sum over t ≥ r, and that over the samples which the roll wraps around.
+    """
+    n_samples = series.shape[-1]
+    length = next_fast_len(2 * n_samples, real=True)
+    first, second = torch.fft.rfft(series, length).conj().unsqueeze(-2), torch.fft.rfft(others, length).unsqueeze(-3)
+    n_values = math.prod(np.broadcast_shapes(first.shape, second[..., :1, :].shape))
+    for part in second.split(batch_size(16 * n_values, series.device), dim=-2):
+        lagged = torch.fft.irfft(first * part, length)
+        yield lagged[..., :n_samples:step], lagged[..., -n_samples::step]

@@ -11,27 +11,18 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 from scipy.special import chdtri
+from torch import Tensor
 
-from xkausal._constants import N_LEADING
+from xkausal._constants import N_LEADING, SPANS, USUAL_EOFS
 from xkausal._sampling import Sampling
+from xkausal._tensors import join
 from xkausal.koopman.linalg import orthonormalise, residualise
-from xkausal.observables.terms import cycles
+from xkausal.observables.terms import Past, cause_terms, cycles
 
-_MOST_EOFS = 10
 # There are several times as many nonlinear terms, so each must stand out further.
 _LINEAR_LEVEL, _NONLINEAR_LEVEL = 0.001, 0.0002
-_SPANS = (3, 12)
 _SAMPLES_PER_TERM = 10
-
-
-def delayed(series: np.ndarray, lag: int, sampling: Sampling) -> np.ndarray:
-    """(term, row) values `lag` steps before each row. Zero, their mean, where the record does not hold them."""
-    places = np.searchsorted(sampling.steps, sampling.steps - lag)
-    is_held = sampling.steps[places] == sampling.steps - lag
-    by_time = series.reshape(len(series), sampling.n_times, -1)
-    return (by_time[:, places] * is_held[:, None]).reshape(series.shape)
 
 
 @dataclass(frozen=True)
@@ -44,41 +35,33 @@ class Pool:
     is_linear: np.ndarray
 
     @classmethod
-    def of(cls, eofs: Sequence[np.ndarray], effect: int, lags: range, sampling: Sampling) -> Self:
-        """`eofs` holds each node's (row, EOF) series. `lags` ascend."""
-        scaled = [(values / values.std(0))[:, :_MOST_EOFS].T for values in eofs]
-        context, season = np.tanh(delayed(scaled[effect][:1], max(lags[0], 1), sampling)), cycles(sampling)
+    def of(cls, eofs: Sequence[Tensor], effect: int, lags: range, sampling: Sampling) -> Self:
+        """`eofs` holds each node's (EOF, row) series. `lags` ascend."""
+        context, season = Past(eofs[effect], sampling).lagged(max(lags[0], 1)), torch.as_tensor(cycles(sampling))
         blocks = []
-        for node, series in enumerate(scaled):
-            if node == effect:
-                continue
-            bent = np.vstack([np.sin(0.35 * series[:1]) ** 2, np.cos(1.5 * series[:1]), np.sin(1.5 * series[:1])])
+        for node in (node for node in range(len(eofs)) if node != effect):
+            past = Past(eofs[node][:USUAL_EOFS], sampling)
             for lag in lags:
-                linear = delayed(series, lag, sampling)
-                others = [
-                    delayed(bent - bent.mean(1, keepdims=True), lag, sampling),
-                    context * linear[:1],
-                    season * linear[:1],
-                ]
-                blocks += [(linear, node, lag, True), (np.vstack(others), node, lag, False)]
-            by_time = series[0].reshape(sampling.n_times, -1)
-            averages = np.stack([lfilter([1], [1, -np.exp(-1 / span)], by_time, axis=0).ravel() for span in _SPANS])
-            blocks.append((delayed(averages, lags[-1] + 1, sampling), node, -1, True))
+                linear = past.lagged(lag)
+                nonlinear = join([*cause_terms(linear[:1], context), season * linear[:1]])
+                blocks += [(linear, node, lag, True), (nonlinear, node, lag, False)]
+            averages = Past(join([past.average(span)[:1] for span in SPANS]), sampling)
+            blocks.append((averages.lagged(lags[-1] + 1), node, -1, True))
         terms, *labels = zip(*blocks, strict=True)
-        return cls(np.vstack(terms), *(np.repeat(label, list(map(len, terms))) for label in labels))
+        return cls(join(terms).numpy(), *(np.repeat(label, list(map(len, terms))) for label in labels))
 
 
 def chooser(
-    pool: Pool, effect: np.ndarray, known: np.ndarray, rows: np.ndarray, n_samples: int
+    pool: Pool, effect: Tensor, known: Tensor, rows: np.ndarray, n_samples: int
 ) -> Callable[[np.ndarray], list[int]]:
     """A function from the terms that are barred to those chosen, one at a time, while any helps more than by chance.
 
-    `effect` is (row, EOF), and `known` is what every test holds fixed. `rows` are the rows to predict, and
+    `effect` is (EOF, row), and `known` is what every test holds fixed. `rows` are the rows to predict, and
     `n_samples` is their effective sample size.
     """
-    design = orthonormalise(torch.as_tensor(np.vstack([np.ones(len(effect)), known])[:, rows]))
+    design = orthonormalise(join([torch.ones_like(effect[:1]), known])[:, rows])
     targets, terms = (
-        residualise(torch.as_tensor(x), design).numpy() for x in (effect[rows, :N_LEADING].T, pool.terms[:, rows])
+        residualise(x[:, rows], design).numpy() for x in (effect[:N_LEADING], torch.as_tensor(pool.terms))
     )
     sizes = np.square(terms).sum(1)
     limits = np.where(pool.is_linear, *(chdtri(len(targets), level) for level in (_LINEAR_LEVEL, _NONLINEAR_LEVEL)))

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from xkausal._constants import N_LEADING
 from xkausal._tensors import join
-from xkausal.discovery.conditions import Pool, chooser, delayed
+from xkausal.discovery.conditions import Pool, chooser
 from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs
 from xkausal.koopman.response import linear_response
+from xkausal.observables.terms import Past
 
 # The other nodes are all held fixed while their recent states number less than this share of the samples.
 _CROWDED = 1 / 8
@@ -81,18 +83,18 @@ def _same_step(
 def _conditions(network: Network, effect: int, lags: range) -> Callable[[int, int], np.ndarray]:
     """A function from a cause and a shift to the (term, row) values that its test holds fixed."""
     sampling = network.test.sampling
-    eofs = [item.eofs.inputs.numpy() for item in network.variables if item.eofs]
-    own = np.vstack([delayed(eofs[effect][:, :3].T, lag, sampling) for lag in lags if lag])
-    given = [delayed(values.T, lag, sampling) for values in eofs[network.n_nodes :] for lag in (1, 2)]
+    eofs = [item.eofs.inputs.T for item in network.variables if item.eofs]
+    own = join([Past(eofs[effect][:N_LEADING], sampling).lagged(lag) for lag in lags if lag])
+    given = [Past(values, sampling).lagged(lag) for values in eofs[network.n_nodes :] for lag in (1, 2)]
     pool, pairs = Pool.of(eofs[: network.n_nodes], effect, lags, sampling), sampling.pairs(1, 2)
-    choose = chooser(pool, eofs[effect], np.vstack([own, *given]), pairs.rows(1), sampling.effective_size(pairs))
+    choose = chooser(pool, eofs[effect], join([own, *given]), pairs.rows(1), sampling.effective_size(pairs))
 
     def of_test(cause: int, shift: int) -> np.ndarray:
         of_cause = pool.nodes == cause
         if network.paths != "exact" and shift:
             return pool.terms[choose(of_cause)]
         barred = of_cause & (pool.lags == shift)
-        return np.vstack([own, pool.terms[choose(barred)]])
+        return np.vstack([own.numpy(), pool.terms[choose(barred)]])
 
     return of_test
 
@@ -139,8 +141,8 @@ def _linear_response(
     sampling = network.test.sampling
     means = (network.means - network.means.mean(1, keepdims=True)) / network.means.std(1, keepdims=True).clip(1e-300)
     lags = range(shift if network.paths == "all" else min(shift, 1), shift + 2)
-    rows = sampling.pairs(0, min(shift, 1) + 1).rows()
-    lagged = {lag: torch.as_tensor(delayed(means, lag, sampling)[:, rows]) for lag in (0, *lags)}
+    rows, past = sampling.pairs(0, 2).rows(), Past(torch.as_tensor(means), sampling)
+    lagged = {lag: past.lagged(lag)[:, rows] for lag in (0, *lags)}
     others, sources = torch.tensor(givens, dtype=torch.long), list(causes)
     blocks = [lagged[lag][others] for lag in lags] + [lagged[shift + 1][sources, None]]
     blocks += [torch.ones(1, len(rows)).double(), *(lagged[lag][effect, None] for lag in lags if lag)]

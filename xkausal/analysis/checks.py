@@ -55,7 +55,7 @@ def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
 
 def _with_modes(study: Study, factor: float) -> Study:
     if not study.protocol.standardises:
-        raise ValueError(f"protocol={study.options.protocol!r} uses no modes.")
+        raise ValueError(f"protocol={study.options.protocol!r} uses no EOFs.")
     counts = [study.eofs(index).inputs.shape[1] for index in range(len(study.variables))]
     wanted = max(1, int(factor * max(counts)))
     if all(min(wanted, group.n_cells) == count for group, count in zip(study.variables, counts, strict=True)):

@@ -87,7 +87,6 @@ def provenance(
     gaps, targets = times.gaps, study.sampling.is_target
     known = [study.eofs_in_use(index) for index in (0, *range(2, len(study.variables)))]
     sizes = [eofs.inputs.shape[1] for eofs in known if eofs] if analysis in _ONE_EFFECT else None
-    is_repeated = study.protocol.has_fixed_design(study.settings) and study.settings.is_plain
     attrs |= {
         "period": f"{times.text(0)} to {times.text(-1)}",
         "time_step": times.axis.step_text,
@@ -104,7 +103,9 @@ def provenance(
         "max_missing": float(options.max_missing),
         "protocol": options.protocol,
         **study.protocol.provenance(study.settings, study.sampling, sizes),
-        "ensemble_note": _NOTHING_RANDOM if options.ensemble and is_repeated else None,
+        "ensemble_note": _NOTHING_RANDOM
+        if options.ensemble and study.protocol.is_deterministic(study.settings)
+        else None,
         "surrogate": test and test[0].kind,
         "surrogate_note": "each season keeps its mean and variance" if test and test[0].keep_seasons else None,
         "block_length": options.block_length,

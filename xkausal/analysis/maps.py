@@ -93,8 +93,8 @@ def causal_map(
         )
     settings = options.settings()
     # With an integer n_lags, any other observable keeps the ridge estimator.
-    is_map = settings.is_plain or describe(options.observable) == "rff"
-    study = Study(groups, options, options.shifts, replace(settings, is_map=is_map), whole_fields=False)
+    settings = replace(settings, keeps_fixed_design=settings.is_plain or describe(options.observable) == "rff")
+    study = Study(groups, options, options.shifts, settings, whole_fields=False)
     warn_about_the_pair(study)
     test = WholeTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan_surrogates(study, many=True)

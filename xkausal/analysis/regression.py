@@ -131,7 +131,7 @@ def mediator_eofs(study: Study) -> torch.Tensor:
     if len(eofs) <= most or all(len(field.cells) == 1 for field in group.fields):
         return eofs
     warn(
-        f"Up to time shift {longest}, the record can hold only {most} of the {len(eofs)} modes of "
+        f"Up to time shift {longest}, the record can hold only {most} of the {len(eofs)} EOFs of "
         f"{group.fields[0].name} fixed, and what passes through the others counts as direct. Use shorter time_shifts, "
         "or an index of the mediator."
     )

@@ -57,6 +57,8 @@ class Protocol(ABC):
     ) -> list[Model]:
         """One model for each member of the ensemble. The first is the one that no ensemble gives."""
         question = move(question, solving_device(resolve_device(settings.device)))
+        if n_ensemble > 1 and self.is_deterministic(settings):
+            return self.build(settings, question) * n_ensemble
         seeds = [settings.seed, *(derive(settings.seed, "ensemble", i) for i in range(1, n_ensemble))]
         pairs = self.observables(settings, question, seeds, advance)
         return [
@@ -86,6 +88,9 @@ class Protocol(ABC):
         """Whether the default estimator runs."""
         return False
 
+    def is_deterministic(self, settings: Settings) -> bool:
+        return self.has_fixed_design(settings) and settings.is_plain
+
     def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
         """The times that surrogates rearrange, if not all."""
         return None
@@ -108,7 +113,7 @@ class HeldOut(Protocol):
         return estimator(replace(settings, observable=observables), question, advance)
 
     def has_fixed_design(self, settings: Settings) -> bool:
-        return settings.regressor is None and (settings.distributed_lags or settings.is_map)
+        return settings.regressor is None and (settings.distributed_lags or settings.keeps_fixed_design)
 
     def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
         return surrogate_times(settings, sampling) if self.has_fixed_design(settings) else None

@@ -28,7 +28,7 @@ class Settings:
     #: Whether the effect and the given variables are seen right up to the step before the target.
     direct: bool = False
     #: Whether the fixed design serves even without distributed lags, as a map needs for its speed.
-    is_map: bool = False
+    keeps_fixed_design: bool = False
 
     @cached_property
     def templates(self) -> Pair:

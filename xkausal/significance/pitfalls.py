@@ -35,7 +35,7 @@ def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
     kept = np.abs(harmonics - np.round(harmonics)) > 0.7 * harmonics[1]
     kept[:2] = kept[-1] = False
     frequencies, power = frequencies[kept], np.log(power[kept].mean(1).clip(min=1e-300))
-    # Wide means have many narrow notches, which only a supple curve tells from the ripples of a long memory.
+    # Wide means have many narrow notches. Only many cosines tell those from the ripples that a long lag makes.
     for widths, n_cosines in ((_WIDTHS[:2], 3 + len(power) // 300), (_WIDTHS[2:], 4 + min(len(power) // 40, 12))):
         options = [(width, floor) for width in widths if width <= len(run) / 12 for floor in _NOTCH_FLOORS]
         gains = [
@@ -73,8 +73,8 @@ def same_step_share(cause: np.ndarray, effect: np.ndarray, given: list[np.ndarra
 
     def error(design: np.ndarray) -> float:
         targets = effect[pairs.rows(1)]
-        left = targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0]
-        return float(np.square(left).sum()) / (len(design) - design.shape[1])
+        residuals = targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0]
+        return float(np.square(residuals).sum()) / (len(design) - design.shape[1])
 
     without = error(known)
     return 1 - error(np.column_stack([known, cause[pairs.rows(1)]])) / without if without > 1e-12 else 0.0

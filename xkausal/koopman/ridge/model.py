@@ -36,21 +36,14 @@ class RidgeModel(HeldOutModel):
     def _fit_marginal(self, shift: int, order: Tensor | None = None) -> _Stage:
         pairs, shuffle = self.pairs(shift), slice(None) if order is None else order
         history = self.history(shift, pairs, shuffle)
-
-        def fit(linear: Sequence[Tensor]) -> Marginal:
-            targets = self.effect.scores[shuffle][self.rows(pairs, pairs.shift)].T
-            folds = pairs.where(pairs.target_times < self.n_fit_times).folds()
-            nonlinear = self.dictionaries[shift].marginal(history)
-            return fit_marginal(torch.cat(list(linear)), nonlinear, targets, folds, self.regressor)
-
-        recent = self.recent(shift, pairs, history)
-        marginal = fit(recent)
+        linear = self.recent(shift, pairs, history)
         if blocks := self.distributed_lags(pairs, order):
-            # The better design predicts, and the cause is always residualised on the long one.
             extra = torch.cat(blocks)
-            long = fit([*recent, extra * (len(extra) * extra.square().mean(1, keepdim=True)).clamp_min(1e-300).rsqrt()])
-            better = long.residuals.square().sum() < marginal.residuals.square().sum()
-            marginal = Marginal(torch.where(better, long.residuals, marginal.residuals), long.design, long.folds)
+            linear.append(extra * (len(extra) * extra.square().mean(1, keepdim=True)).clamp_min(1e-300).rsqrt())
+        targets = self.effect.scores[shuffle][self.rows(pairs, pairs.shift)].T
+        folds = pairs.where(pairs.target_times < self.n_fit_times).folds()
+        nonlinear = self.dictionaries[shift].marginal(history)
+        marginal = fit_marginal(torch.cat(linear), nonlinear, targets, folds, self.regressor)
         lags = range(self.n_cause_lags)
         cause_rows = torch.stack([self.rows(pairs, pairs.shift - shift - lag) for lag in lags])
         return _Stage(pairs, marginal, history[0], cause_rows)

@@ -16,7 +16,7 @@ from xkausal.prepare.read.store import CellStore, read_selection
 from xkausal.prepare.time.cycle import Cycle
 
 _MAX_NOTES = 3
-# This many series are no larger than the modes of a field, so they come to the client as they are.
+# This many series are no larger than the EOFs of a field, so they come to the client as they are.
 _FEW_CELLS = 10
 
 

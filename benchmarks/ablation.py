@@ -1,10 +1,10 @@
 """What fails without each device of the default estimator. A device for which nothing does should be deleted."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -14,10 +14,11 @@ import torch
 import xarray as xr
 
 import xkausal
-from benchmarks import calibration, cases, climate_cases, estimates
+from benchmarks import calibration, cases, estimates
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
-from xkausal.koopman import measure
+from xkausal._tensors import join
+from xkausal.koopman import chance, fixed_design, measure
 from xkausal.observables import terms
 
 Patch = Callable[[], AbstractContextManager]
@@ -38,14 +39,14 @@ def without_terms(name: str) -> Patch:
     return altered(terms, blocks, lambda plan, *arguments: [item for item in plan(*arguments) if item.name != name])
 
 
-def _uncalibrated(calibrate: Callable, *arguments: Any) -> tuple:
-    chance, kept = calibrate(*arguments)
-    return dataclasses.replace(chance, groups=chance.groups.sign()), kept
+def _not_refitted(fit: Callable, *arguments: Any) -> tuple:
+    null, kept = fit(*arguments)
+    return replace(null, groups=null.groups.sign() / (kept * arguments[-1].weights.mean())), kept
 
 
-def _all_kept(calibrate: Callable, *arguments: Any) -> tuple:
-    chance, kept = calibrate(*arguments)
-    return chance, torch.ones_like(kept)
+def _all_kept(fit: Callable, *arguments: Any) -> tuple:
+    null, kept = fit(*arguments)
+    return null, torch.ones_like(kept)
 
 
 class Check(NamedTuple):
@@ -77,6 +78,15 @@ def relative(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: obj
     return trial
 
 
+def passes(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: object) -> Callable[[int], float]:
+    def trial(index: int) -> float:
+        record = make(np.random.default_rng([2, index]))
+        test = xkausal.permutation_test(record, "cause", "effect", time_shifts=shift, n_permutations=99, **options)
+        return test["p_value"].item() <= calibration.LEVEL
+
+    return trial
+
+
 def _movement(trial: int) -> float:
     pair = list(itertools.permutations(map(str, estimates.observed("oras5_indices").data_vars), 2))[trial]
     peak, move = estimates.movement("oras5_indices", pair, [4])
@@ -96,12 +106,19 @@ def _modulated(rng: cases.Rng) -> xr.Dataset:
     return cases.monthly(cause=driver * effect + cases.noise(rng, 1), effect=effect, driver=driver)
 
 
+def _rising_driver(rng: cases.Rng) -> xr.Dataset:
+    """Both follow the square of a driver that has a trend, which the preparation removes."""
+    driver = cases.unit_red(rng) + np.linspace(-3, 2, cases.LENGTH)[:, None]
+    cause, effect = (cases.driven(rng, 0.5, 0.5 * driver**2) for _ in range(2))
+    return cases.monthly(cause=cause, effect=effect, driver=driver)
+
+
 MOVEMENT = Check("ORAS5 without four months: the largest move, as a share of the peak", _movement, np.nanmax, 90)
-SLOW = relative(cases.slow_fields, 12)
+SLOW = relative(partial(cases.slow_fields, count=40, fall=0.98), 12)
 DEVICES: dict[str, tuple[Patch, Check]] = {
     "the taper": (constant("TAPER", 1e-9), MOVEMENT),
     "the two pieces of a roll squared apart": (
-        altered(measure._Chance, "of_rolls", lambda of_rolls, *arguments: 2 * of_rolls(*arguments)[:1]),
+        altered(chance.Null, "of_rolls", lambda of_rolls, *arguments: 2 * of_rolls(*arguments)[:1]),
         MOVEMENT,
     ),
     "the overlap correction": (
@@ -109,15 +126,19 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         bias("e' = 0.6e + 0.5c, white c", 2),
     ),
     "the share that the design leaves, k": (
-        altered(measure, "_calibrate", _all_kept),
+        altered(measure, "fit_null", _all_kept),
         bias("e' = 0.6e + 0.5c, φ = 0.8", 1),
     ),
-    "the reference rolls' factor, a": (
-        altered(measure, "_calibrate", _uncalibrated),
+    "the refit, with n / Wk in place of a": (
+        altered(measure, "fit_null", _not_refitted),
         Check("slow fields, no link: mean Δ at shift 12", SLOW, n_trials=30),
     ),
+    "a group for each kind of nonlinear term": (
+        altered(fixed_design, "measure", lambda run, linear, others, *rest: run(linear, [join(others)], *rest)),
+        bias(estimates.QUADRATIC, 2),
+    ),
     "shrinkage": (
-        constant("SHRINKAGE", 0),
+        constant("THRESHOLD", 0),
         Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
     ),
     "more of it where chance fits much": (
@@ -125,11 +146,11 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
     ),
     "less of it in linear groups": (
-        constant("MOST_SHRUNK_TERMS", 1000),
-        Check("a small source in a field of weather: mean Δ", relative(climate_cases.small_source, 1), n_trials=10),
+        altered(measure, "_threshold", lambda threshold, n_terms, is_linear: threshold(n_terms, False)),
+        bias("e' = 0.6e + 0.2c, white c", 2),
     ),
     "the dependence taken out of the rolls": (
-        altered(measure, "_less_dependence", lambda _, linear, *rest: linear),
+        altered(measure, "without_dependence", lambda _, linear, *rest: linear),
         Check(
             "slow fields, a responder: mean Δ at shift 6",
             relative(partial(cases.slow_fields, memory=0.85, coupling=0.6), 6),
@@ -141,7 +162,9 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
     ),
     "leave-one-out errors in κ": (
-        altered(measure, "_inflation", lambda kappa, fit, fitted, leverages: kappa(fit, 0 * fitted, 1e-9 * leverages)),
+        altered(
+            measure, "_inflation", lambda kappa, e, w, fitted, leverages: kappa(e, w, 0 * fitted, 1e-9 * leverages)
+        ),
         found("30 annual values: link found", "thirty_years"),
     ),
     "the penalty of 10⁻⁴": (constant("PENALTY", 1e-11), rossler("link found", "weak", reverse=False)),
@@ -149,15 +172,21 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     "degrees 3 to 5": (constant("HIGHEST_DEGREE", 2), rossler("false link", "weak", reverse=True)),
     "the bound on powers": (constant("BOUND", 1e3), rossler("false link", "noisy", reverse=True)),
     "short averages only": (constant("TIMES_PER_SPAN", 8), found("a plain linear link: found", "linear")),
-    "the cause's sign": (constant("STEEPNESS", 1e-9), found("a sine: link found", "sine")),
-    "state × date": (without_terms("state × date"), found("a quadratic given driver: false link", "quadratic_driver")),
+    "the cause's saturation": (constant("STEEPNESS", 1e-9), found("a sine: link found", "sine")),
+    "state × date": (
+        without_terms("state × date"),
+        Check("a rising given driver that acts by its square: false link", passes(_rising_driver, 1, given="driver")),
+    ),
     "given × effect": (
         without_terms("given × effect"),
         Check("a given driver that modulates the effect: mean Δ", relative(_modulated, 1, given="driver")),
     ),
     "the seasonal cycle": (
         without_terms("seasonal cycle"),
-        Check("a shared cycle, `anomalies=False`: mean Δ", relative(cases.pair(cases.seasonal), 3, anomalies=False)),
+        Check(
+            "a shared cycle, `anomalies=False`: false link",
+            passes(cases.pair(cases.seasonal), 3, anomalies=False, surrogate="shift"),
+        ),
     ),
 }
 

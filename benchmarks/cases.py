@@ -118,13 +118,15 @@ def thirty_years(rng: Rng) -> xr.Dataset:
     return xr.Dataset({name: ("year", x[-30:, 0]) for name, x in series.items()}, {"year": np.arange(1991, 2021)})
 
 
-def slow_fields(rng: Rng, memory: float = 0.9, coupling: float = 0.0) -> xr.Dataset:
-    """Two fields of 20 slow patterns each, on 60 cells. With `coupling`, the cause responds to the effect."""
-    effect = red(noise(rng, 20), memory)
+def slow_fields(
+    rng: Rng, memory: float = 0.9, coupling: float = 0.0, count: int = 20, fall: float = 0.93
+) -> xr.Dataset:
+    """Two fields of slow patterns, on 60 cells. With `coupling`, the cause responds to the effect."""
+    effect = red(noise(rng, count), memory)
 
     def field(series: np.ndarray) -> np.ndarray:
-        patterns = np.linalg.qr(rng.standard_normal((60, 20)))[0].T
-        return (series * 0.93 ** np.arange(20) @ patterns + 0.1 * noise(rng, 60)).reshape(-1, 6, 10)
+        patterns = np.linalg.qr(rng.standard_normal((60, count)))[0].T
+        return (series * fall ** np.arange(count) @ patterns + 0.1 * noise(rng, 60)).reshape(-1, 6, 10)
 
     return monthly(cause=field(driven(rng, memory, coupling * effect)), effect=field(effect))
 

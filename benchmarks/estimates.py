@@ -33,9 +33,9 @@ def other_decades(trial: int, **regions: str) -> xr.Dataset:
         return xkausal.permutation_test(effect, cause, time_shifts=SHIFTS, n_permutations=1, **regions)
 
 
-def tested(record: xr.Dataset, shifts: Sequence[int]) -> xr.Dataset:
+def tested(record: xr.Dataset, shifts: Sequence[int], **options: bool) -> xr.Dataset:
     with silenced():
-        return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1)
+        return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1, **options)
 
 
 def slow_fields(trial: int, **settings: float) -> xr.Dataset:
@@ -71,11 +71,13 @@ KNOWN = {
     "e' = 0.6e + 0.4c, φ = 0.7, three channels": (0.7, 0.4, 3),
 }
 QUADRATIC = "e' = 0.6e + 0.35(c² − 1), white c"
+# Removing a climatology from a cause and then squaring it is not the same as squaring it.
+RAW_QUADRATIC = "the same, with `anomalies=False`"
 
 
 def truth(title: str, shift: int) -> float:
     """The squared response to c, times the variance that a Kalman filter on the effect's past leaves of c."""
-    if title == QUADRATIC:
+    if title not in KNOWN:
         return 2 * 0.35**2 * 0.36 ** (shift - 1)
     memory, strength, _ = KNOWN[title]
     unknown = 1.0
@@ -89,14 +91,18 @@ def against_truth(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
     rng = np.random.default_rng([zlib.crc32(title.encode()), trial])
     memory, strength, channels = KNOWN.get(title, (0.0, 0.35, 1))
     cause = cases.red(cases.noise(rng, channels), memory) * np.sqrt(1 - memory**2)
-    effect = cases.driven(rng, 0.6, strength * (cause**2 - 1 if title == QUADRATIC else cause))
-    test, true = tested(cases.monthly(cause=cause, effect=effect), shifts), [truth(title, shift) for shift in shifts]
+    effect = cases.driven(rng, 0.6, strength * (cause if title in KNOWN else cause**2 - 1))
+    options = {"anomalies": False} if title == RAW_QUADRATIC else {}
+    test, true = (
+        tested(cases.monthly(cause=cause, effect=effect), shifts, **options),
+        [truth(title, shift) for shift in shifts],
+    )
     return np.array([test["causal_measure"] / true, (test["ci_lower"] <= true) & (test["ci_upper"] >= true)])
 
 
 def known(pool: Executor, n_trials: int) -> None:
     rows = []
-    for title in (*KNOWN, QUADRATIC):
+    for title in (*KNOWN, QUADRATIC, RAW_QUADRATIC):
         results = pool.map(partial(against_truth, title, (1, 2)), range(n_trials), chunksize=10)
         ratios, covered = np.mean(list(results), axis=0)
         rows.append([title, *(f"{x - 1:+.1%}" for x in ratios), *(f"{x:.1%}" for x in covered)])
@@ -104,24 +110,29 @@ def known(pool: Executor, n_trials: int) -> None:
 
 
 def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:
-    """The peak of the relative Δ, and the most that any shift moves without the last months, as a share of it."""
+    """The peak of the relative Δ, and the most that any shift moves without some months, as a share of it.
+
+    A positive count drops the last months, and a negative one the first.
+    """
     with silenced():
         whole, *shorter = (
-            xkausal.causal_measure(observed(name).isel(time=slice(stop)), *pair, relative=True, **regions).values
-            for stop in (None, *(-count for count in dropped))
+            xkausal.causal_measure(observed(name).isel(time=span), *pair, relative=True, **regions).values
+            for span in (slice(None), *(slice(-count) if count > 0 else slice(-count, None) for count in dropped))
         )
     return np.array([whole.max(), np.abs(shorter - whole).max() / whole.max()])
 
 
 def steadiness(pool: Executor, n_trials: int) -> None:
-    pairs = itertools.permutations(map(str, observed("oras5_indices").data_vars), 2)
+    pairs = list(itertools.permutations(map(str, observed("oras5_indices").data_vars), 2))
+    early = np.array(list(pool.map(partial(movement, "oras5_indices", dropped=[-4]), pairs)))[:, 1]
     peaks, moves = np.transpose(list(pool.map(partial(movement, "oras5_indices"), pairs)))
     groups = {
         f"ORAS5 pairs with a peak over {LEAST_PEAK:.0%}": moves[peaks > LEAST_PEAK],
+        "the same, without the first four months": early[peaks > LEAST_PEAK],
         "Niño-3 SST → Niño-4 SSH": movement("enso_sst_ssh_2deg", ("sst", "ssh"), **NINO)[1:],
         "the whole fields": movement("enso_sst_ssh_2deg", ("sst", "ssh"))[1:],
     }
-    rows = [[title, len(x), f"{np.median(x):.0%}", f"{x.max():.0%}", (x > 0.1).sum()] for title, x in groups.items()]
+    rows = [[title, len(x), f"{np.median(x):.1%}", f"{x.max():.1%}", (x > 0.1).sum()] for title, x in groups.items()]
     write_table("steadiness", ["data", "pairs", "median", "largest", "pairs over 10%"], rows)
 
 

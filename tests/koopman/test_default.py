@@ -26,6 +26,7 @@ NAMES = ("cause", "effect")
         ("slow_driver", 480, 6),
         ("linear_fields", 360, 4),
         ("delayed_oscillator", 48, 2),
+        ("hidden_direction", 1050, 1),
     ],
 )
 def test_raw_arrays_give_the_twins_measure_and_p(name, n_times, shift):

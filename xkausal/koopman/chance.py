@@ -64,7 +64,7 @@ class Null:
     #: These two carry the weights of the samples.
     errors: Tensor
     variances: Tensor
-    #: (..., group, term) indicators, times the factor a that makes up for not refitting.
+    #: (..., group, term) indicators, times the factor f that makes up for not refitting.
     groups: Tensor
 
     def _statistics(self, squared_scores: Tensor, inflation: Tensor) -> Tensor:

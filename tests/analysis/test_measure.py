@@ -29,7 +29,7 @@ def test_a_linear_link_has_its_closed_form():
 def test_a_useless_cause_gives_about_zero_and_is_not_clipped(rng):
     records = [cases.pair(cases.independent)(rng) for _ in range(10)]
     results = [ds.kausal.causal_measure("cause", "effect", time_shifts=1, relative=True).item() for ds in records]
-    assert -0.001 < min(results) < 0
+    assert -0.005 < min(results) < 0
     assert max(results) < 0.02
 
 

@@ -160,5 +160,5 @@ def test_no_mediator_is_dropped_in_silence(rng):
     ds = ds.assign(a=("time", noise[:, 0]), b=("time", noise[:, 0] + 0.1 * noise[:, 1]), field=(("time", "x"), noise))
     result = ds.kausal.causal_response(*NAMES, through=["a", "b", "third"], time_shifts=[3, 12]).sel(time_shift=3)
     assert result.direct_ci_lower < 0 < result.direct_ci_upper < result.response
-    with pytest.warns(xkausal.KausalWarning, match="only 3 of the 9 modes"):
+    with pytest.warns(xkausal.KausalWarning, match="only 3 of the 9 EOFs"):
         ds.kausal.causal_response(*NAMES, through="field", time_shifts=12)

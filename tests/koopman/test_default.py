@@ -125,6 +125,15 @@ def test_a_state_that_the_record_cannot_hold_is_reported(rng):
     )
     with pytest.warns(xkausal.KausalWarning, match="20 series, and 28 samples can hold only 13"):
         assert "the first 14 terms" in ds.kausal.causal_measure(*NAMES, time_shifts=1, n_modes=20).marginal_design
+    with pytest.warns(xkausal.KausalWarning, match="20 series, and 28 samples can hold only 13"):
+        ds.kausal.causal_graph(time_shifts=1, n_modes=20, n_permutations=20)
+
+
+def test_an_ensemble_of_the_default_is_fitted_once(rng, monkeypatch):
+    calls, measure = [], fixed_design.measure
+    monkeypatch.setattr(fixed_design, "measure", lambda *arguments: calls.append(1) or measure(*arguments))
+    result = cases.pair(cases.linear)(rng).kausal.causal_measure(*NAMES, time_shifts=1, ensemble=4)
+    assert len(calls) == 1 and result.sizes["ensemble"] == 4
 
 
 def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
@@ -132,8 +141,8 @@ def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
     values = rng.standard_normal((len(steps), 2))
     past = Past(torch.tensor(values.reshape(1, -1)), Sampling(steps, 2))
     filled = np.column_stack([np.interp(np.arange(60), steps, member) for member in values.T])
-    np.testing.assert_allclose(past.lagged(3)[0], twin.lagged(filled, 3)[steps].ravel(), atol=1e-12)
-    np.testing.assert_allclose(past.average(4.0)[0], twin.average(filled, 4.0)[steps].ravel(), atol=1e-12)
+    np.testing.assert_allclose(past.lagged(3)[0], twin.lag(filled, 3)[steps].ravel(), atol=1e-12)
+    np.testing.assert_allclose(past.average(4.0)[0], twin.A(filled, 4.0)[steps].ravel(), atol=1e-12)
 
 
 @pytest.mark.parametrize(("decay", "n_samples", "expected"), [(0.5, 480, 10), (0.98, 480, 40), (0.98, 72, 6)])

@@ -74,9 +74,8 @@ def measure(
     whitening = whitener(residuals @ residuals.mT, _penalty(terms, n_linear))
     directions, scores = whitening @ residuals, whitening @ (terms @ errors.mT)
     gains = groups @ sum_of_squares(scores)[..., None]
-    corrections = ((groups[..., None] * scores.unsqueeze(-3)).mT.flatten(-3, -2) @ directions).unflatten(
-        -2, (len(sizes), -1)
-    )
+    parts = zip(scores.split(sizes, dim=-2), directions.split(sizes, dim=-2), strict=True)
+    corrections = torch.stack([coefficients.mT @ rows for coefficients, rows in parts], dim=-3)
     inflation = _inflation(errors, weights, corrections, groups @ directions.square())
     observed = gains / inflation
 

@@ -116,9 +116,9 @@ def causal_graph(
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
     network = Network(test, [series[i] for i in kept], np.stack(list(map(study.area_mean, kept))), len(nodes), paths)
     if not all(map(network.chooses, test.shifts)):
-        # The marginal model lacks only the cause, so it is largest for the smallest node.
-        sizes = [item.eofs.inputs.shape[1] if item.eofs else 0 for item in series[: len(nodes)]]
-        study.warn_if_crowded([series[i] for i in kept if i != np.argmin(sizes)], test.shifts)
+        # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
+        smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])
+        study.warn_if_crowded([series[i] for i in kept if i != smallest], test.shifts)
 
     shared, batches = tasks.share(network), []
     for effect in range(len(nodes)):

@@ -106,7 +106,7 @@ def causal_map(
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
     # A field on the other side has about three times the features of an index.
-    weight = 3 if mapping.other.eofs and mapping.other.eofs.inputs.shape[1] > 1 else 1
+    weight = 3 if mapping.other.n_eofs > 1 else 1
     weight *= 1 if settings.is_plain else _LARGE_DICTIONARY
     size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
     results = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)

@@ -165,7 +165,7 @@ class Study:
         """Warn if the design has no room for the present state of the effect and of `given`."""
         if not self.protocol.has_fixed_design(self.settings):
             return
-        n_series = sum(item.eofs.inputs.shape[1] for item in variables if item.eofs)
+        n_series = sum(item.n_eofs for item in variables)
         pairs = pairs_at(self.settings, self.sampling, max(shifts))
         n_samples, n_terms = self.sampling.effective_size(pairs), self.sampling.most_terms(pairs)
         if n_series >= n_terms:

@@ -38,13 +38,8 @@ class Network:
         if self.paths != "direct" or not settings.distributed_lags or self.n_nodes < 3:
             return self.paths == "exact"
         pairs = pairs_at(settings, sampling, shift)
-        return sum(map(_n_eofs, self.variables[: self.n_nodes])) * pairs.n_lags > _CROWDED * sampling.effective_size(
-            pairs
-        )
-
-
-def _n_eofs(inputs: Inputs) -> int:
-    return inputs.eofs.inputs.shape[1] if inputs.eofs else 0
+        n_eofs = sum(node.n_eofs for node in self.variables[: self.n_nodes])
+        return n_eofs * pairs.n_lags > _CROWDED * sampling.effective_size(pairs)
 
 
 def run_edges(network: Network, effect: int, causes: Sequence[int]) -> np.ndarray:
@@ -117,7 +112,7 @@ def _at_shift(
         terms = torch.stack([nn.functional.pad(torch.as_tensor(x), (0, 0, 0, most - len(x))) for x in conditions])
 
     def sizes(place: int) -> list[int]:
-        return [_n_eofs(variables[index]) for index in (causes[place], effect, *givens[place])]
+        return [variables[index].n_eofs for index in (causes[place], effect, *givens[place])]
 
     results = np.empty((len(causes), 7))
     for shape, group in itertools.groupby(sorted(range(len(causes)), key=sizes), key=sizes):

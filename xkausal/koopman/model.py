@@ -33,6 +33,10 @@ class Inputs:
     eofs: EOFs | None
     cells: Cells | None
 
+    @property
+    def n_eofs(self) -> int:
+        return self.eofs.inputs.shape[-1] if self.eofs else 0
+
     @staticmethod
     def batch(items: Sequence[Inputs]) -> Inputs:
         """Inputs with equal numbers of EOFs, as one batch. The patterns, which may differ in size, stay behind."""

@@ -95,7 +95,7 @@ class Null:
 def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tensor:
     """The terms, less what the design explains of them beyond chance.
 
-    That part is not under test. It is slow, so in a roll it would fit too much by chance.
+    The design removes that part of the cause as observed, but not of a roll, where it would fit too much by chance.
     """
     in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
     whole, kept = design.sizes(terms)

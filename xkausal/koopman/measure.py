@@ -91,7 +91,7 @@ def measure(
     concentration = (errors @ errors.mT / size[..., None, None]).square().sum((-2, -1), keepdim=True)
     unit = inflation / (kept * weights.sum())
     caution = 1 + (mean * unit / error.clamp_min(TINY)[..., None, None] / constants.LARGE_CHANCE).square()
-    # T / μ has a variance of about 2 concentration / q.
+    # For q terms, T / μ has a variance of about 2 concentration / q. 1 / concentration counts independent targets.
     halfway = [2 / q * _threshold(q, index < len(linear)) for index, q in enumerate(sizes)]
     shrinkage = Shrinkage(mean, targets.new_tensor(halfway)[:, None] * concentration * caution, unit)
     share = shrinkage.shares(observed)

@@ -114,7 +114,7 @@ def _at_shift(
     def sizes(place: int) -> list[int]:
         return [variables[index].n_eofs for index in (causes[place], effect, *givens[place])]
 
-    results = np.empty((len(causes), 7))
+    results: dict[int, np.ndarray] = {}
     for shape, group in itertools.groupby(sorted(range(len(causes)), key=sizes), key=sizes):
         places, batches = list(group), test.takes_batches
         size = max(1, _VALUES_PER_BATCH // network.means.shape[1] // (60 + 15 * sum(shape[2:]))) if batches else 1
@@ -124,9 +124,10 @@ def _at_shift(
             )
             cause, *given = (Inputs.batch(items) if batches else items[0] for items in roles)
             own_terms = None if terms is None else terms[part if batches else part[0]]
-            results[part, 2:] = test.run(variables[effect], cause, given, own_terms)[..., 0]
-    results[:, :2] = _linear_response(network, effect, causes, givens, shift, terms)
-    return results
+            values = test.run(variables[effect], cause, given, own_terms)[..., 0]
+            results.update(zip(part, np.atleast_2d(values), strict=True))
+    responses = _linear_response(network, effect, causes, givens, shift, terms)
+    return np.hstack([responses, [results[place] for place in range(len(causes))]])
 
 
 def _linear_response(

@@ -12,6 +12,8 @@ from xkausal._checks import warn
 _USUAL_RATE = 0.05
 # The variance of the log of a null's scale, times the number of its values.
 _SCALE_NOISE = 5.0
+# Neighbouring rolls are alike, so a null's large values come in runs. This many hold a whole run.
+_TAIL_LENGTH = 8
 # The gains take the marginal model and the cause's terms as given. This allows for their uncertainty.
 _FIT_ALLOWANCE = 1.1
 
@@ -46,21 +48,21 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
 
 
 def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """What `pooled_p_values` needs of a test, (..., value, shift): the null's scale, then its largest value.
+    """What `pooled_p_values` needs of a test, (..., value, shift): the null's scale, then its largest values.
 
     The observed value is treated as one more of the null's, so that nothing here tells which it is.
     """
     values = np.sort(np.concatenate([observed[..., None, :], null], axis=-2), axis=-2)[..., ::-1, :]
     values = (values - np.median(values, axis=-2, keepdims=True)) / unit[..., None, :].clip(1e-300)
     scale = values[..., 1 : 2 + values.shape[-2] // 4, :].mean(-2, keepdims=True)
-    return np.concatenate([scale.clip(1e-12), values[..., :1, :]], axis=-2)
+    return np.concatenate([scale.clip(1e-12), values[..., :_TAIL_LENGTH, :]], axis=-2)
 
 
 def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str) -> np.ndarray:
     """Rank the (test, shift) p-values that lie at their floor again, among the standardised `upper_tail` of every test.
 
-    With no link, an observed value is as likely to be the largest of its test as a surrogate's. So over the tests
-    these p-values are exact, however the tests are correlated and whatever the shape of the tail.
+    With no link, an observed value has the distribution of a surrogate's. So over the tests these p-values hold,
+    however the tests or the surrogates are correlated, and whatever the shape of the tail.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:
@@ -72,8 +74,9 @@ def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what:
     logs = np.log(tails[:, 0])
     spread = median_abs_deviation(logs, axis=0, scale="normal") ** 2
     scales = np.exp(logs * (1 - _SCALE_NOISE / n_values / spread.clip(1e-12)).clip(0))
-    ranks = rankdata(-tails[:, 1] / scales, "max", axis=0)
-    return np.where(p * n_values < 1.5, ranks / (len(p) * n_values), p)
+    largest = tails[:, 1:] / scales[:, None]
+    ranks = rankdata(-largest.reshape(-1, p.shape[1]), "max", axis=0).reshape(largest.shape)[:, 0]
+    return np.where(p * n_values < 1.5, np.minimum(ranks / (len(p) * n_values), p), p)
 
 
 def _variance_per_gain(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> tuple[float, float]:

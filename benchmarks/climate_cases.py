@@ -94,6 +94,17 @@ def hiatus(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     return forced + red(noise(rng, 1), 0.6), forced + red(noise(rng, 1), 0.6)
 
 
+def faint_wave(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    """A slow swing that is plain in the cause, and in the effect just faint enough to pass for its own memory."""
+    wave = 1.25 * np.sin(2 * np.pi * np.arange(LENGTH) / 300)[:, None]
+    return 1.5 * wave + red(noise(rng, 1), 0.6), 0.4 * wave + red(noise(rng, 1), 0.6)
+
+
+def stormy_spells(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    size = np.exp(0.6 * np.sqrt(1 - 0.9**2) * red(noise(rng, 1), 0.9))
+    return red(size * noise(rng, 1), 0.7), red(size * noise(rng, 1), 0.6)
+
+
 def delayed_copy(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     effect = _with_lags(rng, {1: 0.9, 6: -0.2})
     return np.roll(effect, 5, axis=0) + noise(rng, 1), effect
@@ -184,6 +195,8 @@ RESPONDER_CASES = {
     "re_emergence": Case("e' = 0.6e + 0.3e(t − 11); c' = 0.9c + 0.4e", False, pair(re_emergence)),
     "warming": Case("AR(0.6), both with a warming of 6σ from 40% into the record", False, pair(warming)),
     "hiatus": Case("AR(0.6), both with a warming in two steps and two cold spells", False, pair(hiatus)),
+    "faint_wave": Case("AR(0.6), both with a 25-year wave, of 1.5σ in c and 0.4σ in e", False, pair(faint_wave)),
+    "stormy_spells": Case("red noise, with the same stormy and calm spells in both", False, pair(stormy_spells)),
     "delayed_copy": Case("the delayed oscillator; c = e(t − 5) + noise", False, pair(delayed_copy)),
     "growing_variance": Case("AR(0.7), both with a variance that grows 17-fold", False, pair(growing_variance)),
     "short": Case("the delayed oscillator and its slab, 12 years", False, short_responder),

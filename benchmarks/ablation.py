@@ -18,7 +18,7 @@ from benchmarks import calibration, cases, estimates
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import chance, fixed_design, measure
+from xkausal.koopman import chance, fixed_design, measure, shrinkage
 from xkausal.observables import terms
 
 Patch = Callable[[], AbstractContextManager]
@@ -93,6 +93,25 @@ def _movement(trial: int) -> float:
     return move if peak > estimates.LEAST_PEAK else np.nan
 
 
+def small_p(title: str, level: float, make: Callable[[cases.Rng], xr.Dataset]) -> Check:
+    def trial(index: int) -> float:
+        cells = xkausal.causal_map(make(np.random.default_rng([2, index])), "cause", "effect", time_shifts=1)
+        return (cells["p_value"] <= level).mean().item()
+
+    return Check(f"{title}: cells with p ≤ {level}", trial, n_trials=30)
+
+
+def _skewed_field(rng: cases.Rng) -> xr.Dataset:
+    field = np.exp(0.8 * cases.red(rng.standard_normal((cases.LENGTH, 10, 30)), 0.6))
+    return cases.monthly(cause=cases.unit_red(rng), effect=field)
+
+
+def _stormy_field(rng: cases.Rng) -> xr.Dataset:
+    size = np.exp(0.6 * cases.unit_red(rng))
+    field = cases.red(size[..., None] * rng.standard_normal((cases.LENGTH, 10, 30)), 0.6)
+    return cases.monthly(cause=cases.red(size * cases.noise(rng, 1), 0.7), effect=field)
+
+
 def _overwhelming(rng: cases.Rng) -> xr.Dataset:
     cause = cases.red(cases.noise(rng, 1), 0.9)
     return cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause))
@@ -122,7 +141,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         MOVEMENT,
     ),
     "the overlap correction": (
-        altered(measure, "_correct_overlap", lambda _, residuals, *rest: residuals),
+        altered(measure, "_overlap", lambda _, residuals, *rest: 0 * residuals),
         bias("e' = 0.6e + 0.5c, white c", 2),
     ),
     "the share that the design leaves, k": (
@@ -146,7 +165,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
     ),
     "less of it in linear groups": (
-        altered(measure, "_threshold", lambda threshold, n_terms, is_linear: threshold(n_terms, False)),
+        altered(shrinkage, "thresholds", lambda thresholds, linear, others: thresholds([], [*linear, *others])),
         bias("e' = 0.6e + 0.2c, white c", 2),
     ),
     "the dependence taken out of the rolls": (
@@ -158,14 +177,30 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         ),
     ),
     "the limit, F": (
-        altered(measure, "_limit", lambda limit, *arguments: torch.ones_like(limit(*arguments))),
+        altered(shrinkage.Shrinkage, "limited", lambda _, unchanged, *rest: (unchanged, 1)),
         Check("e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
     ),
     "leave-one-out errors in κ": (
         altered(
-            measure, "_inflation", lambda kappa, e, w, fitted, leverages: kappa(e, w, 0 * fitted, 1e-9 * leverages)
+            measure, "_inflation", lambda kappa, e, z, fitted, leverages: kappa(e, z, 0 * fitted, 1e-9 * leverages)
         ),
         found("30 annual values: link found", "thirty_years"),
+    ),
+    "ρ in κ": (
+        altered(measure, "_inflation", lambda kappa, e, z, *rest: kappa(e, replace(z, basis=0 * z.basis), *rest)),
+        small_p("a skewed field, no link", 0.05, _skewed_field),
+    ),
+    "the far tail restored, T̃": (
+        constant("FAR_TAIL", 1e9),
+        small_p("shared stormy spells, no link", 0.01, _stormy_field),
+    ),
+    "the penalty on the drift's cosines": (
+        constant("DRIFT_THRESHOLD", 0),
+        found("a plain linear link: found", "linear"),
+    ),
+    "the drift's cosines": (
+        constant("MOST_DRIFT_TERMS", 1),
+        found("a shared warming: false link", "warming"),
     ),
     "the penalty of 10⁻⁴": (constant("PENALTY", 1e-11), rossler("link found", "weak", reverse=False)),
     "the penalty of 10⁻²": (constant("NONLINEAR_PENALTY", 1e-4), rossler("false link", "strong", reverse=True)),

@@ -49,15 +49,27 @@ def reduce(raw):
     return y / np.sqrt(ss(y) / N), y, pcs[:, modes:]
 
 
+def cosine_ridge(a, drift):
+    """(1.25 R/D)⁴, from the effect's a. The drift is the straight line and then the cosines."""
+    plain = np.hstack([np.ones((len(a), 1)), lag(a, 1), lag(a, 2), drift[0]])
+    without, within = (
+        ss(a[2:] - x[2:] @ np.linalg.lstsq(x[2:], a[2:], rcond=None)[0])
+        for x in (plain, np.hstack([plain, *drift[1:]]))
+    )
+    D, R = (without - within) / len(drift[1:]), within / len(a[2:])
+    return (1.25 * R / D) ** 4
+
+
 def design(states, season, n):
-    """Step 2: Z at every time of the record. The effect's state comes first."""
+    """Step 2: Z at every time of the record, and each term's ridge. The effect's state comes first."""
     N = len(season)
     tau = (np.arange(N)[:, None] + 0.5) / N
     every = [unit(state[:, :3]) for state in states]
     rounds = [every[:1], every[1:]]
     a = np.hstack(every)
+    drift = [tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, min(7, ceil(N / 20)) + 1)]
     blocks = [
-        [tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, min(7, ceil(N / 20)) + 1)],
+        drift,
         [season, season[2 * np.arange(N) % 12]],
         [A(a, 2)],
         [A(a, 5)],
@@ -83,7 +95,8 @@ def design(states, season, n):
         size = sum(x.shape[1] for x in block)
         if size <= budget:
             Z, budget = Z + block, budget - size
-    return np.hstack(Z)[:, : n // 2]
+    ridge = [1e-4 + (cosine_ridge(every[0], drift) if any(x is c for c in drift[1:]) else 0) for x in Z]
+    return np.hstack(Z)[:, : n // 2], np.repeat(ridge, [x.shape[1] for x in Z])[: n // 2]
 
 
 def whiten(X, gram, penalty):
@@ -98,21 +111,22 @@ def default_estimator(cause, effect, given, shift):
     t = np.arange(1, N - h)
     n = len(t)
     u = (np.arange(n) + 0.5) / n
-    w = np.sin(np.pi / 2 * np.minimum(1, 5 * np.minimum(u, 1 - u))) ** 2
+    w = np.sin(np.pi / 2 * np.minimum(1, 4 * np.minimum(u, 1 - u))) ** 2
     W, root = w.sum(), np.sqrt(w)[:, None]
     state, y, outside = reduce(effect)
 
     # 2. The design
     angle = 2 * np.pi * np.arange(N) / 12
     season = np.column_stack([np.cos(angle), np.sin(angle)])
-    Z = root * design([state] + [reduce(x)[0] for x in given], season, n)[t]
+    Z, ridge = design([state] + [reduce(x)[0] for x in given], season, n)
+    Z = root * Z[t]
 
     # 3. The marginal model
-    H = Z @ np.linalg.solve(Z.T @ Z + 1e-4 * np.diag(ss(Z, 0)), Z.T)
-    M = np.eye(n) - H
+    H = Z @ np.linalg.solve(Z.T @ Z + np.diag(ridge * ss(Z, 0)), Z.T)
+    M, rho = np.eye(n) - H, 1 - np.diag(H)
     e0 = M @ (root * y[t + h])
     u = e0 / root
-    e = M @ (root * (u + sum(np.trace(H, -j) / n * lag(u, j) for j in range(1, min(h, 24)))))
+    e = e0 + sum(M @ (root * np.trace(H, -j) / n * lag(u, j)) for j in range(1, min(h, 24)))
     m = max(1, n // 20)
     rolls = range(m, n - m + 1)
     references = [m + (2 * i + 1) * (n - 2 * m) // 12 for i in range(6)]
@@ -134,7 +148,7 @@ def default_estimator(cause, effect, given, shift):
     X = np.hstack(terms)
     X = root * (X - w @ X / W)
     ridge = np.where(group < 2, 1e-4, 1e-2)
-    whitened = whiten(X, (M @ X).T @ (M @ X), ridge * ss(X, 0))
+    whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
     U, S = M @ whitened, whitened.T @ e
 
     # 5. Chance
@@ -154,7 +168,7 @@ def default_estimator(cause, effect, given, shift):
         q = own.sum()
         ell = ss(U[:, own], 1)
         v = ss(e - U[:, upto] @ S[upto], 1) / (1 - ss(U[:, upto], 1)) ** 2
-        kappa = (ell @ v / (ell @ w)) / (v.sum() / ss(w))
+        kappa = (ell @ (v / rho) / (ell @ w)) / (v.sum() / (rho @ w**2))
         G = ss(S[own])
         T, apart = [G / kappa], []
         f = n / W * refitted[own].sum() / plain[own].sum()
@@ -168,10 +182,12 @@ def default_estimator(cause, effect, given, shift):
 
         # 6. Δ
         g = kappa / (W * k(V[:, own]))
+        K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
+        T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
         z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))
         theta = min(3 * (q - 1), 15) if index < 2 else 15 * min(q, 3)
         s = z2 / (z2 + theta * (1 + (g * mu / (0.15 * E)) ** 2))
         excess += s * g * (T - mu)
-        fitted += s[0] * G
-    F = min(1, E / (excess[0] + E * (1 - fitted / ss(e))))  # the rolls share the observed F
+        fitted += s[0] * U[:, own] @ S[own]
+    F = min(1, E / (excess[0] + E * ss(e - fitted) / ss(e)))  # the rolls share the observed F
     return float(F * excess[0]), float(E + ss(outside[t + h]) / n), F * excess[1:]

@@ -15,6 +15,8 @@ N_LEADING = 3
 SAMPLES_PER_TERM = 5
 #: One drift term for this many times, up to a limit. More would absorb a persistent cause.
 TIMES_PER_DRIFT_TERM, MOST_DRIFT_TERMS = 20, 7
+#: The drift's cosines count by half where their F statistic is this. Without drift, they would only cost power.
+DRIFT_THRESHOLD = 1.25
 #: Averages of the past have e-folding times of 2 and 5 steps, and then ever longer ones, each this many times the last.
 SPANS, SPAN_RATIO = (2.0, 5.0), 2.5
 #: A longer average needs this many times for each step of its span. Beside the drift terms it would bias Δ.
@@ -30,7 +32,7 @@ STEEPNESS = 2.0
 
 # Fit
 #: The weights of the samples rise from zero over this share of the record at each end.
-TAPER = 0.2
+TAPER = 0.25
 #: The ridge penalty of a term, as a share of its sum of squares. What is left of it below that share is taken for
 #: the misfit of the design, not for information. The second is for the cause's nonlinear terms, which fit less well.
 PENALTY, NONLINEAR_PENALTY = 1e-4, 1e-2
@@ -38,6 +40,8 @@ PENALTY, NONLINEAR_PENALTY = 1e-4, 1e-2
 MARGIN = 20
 #: This many evenly spaced rolls are refitted exactly. They calibrate all the others.
 N_REFERENCES = 6
+#: Beyond this many times chance, a roll's own fit counts in its κ′. The observed T leaves its fit out.
+FAR_TAIL = 4.0
 #: Half of a group's gain counts at z standard deviations over chance. For a nonlinear group, z² is the first number
 #: for each term, up to N_LEADING of them. For a linear one, it is the second for each term but one, up to the first.
 THRESHOLD, LINEAR_THRESHOLD = 15.0, 3.0

@@ -32,10 +32,10 @@ def test_a_map_finds_a_patch_too_small_for_the_floor(rng):
 
 
 def test_a_skewed_field_with_no_link_has_few_small_p_values(rng):
-    """Exact p-values would give 10. docs/maps-and-graphs.md gives the excess that skewness brings."""
+    """Exact p-values would give 10."""
     rain = np.exp(0.6 * cases.red(rng.standard_normal((cases.LENGTH, 40, 50)), 0.6))
     ds = cases.monthly(cause=cases.unit_red(rng), effect=rain)
-    assert (ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value <= 0.005).sum() < 30
+    assert (ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value <= 0.005).sum() < 20
 
 
 def test_a_map_over_the_cause_finds_the_source(rng):
@@ -172,3 +172,13 @@ def test_a_repeated_node_is_reported(chain):
     with pytest.warns(xkausal.KausalWarning, match="'x' and 'twin' are the same series"):
         graph = chain.assign(twin=-2 * chain.x).kausal.causal_graph(["x", "twin", "y"], time_shifts=1)
     assert (graph.response.sel(cause=["x", "twin"], effect="y") == 0).all()
+
+
+def test_small_p_values_hold_when_cause_and_effect_share_their_stormy_spells(rng):
+    def share():
+        size = np.exp(0.6 * cases.unit_red(rng))
+        effect = cases.red(size[..., None] * rng.standard_normal((cases.LENGTH, 10, 15)), 0.6)
+        ds = cases.monthly(cause=cases.red(size * cases.noise(rng, 1), 0.7), effect=effect)
+        return (ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value <= 0.01).mean()
+
+    assert np.mean([share() for _ in range(12)]) < 0.02

@@ -175,6 +175,6 @@ def test_a_chosen_regressor_has_the_distributed_lags_too():
     ],
 )
 def test_power(name, observable):
-    found = sum(calibration.ours(name, trial, [1], 19, observable=observable)[0] <= 0.05 for trial in range(8))
+    found = sum(calibration.ours(name, trial, [1], observable=observable)[0] <= 0.05 for trial in range(8))
     # A network leaves only 60% of the record to find a weak linear link in.
-    assert found >= (4 if observable == "cnn" else 6)
+    assert found >= (5 if observable == "cnn" else 6)

@@ -11,6 +11,7 @@ from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join, take
+from xkausal.koopman.drift import drift_penalty
 from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Measure, measure
@@ -34,13 +35,20 @@ class FixedDesignModel(HeldOutModel):
         # A dictionary may repeat what is known, and leave only rounding error.
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
-    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> Tensor:
-        """The terms of the marginal model, in order of need."""
+    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The terms of the marginal model, in order of need, and their penalties."""
         blocks = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
-        blocks += self.distributed_lags(pairs)
+        drift_start = sum(block.shape[-2] for block in blocks)
+        blocks += (planned := self.distributed_lags(pairs))
         if features := self.dictionaries[shift].marginal(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
-        return join(blocks)[..., : self.sampling.most_terms(pairs), :]
+        terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
+        penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
+        if planned and (count := planned[0].shape[-2]) > 1:
+            if "drift" not in self.cache:
+                self.cache["drift"] = drift_penalty(self.effect.inputs.mT, self.sampling, count)
+            penalties[..., drift_start + 1 : drift_start + count] += self.cache["drift"][..., None]
+        return terms, penalties
 
     def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
         """The linear groups of terms, and the nonlinear ones."""
@@ -68,7 +76,7 @@ class FixedDesignModel(HeldOutModel):
         pairs = self.pairs(shift)
         history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
         linear, nonlinear = self._cause(shift, pairs, history[0])
-        result = measure(linear, nonlinear, targets, self._design(shift, pairs, history), pairs)
+        result = measure(linear, nonlinear, targets, *self._design(shift, pairs, history), pairs)
         # The rolls are small, and are all that the usual surrogates need.
         self.cache["rolled", shift] = result.rolled
         if shift in self.shifts[:MAX_CACHED_SHIFTS]:
@@ -112,4 +120,4 @@ class FixedDesignModel(HeldOutModel):
             result.null.of_surrogates(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
             for drawn in surrogates.draw(indices, self.device).split(size)
         ]
-        return result.shrinkage.shrunk(torch.cat(parts, dim=-1))
+        return result.shrinkage.of_surrogates(torch.cat(parts, dim=-1))

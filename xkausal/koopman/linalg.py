@@ -31,7 +31,7 @@ def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
     return inverse.masked_fill((failure > 0)[..., None, None], torch.nan)
 
 
-def orthonormalise(rows: Tensor, penalty: float = 1e-11) -> Tensor:
+def orthonormalise(rows: Tensor, penalty: Tensor | float = 1e-11) -> Tensor:
     """Q, such that QᵀQ is the hat matrix of a ridge regression on the rows.
 
     Each row's penalty is this share of its sum of squares. The default is where a Gram matrix loses its digits.

@@ -5,7 +5,7 @@ members within each time. No branch here depends on the values, so nothing waits
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,28 +16,7 @@ from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join
 from xkausal.koopman.chance import Design, Null, fit_null, without_dependence
 from xkausal.koopman.linalg import ROUNDING, TINY, normalised, orthonormalise, residualise, sum_of_squares, whitener
-
-
-@dataclass(frozen=True)
-class Shrinkage:
-    """From the statistic T of each group, (..., group, surrogate), to Δ. Each field is (..., group, 1)."""
-
-    #: μ, the mean of T over the rolls.
-    chance: Tensor
-    #: The squared relative excess over chance at which half of a gain counts.
-    halfway: Tensor
-    #: The mean squared error that one unit of T stands for.
-    unit: Tensor
-
-    def shares(self, statistics: Tensor) -> Tensor:
-        excess = (statistics / self.chance - 1).square() + TINY
-        return excess / (excess + self.halfway)
-
-    def unshrunk(self, statistics: Tensor) -> Tensor:
-        return (self.unit * (statistics - self.chance)).sum(-2)
-
-    def shrunk(self, statistics: Tensor) -> Tensor:
-        return (self.shares(statistics) * self.unit * (statistics - self.chance)).sum(-2)
+from xkausal.koopman.shrinkage import Shrinkage, fit_shrinkage
 
 
 @dataclass(frozen=True)
@@ -57,13 +36,19 @@ class Measure:
 
 
 def measure(
-    linear: Sequence[Tensor], nonlinear: Sequence[Tensor], targets: Tensor, conditions: Tensor, pairs: Pairs
+    linear: Sequence[Tensor],
+    nonlinear: Sequence[Tensor],
+    targets: Tensor,
+    conditions: Tensor,
+    penalties: Tensor,
+    pairs: Pairs,
 ) -> Measure:
     """How much of the error in predicting `targets` from `conditions` the cause removes, beyond chance.
 
-    `linear` and `nonlinear` are the groups of the cause's terms. `conditions` must hold a constant.
+    `linear` and `nonlinear` are the groups of the cause's terms. `conditions` must hold a constant, and
+    `penalties` are their ridge penalties, as shares of their sums of squares.
     """
-    design, errors, error = _fit_marginal(targets, conditions, pairs)
+    design, errors, marginal_error = _fit_marginal(targets, conditions, penalties, pairs)
     weights, sizes = design.weights, [group.shape[-2] for group in (*linear, *nonlinear)]
     groups, n_linear = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), sum(sizes[: len(linear)])
 
@@ -71,13 +56,12 @@ def measure(
     centred = [(x - (x @ weights / weights.sum())[..., None]) * weights.sqrt() for x in (*linear, *nonlinear)]
     terms = join(centred)
     residuals = residualise(terms, design.basis)
-    whitening = whitener(residuals @ residuals.mT, _penalty(terms, n_linear))
+    whitening = whitener(residuals @ terms.mT, _penalty(terms, n_linear))
     directions, scores = whitening @ residuals, whitening @ (terms @ errors.mT)
-    gains = groups @ sum_of_squares(scores)[..., None]
     parts = zip(scores.split(sizes, dim=-2), directions.split(sizes, dim=-2), strict=True)
     corrections = torch.stack([coefficients.mT @ rows for coefficients, rows in parts], dim=-3)
-    inflation = _inflation(errors, weights, corrections, groups @ directions.square())
-    observed = gains / inflation
+    inflation = _inflation(errors, design, corrections, groups @ directions.square())
+    observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
     # Step 5: the same for rolls of the cause.
     independent = without_dependence(join(centred[: len(linear)]), residuals[..., :n_linear, :], design)
@@ -87,16 +71,12 @@ def measure(
     mean = apart[..., by_chance].mean(-1, keepdim=True).clamp_min(TINY)
 
     # Step 6: shrink each group's excess over chance, and add them up.
-    size = sum_of_squares(errors).sum(-1).clamp_min(TINY)
-    concentration = (errors @ errors.mT / size[..., None, None]).square().sum((-2, -1), keepdim=True)
+    kurtosis = sum_of_squares(null.leverages)[..., None] * weights.sum() ** 2 / (weights @ weights)
     unit = inflation / (kept * weights.sum())
-    caution = 1 + (mean * unit / error.clamp_min(TINY)[..., None, None] / constants.LARGE_CHANCE).square()
-    # For q terms, T / μ has a variance of about 2 concentration / q. 1 / concentration counts independent targets.
-    halfway = [2 / q * _threshold(q, index < len(linear)) for index, q in enumerate(sizes)]
-    shrinkage = Shrinkage(mean, targets.new_tensor(halfway)[:, None] * concentration * caution, unit)
+    shrinkage = fit_shrinkage(sizes, len(linear), mean, unit, kurtosis, errors, marginal_error)
     share = shrinkage.shares(observed)
-    limit = _limit(shrinkage.shrunk(observed)[..., 0], (share * gains).sum((-2, -1)) / size, error)
-    shrinkage = replace(shrinkage, unit=unit * limit)
+    left, before = (sum_of_squares(x).sum(-1) for x in (errors - (share[..., None] * corrections).sum(-3), errors))
+    shrinkage, limit = shrinkage.limited(observed, left / before.clamp_min(TINY), marginal_error)
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
@@ -104,8 +84,8 @@ def measure(
     gain = (factors * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
     return Measure(
         delta=delta,
-        marginal_error=error.expand_as(delta),
-        rolled=shrinkage.shrunk(rolled),
+        marginal_error=marginal_error.expand_as(delta),
+        rolled=shrinkage.of_surrogates(rolled),
         unshrunk=shrinkage.unshrunk(observed)[..., 0],
         unshrunk_spread=shrinkage.unshrunk(rolled[..., by_chance]).std(-1),
         gain=gain + (delta - gain.mean(-1))[..., None],
@@ -115,14 +95,18 @@ def measure(
     )
 
 
-def _fit_marginal(targets: Tensor, conditions: Tensor, pairs: Pairs) -> tuple[Design, Tensor, Tensor]:
+def _fit_marginal(
+    targets: Tensor, conditions: Tensor, penalties: Tensor, pairs: Pairs
+) -> tuple[Design, Tensor, Tensor]:
     """Step 3: the design, which never sees the cause; the errors e; and the marginal error."""
     weights = targets.new_tensor(_taper(pairs))
     root = weights.sqrt()
-    design = Design(orthonormalise(conditions * root, constants.PENALTY), weights, pairs)
+    design = Design(orthonormalise(conditions * root, penalties), weights, pairs)
     residuals = residualise(targets * root, design.basis)
     whole, kept = (size.sum(-1) for size in design.sizes(residuals))
-    errors = residualise(_correct_overlap(residuals / root, design.basis, pairs) * root, design.basis)
+    errors = residuals
+    if pairs.shift > 1:
+        errors = errors + residualise(_overlap(residuals / root, design.basis, pairs) * root, design.basis)
     return design, errors, sum_of_squares(residuals).sum(-1) / weights.sum() * whole / kept
 
 
@@ -133,19 +117,19 @@ def _taper(pairs: Pairs) -> np.ndarray:
     return np.square(np.sin(np.pi / 2 * ramp)).repeat(pairs.n_members)
 
 
-def _correct_overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
-    """Add c_j times the residual j times earlier, where c_j is the mean j-th diagonal of the hat matrix.
+def _overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
+    """The sum of c_j times the residual j times earlier, where c_j is the mean j-th diagonal of the hat matrix.
 
     The errors of neighbouring samples overlap. Slow terms fit that overlap, and so take some of the cause's effect
     with them (Herbst and Johannsen 2024).
     """
-    corrected = residuals.clone()
+    total = torch.zeros_like(residuals)
     for lag in range(1, min(pairs.shift, constants.MOST_LAGS, len(pairs.times))):
         gap = lag * pairs.n_members
         overlaps = residuals.new_tensor((pairs.times[lag:] - pairs.times[:-lag] < pairs.shift).repeat(pairs.n_members))
         size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / len(pairs)
-        corrected[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
-    return corrected
+        total[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
+    return total
 
 
 def _penalty(terms: Tensor, n_linear: int) -> Tensor:
@@ -153,25 +137,15 @@ def _penalty(terms: Tensor, n_linear: int) -> Tensor:
     return terms.new_tensor(shares) * sum_of_squares(terms) + ROUNDING * terms.shape[-1]
 
 
-def _inflation(errors: Tensor, weights: Tensor, corrections: Tensor, leverages: Tensor) -> Tensor:
+def _inflation(errors: Tensor, design: Design, corrections: Tensor, leverages: Tensor) -> Tensor:
     """κ, (..., group, 1): how much larger the errors are where a group's terms are large.
 
     The errors are the leave-one-out ones of the fit up to that group, so that a strong link does not count as noise.
+    Each is made up for the share that the design fits of it (HC2), which is large at the extremes of a skewed effect.
     """
+    weights, left = design.weights, (1 - design.basis.square().sum(-2, keepdim=True)).clamp_min(ROUNDING)
     errors = errors.unsqueeze(-3) - corrections.cumsum(-3)
     variances = errors.square().sum(-2) / (1 - leverages.cumsum(-2)).clamp_min(ROUNDING).square()
     # Both sums are taken against the weights, so that the taper does not count as a changing variance.
-    products = leverages * normalised(variances, weights @ weights)
+    products = leverages * normalised(variances, (left @ weights.square())[..., None]) / left
     return (products.sum(-1) / (leverages @ weights).clamp_min(TINY)).clamp_min(ROUNDING)[..., None]
-
-
-def _threshold(n_terms: int, is_linear: bool) -> float:
-    """The z² at which half of a group's gain counts."""
-    if is_linear:
-        return min(constants.LINEAR_THRESHOLD * (n_terms - 1), constants.THRESHOLD)
-    return constants.THRESHOLD * min(n_terms, constants.N_LEADING)
-
-
-def _limit(delta: Tensor, explained: Tensor, error: Tensor) -> Tensor:
-    """The factor, (..., 1, 1), that keeps Δ and the error that remains from adding up to more than `error`."""
-    return (error / (delta + error * (1 - explained)).clamp_min(TINY)).clamp_max(1)[..., None, None]

@@ -16,6 +16,8 @@ _SCALE_NOISE = 5.0
 _TAIL_LENGTH = 8
 # The gains take the marginal model and the cause's terms as given. This allows for their uncertainty.
 _FIT_ALLOWANCE = 1.1
+# The same for the default estimator, whose taper alone raises a standard error by a factor of 1.11.
+_TAPERED_ALLOWANCE = 1.15
 
 
 def _share_at_least(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -103,7 +105,7 @@ def shrunk_interval(
     significant. For the upper one, Δ is `unshrunk` and chance goes with its `spread`: shrinkage may hide a link.
     """
     slope, quantile = _variance_per_gain(gain, correction, shift, level)
-    measure, half = gain.mean(), (_FIT_ALLOWANCE * quantile) ** 2 * slope / 2
+    measure, half = gain.mean(), (_TAPERED_ALLOWANCE * quantile) ** 2 * slope / 2
 
     def reach(centre: float, chance: float, side: int) -> float:
         return centre + half + side * math.sqrt(half**2 + 2 * half * max(centre, 0) + chance**2)

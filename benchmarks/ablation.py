@@ -14,7 +14,7 @@ import torch
 import xarray as xr
 
 import xkausal
-from benchmarks import calibration, cases, estimates
+from benchmarks import calibration, cases, climate_cases, estimates
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
@@ -106,12 +106,6 @@ def _skewed_field(rng: cases.Rng) -> xr.Dataset:
     return cases.monthly(cause=cases.unit_red(rng), effect=field)
 
 
-def _stormy_field(rng: cases.Rng) -> xr.Dataset:
-    size = np.exp(0.6 * cases.unit_red(rng))
-    field = cases.red(size[..., None] * rng.standard_normal((cases.LENGTH, 10, 30)), 0.6)
-    return cases.monthly(cause=cases.red(size * cases.noise(rng, 1), 0.7), effect=field)
-
-
 def _overwhelming(rng: cases.Rng) -> xr.Dataset:
     cause = cases.red(cases.noise(rng, 1), 0.9)
     return cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause))
@@ -192,7 +186,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the far tail restored, T̃": (
         constant("FAR_TAIL", 1e9),
-        small_p("shared stormy spells, no link", 0.01, _stormy_field),
+        small_p("shared stormy spells, no link", 0.01, climate_cases.stormy_field),
     ),
     "the penalty on the drift's cosines": (
         constant("DRIFT_THRESHOLD", 0),

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 import xkausal
-from benchmarks.cases import LENGTH, SPIN_UP, Case, Rng, driven, monthly, noise, pair, red
+from benchmarks.cases import LENGTH, SPIN_UP, Case, Rng, driven, monthly, noise, pair, red, unit_red
 from benchmarks.common import DATA
 
 YEAR_ANGLE = 2 * np.pi * (np.arange(LENGTH)[:, None] - SPIN_UP) / 12
@@ -103,6 +103,13 @@ def faint_wave(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
 def stormy_spells(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     size = np.exp(0.6 * np.sqrt(1 - 0.9**2) * red(noise(rng, 1), 0.9))
     return red(size * noise(rng, 1), 0.7), red(size * noise(rng, 1), 0.6)
+
+
+def stormy_field(rng: Rng, shape: tuple[int, int] = (10, 30)) -> xr.Dataset:
+    """An index and independent cells, which share only their stormy and calm spells."""
+    size = np.exp(0.6 * unit_red(rng))
+    field = red(size[..., None] * rng.standard_normal((LENGTH, *shape)), 0.6)
+    return monthly(cause=red(size * noise(rng, 1), 0.7), effect=field)
 
 
 def delayed_copy(rng: Rng) -> tuple[np.ndarray, np.ndarray]:

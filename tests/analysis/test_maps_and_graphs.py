@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from benchmarks import cases, discovery
+from benchmarks import cases, climate_cases, discovery
 from tests.prepare.forms import FORMS
 
 
@@ -176,9 +176,7 @@ def test_a_repeated_node_is_reported(chain):
 
 def test_small_p_values_hold_when_cause_and_effect_share_their_stormy_spells(rng):
     def share():
-        size = np.exp(0.6 * cases.unit_red(rng))
-        effect = cases.red(size[..., None] * rng.standard_normal((cases.LENGTH, 10, 15)), 0.6)
-        ds = cases.monthly(cause=cases.red(size * cases.noise(rng, 1), 0.7), effect=effect)
+        ds = climate_cases.stormy_field(rng, (10, 15))
         return (ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value <= 0.01).mean()
 
     assert np.mean([share() for _ in range(12)]) < 0.02

@@ -75,8 +75,9 @@ def measure(
     unit = inflation / (kept * weights.sum())
     shrinkage = fit_shrinkage(sizes, len(linear), mean, unit, kurtosis, errors, marginal_error)
     share = shrinkage.shares(observed)
-    left, before = (sum_of_squares(x).sum(-1) for x in (errors - (share[..., None] * corrections).sum(-3), errors))
-    shrinkage, limit = shrinkage.limited(observed, left / before.clamp_min(TINY), marginal_error)
+    joint_errors = errors - (share[..., None] * corrections).sum(-3)
+    remaining = sum_of_squares(joint_errors).sum(-1) / sum_of_squares(errors).sum(-1).clamp_min(TINY)
+    shrinkage, limit = shrinkage.limited(observed, remaining, marginal_error)
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
@@ -141,11 +142,11 @@ def _inflation(errors: Tensor, design: Design, corrections: Tensor, leverages: T
     """κ, (..., group, 1): how much larger the errors are where a group's terms are large.
 
     The errors are the leave-one-out ones of the fit up to that group, so that a strong link does not count as noise.
-    Each is made up for the share that the design fits of it (HC2), which is large at the extremes of a skewed effect.
+    Each square is divided by ρ = 1 − H(i, i), as in HC2, since the design overfits the extremes of a skewed effect.
     """
-    weights, left = design.weights, (1 - design.basis.square().sum(-2, keepdim=True)).clamp_min(ROUNDING)
+    weights, rho = design.weights, (1 - design.basis.square().sum(-2, keepdim=True)).clamp_min(ROUNDING)
     errors = errors.unsqueeze(-3) - corrections.cumsum(-3)
     variances = errors.square().sum(-2) / (1 - leverages.cumsum(-2)).clamp_min(ROUNDING).square()
     # Both sums are taken against the weights, so that the taper does not count as a changing variance.
-    products = leverages * normalised(variances, (left @ weights.square())[..., None]) / left
+    products = leverages * normalised(variances, (rho @ weights.square())[..., None]) / rho
     return (products.sum(-1) / (leverages @ weights).clamp_min(TINY)).clamp_min(ROUNDING)[..., None]

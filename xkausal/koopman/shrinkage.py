@@ -21,7 +21,7 @@ class Shrinkage:
     #: The mean squared error that one unit of T stands for.
     unit: Tensor
     #: The share by which one unit of a surrogate's T raises its own κ′.
-    feedback: Tensor
+    self_inflation: Tensor
 
     def shares(self, statistics: Tensor) -> Tensor:
         excess = (statistics / self.chance - 1).square() + TINY
@@ -34,12 +34,12 @@ class Shrinkage:
         return (self.shares(statistics) * self.unit * (statistics - self.chance)).sum(-2)
 
     def of_surrogates(self, statistics: Tensor) -> Tensor:
-        """Their Δ. A surrogate's fit counts as noise and the observed one does not, which thins the null's tail."""
+        """Their Δ, from T̃. A surrogate's κ′ counts its own fit as noise, so its large values of T come out too low."""
         far = (statistics - constants.FAR_TAIL * self.chance).clamp_min(0)
-        return self.shrunk(statistics * (1 + self.feedback * far))
+        return self.shrunk(statistics * (1 + self.self_inflation * far))
 
     def limited(self, observed: Tensor, remaining: Tensor, marginal_error: Tensor) -> tuple[Self, Tensor]:
-        """Scaled so that Δ and the `remaining` share of the error add up to no more than it; and that factor, F."""
+        """Scaled by F, so that Δ + `remaining` × `marginal_error` ≤ `marginal_error`. Also gives F."""
         total = self.shrunk(observed)[..., 0] + marginal_error * remaining
         limit = (marginal_error / total.clamp_min(TINY)).clamp_max(1)[..., None, None]
         return replace(self, unit=self.unit * limit), limit

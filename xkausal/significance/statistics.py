@@ -64,7 +64,8 @@ def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what:
     """Rank the (test, shift) p-values that lie at their floor again, among the standardised `upper_tail` of every test.
 
     With no link, an observed value has the distribution of a surrogate's. So over the tests these p-values hold,
-    however the tests or the surrogates are correlated, and whatever the shape of the tail.
+    however the tests are correlated and whatever the shape of the tail. They come out too small if neighbouring
+    surrogates correlate by more than about 0.7.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:

@@ -13,7 +13,7 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
-from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, normalised, sum_of_squares, whitener
+from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, normalised, sum_of_squares, whiten, whitener
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,10 @@ class Design:
             batches = (x.split(size) if x.ndim > 2 else itertools.repeat(x) for x in (self.basis, series, errors))
             parts = [replace(self, basis=basis).products(*rest) for basis, *rest in zip(*batches, strict=False)]
             return [torch.cat(part) for part in zip(*parts, strict=True)]
-        twice, length = torch.cat([series, series], dim=-1), series.shape[-1]
-        rolls = torch.stack([twice[..., length - offset : 2 * length - offset] for offset in self.references], dim=-3)
-        rolls *= self.weights.sqrt()
+        twice, length, root = torch.cat([series, series], dim=-1), series.shape[-1], self.weights.sqrt()
+        rolls = series.new_empty(*series.shape[:-2], constants.N_REFERENCES, *series.shape[-2:])
+        for roll, offset in zip(rolls.unbind(-3), self.references, strict=True):
+            torch.mul(twice[..., length - offset : 2 * length - offset], root, out=roll)
         loadings, scores = (
             (rows @ rolls.flatten(-3, -2).mT).mT.unflatten(-2, rolls.shape[-3:-1]) for rows in (self.basis, errors)
         )
@@ -108,7 +109,7 @@ def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, des
     weights, whitening = design.weights, whitener(terms @ terms.mT, penalty)
     *grams, scores = design.products(terms, errors)
     alone, refitted = (
-        groups @ sum_of_squares(whitener(gram, penalty.unsqueeze(-2)) @ scores).sum(-2)[..., None] for gram in grams
+        groups @ sum_of_squares(whiten(gram, penalty.unsqueeze(-2), scores)).sum(-2)[..., None] for gram in grams
     )
     whole, kept = (groups @ (whitening @ gram.sum(-3) * whitening).sum(-1, keepdim=True) + TINY for gram in grams)
     whitened = whitening @ terms

@@ -20,15 +20,19 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
-def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
-    """L⁻¹, where LLᵀ = gram + diag(penalty). It does Gram–Schmidt in order, and turns a repeated row into zeros.
+def whiten(gram: Tensor, penalty: Tensor, columns: Tensor) -> Tensor:
+    """L⁻¹ columns, where LLᵀ = gram + diag(penalty). This is Gram–Schmidt in order: a repeated row gives zeros.
 
     A failed factorisation gives NaN, which the caller finds at the end, so that nothing waits for the device here.
     """
     factor, failure = torch.linalg.cholesky_ex(gram + torch.diag_embed(penalty + TINY))
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse.masked_fill((failure > 0)[..., None, None], torch.nan)
+    whitened = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return whitened.masked_fill((failure > 0)[..., None, None], torch.nan)
+
+
+def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
+    """L⁻¹ itself. For long rows, a product with it is faster than a solve."""
+    return whiten(gram, penalty, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
 
 
 def orthonormalise(rows: Tensor, penalty: Tensor | float = 1e-11) -> Tensor:

@@ -192,6 +192,14 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         constant("DRIFT_THRESHOLD", 0),
         found("a plain linear link: found", "linear"),
     ),
+    "the drift taken out of the cause": (
+        altered(measure, "without_drift", lambda _, unchanged, *rest: unchanged),
+        Check(
+            "a wave that is faint in the effect: false link",
+            passes(cases.pair(climate_cases.faint_wave), 6),
+            n_trials=400,
+        ),
+    ),
     "the drift's cosines": (
         constant("MOST_DRIFT_TERMS", 1),
         found("a shared warming: false link", "warming"),

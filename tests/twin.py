@@ -49,25 +49,31 @@ def reduce(raw):
     return y / np.sqrt(ss(y) / N), y, pcs[:, modes:]
 
 
-def cosine_ridge(a, drift):
-    """(1.25 R/D)⁴, from the effect's a. The drift is the straight line and then the cosines."""
+def drift_terms(N):
+    """The straight line and then the cosines."""
+    tau = (np.arange(N)[:, None] + 0.5) / N
+    return [tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, min(7, ceil(N / 20)) + 1)]
+
+
+def cosine_ridge(a, factor):
+    """(factor R/D)⁴, from a variable's a over the whole record."""
+    drift = drift_terms(len(a))
     plain = np.hstack([np.ones((len(a), 1)), lag(a, 1), lag(a, 2), drift[0]])
     without, within = (
         ss(a[2:] - x[2:] @ np.linalg.lstsq(x[2:], a[2:], rcond=None)[0])
         for x in (plain, np.hstack([plain, *drift[1:]]))
     )
     D, R = (without - within) / len(drift[1:]), within / len(a[2:])
-    return (1.25 * R / D) ** 4
+    return (factor * R / D) ** 4
 
 
 def design(states, season, n):
     """Step 2: Z at every time of the record, and each term's ridge. The effect's state comes first."""
     N = len(season)
-    tau = (np.arange(N)[:, None] + 0.5) / N
     every = [unit(state[:, :3]) for state in states]
     rounds = [every[:1], every[1:]]
     a = np.hstack(every)
-    drift = [tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, min(7, ceil(N / 20)) + 1)]
+    drift = drift_terms(N)
     blocks = [
         drift,
         [season, season[2 * np.arange(N) % 12]],
@@ -83,7 +89,7 @@ def design(states, season, n):
         s *= 2.5
     for part in filter(None, rounds):
         a, a1 = np.hstack(part), np.hstack([a[:, :1] for a in part])
-        blocks += [[a1 * (tau - 0.5)], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
+        blocks += [[a1 * drift[0]], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
         blocks += [[lag(a1, j)] for j in range(2, min(24, ceil(N / 40)) + 1)]
     for part in rounds:
         for degree in (3, 4, 5):
@@ -95,7 +101,7 @@ def design(states, season, n):
         size = sum(x.shape[1] for x in block)
         if size <= budget:
             Z, budget = Z + block, budget - size
-    ridge = [1e-4 + (cosine_ridge(every[0], drift) if any(x is c for c in drift[1:]) else 0) for x in Z]
+    ridge = [1e-4 + (cosine_ridge(every[0], 1.25) if any(x is c for c in drift[1:]) else 0) for x in Z]
     return np.hstack(Z)[:, : n // 2], np.repeat(ridge, [x.shape[1] for x in Z])[: n // 2]
 
 
@@ -141,12 +147,16 @@ def default_estimator(cause, effect, given, shift):
     E = ss(e0) / (W * k(e0))
 
     # 4. The cause
-    C = reduce(cause)[0][t]
-    a, a1 = unit(C[:, :3]), unit(state[t, :1])
-    terms = [C[:, :3], C[:, 3:], a**2, np.tanh(2 * a), b(a) * np.tanh(a1), times(b(a), season[t])]
+    cause_state = reduce(cause)[0]
+    a, a1 = unit(cause_state[t, :3]), unit(state[t, :1])
+    terms = [cause_state[t, :3], cause_state[t, 3:], a**2, np.tanh(2 * a), b(a) * np.tanh(a1), times(b(a), season[t])]
     group = np.repeat(np.arange(6), [x.shape[1] for x in terms])
     X = np.hstack(terms)
     X = root * (X - w @ X / W)
+    C = np.hstack(drift_terms(N)[1:])[t]
+    C = root * (C - w @ C / W)
+    penalty = (1e-4 + cosine_ridge(unit(cause_state[:, :3]), 4)) * ss(C, 0)
+    X = X - C @ np.linalg.solve(C.T @ M @ C + np.diag(penalty), C.T @ M @ X)  # take out the cause's slow swings
     ridge = np.where(group < 2, 1e-4, 1e-2)
     whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
     U, S = M @ whitened, whitened.T @ e

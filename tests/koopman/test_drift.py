@@ -4,13 +4,15 @@ import torch
 
 from benchmarks import cases
 from xkausal._sampling import Sampling
-from xkausal.koopman.drift import drift_penalty
+from xkausal.koopman.drift import drift_penalty, without_drift
+from xkausal.koopman.linalg import orthonormalise
+from xkausal.observables.terms import drift
 
 N = cases.LENGTH
 
 
 def penalty(series):
-    return drift_penalty(torch.as_tensor(series)[..., None, :], Sampling(np.arange(N)), 7).numpy()
+    return drift_penalty(torch.as_tensor(series)[..., None, :], Sampling(np.arange(N)), 7, 1.25).numpy()
 
 
 def test_the_cosines_count_where_the_effect_drifts_and_not_where_it_only_remembers(rng):
@@ -29,3 +31,11 @@ def test_a_batch_of_effects_gets_each_ones_own_penalty_even_if_one_is_constant(r
 def test_the_units_do_not_matter(rng, units):
     effect = cases.unit_red(rng)[:, 0]
     assert penalty(units * effect) == pytest.approx(penalty(effect))
+
+
+def test_the_cosines_are_fitted_beside_the_design(rng):
+    design, terms, cosines = rng.standard_normal((5, N)), rng.standard_normal((2, N)), drift(np.arange(N), 7)[1:]
+    design[0] += cosines[0]
+    coefficients = np.linalg.lstsq(np.vstack([cosines, design]).T, terms.T)[0][: len(cosines)]
+    found = without_drift(*map(torch.as_tensor, (terms, cosines, 0.0)), orthonormalise(torch.as_tensor(design)))
+    np.testing.assert_allclose(found, terms - coefficients.T @ cosines, atol=1e-9)

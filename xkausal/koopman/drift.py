@@ -1,23 +1,42 @@
-"""How much the design's slow cosines count: step 2 of docs/method.md. Tensors are (..., series, row)."""
+"""How much the slow cosines count: steps 2 and 4 of docs/method.md. Tensors are (..., series, sample)."""
+
+from typing import NamedTuple
 
 from torch import Tensor
 
-from xkausal import _constants as constants
 from xkausal._sampling import Sampling
 from xkausal._tensors import join
-from xkausal.koopman.linalg import ROUNDING, orthonormalise, residualise
+from xkausal.koopman.linalg import ROUNDING, orthonormalise, residualise, sum_of_squares, whitener
 from xkausal.observables.terms import Source
 
 
-def drift_penalty(effect: Tensor, sampling: Sampling, count: int) -> Tensor:
-    """Small where the effect drifts more than its own memory explains. `count` terms are a line and cosines.
+class Drift(NamedTuple):
+    """The cosines to take out of the cause's terms, and their ridge penalty as a share of their sums of squares."""
 
-    The cosines absorb the slow part of a cause too, so they should count only as far as the effect needs them.
+    cosines: Tensor
+    penalty: Tensor
+
+
+def drift_penalty(state: Tensor, sampling: Sampling, count: int, threshold: float) -> Tensor:
+    """Small where a variable drifts more than its own memory explains. `count` terms are a line and cosines.
+
+    The cosines absorb the slow part of a true link too, so they should count only as far as they are needed.
     """
-    source = Source(effect.detach(), effect.detach(), sampling)
+    source = Source(state.detach(), state.detach(), sampling)
     drift, start = source.drift(count), 2 * sampling.n_members
     terms = join([drift.new_ones(1, drift.shape[-1]), source.past.lagged(1), source.past.lagged(2), drift])
     series, basis = source.few[..., start:], orthonormalise(terms[..., start:])
     explained = (series @ basis[..., 1 - count :, :].mT).square().mean((-2, -1))
     noise = residualise(series, basis).square().mean((-2, -1))
-    return (constants.DRIFT_THRESHOLD * noise / (explained + ROUNDING)) ** 4
+    return (threshold * noise / (explained + ROUNDING)) ** 4
+
+
+def without_drift(terms: Tensor, cosines: Tensor, penalty: Tensor, basis: Tensor) -> Tensor:
+    """The cause's terms, less their ridge fit on the cosines.
+
+    The fit is made beside the design's `basis`. Alone, it would also take the slow part of what the cause copies from
+    the effect, and the design could then no longer remove that copy.
+    """
+    left = residualise(cosines, basis)
+    whitening = whitener(left @ cosines.mT, penalty[..., None] * sum_of_squares(cosines))
+    return terms - (terms @ left.mT @ whitening.mT @ whitening) @ cosines

@@ -11,7 +11,7 @@ from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join, take
-from xkausal.koopman.drift import drift_penalty
+from xkausal.koopman.drift import Drift, drift_penalty
 from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Measure, measure
@@ -35,8 +35,15 @@ class FixedDesignModel(HeldOutModel):
         # A dictionary may repeat what is known, and leave only rounding error.
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
-    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The terms of the marginal model, in order of need, and their penalties."""
+    def _drift_penalties(self, count: int) -> list[Tensor]:
+        """Of the cosines among `count` drift terms: in the design, and beside the cause's terms."""
+        if "drift" not in self.cache:
+            cases = (self.effect.inputs, constants.DRIFT_THRESHOLD), (self.cause, constants.CAUSE_DRIFT_THRESHOLD)
+            self.cache["drift"] = [drift_penalty(x.mT, self.sampling, count, threshold) for x, threshold in cases]
+        return self.cache["drift"]
+
+    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> tuple[Tensor, Tensor, Drift | None]:
+        """The terms of the marginal model in order of need, their penalties, and the drift to take out of the cause."""
         blocks = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
         drift_start = sum(block.shape[-2] for block in blocks)
         blocks += (planned := self.distributed_lags(pairs))
@@ -44,11 +51,12 @@ class FixedDesignModel(HeldOutModel):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
         penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
-        if planned and (count := planned[0].shape[-2]) > 1:
-            if "drift" not in self.cache:
-                self.cache["drift"] = drift_penalty(self.effect.inputs.mT, self.sampling, count)
-            penalties[..., drift_start + 1 : drift_start + count] += self.cache["drift"][..., None]
-        return terms, penalties
+        # The first planned block is the drift: a line, and then the cosines.
+        if not planned or (count := planned[0].shape[-2]) == 1:
+            return terms, penalties, None
+        of_effect, of_cause = self._drift_penalties(count)
+        penalties[..., drift_start + 1 : drift_start + count] += of_effect[..., None]
+        return terms, penalties, Drift(planned[0][1:], constants.PENALTY + of_cause)
 
     def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
         """The linear groups of terms, and the nonlinear ones."""

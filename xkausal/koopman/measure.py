@@ -15,6 +15,7 @@ from xkausal import _constants as constants
 from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join
 from xkausal.koopman.chance import Design, Null, fit_null, without_dependence
+from xkausal.koopman.drift import Drift, without_drift
 from xkausal.koopman.linalg import ROUNDING, TINY, normalised, orthonormalise, residualise, sum_of_squares, whitener
 from xkausal.koopman.shrinkage import Shrinkage, fit_shrinkage
 
@@ -41,6 +42,7 @@ def measure(
     targets: Tensor,
     conditions: Tensor,
     penalties: Tensor,
+    drift: Drift | None,
     pairs: Pairs,
 ) -> Measure:
     """How much of the error in predicting `targets` from `conditions` the cause removes, beyond chance.
@@ -53,8 +55,9 @@ def measure(
     groups, n_linear = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), sum(sizes[: len(linear)])
 
     # Step 4: the gain of each group of terms, beyond the design and the earlier groups.
-    centred = [(x - (x @ weights / weights.sum())[..., None]) * weights.sqrt() for x in (*linear, *nonlinear)]
-    terms = join(centred)
+    terms = join([_centred(x, weights) for x in (*linear, *nonlinear)])
+    if drift is not None:
+        terms = without_drift(terms, _centred(drift.cosines, weights), drift.penalty, design.basis)
     residuals = residualise(terms, design.basis)
     whitening = whitener(residuals @ terms.mT, _penalty(terms, n_linear))
     directions, scores = whitening @ residuals, whitening @ (terms @ errors.mT)
@@ -64,8 +67,8 @@ def measure(
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
     # Step 5: the same for rolls of the cause.
-    independent = without_dependence(join(centred[: len(linear)]), residuals[..., :n_linear, :], design)
-    terms = join([independent, *centred[len(linear) :]])
+    independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], design)
+    terms = join([independent, terms[..., n_linear:, :]])
     null, kept = fit_null(terms, _penalty(terms, n_linear), groups, errors, design)
     (rolled, apart), by_chance = null.of_rolls(pairs.n_members), chance_rolls(len(pairs.times))
     mean = apart[..., by_chance].mean(-1, keepdim=True).clamp_min(TINY)
@@ -131,6 +134,10 @@ def _overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
         size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / len(pairs)
         total[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
     return total
+
+
+def _centred(rows: Tensor, weights: Tensor) -> Tensor:
+    return (rows - (rows @ weights / weights.sum())[..., None]) * weights.sqrt()
 
 
 def _penalty(terms: Tensor, n_linear: int) -> Tensor:

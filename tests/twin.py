@@ -92,7 +92,7 @@ def design(states, season, n):
         blocks += [[a1 * drift[0]], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
         blocks += [[lag(a1, j)] for j in range(2, min(24, ceil(N / 40)) + 1)]
     for part in rounds:
-        for degree in (3, 4, 5):
+        for degree in (3, 4, 5, 6):
             block = [monomials(b(a), degree) for a in part]
             if 50 * sum(x.shape[1] for x in block) <= N:
                 blocks.append(block)
@@ -157,7 +157,7 @@ def default_estimator(cause, effect, given, shift):
     C = root * (C - w @ C / W)
     penalty = (1e-4 + cosine_ridge(unit(cause_state[:, :3]), 4)) * ss(C, 0)
     X = X - C @ np.linalg.solve(C.T @ M @ C + np.diag(penalty), C.T @ M @ X)  # take out the cause's slow swings
-    ridge = np.where(group < 2, 1e-4, 1e-2)
+    ridge = np.where(group < 2, 1e-4, 0.02)
     whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
     U, S = M @ whitened, whitened.T @ e
 
@@ -195,7 +195,7 @@ def default_estimator(cause, effect, given, shift):
         K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
         T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
         z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))
-        theta = min(3 * (q - 1), 15) if index < 2 else 15 * min(q, 3)
+        theta = min(3 * (q - 1), 18) if index < 2 else 18 * min(q, 3)
         s = z2 / (z2 + theta * (1 + (g * mu / (0.15 * E)) ** 2))
         excess += s * g * (T - mu)
         fitted += s[0] * U[:, own] @ S[own]

@@ -25,7 +25,7 @@ TIMES_PER_SPAN = 80
 #: One lag for this many samples, up to a limit.
 SAMPLES_PER_LAG, MOST_LAGS = 40, 24
 #: The monomials of a degree above 2 come in when there are this many samples for each of them.
-SAMPLES_PER_MONOMIAL, HIGHEST_DEGREE = 50, 5
+SAMPLES_PER_MONOMIAL, HIGHEST_DEGREE = 50, 6
 #: Higher powers and the cause's products take BOUND tanh(x / BOUND), so that one extreme does not decide them.
 BOUND = 3.0
 #: tanh(STEEPNESS x) stands for thresholds and saturation in the cause.
@@ -36,7 +36,7 @@ STEEPNESS = 2.0
 TAPER = 0.25
 #: The ridge penalty of a term, as a share of its sum of squares. What is left of it below that share is taken for
 #: the misfit of the design, not for information. The second is for the cause's nonlinear terms, which fit less well.
-PENALTY, NONLINEAR_PENALTY = 1e-4, 1e-2
+PENALTY, NONLINEAR_PENALTY = 1e-4, 2e-2
 #: Rolls by less than 1 / MARGIN of the record leave a link nearly in place, and do not count as chance.
 MARGIN = 20
 #: This many evenly spaced rolls are refitted exactly. They calibrate all the others.
@@ -45,6 +45,6 @@ N_REFERENCES = 6
 FAR_TAIL = 4.0
 #: Half of a group's gain counts at z standard deviations over chance. For a nonlinear group, z² is the first number
 #: for each term, up to N_LEADING of them. For a linear one, it is the second for each term but one, up to the first.
-THRESHOLD, LINEAR_THRESHOLD = 15.0, 3.0
+THRESHOLD, LINEAR_THRESHOLD = 18.0, 3.0
 #: That z² doubles where chance alone fits this share of the error, as with slow fields at a long shift.
 LARGE_CHANCE = 0.15

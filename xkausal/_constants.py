@@ -15,8 +15,8 @@ N_LEADING = 3
 SAMPLES_PER_TERM = 5
 #: One drift term for this many times, up to a limit. More would absorb a persistent cause.
 TIMES_PER_DRIFT_TERM, MOST_DRIFT_TERMS = 20, 7
-#: The drift's cosines count by half where their F statistic is this: in the effect for the design, and in the cause for
-#: its own terms. Without drift, they would only cost power.
+#: The drift's cosines count by half in the design where their F statistic in the effect is the first number. Half of
+#: their fit leaves the cause's terms where that in the cause is the second. Without drift, they would only cost power.
 DRIFT_THRESHOLD, CAUSE_DRIFT_THRESHOLD = 1.25, 4.0
 #: Averages of the past have e-folding times of 2 and 5 steps, and then ever longer ones, each this many times the last.
 SPANS, SPAN_RATIO = (2.0, 5.0), 2.5

@@ -36,7 +36,7 @@ class FixedDesignModel(HeldOutModel):
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
     def _drift_penalties(self, count: int) -> list[Tensor]:
-        """Of the cosines among `count` drift terms: in the design, and beside the cause's terms."""
+        """The cosines' penalty in the design, and in `without_drift`. `count` includes the straight line."""
         if "drift" not in self.cache:
             cases = (self.effect.inputs, constants.DRIFT_THRESHOLD), (self.cause, constants.CAUSE_DRIFT_THRESHOLD)
             self.cache["drift"] = [drift_penalty(x.mT, self.sampling, count, threshold) for x, threshold in cases]

@@ -21,7 +21,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def whiten(gram: Tensor, penalty: Tensor, columns: Tensor) -> Tensor:
-    """L⁻¹ columns, where LLᵀ = gram + diag(penalty). This is Gram–Schmidt in order: a repeated row gives zeros.
+    """L⁻¹ @ columns, where LLᵀ = gram + diag(penalty). This is Gram–Schmidt in order: a repeated row gives zeros.
 
     A failed factorisation gives NaN, which the caller finds at the end, so that nothing waits for the device here.
     """

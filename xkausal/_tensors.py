@@ -1,10 +1,12 @@
-"""Joining and indexing (..., feature, sample) tensors, whose leading dimensions broadcast."""
+"""Joining, splitting and indexing (..., feature, sample) tensors, whose leading dimensions broadcast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from xkausal._runtime.devices import batch_size
 
 
 def join(blocks: Sequence[Tensor]) -> Tensor:
@@ -13,6 +15,18 @@ def join(blocks: Sequence[Tensor]) -> Tensor:
         return blocks[0]
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim=-2)
+
+
+def in_parts(function: Callable[..., Sequence[Tensor]], bytes_each: int, *tensors: Tensor) -> Sequence[Tensor]:
+    """`function` of a few tests at a time, so that what it makes on the way stays in cache.
+
+    A tensor with no leading dimension is shared by all tests. Each result must have one.
+    """
+    count = max((len(x) for x in tensors if x.ndim > 2), default=1)
+    if count <= (size := batch_size(bytes_each, tensors[0].device)):
+        return function(*tensors)
+    parts = (function(*(x[i : i + size] if x.ndim > 2 else x for x in tensors)) for i in range(0, count, size))
+    return [torch.cat(results) for results in zip(*parts, strict=True)]
 
 
 def take(rows: Tensor, samples: np.ndarray) -> Tensor:

@@ -1,9 +1,9 @@
 """What a cause gains when it is rolled in time: step 5 of docs/method.md. Tensors are (..., feature, sample)."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
-from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, normalised, sum_of_squares, whiten, whitener
+from xkausal._tensors import in_parts
+from xkausal.koopman.linalg import ROUNDING, TINY, normalised, sum_of_squares, whiten, whitener
 
 
 @dataclass(frozen=True)
@@ -31,28 +32,44 @@ class Design:
         span = rolls.stop - 1 - rolls.start
         return [self.pairs.n_members * (rolls.start + (2 * i + 1) * span // (2 * count)) for i in range(count)]
 
-    def products(self, series: Tensor, errors: Tensor) -> list[Tensor]:
-        """For each reference roll X of the series: XᵀX, XᵀMX and Xᵀe, as (..., reference, series, column)."""
-        size = batch_size(16 * constants.N_REFERENCES * math.prod(series.shape[-2:]), series.device)
-        if series.ndim > 2 and len(series) > size:
-            # A few tests at a time, so that the rolls stay in cache.
-            batches = (x.split(size) if x.ndim > 2 else itertools.repeat(x) for x in (self.basis, series, errors))
-            parts = [replace(self, basis=basis).products(*rest) for basis, *rest in zip(*batches, strict=False)]
-            return [torch.cat(part) for part in zip(*parts, strict=True)]
+    def _rolls(self, series: Tensor) -> Tensor:
+        """The reference rolls with the roots of the weights, (..., reference, series, sample)."""
         twice, length, root = torch.cat([series, series], dim=-1), series.shape[-1], self.weights.sqrt()
         rolls = series.new_empty(*series.shape[:-2], constants.N_REFERENCES, *series.shape[-2:])
         for roll, offset in zip(rolls.unbind(-3), self.references, strict=True):
             torch.mul(twice[..., length - offset : 2 * length - offset], root, out=roll)
-        loadings, scores = (
-            (rows @ rolls.flatten(-3, -2).mT).mT.unflatten(-2, rolls.shape[-3:-1]) for rows in (self.basis, errors)
-        )
-        grams = rolls @ rolls.mT
-        return [grams, grams - loadings @ loadings.mT, scores]
+        return rolls
+
+    def products(self, series: Tensor, errors: Tensor) -> Sequence[Tensor]:
+        """For each reference roll X of the series: XᵀX, XᵀMX and Xᵀe, as (..., reference, series, column)."""
+
+        def of_part(series: Tensor, basis: Tensor, errors: Tensor) -> list[Tensor]:
+            rolls = self._rolls(series)
+            loadings, grams = _dot(rolls, basis), rolls @ rolls.mT
+            kept = grams - loadings @ loadings.mT
+            return [grams.expand_as(kept), kept, _dot(rolls, errors)]
+
+        return in_parts(of_part, _bytes_of_rolls(series), series, self.basis, errors)
 
     def sizes(self, series: Tensor) -> tuple[Tensor, Tensor]:
         """The sum of squares of each series over the references: the whole, and what the design leaves."""
-        whole, kept, _ = self.products(series, self.basis[..., :0, :])
-        return diagonal(whole).sum(-2) + TINY, diagonal(kept).sum(-2).clamp_min(0) + TINY
+
+        def of_part(series: Tensor, basis: Tensor) -> list[Tensor]:
+            return [sum_of_squares(_dot(self._rolls(series), basis)).sum(-2)]
+
+        (fitted,) = in_parts(of_part, _bytes_of_rolls(series), series, self.basis)
+        whole = series.square() @ torch.stack([self.weights.roll(-offset) for offset in self.references]).sum(0)
+        return whole + TINY, (whole - fitted).clamp_min(0) + TINY
+
+
+def _bytes_of_rolls(series: Tensor) -> int:
+    return 8 * constants.N_REFERENCES * math.prod(series.shape[-2:])
+
+
+def _dot(rolls: Tensor, rows: Tensor) -> Tensor:
+    """(..., reference, series, row). A product with a single row is faster with that row first."""
+    flat = rolls.flatten(-3, -2)
+    return (flat @ rows.mT if rows.shape[-2] > 1 else (rows @ flat.mT).mT).unflatten(-2, rolls.shape[-3:-1])
 
 
 @dataclass(frozen=True)
@@ -68,21 +85,15 @@ class Null:
     #: (..., group, term) indicators, times the factor f that makes up for not refitting.
     groups: Tensor
 
-    def _statistics(self, squared_scores: Tensor, inflation: Tensor) -> Tensor:
-        return self.groups @ squared_scores / inflation.clamp_min(ROUNDING)
-
     def of_rolls(self, n_members: int) -> tuple[Tensor, Tensor]:
         """T for a roll by 0, 1, ... times; and the same with the two pieces of each roll squared apart.
 
         Both have the same expectation. The second does not depend on where the record wraps, so its mean is steadier.
         """
-        ((ahead, wrapped),) = _correlations(self.leverages, self.variances, n_members)
-        inflation = (ahead + wrapped).squeeze(-2)
-        together = apart = inflation.new_zeros(())
-        for ahead, wrapped in _correlations(self.whitened, self.errors, n_members):
-            together = together + (ahead + wrapped).square().sum(-2)
-            apart = apart + (ahead * ahead).addcmul_(wrapped, wrapped).sum(-2)
-        return self._statistics(together, inflation), self._statistics(apart, inflation)
+        tensors = self.whitened, self.errors, self.leverages, self.variances, self.groups
+        size = 16 * math.prod(self.whitened.shape[-2:]) * self.errors.shape[-2]
+        together, apart = in_parts(partial(_rolled_statistics, step=n_members), size, *tensors)
+        return together, apart
 
     def of_surrogates(self, errors: Tensor, variances: Tensor) -> Tensor:
         """T, from `errors` and `variances` as (..., series, surrogate, sample).
@@ -90,7 +101,7 @@ class Null:
         They come under the inverse of each surrogate, which gives the same sums as the surrogate of the cause.
         """
         scores = (self.whitened @ errors.flatten(-3, -2).mT).unflatten(-1, errors.shape[-3:-1])
-        return self._statistics(scores.square().sum(-2), self.leverages @ variances.squeeze(-3).mT)
+        return self.groups @ scores.square().sum(-2) / (self.leverages @ variances.squeeze(-3).mT).clamp_min(ROUNDING)
 
 
 def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tensor:
@@ -101,7 +112,7 @@ def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tens
     in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
     whole, kept = design.sizes(terms)
     dependence = (1 - in_place * whole / kept).clamp_min(0)
-    return terms + dependence[..., None].square() * (residuals - terms)
+    return terms.lerp(residuals, dependence[..., None].square())
 
 
 def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, design: Design) -> tuple[Null, Tensor]:
@@ -123,15 +134,29 @@ def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, des
     return null, (kept / whole).clamp_min(ROUNDING)
 
 
+def _rolled_statistics(
+    whitened: Tensor, errors: Tensor, leverages: Tensor, variances: Tensor, groups: Tensor, step: int
+) -> list[Tensor]:
+    ((ahead, wrapped),) = _correlations(leverages, variances, step)
+    inflation = (ahead + wrapped).clamp_min_(ROUNDING)
+    together, apart = torch.zeros_like(inflation), torch.zeros_like(inflation)
+    for ahead, wrapped in _correlations(whitened, errors, step):
+        sums = groups.repeat_interleave(ahead.shape[-2] // groups.shape[-1], dim=-1)
+        together += sums @ (ahead + wrapped).square_()
+        apart += sums @ (ahead * ahead).addcmul_(wrapped, wrapped)
+    return [together / inflation, apart / inflation]
+
+
 def _correlations(series: Tensor, others: Tensor, step: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series, other, roll), a few of `others` at a time.
+    """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series × other, roll), a few of `others` at a time.
 
     Each comes in two pieces: the sum over t ≥ r, and that over the samples which the roll wraps around.
     """
     n_samples = series.shape[-1]
     length = next_fast_len(2 * n_samples, real=True)
-    first, second = torch.fft.rfft(series, length).conj().unsqueeze(-2), torch.fft.rfft(others, length).unsqueeze(-3)
+    first = torch.fft.rfft(series, length).conj_physical_().unsqueeze(-2)
+    second = torch.fft.rfft(others, length, norm="forward").unsqueeze(-3)
     n_values = math.prod(np.broadcast_shapes(first.shape, second[..., :1, :].shape))
     for part in second.split(batch_size(16 * n_values, series.device), dim=-2):
-        lagged = torch.fft.irfft(first * part, length)
+        lagged = torch.fft.irfft(first * part, length, norm="forward").flatten(-3, -2)
         yield lagged[..., :n_samples:step], lagged[..., -n_samples::step]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from xkausal._sampling import Sampling
 from xkausal._tensors import join
-from xkausal.koopman.linalg import ROUNDING, orthonormalise, residualise, sum_of_squares, whitener
+from xkausal.koopman.linalg import ROUNDING, less, orthonormalise, residualise, sum_of_squares, whitener
 from xkausal.observables.terms import Source
 
 
@@ -39,4 +39,4 @@ def without_drift(terms: Tensor, cosines: Tensor, penalty: Tensor, basis: Tensor
     """
     left = residualise(cosines, basis)
     whitening = whitener(left @ cosines.mT, penalty[..., None] * sum_of_squares(cosines))
-    return terms - (terms @ left.mT @ whitening.mT @ whitening) @ cosines
+    return less(terms, terms @ left.mT @ whitening.mT @ whitening, cosines)

@@ -6,6 +6,8 @@ from torch import Tensor
 TINY = 1e-300
 #: Terms are of order 1, so a mean square below this is rounding.
 ROUNDING = 1e-12
+# Below this, a Gram matrix loses its digits.
+_LEAST_PENALTY = 1e-11
 
 
 def sum_of_squares(rows: Tensor) -> Tensor:
@@ -35,13 +37,14 @@ def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
     return whiten(gram, penalty, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
 
 
-def orthonormalise(rows: Tensor, penalty: Tensor | float = 1e-11) -> Tensor:
-    """Q, such that QᵀQ is the hat matrix of a ridge regression on the rows.
+def orthonormaliser(gram: Tensor, penalty: Tensor | float = _LEAST_PENALTY) -> Tensor:
+    """What `orthonormalise` multiplies the rows by, from their Gram matrix."""
+    return whitener(gram, penalty * diagonal(gram))
 
-    Each row's penalty is this share of its sum of squares. The default is where a Gram matrix loses its digits.
-    """
-    gram = rows @ rows.mT
-    return whitener(gram, penalty * diagonal(gram)) @ rows
+
+def orthonormalise(rows: Tensor, penalty: Tensor | float = _LEAST_PENALTY) -> Tensor:
+    """Q, such that QᵀQ is the hat matrix of a ridge regression. A row's penalty is a share of its sum of squares."""
+    return orthonormaliser(rows @ rows.mT, penalty) @ rows
 
 
 def orthonormalise_by_qr(rows: Tensor, penalty: Tensor | float, n_fit: int) -> Tensor:
@@ -52,9 +55,14 @@ def orthonormalise_by_qr(rows: Tensor, penalty: Tensor | float, n_fit: int) -> T
     return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
 
 
+def less(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
+    """series − coefficients @ rows, without a temporary of that size."""
+    return (-coefficients @ rows).add_(series)
+
+
 def residualise(series: Tensor, basis: Tensor, n_fit: int | None = None) -> Tensor:
     """series (I − QᵀQ), with the coefficients from the first `n_fit` samples."""
-    return series - (series[..., :n_fit] @ basis[..., :n_fit].mT) @ basis
+    return less(series, series[..., :n_fit] @ basis[..., :n_fit].mT, basis)
 
 
 def principal_components(rows: Tensor, count: int) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from xkausal._constants import N_LEADING
 from xkausal._sampling import Pairs
 from xkausal._tensors import join
-from xkausal.koopman.linalg import orthonormalise, sum_of_squares
+from xkausal.koopman.linalg import diagonal, orthonormalise, orthonormaliser, sum_of_squares
 
 # Controls that leave less than this share of the cause determine it.
 _LEAST_INNOVATION = 1e-7
@@ -101,14 +101,16 @@ def _with_needed(controls: Tensor, optional: Sequence[Tensor], cause: Tensor) ->
     rows, sizes = join([controls, *optional]), [block.shape[-2] for block in optional]
     n_required, n_rows = controls.shape[-2], rows.shape[-2]
     members = cause.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1))
-    fitted = (cause @ orthonormalise(rows).mT).square()
+    gram = rows @ rows.mT
+    fitted = (cause @ rows.mT @ orthonormaliser(gram).mT).square()
     noise = (sum_of_squares(cause) - fitted.sum(-1)).clamp_min(1e-300) / max(cause.shape[-1] - n_rows, 1)
     evidence = (fitted[..., n_required:] @ members.T / noise[..., None]).amax(-2)
     needed = evidence > cause.new_tensor(chdtri(sizes, _BLOCK_LEVEL / cause.shape[-2]))
     used = nn.functional.pad(needed.to(members) @ members, (n_required, 0), value=1)
-    rows = rows * used[..., None]
+    gram = gram * used[..., None] * used[..., None, :]
+    weights = orthonormaliser(gram) * used[..., None, :]
     # Rows of zeros cost time, and on a CPU it costs nothing to look for them.
-    return orthonormalise(rows[..., sum_of_squares(rows).reshape(-1, n_rows).any(0), :] if rows.is_cpu else rows)
+    return (weights[..., diagonal(gram).reshape(-1, n_rows).any(0), :] if rows.is_cpu else weights) @ rows
 
 
 def _bias_weights(weights: Tensor, basis: Tensor, starts: Pairs, shifts: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -121,10 +123,10 @@ def _bias_weights(weights: Tensor, basis: Tensor, starts: Pairs, shifts: Sequenc
     total, n_absorbed = torch.zeros_like(weights), torch.zeros_like(weights[..., :1, :1])
     for ahead in range(1, min(max(shifts), len(starts.times) - 1) + 1):
         gap = ahead * starts.n_members
-        diagonal = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1)[..., None, None, None]
-        reaches = weights.new_tensor(np.array(shifts) >= ahead)[:, None, None]
-        total += diagonal * reaches * nn.functional.pad(weights[..., gap:], (0, gap))
-        n_absorbed += diagonal * reaches
+        size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1)[..., None, None, None]
+        size = size * weights.new_tensor(np.array(shifts) >= ahead)[:, None, None]
+        total[..., :-gap].addcmul_(size, weights[..., gap:])
+        n_absorbed += size
     return total, n_absorbed
 
 

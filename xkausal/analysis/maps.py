@@ -30,7 +30,7 @@ from xkausal.koopman.model import Inputs, move
 from xkausal.observables.resolve import describe
 from xkausal.significance import statistics
 
-_BATCHED_VALUES_PER_TASK = 100_000
+_BATCHED_VALUES_PER_TASK = 50_000
 _FULL_TESTS_PER_TASK = 4
 # How many times the memory of the default's terms another dictionary may take.
 _LARGE_DICTIONARY = 10
@@ -105,9 +105,7 @@ def causal_map(
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
-    # A field on the other side has about three times the features of an index.
-    weight = 3 if mapping.other.n_eofs > 1 else 1
-    weight *= 1 if settings.is_plain else _LARGE_DICTIONARY
+    weight = 1 if settings.is_plain else _LARGE_DICTIONARY
     size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
     results = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]

@@ -112,7 +112,7 @@ class Source:
 
 
 class Block(NamedTuple):
-    """Terms that enter together, for each of `variables`. The effect is variable 0, and the given ones follow."""
+    """Terms that enter together, for each of `variables`: the effect (0), all the given ones, or both."""
 
     name: str
     variables: Sequence[int]
@@ -178,7 +178,7 @@ def _within(budget: int, offered: Iterable[Block]) -> list[Block]:
 
 
 def plan_terms(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> list[Block]:
-    """For variables with `sizes` EOFs, whose last `n_recent` states are held fixed anyway."""
+    """For variables with `sizes` EOFs, whose last `n_recent` states are held fixed anyway. The drift comes first."""
     budget = math.ceil(sampling.n_targets * sampling.n_independent / constants.SAMPLES_PER_TERM)
     of_state = _state_blocks(sizes, sampling, n_recent, constants.TIMES_PER_SPAN)
     return _within(budget, (*_calendar_blocks(sampling), *of_state))
@@ -191,5 +191,16 @@ def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budge
 
 def make_terms(blocks: Sequence[Block], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
     """Each block at every row of the record. No sample is lost to them."""
-    sources = [Source(eofs, variables[0], sampling) for eofs in variables if blocks]
-    return [join([block.make(sources[index]) for index in block.variables]) for block in blocks]
+    if not blocks:
+        return []
+    # Given variables of one shape are stacked, so that a graph's many nodes cost few calls.
+    effect = variables[0]
+    sources = {0: Source(effect, effect, sampling)}
+    for _, run in itertools.groupby(enumerate(variables[1:], 1), lambda item: item[1].shape):
+        indices, stack = zip(*run, strict=True)
+        sources[indices[0]] = Source(torch.stack(stack, dim=-3), effect.unsqueeze(-3), sampling)
+
+    def make(block: Block, index: int) -> Tensor:
+        return block.make(sources[index]).flatten(-3, -2) if index else block.make(sources[0])
+
+    return [join([make(block, index) for index in block.variables if index in sources]) for block in blocks]

@@ -23,6 +23,11 @@ from xkausal.observables.terms import bounded, cause_terms, cycles, leading, pro
 _SAMPLES_PER_DESIGN_COMPONENT, _SAMPLES_PER_CAUSE_COMPONENT, _MOST_COMPONENTS = 72, 24, 30
 
 
+def _n_drift_terms(planned: Sequence[Tensor]) -> int:
+    """`plan_terms` starts with the drift: a line, and then the cosines."""
+    return planned[0].shape[-2] if planned else 0
+
+
 class FixedDesignModel(HeldOutModel):
     has_default_dictionary = True
 
@@ -35,28 +40,31 @@ class FixedDesignModel(HeldOutModel):
         # A dictionary may repeat what is known, and leave only rounding error.
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
-    def _drift_penalties(self, count: int) -> list[Tensor]:
-        """The cosines' penalty in the design, and in `without_drift`. `count` includes the straight line."""
-        if "drift" not in self.cache:
-            cases = (self.effect.inputs, constants.DRIFT_THRESHOLD), (self.cause, constants.CAUSE_DRIFT_THRESHOLD)
-            self.cache["drift"] = [drift_penalty(x.mT, self.sampling, count, threshold) for x, threshold in cases]
-        return self.cache["drift"]
+    def _drift_penalty(self, role: str, state: Tensor, count: int, threshold: float) -> Tensor:
+        if ("drift", role) not in self.cache:
+            self.cache["drift", role] = drift_penalty(state.mT, self.sampling, count, threshold)
+        return constants.PENALTY + self.cache["drift", role]
 
-    def _design(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> tuple[Tensor, Tensor, Drift | None]:
-        """The terms of the marginal model in order of need, their penalties, and the drift to take out of the cause."""
-        blocks = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
-        drift_start = sum(block.shape[-2] for block in blocks)
-        blocks += (planned := self.distributed_lags(pairs))
+    def _design(
+        self, shift: int, pairs: Pairs, history: Sequence[Tensor], planned: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The terms of the marginal model in order of need, and their penalties."""
+        recent = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
+        blocks = [*recent, *planned]
         if features := self.dictionaries[shift].marginal(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
         penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
-        # The first planned block is the drift: a line, and then the cosines.
-        if not planned or (count := planned[0].shape[-2]) == 1:
-            return terms, penalties, None
-        of_effect, of_cause = self._drift_penalties(count)
-        penalties[..., drift_start + 1 : drift_start + count] += of_effect[..., None]
-        return terms, penalties, Drift(planned[0][1:], constants.PENALTY + of_cause)
+        if (count := _n_drift_terms(planned)) > 1:
+            line = sum(block.shape[-2] for block in recent)
+            penalty = self._drift_penalty("effect", self.effect.inputs, count, constants.DRIFT_THRESHOLD)
+            penalties[..., line + 1 : line + count] = penalty[..., None]
+        return terms, penalties
+
+    def _drift_of_cause(self, planned: Sequence[Tensor]) -> Drift | None:
+        if (count := _n_drift_terms(planned)) <= 1:
+            return None
+        return Drift(planned[0][1:], self._drift_penalty("cause", self.cause, count, constants.CAUSE_DRIFT_THRESHOLD))
 
     def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
         """The linear groups of terms, and the nonlinear ones."""
@@ -84,7 +92,9 @@ class FixedDesignModel(HeldOutModel):
         pairs = self.pairs(shift)
         history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
         linear, nonlinear = self._cause(shift, pairs, history[0])
-        result = measure(linear, nonlinear, targets, *self._design(shift, pairs, history), pairs)
+        planned = self.distributed_lags(pairs)
+        conditions, penalties = self._design(shift, pairs, history, planned)
+        result = measure(linear, nonlinear, targets, conditions, penalties, self._drift_of_cause(planned), pairs)
         # The rolls are small, and are all that the usual surrogates need.
         self.cache["rolled", shift] = result.rolled
         if shift in self.shifts[:MAX_CACHED_SHIFTS]:

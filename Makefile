@@ -3,7 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 DATA := $(or $(XKAUSAL_DATA),../shared/data)
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Most of what is installed is never imported. Python compiles the rest at first use, and must keep the result.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-oldest lint docs paper figures calibration estimates ablation responses discovery release speed scale
 

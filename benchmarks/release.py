@@ -1,10 +1,13 @@
-"""Speed beside release 0.2, which is taken from the repository's history. Each timing is a fresh process."""
+"""Speed beside release 0.2, which is taken from the repository's history."""
 
 import io
+import multiprocessing
 import subprocess
 import sys
 import tarfile
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,7 @@ from scipy.signal import lfilter
 from benchmarks.common import DATA, ROOT, enso_fields, in_fresh_process, median_seconds, memory, silenced, write_table
 
 RELEASE = "e5dfa86"
+N_TURNS = 7
 TITLES = {
     "test": "`permutation_test`, Niño-3 → Niño-4, twelve shifts",
     "map": "`causal_map`, Niño-3.4 SST field → Pacific SSH, one shift",
@@ -58,7 +62,18 @@ def seconds(name: str, package: str) -> float:
         "pcmci": lambda: PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1),
     }
     with silenced():
-        return median_seconds(work[name])
+        return median_seconds(work[name], 1)
+
+
+def in_turns(name: str, packages: list[str]) -> list[float]:
+    """Median seconds, each package in a fresh process. They take turns, since a machine's speed wanders."""
+    with ExitStack() as stack:
+        pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))) for _ in packages]
+        turns = [
+            [pool.submit(seconds, name, package).result() for pool, package in zip(pools, packages, strict=True)]
+            for _ in range(N_TURNS)
+        ]
+    return list(np.median(turns, axis=0))
 
 
 def global_map(n_rows: int) -> tuple[float, float]:
@@ -81,11 +96,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         for name, title in TITLES.items():
-            then = in_fresh_process(seconds, name, folder) if name != "pcmci" else None
-            now = in_fresh_process(seconds, name, str(ROOT))
-            rows.append(
-                [title, f"{then:.2f} s" if then else "–", f"{now:.2f} s", f"{then / now:.1f}×" if then else "–"]
-            )
+            now, *then = in_turns(name, [str(ROOT)] if name == "pcmci" else [str(ROOT), folder])
+            before, ratio = (f"{then[0]:.2f} s", f"{then[0] / now:.1f}×") if then else ("–", "–")
+            rows.append([title, before, f"{now:.2f} s", ratio])
     write_table("release_speed", ["work", "0.2", "now", "ratio"], rows)
     sizes = {300 * n_rows: in_fresh_process(global_map, n_rows) for n_rows in (15, 150)}
     rows = [[f"{n_cells:,}", f"{time:.1f} s", f"{peak:.2f} GiB"] for n_cells, (time, peak) in sizes.items()]

@@ -142,6 +142,10 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         altered(measure, "fit_null", _all_kept),
         bias("e' = 0.6e + 0.5c, φ = 0.8", 1),
     ),
+    "the floor for k": (
+        altered(measure, "_least_kept", lambda _, residuals, design: residuals.new_zeros(())),
+        bias(estimates.SLOW, 1),
+    ),
     "the refit, with n / Wk in place of f": (
         altered(measure, "fit_null", _not_refitted),
         Check("slow fields, no link: mean Δ at shift 12", SLOW, n_trials=30),

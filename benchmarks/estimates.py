@@ -33,7 +33,7 @@ def other_decades(trial: int, **regions: str) -> xr.Dataset:
         return xkausal.permutation_test(effect, cause, time_shifts=SHIFTS, n_permutations=1, **regions)
 
 
-def tested(record: xr.Dataset, shifts: Sequence[int], **options: bool) -> xr.Dataset:
+def tested(record: xr.Dataset, shifts: Sequence[int], **options: object) -> xr.Dataset:
     with silenced():
         return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1, **options)
 
@@ -62,6 +62,9 @@ def unlinked(pool: Executor, n_trials: int) -> None:
     write_table("unlinked", ["case", "records", *(f"shift {s}" for s in SHIFTS), "intervals above zero"], rows)
 
 
+SLOW = "e' = 0.6e + 0.8c, φ = 0.97"
+MEMBERS = "e' = 0.6e + 0.6c, φ = 0.95, in 20 members of 24 months, `anomalies=False`"
+CYCLE = "e' = 0.6e + 0.5c, φ = 0.5, plus a seasonal cycle in c, `anomalies=False`"
 #: The cause's memory, its coefficient, and the number of channels.
 KNOWN = {
     "e' = 0.6e + 0.5c, white c": (0.0, 0.5, 1),
@@ -69,6 +72,10 @@ KNOWN = {
     "e' = 0.6e + 0.5c, φ = 0.8": (0.8, 0.5, 1),
     "e' = 0.6e + 2c, φ = 0.5": (0.5, 2.0, 1),
     "e' = 0.6e + 0.4c, φ = 0.7, three channels": (0.7, 0.4, 3),
+    "e' = 0.6e + 0.5c, φ = 0.9": (0.9, 0.5, 1),
+    SLOW: (0.97, 0.8, 1),
+    MEMBERS: (0.95, 0.6, 1),
+    CYCLE: (0.5, 0.5, 1),
 }
 QUADRATIC = "e' = 0.6e + 0.35(c² − 1), white c"
 # Removing a climatology from a cause and then squaring it is not the same as squaring it.
@@ -86,17 +93,30 @@ def truth(title: str, shift: int) -> float:
     return np.linalg.matrix_power([[0.6, strength], [0, memory]], shift)[0, 1] ** 2 * unknown
 
 
-def against_truth(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
-    """For each shift: Δ over its true value, and whether the interval holds that."""
+def short_members(rng: cases.Rng, memory: float, strength: float) -> xr.Dataset:
+    """The last 24 months of 20 independent records."""
+    cause = cases.red(cases.noise(rng, 20), memory) * np.sqrt(1 - memory**2)
+    series = {"cause": cause, "effect": cases.driven(rng, 0.6, strength * cause)}
+    return xr.Dataset({name: (("time", "member"), x[-24:]) for name, x in series.items()}, {"time": np.arange(24.0)})
+
+
+def known_test(title: str, shifts: Sequence[int], trial: int) -> xr.Dataset:
     rng = np.random.default_rng([zlib.crc32(title.encode()), trial])
     memory, strength, channels = KNOWN.get(title, (0.0, 0.35, 1))
     cause = cases.red(cases.noise(rng, channels), memory) * np.sqrt(1 - memory**2)
     effect = cases.driven(rng, 0.6, strength * (cause if title in KNOWN else cause**2 - 1))
-    options = {"anomalies": False} if title == RAW_QUADRATIC else {}
-    test, true = (
-        tested(cases.monthly(cause=cause, effect=effect), shifts, **options),
-        [truth(title, shift) for shift in shifts],
-    )
+    if title == CYCLE:
+        cause = cause + 3 * np.sin(np.pi / 6 * np.arange(len(cause)))[:, None]
+    record = cases.monthly(cause=cause, effect=effect)
+    options = {"anomalies": False} if title in (RAW_QUADRATIC, MEMBERS, CYCLE) else {}
+    if title == MEMBERS:
+        record, options = short_members(rng, memory, strength), options | {"member_dim": "member"}
+    return tested(record, shifts, **options)
+
+
+def against_truth(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
+    """For each shift: Δ over its true value, and whether the interval holds that."""
+    test, true = known_test(title, shifts, trial), [truth(title, shift) for shift in shifts]
     return np.array([test["causal_measure"] / true, (test["ci_lower"] <= true) & (test["ci_upper"] >= true)])
 
 
@@ -107,6 +127,25 @@ def known(pool: Executor, n_trials: int) -> None:
         ratios, covered = np.mean(list(results), axis=0)
         rows.append([title, *(f"{x - 1:+.1%}" for x in ratios), *(f"{x:.1%}" for x in covered)])
     write_table("intervals", ["case", "bias, shift 1", "bias, shift 2", "covered, shift 1", "covered, shift 2"], rows)
+
+
+def long_shift(pool: Executor, n_trials: int, shift: int = 6) -> None:
+    rows = []
+    for title in (title for title, (memory, *_) in KNOWN.items() if memory >= 0.8 and title != MEMBERS):
+        (memory, strength, _), delta = KNOWN[title], truth(title, shift)
+        # The error with the cause is that of the noise which enters e and c after the start.
+        powers = [np.linalg.matrix_power([[0.6, strength], [0, memory]], j)[0] for j in range(shift)]
+        error = delta + (np.square(powers) @ [1, 1 - memory**2]).sum()
+        tests = list(pool.map(partial(known_test, title, [shift]), range(n_trials), chunksize=10))
+        measures, errors, lower, upper = (
+            np.array([test[name].item() for test in tests])
+            for name in ("causal_measure", "marginal_error", "ci_lower", "ci_upper")
+        )
+        ratios = measures / delta, errors / error, measures / errors * error / delta
+        covered = np.mean((lower <= delta) & (upper >= delta))
+        rows.append([title, f"{delta / error:.1%}", *(f"{x.mean() - 1:+.1%}" for x in ratios), f"{covered:.1%}"])
+    header = ["case", "true relative Δ", "bias of Δ", "of the marginal error", "of the relative Δ", "Δ covered"]
+    write_table("long_shift", header, rows)
 
 
 def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:
@@ -137,4 +176,4 @@ def steadiness(pool: Executor, n_trials: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, unlinked=(unlinked, 100), known=(known, 500), steadiness=(steadiness, 1))
+    run_parts(__doc__, unlinked=(unlinked, 100), known=(known, 500), long=(long_shift, 500), steadiness=(steadiness, 1))

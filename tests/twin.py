@@ -191,7 +191,7 @@ def default_estimator(cause, effect, given, shift):
         T, mu = np.array(T), np.mean(apart)
 
         # 6. Δ
-        g = kappa / (W * k(V[:, own]))
+        g = kappa / (W * max(k(V[:, own]), k(U[:, group == 0]) ** 2))
         K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
         T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
         z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))

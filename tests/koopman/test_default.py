@@ -69,7 +69,7 @@ def test_slow_fields_with_no_link_give_zero():
     assert (results.ci_lower > 0).mean() <= 0.1
 
 
-@pytest.mark.parametrize("title", list(estimates.KNOWN)[::2])
+@pytest.mark.parametrize("title", [*list(estimates.KNOWN)[:5:2], estimates.SLOW, estimates.CYCLE])
 def test_a_known_measure_is_unbiased_and_covered(title):
     ratios, covered = np.mean([estimates.against_truth(title, [1], trial) for trial in range(40)], axis=0)
     assert ratios.item() == pytest.approx(1, abs=0.15)

@@ -75,6 +75,7 @@ def measure(
 
     # Step 6: shrink each group's excess over chance, and add them up.
     kurtosis = sum_of_squares(null.leverages)[..., None] * weights.sum() ** 2 / (weights @ weights)
+    kept = kept.maximum(_least_kept(directions[..., : sizes[0], :], design))
     unit = inflation / (kept * weights.sum())
     shrinkage = fit_shrinkage(sizes, len(linear), mean, unit, kurtosis, errors, marginal_error)
     share = shrinkage.shares(observed)
@@ -112,6 +113,16 @@ def _fit_marginal(
     if pairs.shift > 1:
         errors = errors + residualise(_overlap(residuals / root, design.basis, pairs) * root, design.basis)
     return design, errors, sum_of_squares(residuals).sum(-1) / weights.sum() * whole / kept
+
+
+def _least_kept(residuals: Tensor, design: Design) -> Tensor:
+    """A floor for k, (..., 1, 1), from what the design leaves of the cause.
+
+    Rolls of the cause also lose any cycle or slow swing that lies wholly in the design. That was never part of the
+    gain, and making up for it would inflate Δ. The square allows for the slow part that the residuals lack.
+    """
+    whole, kept = (size.sum(-1) for size in design.sizes(residuals))
+    return (kept / whole).square()[..., None, None]
 
 
 def _taper(pairs: Pairs) -> np.ndarray:

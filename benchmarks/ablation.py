@@ -111,6 +111,10 @@ def _overwhelming(rng: cases.Rng) -> xr.Dataset:
     return cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause))
 
 
+def _short_responder(rng: cases.Rng) -> xr.Dataset:
+    return estimates.short_members(rng, 0.95, 0.6).rename(cause="effect", effect="cause")
+
+
 def _modulated(rng: cases.Rng) -> xr.Dataset:
     """The given driver acts through its product with the effect, and the cause is a noisy copy of that product."""
     driver, effect = cases.unit_red(rng), cases.noise(rng, 1)
@@ -145,6 +149,10 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     "the floor for k": (
         altered(measure, "_least_kept", lambda _, residuals, design: residuals.new_zeros(())),
         bias(estimates.SLOW, 1),
+    ),
+    "rolls that pass to the next member": (
+        altered(chance, "_pass_on", lambda _, unchanged, *rest: unchanged),
+        Check("a responder in 20 members of 24 months: mean Δ", relative(_short_responder, 1, member_dim="member")),
     ),
     "the refit, with n / Wk in place of f": (
         altered(measure, "fit_null", _not_refitted),

@@ -69,11 +69,17 @@ def test_slow_fields_with_no_link_give_zero():
     assert (results.ci_lower > 0).mean() <= 0.1
 
 
-@pytest.mark.parametrize("title", [*list(estimates.KNOWN)[:5:2], estimates.SLOW, estimates.CYCLE])
+@pytest.mark.parametrize("title", [*list(estimates.KNOWN)[:5:2], estimates.SLOW, estimates.MEMBERS, estimates.CYCLE])
 def test_a_known_measure_is_unbiased_and_covered(title):
     ratios, covered = np.mean([estimates.against_truth(title, [1], trial) for trial in range(40)], axis=0)
     assert ratios.item() == pytest.approx(1, abs=0.15)
     assert covered.item() >= 0.85
+
+
+def test_a_responder_in_short_members_gives_zero(rng):
+    records = [estimates.short_members(rng, 0.95, 0.6) for _ in range(20)]
+    options = {"time_shifts": 1, "relative": True, "member_dim": "member"}
+    assert abs(np.mean([ds.kausal.causal_measure("effect", "cause", **options) for ds in records])) < 0.005
 
 
 def test_a_few_months_move_observed_measures_little(data):

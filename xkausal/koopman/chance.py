@@ -17,6 +17,11 @@ from xkausal._tensors import in_parts
 from xkausal.koopman.linalg import ROUNDING, TINY, normalised, sum_of_squares, whiten, whitener
 
 
+def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
+    """Give each member's series to the next. Within a short member, no roll is far enough to break a slow link."""
+    return series if n_members == 1 else series.unflatten(-1, (-1, n_members)).roll(places, -1).flatten(-2)
+
+
 @dataclass(frozen=True)
 class Design:
     """The marginal model's terms, as an orthonormal basis that carries the roots of the weights."""
@@ -34,6 +39,7 @@ class Design:
 
     def _rolls(self, series: Tensor) -> Tensor:
         """The reference rolls with the roots of the weights, (..., reference, series, sample)."""
+        series = _pass_on(series, self.pairs.n_members)
         twice, length, root = torch.cat([series, series], dim=-1), series.shape[-1], self.weights.sqrt()
         rolls = series.new_empty(*series.shape[:-2], constants.N_REFERENCES, *series.shape[-2:])
         for roll, offset in zip(rolls.unbind(-3), self.references, strict=True):
@@ -90,7 +96,8 @@ class Null:
 
         Both have the same expectation. The second does not depend on where the record wraps, so its mean is steadier.
         """
-        tensors = self.whitened, self.errors, self.leverages, self.variances, self.groups
+        errors, variances = (_pass_on(x, n_members, -1) for x in (self.errors, self.variances))
+        tensors = self.whitened, errors, self.leverages, variances, self.groups
         size = 16 * math.prod(self.whitened.shape[-2:]) * self.errors.shape[-2]
         together, apart = in_parts(partial(_rolled_statistics, step=n_members), size, *tensors)
         return together, apart

@@ -12,6 +12,7 @@ from xkausal._sampling import Sampling
 from xkausal.koopman import fixed_design
 from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
 from xkausal.observables.terms import Past
+from xkausal.significance.choice import independent_members
 
 NAMES = ("cause", "effect")
 
@@ -80,6 +81,21 @@ def test_a_responder_in_short_members_gives_zero(rng):
     records = [estimates.short_members(rng, 0.95, 0.6) for _ in range(20)]
     options = {"time_shifts": 1, "relative": True, "member_dim": "member"}
     assert abs(np.mean([ds.kausal.causal_measure("effect", "cause", **options) for ds in records])) < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
+def test_many_short_runs_of_chaos_show_the_driver():
+    runs, names = xkausal.systems.rossler(dt=0.1, n_trajectories=20, seed=1000), ("oscillator2", "oscillator1")
+    true, reverse = (runs.kausal.permutation_test(*names[::way], time_shifts=1, member_dim="member") for way in (1, -1))
+    assert true.p_value.item() <= 0.05
+    assert true.causal_measure / true.marginal_error > 10 * abs(reverse.causal_measure / reverse.marginal_error)
+
+
+@pytest.mark.parametrize(("shared", "expected"), [(0, 20), (0.25, 20 / (1 + 19 * 0.25**2)), (1, 1)])
+def test_members_count_by_what_they_share_however_short_they_are(rng, shared, expected):
+    own, common = rng.standard_normal((50, 6, 20, 4)), rng.standard_normal((50, 6, 1, 4))
+    counts = [independent_members(x) for x in np.sqrt(1 - shared) * own + np.sqrt(shared) * common]
+    assert np.median(counts) == pytest.approx(expected, rel=0.2)
 
 
 def test_a_few_months_move_observed_measures_little(data):

@@ -51,10 +51,16 @@ def _members_differ(values: np.ndarray) -> bool:
 
 
 def independent_members(values: np.ndarray) -> int:
-    """How many unrelated members hold as much as these do, judged by their changes from step to step."""
-    changes = np.diff(values, axis=0).transpose(1, 0, 2).reshape(values.shape[1], -1)
-    gram = changes @ changes.T
-    return max(1, round(np.trace(gram) ** 2 / np.square(gram).sum()))
+    """How many unrelated members hold as much as these J do: J / (1 + (J − 1) r²).
+
+    r is the mean correlation between members' changes from step to step. It is averaged before it is squared,
+    since any two short members correlate by chance.
+    """
+    changes, n_members = np.diff(values, axis=0), values.shape[1]
+    if n_members == 1 or not changes.any():
+        return 1
+    shared = np.square(changes.sum(1)).sum() / np.square(changes).sum() - 1
+    return round(n_members / (1 + shared**2 / (n_members - 1)))
 
 
 def drifts(values: np.ndarray, sampling: Sampling) -> bool:

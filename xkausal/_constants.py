@@ -39,6 +39,8 @@ TAPER = 0.25
 PENALTY, NONLINEAR_PENALTY = 1e-4, 2e-2
 #: Rolls by less than 1 / MARGIN of the record leave a link nearly in place, and do not count as chance.
 MARGIN = 20
+#: This many members count as interchangeable: a roll passes on to the next. Fewer cannot give 199 swaps either.
+FEWEST_MEMBERS = 6
 #: This many evenly spaced rolls are refitted exactly. They calibrate all the others.
 N_REFERENCES = 6
 #: Beyond this many times chance, a roll's own fit counts in its κ′. The observed T leaves its fit out.

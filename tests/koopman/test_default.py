@@ -84,6 +84,18 @@ def test_a_responder_in_short_members_gives_zero(rng):
 
 
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
+@pytest.mark.parametrize("n_members", [4, 8])
+def test_rolls_keep_their_level_for_members_of_unlike_memory(rng, n_members):
+    def series():
+        members = [cases.red(cases.noise(rng, 1, 120), phi) * np.sqrt(1 - phi**2) for phi in (0.1, 0.9) * 4]
+        return ("time", "member"), np.hstack(members[:n_members])
+
+    records = [xr.Dataset({name: series() for name in NAMES}, {"time": np.arange(120.0)}) for _ in range(60)]
+    options = {"time_shifts": 1, "member_dim": "member", "surrogate": "shift", "n_permutations": 99}
+    assert sum(ds.kausal.permutation_test(*NAMES, **options).p_value.item() <= 0.05 for ds in records) <= 8
+
+
+@pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 def test_many_short_runs_of_chaos_show_the_driver():
     runs, names = xkausal.systems.rossler(dt=0.1, n_trajectories=20, seed=1000), ("oscillator2", "oscillator1")
     true, reverse = (runs.kausal.permutation_test(*names[::way], time_shifts=1, member_dim="member") for way in (1, -1))

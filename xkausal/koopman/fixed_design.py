@@ -124,7 +124,8 @@ class FixedDesignModel(HeldOutModel):
         return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
 
     def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
-        if surrogates.kind == "shift":
+        # The fit's own rolls cross between many members. These stay in each, so they hold for members that are unlike.
+        if surrogates.kind == "shift" and self.sampling.n_members < constants.FEWEST_MEMBERS:
             rolled = self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
         pairs, result = self.fit(shift)

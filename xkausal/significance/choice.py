@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import circulant
 
+from xkausal._constants import FEWEST_MEMBERS
 from xkausal._sampling import Sampling
 
-# Swaps among fewer members than this cannot give 199 surrogates.
-_MIN_MEMBERS = 6
 # By what factor plain shifts may understate the null's variance: up to the first they stand as they are,
 # up to the second they are rescaled by season, and beyond it only whole years will do.
 _MILD_INFLATION, _STRONG_INFLATION = 1.08, 1.5
@@ -47,7 +46,7 @@ def _seasonal_inflation(
 
 def _members_differ(values: np.ndarray) -> bool:
     """Members of a reanalysis are near copies, and swapping them would change nothing."""
-    return values.shape[1] >= _MIN_MEMBERS and values.var(1).mean() > 0.1 * values.var((0, 1)).mean()
+    return values.shape[1] >= FEWEST_MEMBERS and values.var(1).mean() > 0.1 * values.var((0, 1)).mean()
 
 
 def independent_members(values: np.ndarray) -> int:

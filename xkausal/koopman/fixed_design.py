@@ -124,7 +124,7 @@ class FixedDesignModel(HeldOutModel):
         return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
 
     def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
-        # The fit's own rolls cross between many members. These stay in each, so they hold for members that are unlike.
+        # With many members the fit's rolls cross between them, and would not hold for members of unlike memory.
         if surrogates.kind == "shift" and self.sampling.n_members < constants.FEWEST_MEMBERS:
             rolled = self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))

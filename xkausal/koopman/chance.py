@@ -18,7 +18,7 @@ from xkausal.koopman.linalg import ROUNDING, TINY, normalised, sum_of_squares, w
 
 
 def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
-    """Give each member's series to the next. Within a short member, no roll is far enough to break a slow link."""
+    """Give each member's series to the next. A slow cause rolled within a short member still resembles itself."""
     if n_members < constants.FEWEST_MEMBERS:
         return series
     return series.unflatten(-1, (-1, n_members)).roll(places, -1).flatten(-2)

@@ -58,6 +58,7 @@ def independent_members(values: np.ndarray) -> int:
     changes, n_members = np.diff(values, axis=0), values.shape[1]
     if n_members == 1 or not changes.any():
         return 1
+    # (J − 1) r, since the variance of a sum of J members is 1 + (J − 1) r times the sum of their variances.
     shared = np.square(changes.sum(1)).sum() / np.square(changes).sum() - 1
     return round(n_members / (1 + shared**2 / (n_members - 1)))
 

@@ -200,6 +200,13 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         constant("FAR_TAIL", 1e9),
         small_p("shared stormy spells, no link", 0.01, climate_cases.stormy_field),
     ),
+    "the misfit in the rolls, ω": (
+        altered(measure, "_misfit", lambda *_: 1.0),
+        Check(
+            "Rössler, 20 short runs: false link",
+            lambda i: calibration.rossler_ensemble(i, reverse=True) <= calibration.LEVEL,
+        ),
+    ),
     "the penalty on the drift's cosines": (
         constant("DRIFT_THRESHOLD", 0),
         found("a plain linear link: found", "linear"),

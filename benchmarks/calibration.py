@@ -101,6 +101,16 @@ def rossler(kind: str, trial: int, reverse: bool = False) -> float:
     return test["p_value"].item()
 
 
+def rossler_ensemble(trial: int, reverse: bool = False) -> float:
+    """Twenty short runs without noise."""
+    runs, names = xkausal.systems.rossler(dt=0.1, n_trajectories=20, seed=trial), ("oscillator2", "oscillator1")
+    with silenced():
+        test = xkausal.permutation_test(
+            runs, *names[:: -1 if reverse else 1], member_dim="member", time_shifts=1, n_permutations=199
+        )
+    return test["p_value"].item()
+
+
 def rates(pool: Executor, test: Callable[[int], object], n_trials: int) -> np.ndarray:
     return (np.array(list(pool.map(test, range(n_trials), chunksize=2))) <= LEVEL).mean(0)
 

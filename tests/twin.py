@@ -171,8 +171,12 @@ def default_estimator(cause, effect, given, shift):
     refitted = sum(ss(whiten(Xr, Xr.T @ M @ Xr, penalty).T @ e, 1) for Xr in rolled)
     plain = sum(ss(whiten(Xr, Xr.T @ Xr, penalty).T @ e, 1) for Xr in rolled)
 
-    # Entry 0 of T, s and the excess belongs to the cause as observed; the others belong to its rolls.
-    excess = fitted = 0
+    def share(T, mu, g, q, theta):
+        z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))
+        return z2 / (z2 + theta * (1 + (g * mu / (0.15 * E)) ** 2))
+
+    # Entry 0 of T and of the excess belongs to the cause as observed; the others belong to its rolls.
+    parts, fitted = [], 0
     for index in np.unique(group):
         own, upto = group == index, group <= index
         q = own.sum()
@@ -194,10 +198,12 @@ def default_estimator(cause, effect, given, shift):
         g = kappa / (W * max(k(V[:, own]), k(U[:, group == 0]) ** 2))
         K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
         T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
-        z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))
         theta = min(3 * (q - 1), 18) if index < 2 else 18 * min(q, 3)
-        s = z2 / (z2 + theta * (1 + (g * mu / (0.15 * E)) ** 2))
-        excess += s * g * (T - mu)
-        fitted += s[0] * U[:, own] @ S[own]
-    F = min(1, E / (excess[0] + E * ss(e - fitted) / ss(e)))  # the rolls share the observed F
+        parts.append((T, mu, g, q, theta))
+        fitted += share(T[0], mu, g, q, theta) * U[:, own] @ S[own]
+    joint, excess = e - fitted, 0
+    for T, mu, g, q, theta in parts:
+        T[1:] /= 1 - np.sum(joint * (H @ joint)) / ss(e)
+        excess += share(T, mu, g, q, theta) * g * (T - mu)
+    F = min(1, E / (excess[0] + E * ss(joint) / ss(e)))  # the rolls share the observed F
     return float(F * excess[0]), float(E + ss(outside[t + h]) / n), F * excess[1:]

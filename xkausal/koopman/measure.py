@@ -5,7 +5,7 @@ members within each time. No branch here depends on the values, so nothing waits
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -82,6 +82,7 @@ def measure(
     joint_errors = errors - (share[..., None] * corrections).sum(-3)
     remaining = sum_of_squares(joint_errors).sum(-1) / sum_of_squares(errors).sum(-1).clamp_min(TINY)
     shrinkage, limit = shrinkage.limited(observed, remaining, marginal_error)
+    shrinkage = replace(shrinkage, misfit=_misfit(joint_errors, errors, design))
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
@@ -145,6 +146,16 @@ def _overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
         size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / len(pairs)
         total[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
     return total
+
+
+def _misfit(joint_errors: Tensor, errors: Tensor, design: Design) -> Tensor:
+    """ω, (..., 1, 1): it raises a roll's T for what the ridge penalty leaves of the design's terms in the errors.
+
+    That is a function of the effect's past, so a mere responder fits some of it and its rolls do not. It is large only
+    in nearly noise-free records. It is taken from the joint errors, so that a strong link does not count as misfit.
+    """
+    share = sum_of_squares(joint_errors @ design.basis.mT).sum(-1) / sum_of_squares(errors).sum(-1).clamp_min(TINY)
+    return 1 / (1 - share).clamp_min(ROUNDING)[..., None, None]
 
 
 def _centred(rows: Tensor, weights: Tensor) -> Tensor:

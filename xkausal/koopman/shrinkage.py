@@ -22,6 +22,8 @@ class Shrinkage:
     unit: Tensor
     #: The share by which one unit of a surrogate's T raises its own κ′.
     self_inflation: Tensor
+    #: ω, the factor on a surrogate's T for the misfit that the ridge penalty leaves.
+    misfit: Tensor | float = 1.0
 
     def shares(self, statistics: Tensor) -> Tensor:
         excess = (statistics / self.chance - 1).square() + TINY
@@ -36,7 +38,7 @@ class Shrinkage:
     def of_surrogates(self, statistics: Tensor) -> Tensor:
         """Their Δ, from T̃. A surrogate's κ′ counts its own fit as noise, so its large values of T come out too low."""
         far = (statistics - constants.FAR_TAIL * self.chance).clamp_min(0)
-        return self.shrunk(statistics * (1 + self.self_inflation * far))
+        return self.shrunk(statistics * self.misfit * (1 + self.self_inflation * far))
 
     def limited(self, observed: Tensor, remaining: Tensor, marginal_error: Tensor) -> tuple[Self, Tensor]:
         """Scaled by F, so that Δ + `remaining` × `marginal_error` ≤ `marginal_error`. Also gives F."""

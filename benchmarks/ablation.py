@@ -18,7 +18,7 @@ from benchmarks import calibration, cases, climate_cases, estimates
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import chance, fixed_design, measure, shrinkage
+from xkausal.koopman import chance, fixed_design, marginal, measure, shrinkage
 from xkausal.observables import terms
 
 Patch = Callable[[], AbstractContextManager]
@@ -139,8 +139,12 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         MOVEMENT,
     ),
     "the overlap correction": (
-        altered(measure, "_overlap", lambda _, residuals, *rest: 0 * residuals),
+        altered(marginal, "_overlap", lambda overlap, residuals, *rest: overlap(0 * residuals, *rest)),
         bias("e' = 0.6e + 0.5c, white c", 2),
+    ),
+    "the overlap that k misses, ψ": (
+        altered(marginal, "_scale", lambda _, loss, *rest: torch.ones_like(loss)),
+        bias(estimates.PERSISTENT, 6)._replace(n_trials=500),
     ),
     "the share that the design leaves, k": (
         altered(measure, "fit_null", _all_kept),

@@ -62,6 +62,7 @@ def unlinked(pool: Executor, n_trials: int) -> None:
     write_table("unlinked", ["case", "records", *(f"shift {s}" for s in SHIFTS), "intervals above zero"], rows)
 
 
+PERSISTENT = "e' = 0.6e + 0.5c, φ = 0.9"
 SLOW = "e' = 0.6e + 0.8c, φ = 0.97"
 MEMBERS = "e' = 0.6e + 0.6c, φ = 0.95, in 20 members of 24 months, `anomalies=False`"
 CYCLE = "e' = 0.6e + 0.5c, φ = 0.5, plus a seasonal cycle in c, `anomalies=False`"
@@ -72,7 +73,7 @@ KNOWN = {
     "e' = 0.6e + 0.5c, φ = 0.8": (0.8, 0.5, 1),
     "e' = 0.6e + 2c, φ = 0.5": (0.5, 2.0, 1),
     "e' = 0.6e + 0.4c, φ = 0.7, three channels": (0.7, 0.4, 3),
-    "e' = 0.6e + 0.5c, φ = 0.9": (0.9, 0.5, 1),
+    PERSISTENT: (0.9, 0.5, 1),
     SLOW: (0.97, 0.8, 1),
     MEMBERS: (0.95, 0.6, 1),
     CYCLE: (0.5, 0.5, 1),
@@ -93,6 +94,13 @@ def truth(title: str, shift: int) -> float:
     return np.linalg.matrix_power([[0.6, strength], [0, memory]], shift)[0, 1] ** 2 * unknown
 
 
+def joint_error(title: str, shift: int) -> float:
+    """That of the noise which enters e and c after the start."""
+    memory, strength, _ = KNOWN[title]
+    powers = [np.linalg.matrix_power([[0.6, strength], [0, memory]], j)[0] for j in range(shift)]
+    return (np.square(powers) @ [1, 1 - memory**2]).sum()
+
+
 def short_members(rng: cases.Rng, memory: float, strength: float) -> xr.Dataset:
     """The last 24 months of 20 independent records."""
     cause = cases.red(cases.noise(rng, 20), memory) * np.sqrt(1 - memory**2)
@@ -100,17 +108,19 @@ def short_members(rng: cases.Rng, memory: float, strength: float) -> xr.Dataset:
     return xr.Dataset({name: (("time", "member"), x[-24:]) for name, x in series.items()}, {"time": np.arange(24.0)})
 
 
-def known_test(title: str, shifts: Sequence[int], trial: int) -> xr.Dataset:
+def known_test(title: str, shifts: Sequence[int], trial: int, length: int | None = None) -> xr.Dataset:
     rng = np.random.default_rng([zlib.crc32(title.encode()), trial])
     memory, strength, channels = KNOWN.get(title, (0.0, 0.35, 1))
+    if title == MEMBERS:
+        return tested(short_members(rng, memory, strength), shifts, anomalies=False, member_dim="member")
     cause = cases.red(cases.noise(rng, channels), memory) * np.sqrt(1 - memory**2)
     effect = cases.driven(rng, 0.6, strength * (cause if title in KNOWN else cause**2 - 1))
     if title == CYCLE:
         cause = cause + 3 * np.sin(np.pi / 6 * np.arange(len(cause)))[:, None]
+    options = {"anomalies": False} if title in (RAW_QUADRATIC, CYCLE) else {}
     record = cases.monthly(cause=cause, effect=effect)
-    options = {"anomalies": False} if title in (RAW_QUADRATIC, MEMBERS, CYCLE) else {}
-    if title == MEMBERS:
-        record, options = short_members(rng, memory, strength), options | {"member_dim": "member"}
+    if length is not None:
+        record = record.isel(time=slice(length)).assign_coords(time=np.arange(float(length)))
     return tested(record, shifts, **options)
 
 
@@ -129,23 +139,25 @@ def known(pool: Executor, n_trials: int) -> None:
     write_table("intervals", ["case", "bias, shift 1", "bias, shift 2", "covered, shift 1", "covered, shift 2"], rows)
 
 
-def long_shift(pool: Executor, n_trials: int, shift: int = 6) -> None:
+def long_shift(pool: Executor, n_trials: int) -> None:
+    white, _, red, *_ = KNOWN
+    settings = [(title, None, 6) for title in (red, PERSISTENT, SLOW)]
+    settings += [(title, None, 12) for title in (PERSISTENT, SLOW)] + [(title, 60, 1) for title in (white, red, SLOW)]
     rows = []
-    for title in (title for title, (memory, *_) in KNOWN.items() if memory >= 0.8 and title != MEMBERS):
-        (memory, strength, _), delta = KNOWN[title], truth(title, shift)
-        # The error with the cause is that of the noise which enters e and c after the start.
-        powers = [np.linalg.matrix_power([[0.6, strength], [0, memory]], j)[0] for j in range(shift)]
-        error = delta + (np.square(powers) @ [1, 1 - memory**2]).sum()
-        tests = list(pool.map(partial(known_test, title, [shift]), range(n_trials), chunksize=10))
+    for title, length, shift in settings:
+        delta = truth(title, shift)
+        error = delta + joint_error(title, shift)
+        tests = list(pool.map(partial(known_test, title, [shift], length=length), range(n_trials), chunksize=10))
         measures, errors, lower, upper = (
             np.array([test[name].item() for test in tests])
             for name in ("causal_measure", "marginal_error", "ci_lower", "ci_upper")
         )
         ratios = measures / delta, errors / error, measures / errors * error / delta
         covered = np.mean((lower <= delta) & (upper >= delta))
-        rows.append([title, f"{delta / error:.1%}", *(f"{x.mean() - 1:+.1%}" for x in ratios), f"{covered:.1%}"])
-    header = ["case", "true relative Δ", "bias of Δ", "of the marginal error", "of the relative Δ", "Δ covered"]
-    write_table("long_shift", header, rows)
+        case = [title, length or cases.N_MONTHS, shift, f"{delta / error:.1%}"]
+        rows.append([*case, *(f"{x.mean() - 1:+.1%}" for x in ratios), f"{covered:.1%}"])
+    biases = ["bias of Δ", "of the marginal error", "of the relative Δ"]
+    write_table("long_shift", ["case", "times", "shift", "true relative Δ", *biases, "Δ covered"], rows)
 
 
 def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:

@@ -77,6 +77,14 @@ def test_a_known_measure_is_unbiased_and_covered(title):
     assert covered.item() >= 0.85
 
 
+def test_a_persistent_cause_and_the_error_stay_near_their_closed_forms_at_a_long_shift():
+    tests = [estimates.known_test(estimates.PERSISTENT, [6], trial) for trial in range(100)]
+    delta, error = np.mean([[test.causal_measure.item(), test.marginal_error.item()] for test in tests], axis=0)
+    true = estimates.truth(estimates.PERSISTENT, 6)
+    assert delta == pytest.approx(true, rel=0.15)
+    assert error == pytest.approx(true + estimates.joint_error(estimates.PERSISTENT, 6), rel=0.15)
+
+
 def test_a_responder_in_short_members_gives_zero(rng):
     records = [estimates.short_members(rng, 0.95, 0.6) for _ in range(20)]
     options = {"time_shifts": 1, "relative": True, "member_dim": "member"}

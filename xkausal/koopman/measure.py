@@ -16,7 +16,8 @@ from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join
 from xkausal.koopman.chance import Design, Null, fit_null, without_dependence
 from xkausal.koopman.drift import Drift, without_drift
-from xkausal.koopman.linalg import ROUNDING, TINY, normalised, orthonormalise, residualise, sum_of_squares, whitener
+from xkausal.koopman.linalg import ROUNDING, TINY, normalised, residualise, sum_of_squares, whitener
+from xkausal.koopman.marginal import fit_marginal
 from xkausal.koopman.shrinkage import Shrinkage, fit_shrinkage
 
 
@@ -50,7 +51,7 @@ def measure(
     `linear` and `nonlinear` are the groups of the cause's terms. `conditions` must hold a constant, and
     `penalties` are their ridge penalties, as shares of their sums of squares.
     """
-    design, errors, marginal_error = _fit_marginal(targets, conditions, penalties, pairs)
+    design, errors, marginal_error, scale = fit_marginal(targets, conditions, penalties, pairs)
     weights, sizes = design.weights, [group.shape[-2] for group in (*linear, *nonlinear)]
     groups, n_linear = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), sum(sizes[: len(linear)])
 
@@ -75,8 +76,8 @@ def measure(
 
     # Step 6: shrink each group's excess over chance, and add them up.
     kurtosis = sum_of_squares(null.leverages)[..., None] * weights.sum() ** 2 / (weights @ weights)
-    kept = kept.maximum(_least_kept(directions[..., : sizes[0], :], design))
-    unit = inflation / (kept * weights.sum())
+    scale = scale[..., None, None] / kept.maximum(_least_kept(directions[..., : sizes[0], :], design))
+    unit = inflation * scale / weights.sum()
     shrinkage = fit_shrinkage(sizes, len(linear), mean, unit, kurtosis, errors, marginal_error)
     share = shrinkage.shares(observed)
     joint_errors = errors - (share[..., None] * corrections).sum(-3)
@@ -86,7 +87,7 @@ def measure(
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
-    factors, squares = share * limit / (kept * weights), corrections.square().sum(-2)
+    factors, squares = share * limit * scale / weights, corrections.square().sum(-2)
     gain = (factors * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
     return Measure(
         delta=delta,
@@ -101,21 +102,6 @@ def measure(
     )
 
 
-def _fit_marginal(
-    targets: Tensor, conditions: Tensor, penalties: Tensor, pairs: Pairs
-) -> tuple[Design, Tensor, Tensor]:
-    """Step 3: the design, which never sees the cause; the errors e; and the marginal error."""
-    weights = targets.new_tensor(_taper(pairs))
-    root = weights.sqrt()
-    design = Design(orthonormalise(conditions * root, penalties), weights, pairs)
-    residuals = residualise(targets * root, design.basis)
-    whole, kept = (size.sum(-1) for size in design.sizes(residuals))
-    errors = residuals
-    if pairs.shift > 1:
-        errors = errors + residualise(_overlap(residuals / root, design.basis, pairs) * root, design.basis)
-    return design, errors, sum_of_squares(residuals).sum(-1) / weights.sum() * whole / kept
-
-
 def _least_kept(residuals: Tensor, design: Design) -> Tensor:
     """A floor for k, (..., 1, 1), from what the design leaves of the cause.
 
@@ -124,28 +110,6 @@ def _least_kept(residuals: Tensor, design: Design) -> Tensor:
     """
     whole, kept = (size.sum(-1) for size in design.sizes(residuals))
     return (kept / whole).square()[..., None, None]
-
-
-def _taper(pairs: Pairs) -> np.ndarray:
-    """Each sample's weight: a Tukey window. A month that joins the record fades in, so Δ does not jump with it."""
-    place = (np.arange(len(pairs.times)) + 0.5) / len(pairs.times)
-    ramp = np.minimum(np.minimum(place, 1 - place) / constants.TAPER, 1)
-    return np.square(np.sin(np.pi / 2 * ramp)).repeat(pairs.n_members)
-
-
-def _overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
-    """The sum of c_j times the residual j times earlier, where c_j is the mean j-th diagonal of the hat matrix.
-
-    The errors of neighbouring samples overlap. Slow terms fit that overlap, and so take some of the cause's effect
-    with them (Herbst and Johannsen 2024).
-    """
-    total = torch.zeros_like(residuals)
-    for lag in range(1, min(pairs.shift, constants.MOST_LAGS, len(pairs.times))):
-        gap = lag * pairs.n_members
-        overlaps = residuals.new_tensor((pairs.times[lag:] - pairs.times[:-lag] < pairs.shift).repeat(pairs.n_members))
-        size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / len(pairs)
-        total[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
-    return total
 
 
 def _misfit(joint_errors: Tensor, errors: Tensor, design: Design) -> Tensor:

@@ -139,12 +139,8 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         MOVEMENT,
     ),
     "the overlap correction": (
-        altered(marginal, "_overlap", lambda overlap, residuals, *rest: overlap(0 * residuals, *rest)),
+        altered(marginal, "_overlap", lambda _, residuals, *rest: 0 * residuals),
         bias("e' = 0.6e + 0.5c, white c", 2),
-    ),
-    "the overlap that k misses, ψ": (
-        altered(marginal, "_scale", lambda _, loss, *rest: torch.ones_like(loss)),
-        bias(estimates.PERSISTENT, 6)._replace(n_trials=500),
     ),
     "the share that the design leaves, k": (
         altered(measure, "fit_null", _all_kept),

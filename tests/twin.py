@@ -144,9 +144,7 @@ def default_estimator(cause, effect, given, shift):
         rolled = np.hstack([roll(x, r) for r in references])
         return np.sum(rolled * (M @ rolled)) / ss(rolled)
 
-    c = sum(np.trace(H, -j) / n for j in range(1, min(h, 24)))
-    psi = 1 + 2 * (1 / k(e0) - 1) * max(0, c) * n * ss(w) / W**2
-    E = psi * ss(e0) / (W * k(e0))
+    E = ss(e0) / (W * k(e0))
 
     # 4. The cause
     cause_state = reduce(cause)[0]
@@ -197,7 +195,7 @@ def default_estimator(cause, effect, given, shift):
         T, mu = np.array(T), np.mean(apart)
 
         # 6. Δ
-        g = psi * kappa / (W * max(k(V[:, own]), k(U[:, group == 0]) ** 2))
+        g = kappa / (W * max(k(V[:, own]), k(U[:, group == 0]) ** 2))
         K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
         T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
         theta = min(3 * (q - 1), 18) if index < 2 else 18 * min(q, 3)

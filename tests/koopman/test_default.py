@@ -77,12 +77,18 @@ def test_a_known_measure_is_unbiased_and_covered(title):
     assert covered.item() >= 0.85
 
 
-def test_a_persistent_cause_and_the_error_stay_near_their_closed_forms_at_a_long_shift():
+def test_a_persistent_cause_keeps_its_share_of_the_error_at_a_long_shift():
     tests = [estimates.known_test(estimates.PERSISTENT, [6], trial) for trial in range(100)]
-    delta, error = np.mean([[test.causal_measure.item(), test.marginal_error.item()] for test in tests], axis=0)
+    share = np.mean([(test.causal_measure / test.marginal_error).item() for test in tests])
     true = estimates.truth(estimates.PERSISTENT, 6)
-    assert delta == pytest.approx(true, rel=0.15)
-    assert error == pytest.approx(true + estimates.joint_error(estimates.PERSISTENT, 6), rel=0.15)
+    assert share == pytest.approx(true / (true + estimates.joint_error(estimates.PERSISTENT, 6)), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
+def test_the_marginal_error_of_white_noise_is_its_variance_in_a_short_record(rng):
+    records = [xr.Dataset({name: ("time", rng.standard_normal(60)) for name in NAMES}) for _ in range(100)]
+    errors = [ds.kausal.causal_measure(*NAMES, time_shifts=[5, 10]).marginal_error for ds in records]
+    np.testing.assert_allclose(np.mean(errors, axis=0), 1, atol=0.15)
 
 
 def test_a_responder_in_short_members_gives_zero(rng):

@@ -51,7 +51,7 @@ def measure(
     `linear` and `nonlinear` are the groups of the cause's terms. `conditions` must hold a constant, and
     `penalties` are their ridge penalties, as shares of their sums of squares.
     """
-    design, errors, marginal_error, scale = fit_marginal(targets, conditions, penalties, pairs)
+    design, errors, marginal_error = fit_marginal(targets, conditions, penalties, pairs)
     weights, sizes = design.weights, [group.shape[-2] for group in (*linear, *nonlinear)]
     groups, n_linear = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), sum(sizes[: len(linear)])
 
@@ -76,8 +76,8 @@ def measure(
 
     # Step 6: shrink each group's excess over chance, and add them up.
     kurtosis = sum_of_squares(null.leverages)[..., None] * weights.sum() ** 2 / (weights @ weights)
-    scale = scale[..., None, None] / kept.maximum(_least_kept(directions[..., : sizes[0], :], design))
-    unit = inflation * scale / weights.sum()
+    kept = kept.maximum(_least_kept(directions[..., : sizes[0], :], design))
+    unit = inflation / (kept * weights.sum())
     shrinkage = fit_shrinkage(sizes, len(linear), mean, unit, kurtosis, errors, marginal_error)
     share = shrinkage.shares(observed)
     joint_errors = errors - (share[..., None] * corrections).sum(-3)
@@ -87,7 +87,7 @@ def measure(
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
-    factors, squares = share * limit * scale / weights, corrections.square().sum(-2)
+    factors, squares = share * limit / (kept * weights), corrections.square().sum(-2)
     gain = (factors * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
     return Measure(
         delta=delta,

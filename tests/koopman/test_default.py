@@ -110,7 +110,14 @@ def test_rolls_keep_their_level_for_members_of_unlike_memory(rng, n_members):
 
 
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
-def test_many_short_runs_of_chaos_show_the_driver_and_not_the_responder():
+def test_many_short_runs_of_chaos_show_the_driver():
+    runs, names = xkausal.systems.rossler(dt=0.1, n_trajectories=20, seed=1000), ("oscillator2", "oscillator1")
+    true, reverse = (runs.kausal.permutation_test(*names[::way], time_shifts=1, member_dim="member") for way in (1, -1))
+    assert true.p_value.item() <= 0.05
+    assert true.causal_measure / true.marginal_error > 10 * abs(reverse.causal_measure / reverse.marginal_error)
+
+
+def test_a_noise_free_responder_seldom_passes_where_its_driver_does():
     true, reverse = (
         sum(calibration.rossler_ensemble(trial, reverse=way) <= 0.05 for trial in range(10)) for way in (False, True)
     )

@@ -140,11 +140,11 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the overlap correction": (
         altered(marginal, "_overlap", lambda _, residuals, *rest: 0 * residuals),
-        bias("e' = 0.6e + 0.5c, white c", 2),
+        bias(estimates.WHITE, 2),
     ),
     "the share that the design leaves, k": (
         altered(measure, "fit_null", _all_kept),
-        bias("e' = 0.6e + 0.5c, φ = 0.8", 1),
+        bias(estimates.RED, 1),
     ),
     "the floor for k": (
         altered(measure, "_least_kept", lambda _, residuals, design: residuals.new_zeros(())),

@@ -62,15 +62,17 @@ def unlinked(pool: Executor, n_trials: int) -> None:
     write_table("unlinked", ["case", "records", *(f"shift {s}" for s in SHIFTS), "intervals above zero"], rows)
 
 
+WHITE = "e' = 0.6e + 0.5c, white c"
+RED = "e' = 0.6e + 0.5c, φ = 0.8"
 PERSISTENT = "e' = 0.6e + 0.5c, φ = 0.9"
 SLOW = "e' = 0.6e + 0.8c, φ = 0.97"
 MEMBERS = "e' = 0.6e + 0.6c, φ = 0.95, in 20 members of 24 months, `anomalies=False`"
 CYCLE = "e' = 0.6e + 0.5c, φ = 0.5, plus a seasonal cycle in c, `anomalies=False`"
 #: The cause's memory, its coefficient, and the number of channels.
 KNOWN = {
-    "e' = 0.6e + 0.5c, white c": (0.0, 0.5, 1),
+    WHITE: (0.0, 0.5, 1),
     "e' = 0.6e + 0.2c, white c": (0.0, 0.2, 1),
-    "e' = 0.6e + 0.5c, φ = 0.8": (0.8, 0.5, 1),
+    RED: (0.8, 0.5, 1),
     "e' = 0.6e + 2c, φ = 0.5": (0.5, 2.0, 1),
     "e' = 0.6e + 0.4c, φ = 0.7, three channels": (0.7, 0.4, 3),
     PERSISTENT: (0.9, 0.5, 1),
@@ -95,7 +97,7 @@ def truth(title: str, shift: int) -> float:
 
 
 def joint_error(title: str, shift: int) -> float:
-    """That of the noise which enters e and c after the start."""
+    """The true error with the cause known: the variance that later noise in e and c adds to e over `shift` steps."""
     memory, strength, _ = KNOWN[title]
     powers = [np.linalg.matrix_power([[0.6, strength], [0, memory]], j)[0] for j in range(shift)]
     return (np.square(powers) @ [1, 1 - memory**2]).sum()
@@ -140,9 +142,8 @@ def known(pool: Executor, n_trials: int) -> None:
 
 
 def long_shift(pool: Executor, n_trials: int) -> None:
-    white, _, red, *_ = KNOWN
-    settings = [(title, None, 6) for title in (red, PERSISTENT, SLOW)]
-    settings += [(title, None, 12) for title in (PERSISTENT, SLOW)] + [(title, 60, 1) for title in (white, red, SLOW)]
+    settings = [(title, None, 6) for title in (RED, PERSISTENT, SLOW)]
+    settings += [(title, None, 12) for title in (PERSISTENT, SLOW)] + [(title, 60, 1) for title in (WHITE, RED, SLOW)]
     rows = []
     for title, length, shift in settings:
         delta = truth(title, shift)

@@ -17,6 +17,7 @@ import xarray as xr
 from xkausal._runtime.tasks import own_torch_state
 from xkausal.analysis.options import Integers, Options
 from xkausal.prepare.grid.region_cells import RegionLike
+from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.regressors import Regressor
 
@@ -41,6 +42,7 @@ class _Common(TypedDict, total=False):
     member_dim: Hashable | None
     n_modes: int | str
     max_missing: float
+    missing_values: MissingValues
     cell_area: Hashable | xr.DataArray | None
     time_dim: Hashable | None
     feature_dims: Collection[Hashable]

@@ -18,6 +18,7 @@ from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
 from xkausal.observables.resolve import fresh_pair
 from xkausal.prepare.grid.region_cells import RegionLike
+from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.regressors import Regressor, check_regressor
 from xkausal.significance.surrogates import KINDS
@@ -53,8 +54,9 @@ class Options:
     protocol : {"heldout", "paper"}
         ``"paper"`` is the published computation, fitted and scored on the same samples. It is for reproducing
         published work: on climate records its models usually fit exactly, and its test says nothing.
-    anomalies : bool, "auto" or "diurnal"
+    anomalies : bool, "auto", "diurnal" or "harmonic"
         Remove the seasonal cycle. ``"auto"`` does when time is a calendar. ``"diurnal"`` removes the daily cycle alone.
+        ``"harmonic"`` removes a few harmonics of the year, and of the day where there is one, and needs only a year.
     detrend : bool or "auto"
         Remove a linear trend. ``"auto"`` does when time is a calendar, except under ``"paper"``.
     base_period : (first, last), optional
@@ -78,6 +80,9 @@ class Options:
         A response also takes 0, for a plain regression.
     max_missing : float
         Drop cells missing for more than this share of the time. The rest are filled with their climatology.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
     cell_area : str or DataArray, optional
         Area weights. The default is a cell area in the Dataset if there is one, and otherwise cos(latitude).
     time_dim : str, optional
@@ -119,6 +124,7 @@ class Options:
     n_modes: int | str = "auto"
     n_lags: int | str = "auto"
     max_missing: float = 0.2
+    missing_values: MissingValues = None
     cell_area: Any = None
     time_dim: Hashable | None = None
     feature_dims: Collection[Hashable] = ()
@@ -138,7 +144,7 @@ class Options:
         for name in ("anomalies", "detrend", "progress"):
             if isinstance(getattr(self, name), np.bool_):
                 object.__setattr__(self, name, bool(getattr(self, name)))
-        one_of("anomalies", self.anomalies, ("auto", True, False, "diurnal"))
+        one_of("anomalies", self.anomalies, ("auto", True, False, "diurnal", "harmonic"))
         one_of("detrend", self.detrend, ("auto", True, False))
         one_of("progress", self.progress, ("auto", True, False))
         one_of("surrogate", self.surrogate, ("auto", *KINDS))

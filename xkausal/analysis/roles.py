@@ -57,6 +57,7 @@ def select(data: Data, subject: Any, region: RegionLike | None, role: str, optio
                 time_dim=options.time_dim,
                 member_dim=options.member_dim,
                 feature_dims=options.feature_dims,
+                missing_values=options.missing_values,
                 cell_area=area if area is not None and set(area.dims) & set(variable.dims) else None,
             )
         )

@@ -198,11 +198,12 @@ def longest_shift(works: Callable[[int], bool], failing: int) -> int:
 
 def _removal(options: Options, times: SharedTimes) -> CycleRemoval:
     axis = times.axis
-    if options.anomalies is True and axis.dates is None:
+    if options.anomalies in (True, "harmonic") and axis.dates is None:
         raise ValueError(
-            f"anomalies=True needs dates, and the time of {axis.owner} is no calendar. Assign dates to it."
+            f"anomalies={options.anomalies!r} needs dates, and the time of {axis.owner} is no calendar. Assign dates "
+            "to it."
         )
-    seasonal = options.anomalies if options.anomalies in (False, "diurnal") else axis.has_seasons
+    seasonal = options.anomalies if options.anomalies in (False, "diurnal", "harmonic") else axis.has_seasons
     if options.base_period is not None and not seasonal and not axis.is_annual:
         raise ValueError("base_period is for the climatology, and none is removed here. Leave it out.")
     automatic = axis.dates is not None and options.method.standardises

@@ -38,7 +38,7 @@ class CycleRemoval:
         )
 
     def __str__(self) -> str:
-        cycle = {True: "seasonal cycle", "diurnal": "daily cycle"}.get(self.seasonal)
+        cycle = {True: "seasonal cycle", "diurnal": "daily cycle", "harmonic": "harmonics"}.get(self.seasonal)
         return ", ".join(filter(None, [cycle, "linear trend" if self.detrend else None])) or "nothing"
 
 

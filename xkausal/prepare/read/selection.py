@@ -27,7 +27,7 @@ from xkausal.prepare.grid.region_cells import RegionCells, RegionLike, find_regi
 from xkausal.prepare.grid.regions import bounding_box, named_region
 from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import grid_mappings
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.read.values import MissingValues, Storage
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 
@@ -101,6 +101,7 @@ class SelectedField:
         member_dim: Hashable | None = None,
         feature_dims: Collection[Hashable] = (),
         cell_area: xr.DataArray | None = None,
+        missing_values: MissingValues = None,
         averaged: bool = False,
     ) -> SelectedField:
         """`averaged` says that the cells go into one mean, which changes what is said of other dimensions."""
@@ -121,7 +122,7 @@ class SelectedField:
                 f"member_dim={member_dim!r} is the time dimension of {label(variable)}. Name the members'."
             )
         variable = settle_extra_dims(variable, geography, (time.dim, member_dim, *feature_dims), averaged=averaged)
-        storage = Storage.of(variable)
+        storage = Storage.of(variable, missing_values)
         cut = find_region_cells(variable, region, geography, time.dim)
         if isinstance(region, str) and geography is not None:
             _warn_if_partly_covered(variable, region, geography, cut)

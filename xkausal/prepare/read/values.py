@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,6 +15,7 @@ from xkausal.prepare.grid.axes import label
 from xkausal.prepare.read.codes import mask_codes
 from xkausal.prepare.read.packing import ALWAYS_FILL, Packing, declared_fills, numbers_in, valid_range
 
+MissingValues: TypeAlias = float | Collection[float] | Mapping[Hashable, float | Collection[float]] | None
 _NO_VALUE = re.compile(r"miss|fill|no_?(data|obs|value)|invalid|unknown|undefined|not_(avail|proc|obs)", re.IGNORECASE)
 
 
@@ -32,7 +35,7 @@ class Storage:
     precision: float
 
     @classmethod
-    def of(cls, variable: xr.DataArray) -> Storage:
+    def of(cls, variable: xr.DataArray, missing_values: MissingValues = None) -> Storage:
         if variable.dtype.kind not in "iufb":
             way_out = {
                 "m": ", as by dividing it by numpy.timedelta64(1, 'D')",

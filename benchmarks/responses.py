@@ -10,6 +10,7 @@ import xkausal
 from benchmarks import calibration, cases, climate_cases
 from benchmarks.common import DATA, run_parts, silenced, write_table
 
+NAMES = ("cause", "effect", "third", "fourth", "fifth")
 #: x' = Ax + noise, with the cause first, then the effect, then any given variable.
 MATRICES = {
     "c' = 0.5c; e' = 0.5e + 0.4c": [[0.5, 0], [0.4, 0.5]],
@@ -17,6 +18,17 @@ MATRICES = {
     "c' = 0.98c; e' = 0.7e − 0.3c": [[0.98, 0], [-0.3, 0.7]],
     "an oscillator: c' = 0.93c − 0.15e; e' = 0.93e + 0.15c": [[0.93, -0.15], [0.15, 0.93]],
     "c' = 0.8c + 0.4g; e' = 0.8e + 0.3c + 0.5g; g' = 0.9g is given": [[0.8, 0, 0.4], [0.3, 0.8, 0.5], [0, 0, 0.9]],
+}
+PARTS, N_SYSTEMS = ("response", "direct", "mediated"), 8
+POOLED = [[0.7, 0], [0.4, 0.6]]
+#: The numbers of runs, of steps and of copies of each run; and n_lags.
+ENSEMBLES = {
+    "1 of 480 steps": ((1, 480, 1), "auto"),
+    "40 of 12 steps": ((40, 12, 1), "auto"),
+    "the same, `n_lags=1`": ((40, 12, 1), 1),
+    "10 of 48 steps": ((10, 48, 1), "auto"),
+    "5 near copies of 480 steps": ((1, 480, 5), "auto"),
+    "20 runs of 24 steps, each in 5 near copies": ((20, 24, 5), "auto"),
 }
 #: The cause, the effect, what is held fixed, and the coefficient of Kretschmer et al. (2021).
 PUBLISHED = [
@@ -31,26 +43,59 @@ PUBLISHED = [
 ]
 
 
-def linear_system(matrix: list, rng: np.random.Generator, correlation: float = 0.3) -> xr.Dataset:
-    """`correlation` is that of the variables' noise."""
+def _states(matrix: list, rng: np.random.Generator, shape: tuple[int, ...], correlation: float) -> np.ndarray:
+    """(time, ..., variable). `correlation` is that of the variables' noise."""
     size = len(matrix)
-    states = cases.noise(rng, size) @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(size)).T
+    states = rng.standard_normal((*shape, size)) @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(size)).T
     for t in range(1, len(states)):
-        states[t] += np.asarray(matrix) @ states[t - 1]
-    return cases.monthly(**dict(zip(("cause", "effect", "third"), states.T[..., None], strict=False))).squeeze()
+        states[t] += states[t - 1] @ np.transpose(matrix)
+    return states
+
+
+def linear_system(matrix: list, rng: np.random.Generator, correlation: float = 0.3) -> xr.Dataset:
+    states = _states(matrix, rng, (cases.LENGTH,), correlation)
+    return cases.monthly(**dict(zip(NAMES, states.T[..., None], strict=False))).squeeze()
+
+
+def ensemble(matrix: list, rng: np.random.Generator, n_runs: int, n_steps: int, n_copies: int = 1) -> xr.Dataset:
+    """Independent runs with no calendar. Each is there `n_copies` times, with a little noise."""
+    states = _states(matrix, rng, (cases.SPIN_UP + n_steps, n_runs), 0.3)[cases.SPIN_UP :].repeat(n_copies, axis=1)
+    states += 0.02 * (n_copies > 1) * rng.standard_normal(states.shape)
+    return xr.Dataset({name: (("member", "time"), values) for name, values in zip(NAMES, states.T, strict=False)})
 
 
 def true_response(matrix: list, shifts: range = range(1, 13)) -> np.ndarray:
     return np.array([np.linalg.matrix_power(matrix, shift)[1, 0] for shift in shifts])
 
 
-def planted_pattern(rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
-    """A smooth dipole in a 12 × 24 field of weather drives an index."""
+def random_system(rng: np.random.Generator, n_mediators: int) -> np.ndarray:
+    """A stable A for the cause, the effect and the mediators, with memory, a chain through each and feedback."""
+    size = 2 + n_mediators
+    while True:
+        links = rng.random((size, size)) < 0.4
+        links[2:, 0] = links[1, 2:] = True
+        matrix = links * rng.uniform(0.15, 0.6, links.shape) * rng.choice([-1, 1], links.shape)
+        np.fill_diagonal(matrix, rng.uniform(0.2, 0.95, size))
+        is_stable = max(np.abs(np.linalg.eigvals(part)).max() for part in (matrix, matrix[:2, :2])) < 0.97
+        # Beside a smaller peak, the trials could not tell bias from chance.
+        if is_stable and np.abs(true_response(matrix)).max() > 0.4:
+            return matrix
+
+
+def true_parts(matrix: np.ndarray, shifts: range = range(1, 13)) -> np.ndarray:
+    """The total, direct and mediated response, (part, shift)."""
+    total, direct = true_response(matrix, shifts), true_response(np.asarray(matrix)[:2, :2], shifts)
+    return np.array([total, direct, total - direct])
+
+
+def planted_pattern(rng: np.random.Generator, strength: float = 0.6) -> tuple[xr.Dataset, np.ndarray]:
+    """A smooth dipole in a 12 × 24 field of weather drives an index. With no `strength`, it gives the shape."""
     weather = cases.red(gaussian_filter(rng.standard_normal((cases.LENGTH, 12, 24)), (0, 1.5, 1.5)), 0.5)
     rows, columns = np.ogrid[:12, :24]
     pattern = sum(sign * np.exp(-((rows - 6) ** 2 + (columns - at) ** 2) / 14) for sign, at in ((1, 6), (-1, 17)))
-    pattern *= 0.6 / np.tensordot(weather, pattern).std()
-    return cases.monthly(cause=weather, effect=cases.driven(rng, 0.6, np.tensordot(weather, pattern)[:, None])), pattern
+    pattern /= np.tensordot(weather, pattern).std()
+    effect = cases.driven(rng, 0.6, strength * np.tensordot(weather, pattern)[:, None])
+    return cases.monthly(cause=weather, effect=effect), (strength or 1) * pattern
 
 
 def estimate(matrix: list, trial: int) -> np.ndarray:
@@ -75,6 +120,75 @@ def known(pool, n_trials: int) -> None:
     write_table(
         "response_known", ["system", "largest bias / peak", "95% intervals that cover", "range over shifts"], rows
     )
+
+
+def split(matrix: np.ndarray, trial: int, shifts: range = range(1, 13)) -> np.ndarray:
+    """(value or bound, part, shift)."""
+    record = linear_system(matrix, np.random.default_rng(trial))
+    with silenced():
+        result = xkausal.causal_response(record, *NAMES[:2], through=list(NAMES[2 : len(matrix)]), time_shifts=shifts)
+    names = [["response", "direct", "mediated"]]
+    names += [[f"{part}ci_{side}" for part in ("", "direct_", "mediated_")] for side in ("lower", "upper")]
+    return np.array([[result[name].values for name in row] for row in names])
+
+
+def mediation(pool, n_trials: int, first: int = 0) -> None:
+    rows = []
+    for n_mediators in (1, 2, 3):
+        biases, covered = [], []
+        for system in range(first, first + N_SYSTEMS):
+            matrix = random_system(np.random.default_rng([system, n_mediators]), n_mediators)
+            trials = range(system * n_trials, (system + 1) * n_trials)
+            value, low, high = np.stack(list(pool.map(partial(split, matrix), trials, chunksize=10)), axis=1)
+            truth = true_parts(matrix)
+            biases.append(np.abs(value.mean(0) - truth).max(1) / np.abs(truth).max())
+            # Nothing is mediated at shift 1.
+            covered.append(((low <= truth) & (truth <= high))[..., 1:].mean((0, 2)))
+        for name, bias, cover in zip(PARTS, np.transpose(biases), np.transpose(covered), strict=True):
+            figures = f"{bias.mean():.1%}", f"{bias.max():.1%}", f"{cover.mean():.1%}"
+            rows.append([n_mediators, f"`{name}`", *figures, f"{cover.min():.1%} to {cover.max():.1%}"])
+    header = ["mediators", "part", "largest bias / peak", "in the worst system", "95% intervals that cover"]
+    write_table("response_mediation", [*header, "range over systems"], rows)
+
+
+def pooled(shape: tuple[int, int, int], n_lags: int | str, trial: int) -> np.ndarray:
+    record = ensemble(POOLED, np.random.default_rng(trial), *shape)
+    with silenced():
+        result = xkausal.causal_response(record, *NAMES[:2], member_dim="member", time_shifts=[1, 3, 6], n_lags=n_lags)
+    return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values
+
+
+def members(pool, n_trials: int, first: int = 0) -> None:
+    rows, truth = [], true_response(POOLED, [1, 3, 6])
+    for title, (shape, n_lags) in ENSEMBLES.items():
+        trials = range(first, first + n_trials)
+        value, low, high = np.stack(list(pool.map(partial(pooled, shape, n_lags), trials, chunksize=10)), axis=1)
+        covered = calibration.percent(((low <= truth) & (truth <= high)).mean(0))
+        bias = np.abs(value.mean(0) - truth).max() / truth.max()
+        rows.append([title, f"{bias:.1%}", covered, " / ".join(f"{x:.2f}" for x in np.median(high - low, axis=0))])
+    write_table("response_members", ["members", "largest bias / peak", "% covered at shifts 1 / 3 / 6", "width"], rows)
+
+
+def source(strength: float, trial: int) -> np.ndarray:
+    """Shares of cells with p ≤ 0.05 and with q ≤ 0.05, in the source and far from it; and the intervals' coverage."""
+    field, pattern = planted_pattern(np.random.default_rng(trial), strength)
+    with silenced():
+        result = xkausal.causal_response(field, *NAMES[:2], over="cause", time_shifts=1).squeeze()
+    size = np.abs(pattern) / np.abs(pattern).max()
+    truth = pattern * bool(strength)
+    p, q = ((result[name] <= 0.05).values for name in ("p_value", "q_value"))
+    covered = ((result["ci_lower"] <= truth) & (truth <= result["ci_upper"])).mean().item()
+    far = size < (0.05 if strength else 2)
+    return np.array([q.any(), q[size > 0.5].mean(), p[far].mean(), q[far].sum() / max(q.sum(), 1), covered])
+
+
+def sources(pool, n_trials: int, first: int = 0) -> None:
+    rows = []
+    for strength in (0, 0.3, 0.6):
+        shares = np.mean(list(pool.map(partial(source, strength), range(first, first + n_trials), chunksize=5)), 0)
+        rows.append([strength, *(f"{share:.1%}" for share in shares)])
+    header = ["maps with any q ≤ 0.05", "source cells with q ≤ 0.05", "other cells with p ≤ 0.05", "false discoveries"]
+    write_table("response_sources", ["forcing / noise", *header, "intervals that cover"], rows)
 
 
 def _false_alarms(name: str, trial: int) -> np.ndarray:

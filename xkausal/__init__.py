@@ -22,6 +22,7 @@ from xkausal.prepare.grid.flatten import flatten, unflatten
 from xkausal.prepare.grid.region_cells import select_region
 from xkausal.prepare.grid.regions import REGIONS, Region
 from xkausal.prepare.tables.open_index import open_index
+from xkausal.prepare.time.lags import Lagged
 from xkausal.regressors import DMD, PINV, Ridge
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "REGIONS",
     "KausalAccessor",
     "KausalWarning",
+    "Lagged",
     "Region",
     "Ridge",
     "__version__",

@@ -6,6 +6,7 @@ A record is a matrix whose rows run through time, and through the ensemble membe
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,6 +40,8 @@ class Pairs:
     shift: int
     n_lags: int
     n_members: int
+    #: (time, member): which samples count, where the members differ in that. None is all.
+    mask: np.ndarray | None = None
 
     def rows(self, offset: int = 0) -> np.ndarray:
         """The record's rows `offset` steps after each starting time."""
@@ -54,7 +57,12 @@ class Pairs:
         return self.shift + self.n_lags - 1
 
     def where(self, keep: np.ndarray | slice) -> Pairs:
-        return replace(self, times=self.times[keep])
+        return replace(self, times=self.times[keep], mask=None if self.mask is None else self.mask[keep])
+
+    @property
+    def counted(self) -> np.ndarray:
+        """`mask`, spelled out."""
+        return np.ones((len(self.times), self.n_members), dtype=bool) if self.mask is None else self.mask
 
     def __len__(self) -> int:
         return len(self.times) * self.n_members
@@ -70,7 +78,7 @@ class Pairs:
         return folds
 
     def can_cross_validate(self) -> bool:
-        if len(self.times) < N_FOLDS or len(self) < 20:
+        if len(self.times) < N_FOLDS or self.counted.sum() < 20:
             return False
         return all(len(self) - (fold.gap_stop - fold.gap_start) >= 8 for fold in self.folds())
 
@@ -82,7 +90,7 @@ class Sampling:
     #: Each time's place on the regular axis. It jumps at a gap.
     steps: np.ndarray
     n_members: int = 1
-    #: Which times may be predicted. None allows all.
+    #: Which (time, member) may be predicted. One column serves every member, and None allows all.
     is_target: np.ndarray | None = None
     #: Each time's place in the year, where time is a calendar.
     slots: np.ndarray | None = None
@@ -97,11 +105,21 @@ class Sampling:
 
     @property
     def n_targets(self) -> int:
-        return self.n_times if self.is_target is None else int(self.is_target.sum())
+        """For a member, on average."""
+        return self.n_times if self.is_target is None else math.ceil(self.is_target.sum(0).mean())
+
+    @property
+    def has_member_masks(self) -> bool:
+        return self.is_target is not None and self.is_target.shape[1] > 1
+
+    def count(self, target_times: np.ndarray) -> int:
+        """The number of samples at these times, over all members."""
+        share = 1 if self.is_target is None else self.is_target[target_times].mean()
+        return round(share * len(target_times) * self.n_members)
 
     def effective_size(self, pairs: Pairs) -> int:
         """The number of samples to size a model by."""
-        return len(pairs.times) * self.n_independent
+        return int(pairs.counted.sum()) * self.n_independent // self.n_members
 
     def most_terms(self, pairs: Pairs) -> int:
         """The default estimator's design is cut off at half as many terms as there are samples."""
@@ -121,6 +139,7 @@ class Sampling:
         """Every start with `n_lags` states up to it and a target `shift` later, and no gap between."""
         times = np.arange(n_lags - 1, max(n_lags - 1, self.n_times - shift))
         times = times[self.steps[times + shift] - self.steps[times - n_lags + 1] == shift + n_lags - 1]
-        if self.is_target is not None:
-            times = times[self.is_target[times + shift]]
-        return Pairs(times, shift, n_lags, self.n_members)
+        if self.is_target is None:
+            return Pairs(times, shift, n_lags, self.n_members)
+        mask = self.is_target[times + shift]
+        return Pairs(times, shift, n_lags, self.n_members, mask if self.has_member_masks else None).where(mask.any(1))

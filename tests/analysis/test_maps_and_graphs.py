@@ -110,7 +110,8 @@ def test_exact_paths_show_each_link_at_its_own_lag_with_its_sign(rng):
     assert {edge: edges[edge]["time_shifts"] for edge in edges} == {("x", "y"): [2], ("x", "w"): [3]}
     assert edges["x", "y"]["sign"] == -1
     anomalies = ds.kausal.anomalies(detrend=True)
-    assert edges["x", "y"]["response"] == pytest.approx(-0.5 * float(anomalies.x.std() / anomalies.y.std()), rel=0.25)
+    for name in ("response", "coefficient"):
+        assert edges["x", "y"][name] == pytest.approx(-0.5 * float(anomalies.x.std() / anomalies.y.std()), rel=0.25)
     assert (direct.q_value.sel(cause="x", effect="y") <= 0.05).all()
 
 

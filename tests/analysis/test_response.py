@@ -103,7 +103,8 @@ def test_a_chain_is_all_mediated_and_a_shortcut_is_direct(rng):
     split = chain.kausal.causal_response(*NAMES, **options)
     assert ((split.direct_ci_lower < 0) & (split.direct_ci_upper > 0) & (split.mediated_ci_lower > 0)).all()
     xr.testing.assert_allclose(split.response, split.direct + split.mediated)
-    xr.testing.assert_allclose(split.response, chain.kausal.causal_response(*NAMES, time_shifts=[2, 3]).response)
+    total = chain.kausal.causal_response(*NAMES, given="third", time_shifts=[2, 3])
+    xr.testing.assert_allclose(split.response, total.response)
     shortcut = responses.linear_system([[0, 0, 0], [0.5, 0.6, 0.5], [0.5, 0, 0.6]], rng, correlation=0)
     np.testing.assert_allclose(shortcut.kausal.causal_response(*NAMES, **options).direct, [0.3, 0.18], atol=0.13)
 
@@ -162,3 +163,51 @@ def test_no_mediator_is_dropped_in_silence(rng):
     assert result.direct_ci_lower < 0 < result.direct_ci_upper < result.response
     with pytest.warns(xkausal.KausalWarning, match="only 3 of the 9 EOFs"):
         ds.kausal.causal_response(*NAMES, through="field", time_shifts=12)
+
+
+def test_a_map_over_the_cause_keeps_its_level_and_finds_a_source():
+    _, _, alarms, _, _ = np.mean([responses.source(0, trial) for trial in range(5000, 5012)], axis=0)
+    assert 0.025 < alarms < 0.085
+    _, found, _, false_discoveries, _ = np.mean([responses.source(0.6, trial) for trial in range(5000, 5004)], axis=0)
+    assert found > 0.8
+    assert false_discoveries < 0.05
+
+
+@pytest.fixture
+def components(rng):
+    ds = responses.linear_system([[0.8, 0, -0.2], [0.5, 0.3, -0.5], [0.2, 0, 0.8]], rng)
+    return ds.assign(rmm=xr.concat([ds.cause, ds.third], "component").assign_coords(component=["RMM1", "RMM2"]))
+
+
+def test_each_component_gets_a_response_with_the_others_held_fixed(components):
+    result = components.kausal.causal_response("rmm", "effect", time_shifts=[1, 2])
+    assert result.response.dims == ("time_shift", "component")
+    np.testing.assert_allclose(result.response[0], [0.5, -0.5], atol=0.13)
+    own = components.kausal.causal_response("third", "effect", given="cause", time_shifts=[1, 2])
+    xr.testing.assert_allclose(result.sel(component="RMM2", drop=True), own)
+
+
+def test_components_are_averaged_only_on_request_or_with_a_warning(components):
+    ds = components.assign(mean=components.rmm.mean("component"))
+    asked = ds.kausal.causal_response("rmm", "effect", time_shifts=1, feature_dims="component")
+    xr.testing.assert_allclose(asked, ds.kausal.causal_response("mean", "effect", time_shifts=1))
+    field = ds.effect.expand_dims(x=2).copy(data=[ds.effect, ds.effect.roll(time=50)])
+    with pytest.warns(xkausal.KausalWarning, match="'rmm' has 2 series .* are averaged"):
+        ds.kausal.causal_response(field, "rmm", over="cause", time_shifts=1)
+    both = ds.kausal.causal_response("rmm", field.rename(x="component"), time_shifts=1)
+    assert both.response.dims == ("time_shift", "cause_component", "component")
+
+
+@pytest.mark.parametrize("paths", ["direct", "exact", "all"])
+def test_a_graph_gives_the_same_response(system, paths):
+    shifts = [3, 0, 1]
+    graph = system.kausal.causal_graph(time_shifts=shifts, paths=paths, n_permutations=39)
+    for cause, effect, given in (("cause", "effect", "third"), ("effect", "third", "cause")):
+        own = system.kausal.causal_response(cause, effect, given=given, time_shifts=shifts, standardize=True)
+        np.testing.assert_allclose(graph.response.sel(cause=cause, effect=effect), own.response, rtol=1e-5)
+
+
+def test_a_graph_gives_components_no_sign(components):
+    link = components.kausal.causal_graph(["rmm", "effect"], time_shifts=1).sel(cause="rmm", effect="effect").squeeze()
+    assert link.q_value < 0.05
+    assert (link.response.isnull(), link.coefficient.isnull(), link.sign) == (True, True, 0)

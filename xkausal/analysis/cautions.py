@@ -17,7 +17,7 @@ _MAX_NAMED = 3
 def warn_about_the_pair(study: Study) -> None:
     """For one cause and one effect."""
     warn_if_smoothed(study, (1, 0))
-    effect, cause = (group.fields[0].selection.time for group in study.variables[:2])
+    effect, cause = (group.fields[0].selection for group in study.variables[:2])
     warn_if_lead_differs(cause, effect, study.options.shifts)
 
 

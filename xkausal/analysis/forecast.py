@@ -94,7 +94,7 @@ def conditional_forecast(
         parts = [
             field.to_grid(part, dims) for field, part in zip(group.fields, np.split(values, edges, -1), strict=True)
         ]
-        names = [str(field.selection.variable.name) for field in group.fields]
+        names = [field.selection.name for field in group.fields]
         joined = (
             parts[0] if len(parts) == 1 else xr.concat(parts, "variable", join="exact").assign_coords(variable=names)
         )

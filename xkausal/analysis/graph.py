@@ -1,7 +1,7 @@
 """The test for every ordered pair of a set of variables."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,6 +12,7 @@ import xarray as xr
 from xkausal._checks import one_of, warn
 from xkausal._runtime import tasks
 from xkausal.analysis.cautions import largest_significant, warn_if_same_step, warn_if_smoothed
+from xkausal.analysis.graph_responses import has_mean, pair_responses
 from xkausal.analysis.keywords import GraphOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
 from xkausal.analysis.options import Data, Options
@@ -23,12 +24,18 @@ from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.model import move
 from xkausal.prepare.convert import as_xarray
 from xkausal.prepare.time.coordinate import timed_fields
+from xkausal.prepare.time.lags import lagged_name, without_lag
 from xkausal.significance import statistics
 
 _CLEAR_SIGN = 2
+_RESPONSE = "by every path; holds every node fixed up to the time of the cause"
+_COEFFICIENT = "in standard deviations; holds fixed what the test does, and the cause a step earlier"
 
 
 def _node_name(node: Any, dataset: xr.Dataset | None) -> str:
+    node, lag = without_lag(node)
+    if lag:
+        return lagged_name(_node_name(node, dataset), lag)
     node = as_xarray(node)
     if names_a_region(node, dataset):
         region = node[1]
@@ -47,7 +54,8 @@ def _nodes(data: Data, variables: Any, options: Options) -> dict[str, Any]:
         given = [item.name if isinstance(item, xr.DataArray) else item for item in whole if not isinstance(item, tuple)]
         variables = [name for name in timed_fields(dataset, options.time_dim) if name not in given]
     if not isinstance(variables, Mapping):
-        listed = [variables] if isinstance(variables, str | xr.DataArray) or variables is None else list(variables)
+        is_one = isinstance(variables, str | xr.DataArray) or not isinstance(variables, Iterable)
+        listed = [variables] if is_one else list(variables)
         names = [_node_name(node, dataset) for node in listed]
         if len(set(names)) < len(names):
             raise ValueError(f"Two nodes have the same name: {names}. Pass variables as a dict from names to nodes.")
@@ -90,9 +98,11 @@ def causal_graph(
     Dataset
         ``causal_measure``, ``p_value`` and ``q_value`` on ``(cause, effect, time_shift)``, NaN on the
         diagonal. Δ is in each effect's units squared: divide by the coordinate ``marginal_error`` to compare
-        edges. q is the Benjamini–Hochberg false discovery rate over the pairs, at each shift. ``response`` is the
-        linear response in standard deviations, and ``sign`` its sign, or 0 where it lies within two standard errors
-        of zero. At shift 0 a link has no direction, and both directions hold the same p, q and sign.
+        edges. q is the Benjamini–Hochberg false discovery rate over the pairs, at each shift. ``response`` is what
+        ``causal_response(standardize=True)`` gives for the two area means, with the other nodes as `given`: it counts
+        every path, whatever `paths` is. ``coefficient`` is the slope of the link alone, given what its test holds
+        fixed, and ``sign`` the sign of that, or 0 within two standard errors of zero. At shift 0 a link has no
+        direction, and both directions hold the same p, q and sign.
     """
     options, data = Options(**keywords, named=keywords.keys()), as_xarray(data)
     one_of("paths", paths, ("direct", "exact", "all"))
@@ -128,9 +138,11 @@ def causal_graph(
     with tasks.progress_bar(options.progress, "Pairs") as advance:
         results = np.concatenate(tasks.compute(batches, advance))
     order = [test.shifts.index(shift) for shift in options.shifts]
-    response, t, measure, p, error = results[:, :5, order].transpose(1, 0, 2)
+    coefficient, t, measure, p, error = results[:, :5, order].transpose(1, 0, 2)
     p = statistics.pooled_p_values(p, results[:, 5:, order], test.count, "pairs")
-    sign = np.sign(t) * (np.abs(t) >= _CLEAR_SIGN)
+    response = pair_responses(study, kept, network.means, len(nodes))[tuple(np.transpose(pairs))]
+    has_means = np.array([has_mean(study, node) for node in range(len(nodes))])[np.array(pairs)].all(1, keepdims=True)
+    coefficient, sign = np.where(has_means, coefficient, np.nan), np.sign(t) * (np.abs(t) >= _CLEAR_SIGN) * has_means
     if 0 in options.shifts:
         column = options.shifts.index(0)
         p[:, column], sign[:, column] = _without_direction(np.column_stack([p[:, column], sign[:, column]]), pairs).T
@@ -162,8 +174,9 @@ def causal_graph(
             "causal_measure": square(measure, long_name="causal measure"),
             "p_value": square(p, **P_VALUE_ATTRS),
             "q_value": square(q, **Q_VALUE_ATTRS),
-            "response": square(response, long_name="linear response in standard deviations", units="1"),
-            "sign": square(sign, long_name="sign of the linear response", units="1"),
+            "response": square(response, long_name="response in standard deviations", units="1", comment=_RESPONSE),
+            "coefficient": square(coefficient, long_name="link coefficient", units="1", comment=_COEFFICIENT),
+            "sign": square(sign, long_name="sign of the link coefficient", units="1"),
         },
         {
             "cause": list(nodes),

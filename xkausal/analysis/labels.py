@@ -13,6 +13,7 @@ from xkausal.analysis.targets import months_apart
 from xkausal.koopman.protocol import Protocol
 from xkausal.prepare.grid.axes import Labelled
 from xkausal.prepare.read.field import CleanedField
+from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.surrogates import Surrogates
 
 _MAX_GAPS_LISTED = 20
@@ -36,7 +37,7 @@ def shift_coordinate(study: Study, shifts: Sequence[int] | np.ndarray, dim: Any 
 def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Variable]:
     """For one cause and one effect. With one value a year, the shift alone does not say how far apart they are."""
     coords: dict[Any, xr.Variable] = {"time_shift": shift_coordinate(study, shifts)}
-    offset = months_apart(*(study.variables[index].fields[0].selection.time for index in (1, 0)))
+    offset = months_apart(*(study.variables[index].fields[0].selection for index in (1, 0)))
     if offset is not None:
         leads = offset + int(study.times.axis.step) * np.array(shifts)
         coords["lead_months"] = xr.Variable("time_shift", leads, {"long_name": "months from the cause to the effect"})
@@ -52,11 +53,17 @@ def error_units(fields: Sequence[CleanedField], protocol: Protocol) -> dict[str,
     return {"units": units if units == "1" else f"{units}^2" if re.fullmatch(r"[^\W\d]+", units) else f"({units})^2"}
 
 
+def _region(selection: SelectedField) -> str:
+    """An index keeps the region that it is the mean of."""
+    own = None if selection.grid.ndim else selection.variable.attrs.get("region")
+    return own if isinstance(own, str) else selection.cut.description
+
+
 def _describe_role(study: Study, role: str, indices: Sequence[int], in_modes: bool) -> dict[str, Any]:
     fields = [field for index in indices for field in study.variables[index].fields]
     attrs: dict[str, Any] = {
-        role: ", ".join(str(field.selection.variable.name or "unnamed") for field in fields),
-        f"{role}_region": "; ".join(dict.fromkeys(field.selection.cut.description for field in fields)),
+        role: ", ".join(field.selection.name for field in fields),
+        f"{role}_region": "; ".join(dict.fromkeys(_region(field.selection) for field in fields)),
         f"{role}_weights": "; ".join(dict.fromkeys(field.selection.weighting for field in fields)),
         f"{role}_cells": sum(len(field.cells) for field in fields),
         f"{role}_cells_dropped_constant": sum(field.n_constant for field in fields),
@@ -67,6 +74,13 @@ def _describe_role(study: Study, role: str, indices: Sequence[int], in_modes: bo
         attrs[f"{role}_modes"] = eofs.inputs.shape[1]
         attrs[f"{role}_variance_in_modes"] = round(eofs.explained_variance, 6)
     return attrs
+
+
+def _described(is_target: np.ndarray) -> str:
+    fewest, most = is_target.sum(0).min(), is_target.sum(0).max()
+    if is_target.shape[1] == 1:
+        return f"{most} of {len(is_target)} dates"
+    return f"{fewest} to {most} of {len(is_target)} dates, by member"
 
 
 def provenance(
@@ -98,7 +112,7 @@ def provenance(
         "removed": str(study.removal),
         "base_period": None if options.base_period is None else str(options.base_period),
         "months": options.target_months and ", ".join(map(str, options.target_months)),
-        "when": None if options.when is None or targets is None else f"{targets.sum()} of {len(targets)} dates",
+        "when": None if options.when is None or targets is None else _described(targets),
         "same_step_direction": _SAME_STEP if 0 in options.shifts else None,
         "max_missing": float(options.max_missing),
         "protocol": options.protocol,

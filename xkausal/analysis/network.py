@@ -8,16 +8,16 @@ import xarray as xr
 
 from xkausal._checks import optional_import
 
-_EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "sign")
+_EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "coefficient", "sign")
 
 
 def to_networkx(graph: xr.Dataset, *, alpha: float = 0.05) -> Any:
     """The result of `causal_graph` as a ``networkx.DiGraph``, with an edge wherever q ≤ `alpha`.
 
     An edge carries ``time_shifts``, all the shifts at which it passes, and the ``time_shift``,
-    ``causal_measure``, ``p_value``, ``q_value``, ``response`` and ``sign`` of the strongest. Its ``weight`` is the
-    relative Δ there. A pair that passes at shift 0 alone has an edge each way, with ``directed=False``.
-    q holds for one shift at a time, so select the shifts that you mean to report first.
+    ``causal_measure``, ``p_value``, ``q_value``, ``response``, ``coefficient`` and ``sign`` of the strongest. Its
+    ``weight`` is the relative Δ there. A pair that passes at shift 0 alone has an edge each way, with
+    ``directed=False``. q holds for one shift at a time, so select the shifts that you mean to report first.
     """
     if not isinstance(graph, xr.Dataset) or "q_value" not in graph or not {"cause", "effect"} <= set(graph.dims):
         raise ValueError("to_networkx takes the Dataset that causal_graph returns.")

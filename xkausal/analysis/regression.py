@@ -1,6 +1,7 @@
 """From a study to the regressions behind a response, in a form that a dask task can carry."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from xkausal.koopman.eof import EOFs
 from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.koopman.linalg import orthonormalise, residualise
 from xkausal.koopman.model import Inputs, Question, move
-from xkausal.koopman.protocol import Protocol
+from xkausal.koopman.protocol import HeldOut
 from xkausal.koopman.response import Fitted, fit_responses
 from xkausal.koopman.settings import Settings
 from xkausal.significance import statistics
@@ -25,43 +26,53 @@ _PATTERN_EOFS, _PATTERN_VALUES = 120, 2**25
 _MEDIATOR_SHARE = 0.5
 
 
+class Slopes(NamedTuple):
+    value: np.ndarray
+    #: The standard error from sampling alone, which a p-value takes, and with the bias that shrinkage brings.
+    noise: np.ndarray
+    error: np.ndarray
+    dof: np.ndarray
+    n_samples: np.ndarray
+
+
 @dataclass(frozen=True)
 class Regression:
     """All but the effect."""
 
-    protocol: Protocol
     settings: Settings
     sampling: Sampling
     shifts: list[int]
     inputs: Inputs
     cause: Cause
+    #: A mediator comes last.
     given: list[Inputs]
-    mediator: torch.Tensor | None
-    amplitudes: list[float] | None
+    has_mediator: bool = False
+    amplitudes: list[float] | None = None
 
     def run(self, values: torch.Tensor) -> np.ndarray:
-        """From (..., row) values to (..., shift, part, output, 4): value, error, degrees of freedom, and times used."""
-        effect = self.protocol.series_inputs(self.settings, values[..., None])
+        """From (..., row) values to (..., shift, part, output, 5), whose last axis holds the fields of `Slopes`."""
+        effect = HeldOut().series_inputs(self.settings, values[..., None])
         question = Question(effect, self.inputs, self.given, self.sampling, self.shifts)
         device = solving_device(resolve_device(self.settings.device))
         model = FixedDesignModel(self.settings, move(question, device))
-        values, cause, mediator = move([values, self.cause, self.mediator], device)
-        fits = fit_responses(model, values, cause, mediator, self.amplitudes)
+        values, cause = move([values, self.cause], device)
+        fits = fit_responses(model, values, cause, self.amplitudes, has_mediator=self.has_mediator)
         return np.concatenate([self._read(fitted) for fitted in fits], axis=-4)
 
     def _read(self, fitted: Fitted) -> np.ndarray:
-        parts = [fitted.total]
-        if fitted.direct is not None:
-            parts += [fitted.direct, fitted.total.less(fitted.direct)]
+        # The cause's residual is an innovation only with its whole past held fixed.
+        overlap = None if self.settings.n_lags > 0 and len(self.cause.series) == 1 else np.array(fitted.shifts)
         changes, rows = fitted.changes.cpu().numpy(), []
-        for index, (coefficients, scores, shrinkage) in enumerate(parts):
-            # The cause's residual is an innovation only with its whole past held fixed, and nothing of its future.
-            is_innovation = index == 0 and self.settings.n_lags > 0 and len(self.cause.series) == 1
-            overlap = None if is_innovation else np.array(fitted.shifts)
-            covariance, dof = statistics.robust_covariance(scores.cpu().numpy(), overlap, fitted.n_spare)
-            error = np.sqrt((((covariance + shrinkage.cpu().numpy()) @ changes) * changes).sum(-2).clip(0))
-            columns = (coefficients.cpu().numpy() @ changes, error, dof[..., None], fitted.n_times[:, None])
-            rows.append(np.stack(np.broadcast_arrays(*columns), axis=-1))
+        for part in fitted.parts:
+            coefficients, scores, shrinkage, member_dof = (x.cpu().numpy() for x in (*part[:3], part.inflation.dof))
+            scores = scores.reshape(*scores.shape[:-1], -1, self.sampling.n_members).swapaxes(-1, -2)
+            covariance, dof = statistics.robust_covariance(scores, overlap, fitted.n_spare, self.sampling.n_independent)
+            noise, error = (
+                np.sqrt((x @ changes * changes).sum(-2).clip(0)) for x in (covariance, covariance + shrinkage)
+            )
+            dof = np.minimum(dof, member_dof)[..., None]
+            slopes = Slopes(coefficients @ changes, noise, error, dof, fitted.n_samples[:, None])
+            rows.append(np.stack(np.broadcast_arrays(*slopes), axis=-1))
         return np.stack(rows, axis=-3)
 
 
@@ -72,18 +83,11 @@ def respond(regression: Regression, values: np.ndarray) -> np.ndarray:
     return np.stack([regression.run(cell) for cell in cells])
 
 
-def as_series(study: Study) -> tuple[Inputs, Cause]:
-    values = torch.as_tensor(study.area_mean(1))
-    values = values - values.mean()
-    spread = float(values.square().mean().sqrt())
-    if spread**2 < 1e-12 * study.variables[1].fields[0].variance:
-        raise ValueError(
-            f"The area mean of {study.variables[1].fields[0].name} is constant. Choose a smaller cause_region, or "
-            "pass over='cause'."
-        )
-    inputs = study.protocol.series_inputs(study.settings, values[:, None])
+def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
+    values = torch.as_tensor(series - series.mean())
+    inputs = HeldOut().series_inputs(study.settings, values[:, None])
     cells = None if inputs.cells is None else inputs.cells.values
-    return inputs, Cause(values[None], torch.ones(1, 1).double(), cells, torch.zeros(1).long(), spread)
+    return inputs, Cause(values[None], torch.ones(1, 1).double(), cells, torch.zeros(1).long(), float(series.std()))
 
 
 def as_pattern(study: Study) -> tuple[Inputs, Cause]:
@@ -122,17 +126,22 @@ def require_distinct(study: Study, n_given: int) -> None:
                 )
 
 
-def mediator_eofs(study: Study) -> torch.Tensor:
-    """(EOF, row) of the last variable. A few series are held whole, and a field as far as the record allows."""
-    group, eofs = study.variables[-1], study.eofs(len(study.variables) - 1).inputs.T
+def leading_eofs(inputs: Inputs, count: int) -> Inputs:
+    assert inputs.eofs is not None
+    return replace(inputs, eofs=replace(inputs.eofs, inputs=inputs.eofs.inputs[:, :count]))
+
+
+def mediator_inputs(study: Study) -> Inputs:
+    """The last variable. A few series are held whole, and a field as far as the record allows."""
+    group, inputs = study.variables[-1], study.inputs(len(study.variables) - 1)
     longest, n_lags = max(study.options.shifts), study.settings.n_lags
     n_samples = study.sampling.effective_size(study.sampling.pairs(longest, n_lags + 1))
     most = max(1, int(_MEDIATOR_SHARE * n_samples / (max(longest, 1) + n_lags)))
-    if len(eofs) <= most or all(len(field.cells) == 1 for field in group.fields):
-        return eofs
+    if inputs.n_eofs <= most or all(len(field.cells) == 1 for field in group.fields):
+        return inputs
     warn(
-        f"Up to time shift {longest}, the record can hold only {most} of the {len(eofs)} EOFs of "
+        f"Up to time shift {longest}, the record can hold only {most} of the {inputs.n_eofs} EOFs of "
         f"{group.fields[0].name} fixed, and what passes through the others counts as direct. Use shorter time_shifts, "
         "or an index of the mediator."
     )
-    return eofs[:most]
+    return leading_eofs(inputs, most)

@@ -1,6 +1,7 @@
 """From the names in a call to what is to be read of each variable."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,7 @@ from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, known_name
 from xkausal.prepare.read.selection import SelectedField, look_up
+from xkausal.prepare.time.lags import Lagged, without_lag
 
 
 def names_a_region(entry: object, dataset: xr.Dataset | None) -> bool:
@@ -23,13 +25,25 @@ def names_a_region(entry: object, dataset: xr.Dataset | None) -> bool:
         if dataset is None or last not in dataset.variables:
             return True
         # An index stored under its region's name must not turn ("sst", "nino34") into two variables.
-        first = dataset.get(entry[0]) if isinstance(entry[0], str) else entry[0]
+        first = without_lag(entry[0])[0]
+        first = dataset.get(first) if isinstance(first, str) else first
         return known_name(last) is not None and isinstance(first, xr.DataArray) and first.ndim > 1
     return isinstance(last, Region) or (isinstance(last, xr.DataArray) and last.dtype == bool)
 
 
 def entries(subject: Any, dataset: xr.Dataset | None) -> list[Any]:
-    return list(subject) if isinstance(subject, list | tuple) and not names_a_region(subject, dataset) else [subject]
+    inner, lag = without_lag(subject)
+    if not isinstance(inner, list | tuple) or names_a_region(inner, dataset):
+        return [subject]
+    return [Lagged(entry, lag) if lag else entry for entry in inner]
+
+
+def _parts(entry: Any, dataset: xr.Dataset | None, role: str) -> tuple[xr.DataArray, RegionLike | None, int]:
+    """An entry's variable, its own region and its lag."""
+    entry, outer = without_lag(entry)
+    variable, region = entry if names_a_region(entry, dataset) else (entry, None)
+    variable, inner = without_lag(variable)
+    return look_up(dataset, variable, role), region, outer + inner
 
 
 def _dataset(data: Data) -> xr.Dataset | None:
@@ -41,26 +55,24 @@ def select(data: Data, subject: Any, region: RegionLike | None, role: str, optio
     """The fields of one cause, effect or given variable."""
     dataset = _dataset(data)
     area = None if options.cell_area is None else look_up(dataset, options.cell_area, "cell_area")
-    parts = [entry if names_a_region(entry, dataset) else (entry, None) for entry in entries(subject, dataset)]
-    parts = [(look_up(dataset, variable, role), own_region) for variable, own_region in parts]
-    is_field = [variable.ndim > 1 + (options.member_dim in variable.dims) for variable, _ in parts]
+    parts = [_parts(entry, dataset, role) for entry in entries(subject, dataset)]
+    is_field = [variable.ndim > 1 + (options.member_dim in variable.dims) for variable, *_ in parts]
     selections = []
-    for (variable, own_region), gridded in zip(parts, is_field, strict=True):
+    for (variable, own_region, lag), gridded in zip(parts, is_field, strict=True):
         # A shared region passes over an index that is listed beside fields.
         if own_region is None and (gridded or not (role == "given" or any(is_field))):
             own_region = region
-        selections.append(
-            SelectedField.of(
-                variable,
-                dataset,
-                own_region,
-                time_dim=options.time_dim,
-                member_dim=options.member_dim,
-                feature_dims=options.feature_dims,
-                missing_values=options.missing_values,
-                cell_area=area if area is not None and set(area.dims) & set(variable.dims) else None,
-            )
+        selection = SelectedField.of(
+            variable,
+            dataset,
+            own_region,
+            time_dim=options.time_dim,
+            member_dim=options.member_dim,
+            feature_dims=options.feature_dims,
+            missing_values=options.missing_values,
+            cell_area=area if area is not None and set(area.dims) & set(variable.dims) else None,
         )
+        selections.append(replace(selection, lag=lag))
     if not selections:
         raise ValueError(f"{role} is an empty list. Name at least one variable.")
     return selections

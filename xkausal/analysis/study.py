@@ -19,6 +19,7 @@ from xkausal.analysis.targets import target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Cells, Inputs, Model, Question
+from xkausal.koopman.response import has_enough_for_a_response
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image
 from xkausal.prepare.read.field import CleanedField
@@ -40,12 +41,13 @@ class Study:
         whole_fields: bool = True,
         maps_back: bool = False,
         n_effects: int = 1,
+        is_regression: bool = False,
     ) -> None:
         """`maps_back` keeps what it takes to get from EOFs to cells, which grows with the field.
 
-        The first `n_effects` variables are predicted.
+        The first `n_effects` variables are predicted. A regression, unlike a test, holds no samples out.
         """
-        self._maps_back = maps_back
+        self._maps_back, self._is_regression = maps_back, is_regression
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
         self.device = solving_device(resolve_device(options.device))
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
@@ -55,7 +57,13 @@ class Study:
         self.is_lazy = any(selection.variable.chunks is not None for selection in aligner.selections)
 
         self.times = aligner.times()
-        self._is_target = target_times(options, self.times)
+        self._is_target = target_times(options, self.times, self.member_labels)
+        if self.sampling.has_member_masks and not (is_regression or self.protocol.has_fixed_design(self.settings)):
+            raise ValueError(
+                "when differs between the members, and only the default estimator and causal_response take that. Pass "
+                f"one mask for all, such as when.all({options.member_dim!r}), or in a test leave out n_lags, "
+                "regressor and protocol."
+            )
         self.removal = _removal(options, self.times)
         replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
         self.require_samples(shifts)
@@ -65,12 +73,13 @@ class Study:
             self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[1], sizes[1], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
-        self._is_target = target_times(options, self.times)
+        self._is_target = target_times(options, self.times, self.member_labels)
         self.require_samples(shifts)
         self._count_members(n_effects)
 
     def _count_members(self, n_effects: int) -> None:
-        if self.n_members > 1 and self.protocol.standardises and self.settings.distributed_lags:
+        is_sized = self._is_regression or (self.protocol.standardises and self.settings.distributed_lags)
+        if self.n_members > 1 and is_sized:
             self._n_independent = min(independent_members(self.series(index)) for index in range(n_effects))
 
     @property
@@ -95,7 +104,7 @@ class Study:
     def predicting(self, allowed: np.ndarray) -> Study:
         """The same data, with these times alone as targets."""
         twin = copy.copy(self)
-        twin._is_target = allowed if self._is_target is None else allowed & self._is_target
+        twin._is_target = allowed[:, None] & (True if self._is_target is None else self._is_target)
         return twin
 
     def within(self, start: int, stop: int) -> Study:
@@ -107,6 +116,8 @@ class Study:
         return twin
 
     def has_enough(self, shift: int, n_train: int | None = None) -> bool:
+        if self._is_regression and not self.settings.learns:
+            return has_enough_for_a_response(self.sampling, shift, self.settings.n_lags)
         return self.protocol.has_enough(self.settings, self.sampling, shift, n_train)
 
     def require_samples(self, shifts: Sequence[int], n_train: int | None = None) -> None:

@@ -1,43 +1,62 @@
 """Which dates are predicted, and how far they really lie from the cause."""
 
+import functools
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.analysis.options import Options
 from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.read.record import SharedTimes
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis, shared_times
+from xkausal.prepare.read.record import SharedTimes, member_places
+from xkausal.prepare.read.selection import SelectedField
+from xkausal.prepare.time.axis import TimeAxis, read_time_axis
+from xkausal.prepare.time.lags import earlier, without_lag
 
 # Stamps of one season differ by a month between files, so smaller offsets are not worth a warning.
 _LATER_SEASON, _EARLIER_SEASON = 2, -3
 
 
-def target_times(options: Options, times: SharedTimes) -> np.ndarray | None:
-    """Which of the times `months` and `when` allow. None is all."""
+def target_times(options: Options, times: SharedTimes, members: np.ndarray | None) -> np.ndarray | None:
+    """What `months` and `when` allow, as `Sampling.is_target` holds it."""
     masks = []
     if options.target_months is not None:
-        masks.append(times.in_months(options.target_months))
+        masks.append(times.in_months(options.target_months)[:, None])
     if options.when is not None:
-        masks.append(_matched(as_xarray(options.when), times))
-    return np.all(masks, axis=0) if masks else None
+        masks.append(_matched(options.when, times, options.member_dim, members))
+    if not masks:
+        return None
+    allowed = functools.reduce(np.logical_and, masks)
+    return allowed[:, :1] if (allowed == allowed[:, :1]).all() else allowed
 
 
-def _matched(when: object, times: SharedTimes) -> np.ndarray:
+def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, members: np.ndarray | None) -> np.ndarray:
     """Dates that the mask does not cover are not predicted."""
-    if not isinstance(when, xr.DataArray) or when.dtype != bool or when.squeeze().ndim != 1:
+    when, lag = without_lag(when)
+    when = as_xarray(when)
+    if not isinstance(when, xr.DataArray) or when.dtype != bool or not when.ndim:
         found = f"{when.dtype} on {list(when.dims)}" if isinstance(when, xr.DataArray) else type(when).__name__
         raise ValueError(
-            f"when must be a boolean DataArray over time alone, not {found}. Pass a comparison, such as "
+            f"when must be a boolean DataArray over time, not {found}. Pass a comparison, such as "
             "when=ds.kausal.enso_events() != 1."
         )
     when = when.squeeze().rename("when")
-    own, theirs = shared_times([times.axis, read_time_axis(when, None, when.dims[0])])
-    if not np.isin(times.indices, own).any():
+    dims = [dim for dim in when.dims if dim != member_dim]
+    if len(dims) != 1:
+        raise ValueError(
+            f"when must lie on time, and on member_dim if there is one, not on {list(when.dims)}. Select among the "
+            "other dimensions, or name the members' with member_dim=."
+        )
+    values = when.transpose(dims[0], ...).values.reshape(when.sizes[dims[0]], -1)
+    if members is not None and member_dim in when.dims:
+        values = values[:, member_places(when, member_dim, members, "the data")]
+    places = earlier(times.axis, read_time_axis(when, None, dims[0]), lag)[times.indices]
+    if (places < 0).all():
         raise ValueError(
             f"when shares no date with the record, {times.text(0)} to {times.text(-1)}. Pass a mask of that period."
         )
-    allowed = np.isin(times.indices, own[when.values[theirs]])
+    allowed = values[places] & (places >= 0)[:, None]
     if not allowed.any():
         raise ValueError(f"when is false at every date from {times.text(0)} to {times.text(-1)}. Widen it.")
     return allowed
@@ -53,14 +72,18 @@ def _month_of_year(axis: TimeAxis) -> float | None:
     return float(np.median(np.where((axis.dates.month == 12) & (axis.dates.day == 31), 1, axis.dates.month)))
 
 
-def months_apart(cause: TimeAxis, effect: TimeAxis) -> int | None:
+def months_apart(cause: SelectedField, effect: SelectedField) -> int | None:
     """For one value a year: how many months after the cause the effect of the same calendar year lies."""
-    first, second = _month_of_year(cause), _month_of_year(effect)
-    return None if first is None or second is None else round(second - first)
+    first, second = _month_of_year(cause.time), _month_of_year(effect.time)
+    if first is None or second is None:
+        return None
+    return round(second - first + (cause.lag - effect.lag) * effect.time.step)
 
 
-def warn_if_lead_differs(cause: TimeAxis, effect: TimeAxis, shifts: list[int]) -> None:
-    offset = months_apart(cause, effect) or 0
+def warn_if_lead_differs(first: SelectedField, second: SelectedField, shifts: list[int]) -> None:
+    """For a cause and its effect. One who lags either has chosen the lead."""
+    cause, effect = first.time, second.time
+    offset = 0 if first.lag or second.lag else months_apart(first, second) or 0
     if offset >= _LATER_SEASON and min(shifts) == 1:
         warn(
             f"By their stamps, {effect.owner} comes {offset} months after {cause.owner} in the same year, so time "

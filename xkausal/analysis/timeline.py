@@ -14,6 +14,7 @@ from xkausal.analysis.measure import score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study, longest_shift
+from xkausal.koopman.model import Scores
 from xkausal.prepare.read.record import SharedTimes
 from xkausal.prepare.time.cycle import date_number
 
@@ -78,6 +79,14 @@ def causal_timeline(
     return settle_ensemble(timeline, study)
 
 
+def _by_member(study: Study, scores: Scores) -> np.ndarray:
+    """Each date's gain as a mean over the members that it is a target of."""
+    if (is_target := study.sampling.is_target) is None:
+        return scores.gain
+    shares = is_target[scores.target_times].mean(1)
+    return scores.gain * shares.mean() / shares
+
+
 def _by_date(study: Study) -> xr.DataArray:
     shifts, dim = study.options.shifts, study.times.axis.dim
     places = np.arange(len(study.times.steps))
@@ -85,7 +94,7 @@ def _by_date(study: Study) -> xr.DataArray:
     values = np.full((len(scores), len(places), len(shifts)), np.nan)
     for member, row in enumerate(scores):
         for column, item in enumerate(row):
-            values[member, item.target_times, column] = item.gain
+            values[member, item.target_times, column] = _by_member(study, item)
     coords = {dim: study.times.labels(places), "place": (dim, places), **shift_coordinates(study, shifts)}
     return xr.DataArray(values, coords, ("ensemble", dim, "time_shift"))
 
@@ -117,7 +126,7 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
             f"The record ends, or has a gap, {n_after} steps after origin={study.times.text(origin)}. Use an "
             "earlier origin or shorter shifts."
         )
-    shifts = [shift for shift in shifts if sampling.is_target is None or sampling.is_target[origin + shift]]
+    shifts = [shift for shift in shifts if sampling.is_target is None or sampling.is_target[origin + shift].any()]
     first = study.protocol.first_scored_time(study.settings, sampling.n_times)
     if origin < first or not shifts:
         raise ValueError(
@@ -128,7 +137,7 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
     scores = score(study, study.models(shifts), shifts)
     places = origin + np.array(shifts)
     values = [
-        [item.gain[item.target_times == place].item() for item, place in zip(row, places, strict=True)]
+        [_by_member(study, item)[item.target_times == place].item() for item, place in zip(row, places, strict=True)]
         for row in scores
     ]
     coords = {

@@ -14,7 +14,7 @@ from xkausal.discovery.conditions import Pool, chooser
 from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs
-from xkausal.koopman.response import linear_response
+from xkausal.koopman.response import link_coefficient
 from xkausal.observables.terms import Past
 
 # The other nodes are all held fixed while their recent states number less than this share of the samples.
@@ -43,7 +43,7 @@ class Network:
 
 
 def run_edges(network: Network, effect: int, causes: Sequence[int]) -> np.ndarray:
-    """(cause, value, shift): the linear response and its t statistic, then what `WholeTest.run` gives."""
+    """(cause, value, shift): the link coefficient and its t statistic, then what `WholeTest.run` gives."""
     columns, choosers = [], {}
     for shift in network.test.shifts:
         lags = range(1, 2 + (network.test.shifts[-1] if network.paths == "exact" else max(shift, 1)))
@@ -126,22 +126,22 @@ def _at_shift(
             own_terms = None if terms is None else terms[part if batches else part[0]]
             values = test.run(variables[effect], cause, given, own_terms)[..., 0]
             results.update(zip(part, np.atleast_2d(values), strict=True))
-    responses = _linear_response(network, effect, causes, givens, shift, terms)
-    return np.hstack([responses, [results[place] for place in range(len(causes))]])
+    coefficients = _coefficients(network, effect, causes, givens, shift, terms)
+    return np.hstack([coefficients, [results[place] for place in range(len(causes))]])
 
 
-def _linear_response(
+def _coefficients(
     network: Network, effect: int, causes: Sequence[int], givens: list[list[int]], shift: int, conditions: Tensor | None
 ) -> np.ndarray:
     """Between area means, in standard deviations, given what the test holds fixed and the cause's past; and its t."""
     sampling = network.test.sampling
     means = (network.means - network.means.mean(1, keepdims=True)) / network.means.std(1, keepdims=True).clip(1e-300)
     lags = range(shift if network.paths == "all" else min(shift, 1), shift + 2)
-    rows, past = sampling.pairs(0, 2).rows(), Past(torch.as_tensor(means), sampling)
+    samples, past = sampling.pairs(0, 2), Past(torch.as_tensor(means), sampling)
+    rows = samples.rows()
     lagged = {lag: past.lagged(lag)[:, rows] for lag in (0, *lags)}
     others, sources = torch.tensor(givens, dtype=torch.long), list(causes)
     blocks = [lagged[lag][others] for lag in lags] + [lagged[shift + 1][sources, None]]
     blocks += [torch.ones(1, len(rows)).double(), *(lagged[lag][effect, None] for lag in lags if lag)]
     design = join([*blocks, *([] if conditions is None else [conditions[..., rows]])])
-    n_samples = len(rows) * sampling.n_independent / sampling.n_members
-    return linear_response(lagged[shift][sources, None], lagged[0][effect, None], design, n_samples).numpy()
+    return np.column_stack(link_coefficient(lagged[shift][sources, None], lagged[0][effect, None], design, samples))

@@ -50,14 +50,15 @@ def has_enough_samples(settings: Settings, sampling: Sampling, shift: int, n_fit
 def surrogate_times(settings: Settings, sampling: Sampling) -> np.ndarray:
     """The times that may be predicted. The default estimator's surrogates rearrange these."""
     times = np.arange(first_scored_time(settings, sampling.n_times), sampling.n_times)
-    return times if sampling.is_target is None else times[sampling.is_target[times]]
+    return times if sampling.is_target is None else times[sampling.is_target[times].any(1)]
 
 
 def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) -> list[Block]:
     """What ``n_lags="auto"`` adds to the recent states, sized by the times that are scored."""
     if not settings.distributed_lags:
         return []
-    is_scored = np.isin(np.arange(sampling.n_times), surrogate_times(settings, sampling))
+    is_scored = np.arange(sampling.n_times)[:, None] >= first_scored_time(settings, sampling.n_times)
+    is_scored = is_scored if sampling.is_target is None else is_scored & sampling.is_target
     return plan_terms(sizes, replace(sampling, is_target=is_scored), settings.n_lags)
 
 

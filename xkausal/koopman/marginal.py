@@ -7,20 +7,26 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._sampling import Pairs
 from xkausal.koopman.chance import Design
-from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
+from xkausal.koopman.linalg import TINY, orthonormalise, residualise, sum_of_squares
 
 
 def fit_marginal(targets: Tensor, conditions: Tensor, penalties: Tensor, pairs: Pairs) -> tuple[Design, Tensor, Tensor]:
     """The design, the errors e, and the marginal error σ²."""
-    weights = targets.new_tensor(_taper(pairs))
-    root = weights.sqrt()
-    design = Design(orthonormalise(conditions * root, penalties), weights, pairs)
+    design = weighted_design(conditions, penalties, pairs)
+    weights, root = design.weights, design.weights.sqrt()
     residuals = residualise(targets * root, design.basis)
     whole, kept = (size.sum(-1) for size in design.sizes(residuals))
     errors = residuals
     if pairs.shift > 1:
-        errors = errors + residualise(_overlap(residuals / root, design.basis, pairs) * root, design.basis)
+        errors = errors + residualise(
+            _overlap(residuals / root.clamp_min(TINY), design.basis, pairs) * root, design.basis
+        )
     return design, errors, sum_of_squares(residuals).sum(-1) / weights.sum() * whole / kept
+
+
+def weighted_design(conditions: Tensor, penalties: Tensor, pairs: Pairs) -> Design:
+    weights = conditions.new_tensor(_taper(pairs) * pairs.counted.ravel())
+    return Design(orthonormalise(conditions * weights.sqrt(), penalties), weights, pairs)
 
 
 def _taper(pairs: Pairs) -> np.ndarray:
@@ -40,6 +46,6 @@ def _overlap(residuals: Tensor, basis: Tensor, pairs: Pairs) -> Tensor:
     for lag in range(1, min(pairs.shift, constants.MOST_LAGS, len(pairs.times))):
         gap = lag * pairs.n_members
         overlaps = residuals.new_tensor((pairs.times[lag:] - pairs.times[:-lag] < pairs.shift).repeat(pairs.n_members))
-        size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / len(pairs)
+        size = torch.linalg.vecdot(basis[..., gap:], basis[..., :-gap]).sum(-1) / int(pairs.counted.sum())
         total[..., gap:] += size[..., None, None] * overlaps * residuals[..., :-gap]
     return total

@@ -17,7 +17,7 @@ from xkausal._tensors import join
 from xkausal.koopman.chance import Design, Null, fit_null, without_dependence
 from xkausal.koopman.drift import Drift, without_drift
 from xkausal.koopman.linalg import ROUNDING, TINY, normalised, residualise, sum_of_squares, whitener
-from xkausal.koopman.marginal import fit_marginal
+from xkausal.koopman.marginal import fit_marginal, weighted_design
 from xkausal.koopman.shrinkage import Shrinkage, fit_shrinkage
 
 
@@ -56,10 +56,7 @@ def measure(
     groups, n_linear = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), sum(sizes[: len(linear)])
 
     # Step 4: the gain of each group of terms, beyond the design and the earlier groups.
-    terms = join([_centred(x, weights) for x in (*linear, *nonlinear)])
-    if drift is not None:
-        terms = without_drift(terms, _centred(drift.cosines, weights), drift.penalty, design.basis)
-    residuals = residualise(terms, design.basis)
+    terms, residuals = _beside(design, (*linear, *nonlinear), drift)
     whitening = whitener(residuals @ terms.mT, _penalty(terms, n_linear))
     directions, scores = whitening @ residuals, whitening @ (terms @ errors.mT)
     parts = zip(scores.split(sizes, dim=-2), directions.split(sizes, dim=-2), strict=True)
@@ -68,7 +65,12 @@ def measure(
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
     # Step 5: the same for rolls of the cause.
-    independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], design)
+    source = design
+    if pairs.mask is not None:
+        # A roll brings in the cause from dates that a member's mask leaves out.
+        source = weighted_design(conditions, penalties, replace(pairs, mask=None))
+        terms, residuals = _beside(source, (*linear, *nonlinear), drift)
+    independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], source)
     terms = join([independent, terms[..., n_linear:, :]])
     null, kept = fit_null(terms, _penalty(terms, n_linear), groups, errors, design)
     (rolled, apart), by_chance = null.of_rolls(pairs.n_members), chance_rolls(len(pairs.times))
@@ -87,7 +89,8 @@ def measure(
     delta = shrinkage.shrunk(observed)[..., 0]
 
     # Each sample's part in Δ, without the taper.
-    factors, squares = share * limit / (kept * weights), corrections.square().sum(-2)
+    counted = targets.new_tensor(pairs.counted.ravel() / pairs.counted.mean())
+    factors, squares = share * limit * counted / (kept * weights).clamp_min(TINY), corrections.square().sum(-2)
     gain = (factors * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
     return Measure(
         delta=delta,
@@ -95,11 +98,19 @@ def measure(
         rolled=shrinkage.of_surrogates(rolled),
         unshrunk=shrinkage.unshrunk(observed)[..., 0],
         unshrunk_spread=shrinkage.unshrunk(rolled[..., by_chance]).std(-1),
-        gain=gain + (delta - gain.mean(-1))[..., None],
+        gain=gain + (delta - gain.mean(-1))[..., None] * counted,
         correction=(factors * share * squares).sum(-2),
         null=null,
         shrinkage=shrinkage,
     )
+
+
+def _beside(design: Design, groups: Sequence[Tensor], drift: Drift | None) -> tuple[Tensor, Tensor]:
+    """The cause's terms under the design's weights, and what the design leaves of them."""
+    terms = join([_centred(x, design.weights) for x in groups])
+    if drift is not None:
+        terms = without_drift(terms, _centred(drift.cosines, design.weights), drift.penalty, design.basis)
+    return terms, residualise(terms, design.basis)
 
 
 def _least_kept(residuals: Tensor, design: Design) -> Tensor:

@@ -12,7 +12,6 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor, nn
 
-from xkausal._constants import N_LEADING
 from xkausal._sampling import Pairs
 from xkausal._tensors import join
 from xkausal.koopman.linalg import diagonal, orthonormalise, orthonormaliser, sum_of_squares
@@ -20,78 +19,130 @@ from xkausal.koopman.linalg import diagonal, orthonormalise, orthonormaliser, su
 # Controls that leave less than this share of the cause determine it.
 _LEAST_INNOVATION = 1e-7
 _BLOCK_LEVEL = 0.01
+# Members with fewer dates than this are also compared across dates.
+_FEWEST_PRODUCTS = 100
 # Each penalty, with each power of a feature's variance that its coefficient's variance may go with.
 _PENALTIES, _POWERS = (grid.ravel() for grid in np.meshgrid(np.logspace(-8, 2, 41), [0, 0.5, 1, 2]))
+
+
+class Inflation(NamedTuple):
+    """By how much the likeness of the members raises a variance, and the degrees of freedom of that: (..., shift)."""
+
+    factor: Tensor
+    dof: Tensor
 
 
 class Estimate(NamedTuple):
     #: (..., shift, feature). NaN where the controls determine the cause.
     coefficients: Tensor
-    #: (..., shift, feature, time): each time's share in the error of the coefficients.
+    #: (..., shift, feature, sample): each sample's share in the error of the coefficients.
     scores: Tensor
     #: (..., shift, feature, feature): the expected square of the bias that shrinkage brings.
     shrinkage: Tensor
+    inflation: Inflation
 
-    def less(self, other: "Estimate") -> "Estimate":
+
+class Projection:
+    """The regressions on `features` at several shifts, for any targets, which are (..., shift, sample).
+
+    `basis` spans the controls, and `used` (shift, time, member) says which of `starts` each shift has. With
+    `shrink_for`, the coefficients get the ridge penalty that suits those targets.
+    """
+
+    def __init__(
+        self,
+        basis: Tensor,
+        features: Tensor,
+        starts: Pairs,
+        shifts: Sequence[int],
+        used: np.ndarray,
+        *,
+        debias: bool,
+        shrink_for: Tensor | None = None,
+    ) -> None:
+        self.basis, self.starts, self.shifts, self.used = basis, starts, shifts, used
+        in_sample = used.reshape(len(shifts), 1, -1)
+        self.mask = basis.new_tensor(in_sample)
+        self.n_samples, n_controls = self.mask.sum(-1, True), sum_of_squares(basis).sum(-1)[..., None, None, None]
+
+        # The shifts share one basis Q. Without its unused samples d, a shift's Gram matrix is I − Q_d Q_dᵀ.
+        unused = torch.as_tensor(np.flatnonzero(~in_sample.all(0)), device=basis.device)
+        lost = basis[..., unused].unsqueeze(-3) * (1 - self.mask[..., unused])
+        identity = torch.eye(basis.shape[-2], dtype=basis.dtype, device=basis.device)
+        self.factor, failure = torch.linalg.cholesky_ex((1 + 1e-9) * identity - lost @ lost.mT)
+        self.innovations = innovations = self._residualise(features.unsqueeze(-3))
+        size = sum_of_squares(features - features.mean(-1, keepdim=True)).unsqueeze(-2)
+        gram = innovations @ innovations.mT + torch.diag_embed(1e-10 * size + 1e-300)
+        # Without a penalty it is the first feature that must be free to change.
+        leading = slice(1 if shrink_for is None else None)
+        left, whole = (x[..., leading].sum(-1) for x in (diagonal(gram), size))
+        self.is_determined = (left <= _LEAST_INNOVATION * whole) | (failure > 0)
+
+        # Errors at a shift overlap, so the samples say less than their number.
+        overlap = basis.new_tensor((1 + np.maximum(shifts, 1)) / 2)[:, None, None]
+        n_effective, penalty = (self.n_samples - n_controls).clamp_min(2) / overlap, torch.zeros_like(gram)
+        if shrink_for is not None:
+            penalty = _penalty(gram, innovations, self._residualise(shrink_for.unsqueeze(-2)), n_effective)
+        inverse = torch.linalg.inv_ex(gram + penalty).inverse
+        #: (..., shift, feature, sample): their product with a target gives its coefficients, before debiasing.
+        self.weights = inverse @ innovations
+        self.shrinkage = inverse @ penalty @ inverse / n_effective
+        self.correction, n_absorbed = _bias_weights(self.weights, basis, starts, shifts if debias else [0])
+        self.n_controls, self.n_fitted = n_controls, (self.weights * innovations).sum((-2, -1), True) + n_absorbed
+
+    def _residualise(self, series: Tensor) -> Tensor:
+        series = series * self.mask
+        loadings = (series.flatten(-3, -2) @ self.basis.mT).unflatten(-2, series.shape[-3:-1])
+        fitted = torch.cholesky_solve(loadings.mT, self.factor).mT.flatten(-3, -2) @ self.basis
+        return series - fitted.unflatten(-2, series.shape[-3:-1]) * self.mask
+
+    def fit(self, targets: Tensor, inflation: Inflation | None = None) -> Estimate:
+        """Parts of one target add up to the whole if they are fitted with its `inflation`."""
+        residuals = self._residualise(targets.unsqueeze(-2))
+        coefficients = self.weights @ residuals.mT
+        errors = residuals - coefficients.mT @ self.innovations
+        inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
+        factor = inflation.factor[..., None, None]
+        n_distinct = self.n_samples / factor.clamp_min(1)
+        n_free = (n_distinct - self.n_controls).clamp_min(2)
+        scale = factor * n_distinct / torch.maximum(n_free - self.n_fitted, n_free / 3)
+        coefficients = coefficients + self.correction @ errors.mT / n_distinct
         return Estimate(
-            self.coefficients - other.coefficients, self.scores - other.scores, self.shrinkage + other.shrinkage
+            coefficients[..., 0].masked_fill(self.is_determined[..., None], torch.nan),
+            (self.weights + self.correction / n_distinct) * (errors * scale.sqrt()),
+            self.shrinkage * sum_of_squares(errors)[..., None],
+            inflation,
         )
 
 
-def project(
-    controls: Tensor,
-    optional: Sequence[Tensor],
-    features: Tensor,
-    targets: Tensor,
-    starts: Pairs,
-    shifts: Sequence[int],
-    used: np.ndarray,
-    *,
-    debias: bool,
-    shrink: bool,
-) -> Estimate:
-    """`targets` are (..., shift, sample), and `used` (shift, time) says which of `starts` each shift has."""
-    in_sample = np.repeat(used, starts.n_members, axis=1)
-    mask, n_samples = targets.new_tensor(in_sample[:, None]), targets.new_tensor(in_sample.sum(1)[:, None, None])
-    basis = _with_needed(controls, optional, features[..., : N_LEADING if shrink else 1, :])
+def _member_inflation(innovations: Tensor, errors: Tensor, used: np.ndarray) -> Inflation:
+    """The variance of a date's scores summed over the members, over that of unrelated members.
 
-    # The shifts share one basis Q. Without its unused samples d, a shift's Gram matrix is I − Q_d Q_dᵀ.
-    unused = torch.as_tensor(np.flatnonzero(~in_sample.all(0)), device=basis.device)
-    lost = basis[..., unused].unsqueeze(-3) * (1 - mask[..., unused])
-    identity = torch.eye(basis.shape[-2], dtype=basis.dtype, device=basis.device)
-    factor, failure = torch.linalg.cholesky_ex((1 + 1e-9) * identity - lost @ lost.mT)
-    series = join([features.unsqueeze(-3), targets.unsqueeze(-2)]) * mask
-    loadings = (series.flatten(-3, -2) @ basis.mT).unflatten(-2, series.shape[-3:-1])
-    fitted = torch.cholesky_solve(loadings.mT, factor).mT.flatten(-3, -2) @ basis
-    innovations, residuals = (series - fitted.view_as(series) * mask).split(features.shape[-2], dim=-2)
-
-    size = sum_of_squares(features - features.mean(-1, keepdim=True)).unsqueeze(-2)
-    gram = innovations @ innovations.mT + torch.diag_embed(1e-10 * size + 1e-300)
-    n_free = (n_samples - sum_of_squares(basis).sum(-1)[..., None, None, None]).clamp_min(2)
-    # Errors at a shift overlap, so the samples say less than their number.
-    overlap = targets.new_tensor((1 + np.maximum(shifts, 1)) / 2)[:, None, None]
-    penalty = _penalty(gram, innovations, residuals, n_free / overlap) if shrink else torch.zeros_like(gram)
-    inverse = torch.linalg.inv_ex(gram + penalty).inverse
-    weights = inverse @ innovations
-    coefficients = weights @ residuals.mT
-    errors = residuals - coefficients.mT @ innovations
-    n_fitted = (weights * innovations).sum((-2, -1), keepdim=True)
-    if debias:
-        correction, n_absorbed = _bias_weights(weights, basis, starts, shifts)
-        coefficients = coefficients + correction @ errors.mT / n_samples
-        weights, n_fitted = weights + correction / n_samples, n_fitted + n_absorbed
-    scores = weights * errors * (n_samples / torch.maximum(n_free - n_fitted, n_free / 3)).sqrt()
-    leading = slice(None if shrink else 1)
-    determined = sum_of_squares(innovations)[..., leading].sum(-1) <= _LEAST_INNOVATION * size[..., leading].sum(-1)
-    # Members may be near copies, so a time counts once.
-    return Estimate(
-        coefficients[..., 0].masked_fill((determined | (failure > 0))[..., None], torch.nan),
-        scores.unflatten(-1, (-1, starts.n_members)).sum(-1),
-        inverse @ penalty @ inverse * sum_of_squares(errors)[..., None] * overlap / n_free,
-    )
+    It is 1 for independent members and their number for copies. Short members have too few dates to show it, so the
+    innovations are also paired with the errors of nearby dates, as in Beck and Katz (1995).
+    """
+    innovations, errors = (x.unflatten(-1, used.shape[1:]) for x in torch.broadcast_tensors(innovations, errors))
+    inflation = errors.new_ones(errors.shape[:-2])
+    dof = inflation * torch.inf
+    for shift, in_use in enumerate(used if used.shape[-1] > 1 else ()):
+        times = np.flatnonzero(in_use.any(-1))
+        first, second = (x[..., shift, times, :] for x in (innovations, errors))
+        n_times = len(times)
+        reach = min(_FEWEST_PRODUCTS // n_times, n_times - 2)
+        together = apart = torch.zeros_like(dof[..., 0])
+        for lag in range(-reach, reach + 1):
+            products = (first.roll(lag, -2) * second)[..., max(lag, 0) : n_times + min(lag, 0), :]
+            products = products - products.mean(-2, keepdim=True)
+            together, apart = together + sum_of_squares(products.sum(-1)), apart + sum_of_squares(products).sum(-1)
+        inflation[..., shift] = together / apart.clamp_min(1e-300)
+        # A cause that the members share gives the same products at every lag.
+        n_distinct = used.shape[-1] * sum_of_squares(first).sum(-1) / sum_of_squares(first.sum(-1)).clamp_min(1e-300)
+        n_products = sum(n_times - abs(lag) - 1 for lag in range(-reach, reach + 1))
+        dof[..., shift] = ((n_times - 1) * n_distinct).clamp(1, n_products)
+    return Inflation(inflation, dof)
 
 
-def _with_needed(controls: Tensor, optional: Sequence[Tensor], cause: Tensor) -> Tensor:
+def control_basis(controls: Tensor, optional: Sequence[Tensor], cause: Tensor) -> Tensor:
     """An orthonormal basis of the controls and the blocks, with zeros for the blocks that do not predict the cause.
 
     Such a block cannot confound, and every slow control adds to the bias at long shifts.

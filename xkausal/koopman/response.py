@@ -3,114 +3,200 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from xkausal._sampling import Pairs
+from xkausal._constants import N_LEADING
+from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
-from xkausal.koopman.contrasts import Cause, Contrasts, contrasts
+from xkausal.koopman.contrasts import Cause, contrasts
 from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
-from xkausal.koopman.projection import Estimate, project
+from xkausal.koopman.mediation import MediatorPath
+from xkausal.koopman.projection import Estimate, Projection, control_basis
 from xkausal.observables.terms import drift, make_terms, plan_controls
 
 _SHIFTS_AT_ONCE = 12
-_EOFS_WITH_A_PAST = 10
+_EOFS_WITH_A_PAST, _SAMPLES_PER_PAST = 10, 24
 # The share of the samples that the cause's and the state's distributed lags may number.
 _CAUSE_SHARE, _STATE_SHARE = 0.03, 0.15
-_FEWEST_SPARE_SAMPLES = 8
+_FEWEST_TIMES, _FEWEST_SAMPLES, _FEWEST_SPARE_SAMPLES = 2, 20, 8
 # The drift terms of a line, and the lag-1 correlation from which a cause gets no others.
 _LINE, _PERSISTENT = 2, 0.8
 _DRIFT_LEVEL = 0.05
 
 
+class TooFewSamplesError(ValueError):
+    """The record cannot pay for what is to be held fixed."""
+
+
 @dataclass(frozen=True)
 class Fitted:
     shifts: list[int]
-    total: Estimate
-    direct: Estimate | None
+    #: The total, and with a mediator the direct and the mediated part.
+    parts: Sequence[Estimate]
     changes: Tensor
-    #: For each shift: the times in use, and how many are left once the coefficients are paid for.
-    n_times: np.ndarray
+    #: For each shift: the samples in use, and how many independent ones are left once the coefficients are paid for.
+    n_samples: np.ndarray
     n_spare: np.ndarray
+
+
+def has_enough_for_a_response(sampling: Sampling, shift: int, n_lags: int) -> bool:
+    pairs = sampling.pairs(shift, n_lags + 1)
+    return len(pairs.times) >= _FEWEST_TIMES and pairs.counted.sum() >= _FEWEST_SAMPLES
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """The starts that all shifts share, and which of them each shift has."""
+
+    sampling: Sampling
+    n_lags: int
+
+    @cached_property
+    def starts(self) -> Pairs:
+        return replace(self.sampling, is_target=None).pairs(0, self.n_lags + 1)
+
+    def used(self, shifts: Sequence[int]) -> np.ndarray:
+        """(shift, time, member)."""
+        used = np.zeros((len(shifts), self.sampling.n_times, self.sampling.n_members), dtype=bool)
+        for row, pairs in zip(used, (self.sampling.pairs(shift, self.n_lags + 1) for shift in shifts), strict=True):
+            row[pairs.times] = pairs.counted
+        return used[:, self.starts.times]
+
+    def sizes(self, shifts: Sequence[int]) -> np.ndarray:
+        return np.array([self.sampling.effective_size(self.sampling.pairs(h, self.n_lags + 1)) for h in shifts])
+
+    def targets(self, effect: Tensor, shifts: Sequence[int]) -> Tensor:
+        ahead = np.stack([self.starts.rows(shift) for shift in shifts]).clip(max=effect.shape[-1] - 1)
+        return effect[..., torch.as_tensor(ahead, device=effect.device)]
+
+    def projection(
+        self, basis: Tensor, features: Tensor, shifts: Sequence[int], shrink_for: Tensor | None = None
+    ) -> Projection:
+        """`features` are (..., feature, row)."""
+        at_starts = take(features, self.starts.rows())
+        return Projection(
+            basis, at_starts, self.starts, shifts, self.used(shifts), debias=self.n_lags > 0, shrink_for=shrink_for
+        )
 
 
 @torch.no_grad()
 def fit_responses(
-    model: HeldOutModel, effect: Tensor, cause: Cause, mediator: Tensor | None, amplitudes: Sequence[float] | None
+    model: HeldOutModel, effect: Tensor, cause: Cause, amplitudes: Sequence[float] | None, *, has_mediator: bool
 ) -> Iterator[Fitted]:
-    """`effect` is (..., row) and `mediator` (EOF, row). Shifts that can share their controls come together."""
-    sampling, n_lags, shifts = model.sampling, model.settings.n_lags, list(model.shifts)
-    size = _SHIFTS_AT_ONCE if mediator is None and not model.settings.learns else 1
-    lagged = [shift for shift in shifts if shift]
+    """`effect` is (..., row). A mediator is the last given variable. Shifts that share controls come together."""
+    samples, shifts = _Samples(model.sampling, model.settings.n_lags), list(model.shifts)
+    state = list(model.state.mT.split(model.sizes, dim=-2))
+    lagged, size = [shift for shift in shifts if shift], 1 if model.settings.learns else _SHIFTS_AT_ONCE
+    paths: list[MediatorPath] = []
     for group in [*([[0]] if 0 in shifts else []), *(lagged[i : i + size] for i in range(0, len(lagged), size))]:
-        starts = replace(sampling, is_target=None).pairs(0, n_lags + 1)
-        used = np.stack([np.isin(starts.times, sampling.pairs(shift, n_lags + 1).times) for shift in group])
-        fewest = starts.where(used[used.sum(1).argmin()])
-        found = contrasts(model, cause, group[0], amplitudes)
-        controls, optional = _controls(model, found, len(cause.series), starts, fewest, is_same_step=group == [0])
-        n_terms = (
-            controls.shape[-2] - len(_slow_terms(model, starts)[_LINE:]) + min(len(found.features), _EOFS_WITH_A_PAST)
-        )
-        ahead = torch.stack([model.rows(starts, shift) for shift in group]).clamp_max(effect.shape[-1] - 1)
-        regress = partial(
-            project,
-            optional=optional,
-            features=found.features[:, model.rows(starts, 0)],
-            targets=effect[..., ahead],
-            starts=starts,
-            shifts=group,
-            used=used,
-            debias=n_lags > 0,
-            shrink=len(cause.series) > 1,
-        )
-
-        path = None
-        if mediator is not None:
-            offsets = range(-n_lags, max(group[0], 1))
-            rows = [model.rows(starts, offset).clamp_max(mediator.shape[-1] - 1) for offset in offsets]
-            path = join([mediator[:, index] for index in rows])
-            n_terms += len(path)
-        n_spare = (used.sum(1) * sampling.n_independent).astype(int) - n_terms
-        if n_spare.min() < _FEWEST_SPARE_SAMPLES:
-            raise ValueError(
-                f"Time shift {group[n_spare.argmin()]} leaves {used.sum(1).min()} times for {n_terms} coefficients. "
-                "Use shorter time_shifts, fewer n_modes, n_lags=1 or 0, or a longer record."
-            )
-        direct = None if path is None else regress(join([controls, path]))
-        yield Fitted(group, regress(controls), direct, found.changes, used.sum(1), n_spare)
+        found, n_linear = contrasts(model, cause, group[0], amplitudes), len(cause.series)
+        # Without a step or a past to order them by, the effect and the mediator at t count as following the cause.
+        is_ordered = model.settings.n_lags > 0 and group != [0]
+        present = state if is_ordered else state[1 : len(state) - has_mediator]
+        basis, n_spare = _basis(model, samples, group, found.features, n_linear, state, present)
+        if has_mediator and group != [0] and not paths:
+            paths = _mediator_paths(model, samples, effect, found.features, n_linear, state)
+        for run in [[shift] for shift in group] if has_mediator else [group]:
+            targets = samples.targets(effect, run)
+            projection = samples.projection(basis, found.features, run, targets if n_linear > 1 else None)
+            if has_mediator:
+                path = paths[run[0] - 1] if run[0] else MediatorPath.empty(_shared(state[-1]), len(samples.starts))
+                if not is_ordered:
+                    path = path.extended(_same_step(samples, basis, found.features, path.mediator, run), targets)
+                parts = path.split(projection, targets)
+            else:
+                parts = [projection.fit(targets)]
+            spare = n_spare[np.isin(group, run)]
+            yield Fitted(run, parts, found.changes, projection.used.sum((1, 2)), spare)
 
 
-def _controls(
-    model: HeldOutModel, cause: Contrasts, n_linear: int, starts: Pairs, fewest: Pairs, *, is_same_step: bool
-) -> tuple[Tensor, list[Tensor]]:
-    """The test's linear design and the cause's past: what is always held fixed, and blocks to hold where needed."""
-    settings, sampling, state = model.settings, model.sampling, model.state.mT
+def _shared(series: Tensor) -> Tensor:
+    """(series, row) of a variable that every test of a batch has."""
+    return series.reshape(-1, *series.shape[-2:])[0]
+
+
+def _same_step(samples: _Samples, basis: Tensor, cause: Tensor, mediator: Tensor, shifts: list[int]) -> Projection:
+    """On the mediator at the time of the cause, given the cause."""
+    held = join([basis, take(cause[:_EOFS_WITH_A_PAST], samples.starts.rows())])
+    return samples.projection(orthonormalise(held), mediator, shifts)
+
+
+def _mediator_paths(
+    model: HeldOutModel, samples: _Samples, effect: Tensor, cause: Tensor, n_linear: int, state: list[Tensor]
+) -> list[MediatorPath]:
+    """For shifts 1, 2, ...: the mediator's steps after the cause. Each is a cause in its turn, given the true one."""
+    mediator, longest = _shared(state[-1]), max(model.shifts)
+    others = [*state[:-1], _leading(cause[:n_linear], samples.sizes([longest])[0])]
+    present = [*others, cause[n_linear:]]
+    paths = [MediatorPath.empty(mediator, len(samples.starts))]
+    for first in range(1, longest, _SHIFTS_AT_ONCE):
+        lags = list(range(first, min(first + _SHIFTS_AT_ONCE, longest)))
+        basis, _ = _basis(model, samples, lags, mediator, len(mediator), others, present, is_whole=True)
+        for lag in lags:
+            paths.append(paths[-1].extended(samples.projection(basis, mediator, [lag]), samples.targets(effect, [lag])))
+    return paths
+
+
+def _leading(series: Tensor, n_samples: int) -> Tensor:
+    """The EOFs of a cause whose past the record can hold fixed."""
+    return series[: min(_EOFS_WITH_A_PAST, max(1, n_samples // _SAMPLES_PER_PAST))]
+
+
+def _basis(
+    model: HeldOutModel,
+    samples: _Samples,
+    shifts: list[int],
+    features: Tensor,
+    n_linear: int,
+    state: list[Tensor],
+    present: list[Tensor],
+    *,
+    is_whole: bool = False,
+) -> tuple[Tensor, np.ndarray]:
+    """What is held fixed beside a cause's `features`, and each shift's spare samples.
+
+    That is the past of the cause and of `state`, whose first variable is the effect, and those of them in `present`.
+    """
+    settings, sampling, starts, sizes = model.settings, model.sampling, samples.starts, samples.sizes(shifts)
 
     def at(record: Tensor, lag: int) -> Tensor:
         return take(record, starts.rows(-lag))
 
-    leading = cause.features[: min(n_linear, _EOFS_WITH_A_PAST, max(1, sampling.effective_size(fewest) // 24))]
-    holds_effect = settings.n_lags > 0 and not is_same_step
-    slow, drifts = _drift(model, starts, at(state[..., :1, :], 0), at(leading[:1], 0))
-    blocks = [slow, at(state if holds_effect else state[..., model.sizes[0] :, :], 0)]
-    blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (state, leading)]
+    leading = features if is_whole else _leading(features[:n_linear], sizes.min())
+    slow, drifts = _drift(model, starts, at(state[0], 0), at(leading[..., :1, :], 0))
+    blocks = [slow, *(at(record, 0) for record in present)]
+    blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]
     if settings.n_lags:
-        blocks.append(at(cause.features[n_linear:], 1))
+        blocks.append(at(features[n_linear:], 1))
     optional: list[Tensor] = []
     if settings.distributed_lags:
-        for variables, share in (([leading], _CAUSE_SHARE), (state.split(model.sizes, dim=-2), _STATE_SHARE)):
-            sizes, budget = [eofs.shape[-2] for eofs in variables], int(share * sampling.effective_size(fewest))
-            plan = plan_controls(sizes, sampling, settings.n_lags, budget)
+        for variables, share in (([leading], _CAUSE_SHARE), (state, _STATE_SHARE)):
+            counts = [eofs.shape[-2] for eofs in variables]
+            plan = plan_controls(counts, sampling, settings.n_lags, int(share * sizes.min()))
             # The cause at t can have answered to the state at t − 1 at the latest.
-            terms = [at(values, 1) for values in make_terms(plan, variables, sampling)]
+            terms = [at(values, 1) for values in make_terms(plan, _broadcast(variables), sampling)]
             for _, kind in itertools.groupby(zip(plan, terms, strict=True), lambda item: item[0].name):
                 optional.append(join([x * ~drifts if block.is_average else x for block, x in kind]))
-    return join(blocks), optional
+
+    controls = join(blocks)
+    n_terms = controls.shape[-2] - max(slow.shape[-2] - _LINE, 0) + min(len(features), _EOFS_WITH_A_PAST)
+    if sizes.min() - n_terms < _FEWEST_SPARE_SAMPLES or len(starts.times) < _FEWEST_TIMES:
+        fewer_lags = {0: "", 1: ", n_lags=0"}.get(settings.n_lags, ", n_lags=1 or 0")
+        raise TooFewSamplesError(
+            f"Time shift {shifts[sizes.argmin()]} leaves {sizes.min()} independent samples for {n_terms} coefficients. "
+            f"Use shorter time_shifts, fewer variables or n_modes{fewer_lags}, or a longer record."
+        )
+    return control_basis(controls, optional, at(features[: min(n_linear, N_LEADING)], 0)), sizes - n_terms
+
+
+def _broadcast(variables: list[Tensor]) -> Sequence[Tensor]:
+    return join(variables).split([eofs.shape[-2] for eofs in variables], dim=-2)
 
 
 def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
@@ -148,12 +234,10 @@ def _drift(model: HeldOutModel, starts: Pairs, effect: Tensor, cause: Tensor) ->
     return join([slow[:_LINE], slow[_LINE:] * drifts[..., None, None]]), drifts[..., None, None]
 
 
-def linear_response(cause: Tensor, effect: Tensor, conditions: Tensor, n_samples: float) -> Tensor:
-    """The slope of (..., 1, sample) series given `conditions`, and its t statistic for `n_samples`: (..., 2)."""
-    basis = orthonormalise(conditions)
-    innovations, residuals = (residualise(series, basis)[..., 0, :] for series in (cause, effect))
-    size = sum_of_squares(innovations)
-    # A cause that the conditions determine has no response.
-    slope = torch.where(size > 1e-7 * cause.shape[-1], torch.linalg.vecdot(innovations, residuals) / size, 0)
-    variance = sum_of_squares(residuals - slope[..., None] * innovations) / max(n_samples - basis.shape[-2], 1)
-    return torch.stack([slope, slope / (variance / size.clamp_min(1e-300)).sqrt().clamp_min(1e-300)], dim=-1)
+def link_coefficient(cause: Tensor, effect: Tensor, conditions: Tensor, samples: Pairs) -> tuple[Tensor, Tensor]:
+    """The slope of (..., 1, sample) series given `conditions`, and its t statistic. Both are 0 if it has none."""
+    fitted = Projection(orthonormalise(conditions), cause, samples, [0], samples.counted[None], debias=False).fit(
+        effect
+    )
+    slope = fitted.coefficients[..., 0, 0].nan_to_num()
+    return slope, (slope / sum_of_squares(fitted.scores)[..., 0, 0].sqrt()).nan_to_num()

@@ -18,6 +18,7 @@ _TAIL_LENGTH = 8
 _FIT_ALLOWANCE = 1.1
 # The same for the default estimator, whose taper alone raises a standard error by a factor of 1.11.
 _TAPERED_ALLOWANCE = 1.15
+_FEWEST_COSINES = 5
 
 
 def _share_at_least(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -132,19 +133,24 @@ def confidence_interval(gain: np.ndarray, correction: np.ndarray, shift: int, le
 
 
 def robust_covariance(
-    scores: np.ndarray, shifts: np.ndarray | None, n_spare: np.ndarray
+    scores: np.ndarray, shifts: np.ndarray | None, n_spare: np.ndarray, n_independent: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of sums of (..., shift, feature, time) scores, and its degrees of freedom, (..., shift).
+    """The covariance of sums of (..., shift, feature, member, time) scores, and its degrees of freedom, (..., shift).
 
     With `shifts` the scores may be correlated in time, and only the cosines over which their spectrum is flat count.
     """
-    if shifts is None:
-        return scores @ scores.swapaxes(-1, -2), np.broadcast_to(n_spare, scores.shape[:-2])
-    n_times = scores.shape[-1]
-    memory = np.abs((scores[..., 1:] * scores[..., :-1]).sum((-2, -1))) / np.square(scores).sum((-2, -1)).clip(1e-300)
-    # An AR(1) spectrum falls by a tenth, on average, over this many cosines.
-    flat = 0.55 / np.pi * n_times * (1 - memory) / np.sqrt(memory.clip(1e-3))
-    counts = np.nan_to_num(np.minimum(flat, n_spare / np.maximum(shifts, 2))).clip(4).astype(int)
-    kept = (np.arange(1, n_times) <= counts[..., None])[..., None, :]
-    waves = dct(scores, norm="ortho")[..., 1:] * kept
-    return waves @ waves.swapaxes(-1, -2) * (n_times / counts)[..., None, None], counts
+    n_times, dof, scale = scores.shape[-1], np.broadcast_to(n_spare, scores.shape[:-3]), np.ones(())
+    if shifts is not None:
+        axes = (-3, -2, -1)
+        memory = np.abs((scores[..., 1:] * scores[..., :-1]).sum(axes)) / np.square(scores).sum(axes).clip(1e-300)
+        # An AR(1) spectrum falls by a tenth, on average, over this many cosines.
+        flat = 0.55 / np.pi * n_times * (1 - memory) / np.sqrt(memory.clip(1e-3))
+        highest = np.nan_to_num(np.minimum(flat, n_spare / n_independent / np.maximum(shifts, 2)))
+        highest = highest.clip(math.ceil(_FEWEST_COSINES / n_independent) - 1, n_times - 1).astype(int)
+        # Each member's mean counts too, less the one degree of freedom of their common mean.
+        dof = (highest + 1) * n_independent - 1
+        kept = (np.arange(n_times) <= highest[..., None])[..., None, None, :]
+        scores = dct(scores - scores.mean((-2, -1), keepdims=True), norm="ortho") * kept
+        scale = n_times * n_independent / dof
+    rows = scores.reshape(*scores.shape[:-2], -1)
+    return rows @ rows.swapaxes(-1, -2) * scale[..., None, None], dof

@@ -12,6 +12,7 @@ from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis, regular_steps, shared_times
 from xkausal.prepare.time.cycle import BasePeriod, Cycle, season_slots
+from xkausal.prepare.time.lags import earlier
 from xkausal.prepare.time.periods import first_months
 
 # With two years, each year's anomalies are the other's with the sign changed, and no fold is held out.
@@ -138,13 +139,14 @@ class Aligner:
         self.groups = groups
         self.selections = [selection for group in groups for selection in group]
         self.axes = [selection.time for selection in self.selections]
-        self.indices = shared_times(self.axes)
+        #: Where the first variable labels the shared times, and where each variable holds its values for them.
+        self.dates, self.indices = _shared_places(self.selections)
         self.member_labels, self.members = _shared_members(self.selections, member_dim)
         self.n_members = 1 if self.member_labels is None else len(self.member_labels)
 
     def times(self, usable: np.ndarray | slice = slice(None)) -> SharedTimes:
-        indices = [index[usable] for index in self.indices]
-        return SharedTimes(self.axes[0], indices[0], regular_steps(self.axes, indices))
+        dates, *indices = (index[usable] for index in (self.dates, *self.indices))
+        return SharedTimes(self.axes[0], dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
 
     def read(
         self, removal: CycleRemoval, max_missing: float, on_progress: Callable[[float], object], *, marks_holes: bool
@@ -174,6 +176,36 @@ class Aligner:
         return [FieldGroup([next(remaining) for _ in group]) for group in self.groups], times
 
 
+def _shared_places(selections: Sequence[SelectedField]) -> tuple[np.ndarray, list[np.ndarray]]:
+    first, current = selections[0].time, [item.time for item in selections[1:] if not item.lag]
+    dates, *others = shared_times([first, *current])
+    remaining = iter(others)
+    places = [
+        earlier(first, item.time, item.lag)[dates] if item.lag else next(remaining) if index else dates
+        for index, item in enumerate(selections)
+    ]
+    if not (held := np.min(places, axis=0) >= 0).any():
+        longest = max(selections, key=lambda item: item.lag)
+        raise ValueError(
+            f"Lagged by {longest.lag} steps, {longest.time.owner} ({longest.time.span()}) shares no time with the "
+            "other variables. Use fewer steps."
+        )
+    return dates[held], [place[held] for place in places]
+
+
+def member_places(variable: xr.DataArray, dim: Hashable, members: np.ndarray, owner: str) -> np.ndarray:
+    """Where `variable` holds each of `owner`'s members."""
+    own = variable.get_index(dim)
+    if own.tolist() == members.tolist():
+        return np.arange(len(own))
+    if own.is_unique and len(own) == len(members) and set(own) == set(members):
+        return own.get_indexer(members)
+    raise ValueError(
+        f"{owner} and {label(variable)} have different members along {dim!r}: {members.tolist()[:8]} and "
+        f"{list(own)[:8]}. Select the same ones in both."
+    )
+
+
 def _shared_members(
     selections: Sequence[SelectedField], member_dim: Hashable | None
 ) -> tuple[np.ndarray | None, list[np.ndarray | None]]:
@@ -184,17 +216,8 @@ def _shared_members(
     if not having:
         dims = "; ".join(f"{label(item.variable)} has {list(item.variable.dims)}" for item in selections)
         raise ValueError(f"member_dim={member_dim!r} is not a dimension of any variable: {dims}.")
-    reference = having[0].get_index(member_dim)
-    members: list[np.ndarray | None] = []
-    for selection in selections:
-        own = None if selection.member_dim is None else selection.variable.get_index(member_dim)
-        if own is None or own.equals(reference):
-            members.append(None if own is None else np.arange(len(own)))
-        elif own.is_unique and len(own) == len(reference) and set(own) == set(reference):
-            members.append(own.get_indexer(reference))
-        else:
-            raise ValueError(
-                f"{label(having[0])} and {label(selection.variable)} have different members along {member_dim!r}: "
-                f"{list(reference)[:8]} and {list(own)[:8]}. Select the same ones in both."
-            )
-    return np.asarray(reference), members
+    labels = np.asarray(having[0].get_index(member_dim))
+    return labels, [
+        None if item.member_dim is None else member_places(item.variable, member_dim, labels, label(having[0]))
+        for item in selections
+    ]

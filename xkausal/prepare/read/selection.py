@@ -22,7 +22,7 @@ from xkausal.prepare.grid.axes import (
     with_context,
     without_multi_indexes,
 )
-from xkausal.prepare.grid.extra_dims import settle_extra_dims
+from xkausal.prepare.grid.extra_dims import horizontal_dims, settle_extra_dims
 from xkausal.prepare.grid.region_cells import RegionCells, RegionLike, find_region_cells
 from xkausal.prepare.grid.regions import bounding_box, named_region
 from xkausal.prepare.grid.weights import cell_weights
@@ -30,6 +30,7 @@ from xkausal.prepare.metadata import grid_mappings
 from xkausal.prepare.read.values import MissingValues, Storage
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
+from xkausal.prepare.time.lags import lagged_name
 
 _DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
 
@@ -89,6 +90,8 @@ class SelectedField:
     weighting: str
     #: The CF link to the projection, whose variables are among the grid's coordinates.
     grid_mapping: str = ""
+    #: Each time takes the value of this many steps before.
+    lag: int = 0
 
     @classmethod
     def of(
@@ -152,6 +155,16 @@ class SelectedField:
         mapping = declared(variable, "grid_mapping") if mappings and space else ""
         member_dim = member_dim if member_dim in variable.dims else None
         return cls(variable, time, member_dim, geography, cut, storage, grid, weighting, mapping)
+
+    @property
+    def name(self) -> str:
+        """As a result records it."""
+        return lagged_name("unnamed" if self.variable.name is None else self.variable.name, self.lag)
+
+    @property
+    def has_components(self) -> bool:
+        """Whether it is several series, such as principal components, and not a field with an area mean."""
+        return self.grid.size > 1 and not horizontal_dims(self.variable, self.geography) & set(self.grid.dims)
 
     @property
     def cells(self) -> np.ndarray:

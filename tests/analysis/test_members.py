@@ -1,0 +1,77 @@
+"""Many short members, and a mask for each."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xkausal
+from benchmarks import responses
+
+NAMES, BY_MEMBER = responses.NAMES[:2], {"member_dim": "member"}
+
+
+@pytest.mark.parametrize(("shape", "n_lags"), [((40, 12, 1), "auto"), ((40, 12, 1), 1), ((20, 24, 5), "auto")])
+def test_short_members_pool(shape, n_lags):
+    _, low, high = np.stack([responses.pooled(shape, n_lags, trial) for trial in range(5000, 5080)], axis=1)
+    truth = responses.true_response(responses.POOLED, [1, 3, 6])
+    assert 0.9 < ((low <= truth) & (truth <= high)).mean() < 0.99
+    # At shift 1 the standard error is 1 / √(n (1 − 0.3²)), for the 360 or 420 samples in use.
+    assert np.median(high - low, axis=0)[0] == pytest.approx(2 * 1.96 / np.sqrt(390 * 0.91), rel=0.15)
+
+
+@pytest.fixture
+def switched(rng):
+    """The link is on only where each member's own mask is."""
+    cause, noise, state = rng.standard_normal((3, 4, 600))
+    mask = np.roll(state, 1, axis=1) + state > 0.3
+    variables = {"cause": cause, "effect": mask * np.roll(cause, 1, axis=1) + noise, "on": mask}
+    return xr.Dataset({name: (("member", "time"), x) for name, x in variables.items()}, {"member": list("abcd")})
+
+
+def test_a_response_takes_each_members_own_dates(switched):
+    when = switched.on.isel(member=[2, 0, 3, 1]).T
+    result = switched.kausal.causal_response(*NAMES, when=when, time_shifts=1, n_lags=0, **BY_MEMBER)
+    on = switched.on.values[:, 1:]
+    slope = np.polyfit(switched.cause.values[:, :-1][on], switched.effect.values[:, 1:][on], 1)[0]
+    assert (result.response.item(), result.n_samples.item()) == (pytest.approx(slope), on.sum())
+
+
+def test_a_test_takes_each_members_own_dates(switched):
+    on, off = (
+        switched.kausal.permutation_test(*NAMES, when=when, time_shifts=1, n_permutations=99, **BY_MEMBER).squeeze()
+        for when in (switched.on, ~switched.on)
+    )
+    assert on.ci_lower < 1 < on.ci_upper
+    assert (on.marginal_error, off.marginal_error) == (pytest.approx(2, rel=0.1), pytest.approx(1, rel=0.1))
+    assert on.p_value == 0.01 < off.p_value
+    assert abs(off.causal_measure) < 0.01
+    assert on.n_samples == switched.on[:, 2:].sum()
+    timeline = switched.kausal.causal_timeline(*NAMES, when=switched.on, time_shifts=1, **BY_MEMBER).squeeze()
+    assert timeline.fillna(0).weighted(switched.on.sum("member")).mean() == pytest.approx(
+        on.causal_measure.item(), rel=0.01
+    )
+
+
+def test_masks_that_never_overlap_leave_the_test_its_level():
+    when = xr.DataArray(np.arange(240) // 40 == np.arange(6)[:, None], dims=("member", "time"))
+    records = (responses.ensemble([[0.7, 0], [0, 0.7]], np.random.default_rng(i), 6, 240) for i in range(40))
+    options = {"time_shifts": [1, 3], "n_permutations": 39, **BY_MEMBER}
+    p = [ds.kausal.permutation_test(*NAMES, when=ds.cause.copy(data=when), **options).p_value for ds in records]
+    assert np.mean(np.less_equal(p, 0.05)) < 0.12 < 0.35 < np.mean(p) < 0.65
+
+
+def test_masks_that_cannot_be_used(switched):
+    for options, message in (
+        ({"when": switched.on, "n_lags": 2, **BY_MEMBER}, r"when.all\('member'\)"),
+        ({"when": switched.on[:3], **BY_MEMBER}, "different members"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            switched.kausal.causal_measure(*NAMES, **options)
+    with pytest.raises(ValueError, match="member_dim="):
+        xkausal.causal_measure(switched.isel(member=0), *NAMES, when=switched.on)
+    same = switched.on[0].drop_vars("member")
+    results = (
+        switched.kausal.causal_measure(*NAMES, when=x, n_lags=2, **BY_MEMBER)
+        for x in (same, same & (switched.on | True))
+    )
+    xr.testing.assert_equal(*results)

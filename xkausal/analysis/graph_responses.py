@@ -1,0 +1,70 @@
+"""What `causal_response` gives for every ordered pair of a graph's nodes, given the others."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from xkausal._runtime import tasks
+from xkausal.analysis.regression import Regression, as_series, leading_eofs
+from xkausal.analysis.study import Study
+from xkausal.koopman.model import Inputs, move
+from xkausal.koopman.response import TooFewSamplesError
+
+_VALUES_PER_BATCH = 2**21
+
+
+def has_mean(study: Study, index: int) -> bool:
+    """Components have no mean that stands for them, and nor has a field whose cells cancel."""
+    group, averaged = study.variables[index], set(study.options.feature_dims)
+    if any(item.selection.has_components and not set(item.selection.grid.dims) <= averaged for item in group.fields):
+        return False
+    return bool(len(group.fields) > 1 or study.area_mean(index).var() >= 1e-12 * group.fields[0].variance)
+
+
+def pair_responses(study: Study, kept: list[int], means: np.ndarray, n_nodes: int) -> np.ndarray:
+    """(cause, effect, shift), in standard deviations. `kept` are the nodes and the given variables."""
+    study = study.with_settings(replace(study.settings, observable="auto", direct=False))
+    sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
+    held = move([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
+    # Fields give up their weakest EOFs until the recent states fit.
+    sizes, room = np.array([item.n_eofs for item in held]), sampling.most_terms(sampling.pairs(shifts[-1], n_states))
+    count = next((n for n in range(sizes.max(), 1, -1) if n_states * sizes.clip(max=n).sum() <= room), 1)
+    held = [leading_eofs(item, count) for item in held]
+
+    nodes = [node for node in range(n_nodes) if has_mean(study, node)]
+    standardised = means / means.std(1, keepdims=True).clip(1e-300)
+    shared, calls = tasks.share((held, standardised)), []
+    for cause in nodes:
+        regression = Regression(study.settings, sampling, shifts, *as_series(study, standardised[cause]), [])
+        calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
+    responses = np.full((n_nodes, n_nodes, len(shifts)), np.nan)
+    with tasks.progress_bar(study.options.progress, "Responses") as advance:
+        for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
+            responses[cause] = row[:n_nodes]
+    return responses[..., [shifts.index(shift) for shift in study.options.shifts]]
+
+
+def _of_cause(
+    regression: Regression, shared: tuple[list[Inputs], np.ndarray], cause: int, effects: list[int]
+) -> np.ndarray:
+    """(variable, shift). It is 0 for a cause that the others determine, and NaN where the record cannot hold them."""
+    (held, means), responses = shared, np.full((len(shared[0]), len(regression.shifts)), np.nan)
+
+    def others(effect: int) -> list[Inputs]:
+        return [item for index, item in enumerate(held) if index not in (cause, effect)]
+
+    def sizes(effect: int) -> list[int]:
+        return [item.n_eofs for item in others(effect)]
+
+    for shape, group in itertools.groupby(sorted(effects, key=sizes), key=sizes):
+        alike, size = list(group), max(1, _VALUES_PER_BATCH // means.shape[1] // (100 + 15 * sum(shape)))
+        for batch in (alike[start : start + size] for start in range(0, len(alike), size)):
+            given = [Inputs.batch(items) for items in zip(*map(others, batch), strict=True)]
+            try:
+                slopes = replace(regression, given=given).run(torch.as_tensor(means[batch]))
+            except TooFewSamplesError:
+                continue
+            responses[batch] = np.nan_to_num(slopes[..., 0, 0, 0])
+    return responses

@@ -1,9 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.collections import PathCollection, QuadMesh
 
+import xkausal
 from tests.prepare.forms import FORMS
 
 NAMES = ("sosstsst", "sossheig")
@@ -109,11 +111,59 @@ def test_responses_and_checks(simulated):
     with pytest.raises(ValueError, match="one amplitude"):
         mapped.kausal.plot()
     one = mapped.sel(amplitude=1, time_shift=3)
-    assert len(one.kausal.plot().collections[1].get_offsets()) == (one.q_value > 0.05).sum()
+    assert len(one.kausal.plot().collections[1].get_offsets()) == (one.q_value <= 0.05).sum()
     cell = mapped.isel(lat=0, lon=0)
     np.testing.assert_allclose([line.get_ydata() for line in cell.kausal.plot().lines[:2]], cell.response.T)
     checks = simulated.kausal.robustness(*NAMES, time_shifts=3, n_permutations=19, **NINO)
     assert len(checks.kausal.plot().lines) == (checks.p_value <= 0.05).sum() > 0
+
+
+def test_both_kinds_of_map_explain_their_dots(simulated, causal_map):
+    for result in (causal_map, simulated.kausal.causal_response(*NAMES, time_shifts=3, **NINO)):
+        ax = result.kausal.plot()
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == ["significant: q ≤ 0.05"]
+        assert len(ax.collections[1].get_offsets()) == (result.q_value <= 0.05).sum() > 0
+
+
+def test_a_curve_against_amplitude_and_a_title_that_names_every_index(simulated):
+    east, west = simulated.sosstsst.kausal.index("nino3"), simulated.sossheig.kausal.index("nino4")
+    options = {"through": ("sossheig", "nino3"), "amplitudes": [1, -1, 0], "time_shifts": [2, 3, 4]}
+    result = simulated.kausal.causal_response(east, west, **options)
+    ax = result.kausal.plot(time_shift=3)
+    (line,) = labelled(ax, "direct, 3 months ahead")
+    np.testing.assert_allclose(line.get_xydata().T, [[-1, 0, 1], result.direct.sel(time_shift=3, amplitude=[-1, 0, 1])])
+    assert ax.get_xlabel() == "Anomaly of sosstsst (°C)"
+    assert "sosstsst (Niño-3) → sossheig (Niño-4) through sossheig (Niño-3)" in " ".join(ax.get_title().split())
+
+
+def test_names_and_units_stay_text(rng):
+    attrs, names = {"units": "US$ (% of $_)"}, ("_oil_$", "wheat_$")
+    ds = xr.Dataset({name: (("time", "y", "x"), rng.standard_normal((120, 2, 2)), attrs) for name in names})
+    pair, one = ds.isel(y=0, x=0), {"time_shifts": 1}
+    parts = ds[names[0]].isel(y=0).rename(x="part").assign_coords(part=["_$a_$", "$b_$"])
+    forward, reverse = (pair.kausal.causal_measure(*order, **one) for order in (names, names[::-1]))
+    results = [
+        forward,
+        pair.kausal.causal_response(*names, amplitudes=[-1, 1], **one),
+        ds.kausal.causal_response(*names, **one),
+        ds.kausal.causal_map(*names, **one),
+        pair.kausal.causal_timeline(*names, **one),
+        pair.kausal.conditional_forecast(*names),
+        pair.kausal.robustness(*names, n_permutations=19, **one),
+    ]
+    for result in results:
+        assert "_oil_$ → wheat_$" in result.kausal.plot().get_title()
+    assert [text.get_text() for text in pair.kausal.causal_graph(**one).kausal.plot().texts[:2]] == list(names)
+    for ax, first in (
+        (forward.kausal.plot(reverse=reverse), "_oil_$ → wheat_$"),
+        (pair.kausal.causal_response(parts, names[1], **one).kausal.plot(), "_$a_$"),
+    ):
+        assert ax.get_legend().get_texts()[0].get_text() == first
+
+
+def test_a_name_that_is_no_string_is_recorded(rng):
+    result = xkausal.causal_measure(pd.DataFrame(rng.standard_normal((120, 2))), 0, 1, time_shifts=1)
+    assert (result.cause, result.effect, result.kausal.plot().get_title()) == ("0", "1", "0 → 1")
 
 
 def test_anything_else_is_refused(simulated):

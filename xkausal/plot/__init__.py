@@ -4,9 +4,10 @@ from typing import Any
 
 import xarray as xr
 
-from xkausal.plot.findings import plot_response, plot_robustness
+from xkausal.plot.checks import plot_robustness
 from xkausal.plot.graphs import plot_graph
 from xkausal.plot.maps import plot_map
+from xkausal.plot.responses import plot_response
 from xkausal.plot.series import plot_directions, plot_forecast, plot_measure, plot_timeline
 
 __all__ = [
@@ -43,7 +44,7 @@ def plot(
     events : DataArray, optional
         For a timeline: labels from `enso_events`, to shade.
     time_shift : int, optional
-        For timelines, forecasts, maps and graphs: which shift. The default is the first, and for a graph all.
+        Which shift to draw. The default is the first for a timeline, a forecast or a map, and otherwise all.
     alpha : float
         The level at which to mark significance.
     **style
@@ -62,7 +63,7 @@ def plot(
         return plot_timeline(measure, ax=ax, events=events, time_shift=time_shift, **style)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
     if kind == "response":
-        return plot_response(dataset, ax=ax, **style)
+        return plot_response(dataset, ax=ax, time_shift=time_shift, **style)
     if kind == "set of checks":
         return plot_robustness(dataset, ax=ax, alpha=alpha, **style)
     if kind == "forecast":
@@ -82,7 +83,13 @@ def _kind(result: xr.Dataset | xr.DataArray) -> str:
             ".plot()."
         )
     values = result[main] if isinstance(result, xr.Dataset) and main else result
-    others = set(values.dims) - {"time_shift", "ensemble", "permutation", "amplitude"}
+    others = set(values.dims) - {
+        "time_shift",
+        "ensemble",
+        "permutation",
+        "amplitude",
+        result.attrs.get("component_dim"),
+    }
     if {"cause", "effect"} <= others:
         return "graph"
     if "check" in others and "p_value" in names:

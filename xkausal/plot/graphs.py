@@ -21,7 +21,8 @@ def _draw_nodes(ax: Any, names: list[str]) -> dict[str, np.ndarray]:
     for name, (x, y) in zip(names, places, strict=True):
         across = "center" if abs(x) < 0.1 else "left" if x > 0 else "right"
         upward = "center" if abs(y) < 0.6 else "bottom" if y > 0 else "top"
-        ax.text(1.07 * x, 1.07 * y, name, ha=across, va=upward, fontsize="medium" if len(names) <= 15 else "small")
+        size = "medium" if len(names) <= 15 else "small"
+        ax.text(1.07 * x, 1.07 * y, name, ha=across, va=upward, fontsize=size, parse_math=False)
     return dict(zip(names, places, strict=True))
 
 

@@ -12,6 +12,7 @@ from xkausal.prepare.grid.axes import find_geography
 from xkausal.prepare.grid.regions import western_edge
 
 _MAX_STIPPLES = 4000
+_LEGEND = {"frameon": False, "fontsize": "small", "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
 
 
 def _hemisphere(degrees: float, letters: str) -> str:
@@ -54,13 +55,10 @@ def _mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray,
 def plot_map(
     result: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, alpha: float = 0.05, **style: Any
 ) -> Any:
-    """Δ or a response on its grid. Land is grey.
-
-    Δ has a dot on each cell where q ≤ `alpha`. A response has one where q is larger, which leaves the finding clear.
-    """
+    """Δ or a response on its grid. Land is grey, and a dot marks each cell where q ≤ `alpha`."""
     result = st.at_shift(result, time_shift).squeeze()
-    if "amplitude" in result.dims:
-        raise ValueError(f"A map shows one amplitude. Choose from {result['amplitude'].values.tolist()} with .sel().")
+    for dim in {"amplitude", st.component_dim(result)} & set(result.dims):
+        raise ValueError(f"A map shows one {dim}. Choose from {result[dim].values.tolist()} with .sel({dim}=...).")
     is_response = "response" in result
     measure = result["response" if is_response else "causal_measure"]
     x, y, geographic = _positions(measure)
@@ -86,22 +84,18 @@ def plot_map(
         stride = int(np.ceil((measure.size / _MAX_STIPPLES) ** (1 / measure.ndim)))
         thinned = (slice(None, None, stride),) * measure.ndim
         q = result["q_value"].transpose(*measure.dims).values[thinned]
-        marked, rule = (q > alpha, ">") if is_response else (q <= alpha, "≤")
-        dots = (
-            {"s": 2, "color": "0.45", "linewidths": 0}
-            if is_response
-            else {"s": 5, "color": "black", "edgecolors": "white", "linewidths": 0.3}
-        )
-        ax.scatter(x[thinned][marked], y[thinned][marked], **dots, **where)
-        title += f"; dots: q {rule} {alpha:g}"
-    label = st.response_label(result) if is_response else st.measure_label(measure)
-    ax.figure.colorbar(artist, ax=ax, label=label, shrink=0.85, pad=0.02)
-    ax.set_title(title)
+        label = f"significant: q ≤ {alpha:g}" + ("" if (result["q_value"] <= alpha).any() else ", in no cell")
+        dots = {"s": 4, "color": "black", "edgecolors": "white", "linewidths": 0.3, "label": label}
+        ax.scatter(x[thinned][q <= alpha], y[thinned][q <= alpha], **dots, **where)
+        below = st.under_axes(ax, 18)
+        ax.legend(loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, **_LEGEND)
+    st.colorbar(ax, artist, st.response_label(result) if is_response else st.measure_label(measure), shrink=0.85)
+    st.set_texts(ax, title=title)
     if geographic and not projected:
         ax.xaxis.set_major_formatter(lambda value, _: _hemisphere((value + 180) % 360 - 180, "EW"))
         ax.yaxis.set_major_formatter(lambda value, _: _hemisphere(value, "NS"))
         ax.locator_params(axis="x", steps=[1, 2, 3, 6, 10])
         ax.set(xlabel="Longitude", ylabel="Latitude")
     elif not projected:
-        ax.set(xlabel=str(measure.dims[1]), ylabel=str(measure.dims[0]))
+        st.set_texts(ax, x=str(measure.dims[1]), y=str(measure.dims[0]))
     return ax

@@ -55,8 +55,8 @@ def plot_measure(result: xr.Dataset | xr.DataArray, *, ax: Any = None, alpha: fl
     ax = st.axes(ax, (6, 3.8))
     _draw_measure(ax, result, alpha, False, "0.3", **{"color": st.BLUE, "label": "Δ", **style})
     st.zero_line(ax)
-    ax.set_ylabel(st.measure_label(result["causal_measure"] if isinstance(result, xr.Dataset) else result))
-    ax.set_title(st.link_text(result))
+    measure = result["causal_measure"] if isinstance(result, xr.Dataset) else result
+    st.set_texts(ax, title=st.link_text(result), y=st.measure_label(measure))
     st.legend_below(ax)
     return ax
 
@@ -76,7 +76,7 @@ def plot_directions(
         _draw_measure(ax, result, alpha, True, "", **{**shape, **style, "color": colour, "label": st.link_text(result)})
     st.zero_line(ax)
     ax.set_ylabel("Δ / marginal error")
-    st.legend_below(ax, 2)
+    st.legend_below(ax, 2, [st.link_text(forward), st.link_text(reverse)])
     return ax
 
 
@@ -124,7 +124,7 @@ def plot_timeline(
     if len(x) > 1:
         ax.set_xlim(x.min(), x.max())
     lead = f"from {series.attrs['origin']}" if "origin" in series.attrs else st.lead_text(series)
-    ax.set(xlabel=x_label, ylabel=st.measure_label(timeline), title=f"{st.link_text(timeline)}, {lead}")
+    st.set_texts(ax, x=x_label, y=st.measure_label(timeline), title=f"{st.link_text(timeline)}, {lead}")
     st.legend(ax, ncols=4, loc="upper left", frameon=True)
     return ax
 
@@ -153,7 +153,7 @@ def plot_forecast(forecast: xr.Dataset, *, ax: Any = None, time_shift: int | Non
         " anomaly" if "cycle" in forecast.attrs.get("removed", "") else ""
     )
     title = st.link_text(forecast) + (f", mean over {', '.join(map(str, cells))}" if cells else "")
-    ax.set(xlabel=x_label, ylabel=st.with_units(what, observed), title=title)
+    st.set_texts(ax, x=x_label, y=st.with_units(what, observed), title=title)
     ax.margins(y=0.14)
     st.legend(ax, ncols=3, loc="upper left")
     return ax

@@ -1,6 +1,8 @@
 """Colours, axes and wording that the figures share."""
 
 import re
+import textwrap
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,30 @@ from xkausal.prepare.grid.axes import Labelled, counted
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#E69F00", "#56B4E9", "#009E73"
+_LETTERS_PER_INCH = 12
+_REGIONS = {"nino12": "Niño-1+2", "nino3": "Niño-3", "nino34": "Niño-3.4", "nino4": "Niño-4"}
 
 
 def axes(ax: Any, size: tuple[float, float]) -> Any:
     if ax is not None:
         return ax
     return optional_import("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+
+
+def set_texts(ax: Any, *, title: str | None = None, x: str | None = None, y: str | None = None) -> None:
+    """Names and units are the user's, so a dollar sign in them starts no formula."""
+    for setter, text in ((ax.set_title, title and _wrapped(ax, title)), (ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if text is not None:
+            setter(text, parse_math=False)
+
+
+def _wrapped(ax: Any, title: str) -> str:
+    n_letters = max(40, int(_LETTERS_PER_INCH * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi))
+    return textwrap.fill(title, n_letters, break_long_words=False, break_on_hyphens=False)
+
+
+def colorbar(ax: Any, artist: Any, label: str, **placing: Any) -> None:
+    ax.figure.colorbar(artist, ax=ax, pad=0.02, **placing).set_label(label, parse_math=False)
 
 
 def with_units(text: str, array: xr.DataArray) -> str:
@@ -56,25 +76,51 @@ def link_text(result: xr.DataArray | xr.Dataset) -> str:
     def side(role: str) -> str:
         if role in result.coords:
             return str(result[role].item())
-        region = str(result.attrs.get(f"{role}_region", "whole field")).split(" (")[0]
-        region = {"nino12": "Niño-1+2", "nino34": "Niño-3.4"}.get(region, region.replace("nino", "Niño-"))
-        return str(result.attrs.get(role, role)) + ("" if region == "whole field" else f" ({region})")
+        regions = [item.split(" (")[0] for item in str(result.attrs.get(f"{role}_region", "whole field")).split("; ")]
+        region = "; ".join(_REGIONS.get(item, item) for item in regions)
+        name = str(result.attrs.get(role, role))
+        if role == "cause" and (dim := component_dim(result)) and not result[dim].ndim:
+            return f"{name} ({component_text(result)})"
+        return name if region in ("whole field", name) else f"{name} ({region})"
 
-    return f"{side('cause')} → {side('effect')}" + (f" | {side('given')}" if "given" in result.attrs else "")
-
-
-def legend(ax: Any, **placing: Any) -> None:
-    handles, labels = ax.get_legend_handles_labels()
-    distinct = dict(zip(labels[::-1], handles[::-1], strict=True))
-    ordered = list(dict.fromkeys(labels))
-    if len(ordered) > 1:
-        ax.legend([distinct[label] for label in ordered], ordered, **{"frameon": False, "fontsize": "small", **placing})
+    others = [
+        f" {word} {side(role)}" for role, word in (("through", "through"), ("given", "|")) if role in result.attrs
+    ]
+    return "".join([f"{side('cause')} → {side('effect')}", *others])
 
 
-def legend_below(ax: Any, n_columns: int = 3) -> None:
+def component_dim(result: xr.DataArray | xr.Dataset) -> str | None:
+    """The coordinate that names the components of a response's cause."""
+    return dim if (dim := result.attrs.get("component_dim")) in result.coords else None
+
+
+def component_text(result: xr.DataArray | xr.Dataset) -> str:
+    dim = component_dim(result)
+    return label if isinstance(label := result[dim].item(), str) else f"{dim} {label}"
+
+
+def legend(ax: Any, names: Collection[str] = (), **placing: Any) -> None:
+    """`names` are the labels that hold the user's names, and stay text. One of them is enough for a legend."""
+    entries: dict[str, Any] = {}
+    for artist in (*ax.lines, *ax.collections):
+        # matplotlib would leave out a name that starts with an underscore.
+        if (label := artist.get_label()) in names or (isinstance(label, str) and label and label[0] != "_"):
+            entries.setdefault(label, artist)
+    if len(entries) > 1 or names:
+        look = {"frameon": False, "fontsize": "small", **placing}
+        texts = ax.legend(list(entries.values()), ["-"] * len(entries), **look).get_texts()
+        for text, label in zip(texts, entries, strict=True):
+            text.set(text=label, parse_math=label not in names)
+
+
+def legend_below(ax: Any, n_columns: int = 3, names: Collection[str] = ()) -> None:
     """Outside the axes, where it can cover no curve."""
-    below = optional_import("matplotlib.transforms", "plot").offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
-    legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=n_columns)
+    legend(ax, names, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under_axes(ax, 32), ncols=n_columns)
+
+
+def under_axes(ax: Any, points: float) -> Any:
+    transforms = optional_import("matplotlib.transforms", "plot")
+    return transforms.offset_copy(ax.transAxes, ax.figure, y=-points, units="points")
 
 
 def zero_line(ax: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.anomalies import along_time, as_differences
+from xkausal.prepare.anomalies import as_differences
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import field_names, find_geography, label, require_time_dim, with_context
 from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
@@ -16,7 +16,8 @@ from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, bounding_box
 from xkausal.prepare.metadata import portable
 from xkausal.prepare.read.selection import SelectedField, look_up
-from xkausal.prepare.read.values import varies
+from xkausal.prepare.read.series import along_time, settle
+from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist, varies
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
@@ -48,13 +49,14 @@ def _choose_field(data: xr.Dataset | xr.DataArray, variable: Hashable | None) ->
 
 @dataclass(frozen=True)
 class _Source:
-    """A field, the Dataset that it came with, and what the user has said of its dimensions."""
+    """A field, the Dataset that it came with, and what the user has said of it."""
 
     field: xr.DataArray
     dataset: xr.Dataset | None
     time_dim: Hashable | None
     member_dim: Hashable | None
     feature_dims: Sequence[Hashable]
+    missing_values: MissingValues
 
     @classmethod
     def of(
@@ -64,15 +66,20 @@ class _Source:
         time_dim: Hashable | None,
         member_dim: Hashable | None,
         feature_dims: Sequence[Hashable],
+        missing_values: MissingValues,
     ) -> Self:
         data, feature_dims = as_labelled(data), [feature_dims] if isinstance(feature_dims, str) else feature_dims
         field = with_time_variables(_choose_field(data, variable), data, time_dim)
         require_dims_exist([field], time_dim, feature_dims)
-        return cls(field, data if isinstance(data, xr.Dataset) else None, time_dim, member_dim, feature_dims)
+        require_names_exist([field], missing_values)
+        dataset = data if isinstance(data, xr.Dataset) else None
+        return cls(field, dataset, time_dim, member_dim, feature_dims, missing_values)
 
     def select(self, region: RegionLike | None) -> SelectedField:
         dims: dict[str, Any] = {key: getattr(self, key) for key in ("time_dim", "member_dim", "feature_dims")}
-        return SelectedField.of(self.field, self.dataset, region, averaged=True, **dims)
+        return SelectedField.of(
+            self.field, self.dataset, region, averaged=True, missing_values=self.missing_values, **dims
+        )
 
     def select_sst(self, region: RegionLike) -> SelectedField:
         if (units := self.field.attrs.get("units")) in ("m", "cm", "mm"):
@@ -97,7 +104,9 @@ def _standing_alone(series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
     return series
 
 
-def _area_mean(selection: SelectedField, base_period: BasePeriod | None, detrend: bool = False) -> xr.DataArray:
+def _area_mean(
+    selection: SelectedField, base_period: BasePeriod | None, detrend: bool = False, settled: xr.Variable | None = None
+) -> xr.DataArray:
     """Anomalies come first and the mean second, so that a cell which drops out causes no jump."""
     axis, field = selection.time, selection.variable
     cycle = Cycle.plan(axis, detrend=detrend, base_period=base_period)
@@ -105,7 +114,9 @@ def _area_mean(selection: SelectedField, base_period: BasePeriod | None, detrend
     def of_ocean(block: np.ndarray) -> np.ndarray:
         return np.where(varies(block), cycle.anomalies(block), np.nan)
 
-    cells = along_time(selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)})
+    cells = along_time(
+        selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)}, selection.storage, settled
+    )
     bare = xr.DataArray(cells.variable.astype(float))
     mean = bare.weighted(xr.DataArray(selection.grid.variable)).mean(selection.grid.dims)
     if mean.chunks is None and mean.isnull().all():
@@ -129,6 +140,7 @@ def index(
     member_dim: Hashable | None = None,
     time_dim: Hashable | None = None,
     feature_dims: Sequence[Hashable] = (),
+    missing_values: MissingValues = None,
 ) -> xr.DataArray:
     """The area-weighted mean anomaly over a region.
 
@@ -148,8 +160,11 @@ def index(
         The time dimension, where it cannot be detected.
     feature_dims : list of str
         Depth, member or other dimensions to average over too.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims)
+    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
     mean = _area_mean(source.select(region), base_period, detrend)
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")
 
@@ -195,7 +210,9 @@ def _seasonal_index(mean: xr.DataArray, axis: TimeAxis, sliding: bool) -> xr.Dat
         result[order[1:-1][consecutive]] = ((monthly[:-2] + monthly[1:-1] + monthly[2:]) / 3)[consecutive]
         return result
 
-    return along_time(mean, axis.dim, kernel, {axis.dim: len(years)}).assign_attrs(time_smoothing=_SMOOTHING)
+    return along_time(mean, axis.dim, kernel, {axis.dim: len(years)}, Storage.of(mean, [])).assign_attrs(
+        time_smoothing=_SMOOTHING
+    )
 
 
 def _monthly_spread(series: xr.DataArray, axis: TimeAxis) -> xr.Variable:
@@ -205,7 +222,7 @@ def _monthly_spread(series: xr.DataArray, axis: TimeAxis) -> xr.Variable:
     def kernel(block: np.ndarray) -> np.ndarray:
         return np.sqrt(cycle.climatology(cycle.anomalies(block) ** 2))[cycle.slots]
 
-    return along_time(series, axis.dim, kernel, {axis.dim: len(axis.keys)}).variable
+    return along_time(series, axis.dim, kernel, {axis.dim: len(axis.keys)}, Storage.of(series, [])).variable
 
 
 def _oni(source: _Source, base_period: BasePeriod | str) -> xr.DataArray:
@@ -226,6 +243,7 @@ def oni(
     member_dim: Hashable | None = None,
     time_dim: Hashable | None = None,
     feature_dims: Sequence[Hashable] = (),
+    missing_values: MissingValues = None,
 ) -> xr.DataArray:
     """NOAA's Oceanic Niño Index: the centred 3-month mean SST anomaly in Niño-3.4.
 
@@ -243,8 +261,11 @@ def oni(
         The time dimension, where it cannot be detected.
     feature_dims : list of str
         Depth, member or other dimensions to average over too.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
     """
-    return _oni(_Source.of(data, variable, time_dim, member_dim, feature_dims), base_period)
+    return _oni(_Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values), base_period)
 
 
 def roni(
@@ -255,6 +276,7 @@ def roni(
     member_dim: Hashable | None = None,
     time_dim: Hashable | None = None,
     feature_dims: Sequence[Hashable] = (),
+    missing_values: MissingValues = None,
 ) -> xr.DataArray:
     """The relative ONI: Niño-3.4 less the tropical mean (20°S–20°N), scaled to the variance of Niño-3.4.
 
@@ -273,14 +295,19 @@ def roni(
         The time dimension, where it cannot be detected.
     feature_dims : list of str
         Depth, member or other dimensions to average over too.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims)
+    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selections = [source.select_sst(region) for region in ("nino34", _TROPICS)]
     axis, geography, field = selections[0].time, selections[0].geography, source.field
     if base_period is None:
         covered = np.isin([1991 * 12, 2020 * 12 + 11], axis.keys).all()
         base_period = (1991, 2020) if covered else slice(None, None)
-    nino, tropics = (_area_mean(selection, base_period) for selection in selections)
+    # Niño-3.4 lies in the tropics, so one look at those serves both.
+    settled = settle(selections[1].cut.take(selections[1].variable), axis.dim, selections[1].storage)
+    nino, tropics = (_area_mean(selection, base_period, settled=settled) for selection in selections)
     assert geography is not None
     extent = bounding_box(geography.lat.values, geography.lon.values)
     if extent.east - extent.west < 340 or extent.south > -17 or extent.north < 17:
@@ -305,6 +332,7 @@ def enso_events(
     member_dim: Hashable | None = None,
     time_dim: Hashable | None = None,
     feature_dims: Sequence[Hashable] = (),
+    missing_values: MissingValues = None,
 ) -> xr.DataArray:
     """Label each month El Niño (1), La Niña (−1) or neutral (0).
 
@@ -312,7 +340,7 @@ def enso_events(
     SST, which goes through `oni` with the other options, or on an index. NOAA has classified
     episodes by RONI since February 2026: for those, call it on the result of `roni`. A missing month is in no episode.
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims)
+    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
     series, dataset = source.field, source.dataset
     dim = require_time_dim(series, time_dim)
     geography = find_geography(with_context(series, dataset), dim)
@@ -325,8 +353,10 @@ def enso_events(
                 f"{label(series)} is neither one index nor a field with latitude and longitude: its dimensions are "
                 f"{list(series.dims)}. Select one series, or name the other dimension with member_dim=."
             )
-        mean = float(along_time(series, dim, np.asarray, {dim: series.sizes[dim]}).mean())
-        if abs(mean) > 5:
+        storage = Storage.of(series, missing_values)
+        decoded = along_time(series, dim, np.asarray, {dim: series.sizes[dim]}, storage).compute()
+        series = decoded if series.chunks is None else decoded.chunk()
+        if abs(mean := float(decoded.mean())) > 5:
             raise ValueError(
                 f"{label(series)} has a mean of {mean:.3g}, so it is no anomaly index. Pass the SST field, or its "
                 ".kausal.oni()."
@@ -344,7 +374,7 @@ def enso_events(
             labels[order, column] = np.where(np.bincount(runs)[runs] >= min_length, phase, 0)
         return labels
 
-    events = along_time(series, axis.dim, kernel, {axis.dim: len(order)}).rename("enso_event")
+    events = along_time(series, axis.dim, kernel, {axis.dim: len(order)}, Storage.of(series, [])).rename("enso_event")
     events = _standing_alone(events.copy(data=events.data.astype(np.int8)), axis)
     events.attrs = {
         "long_name": "ENSO episode: 1 El Niño, -1 La Niña, 0 neutral",

@@ -9,22 +9,25 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 
-from xkausal.prepare.anomalies import along_time
 from xkausal.prepare.convert import as_xarray
 from xkausal.prepare.grid.axes import require_time_dim
 from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.metadata import portable
+from xkausal.prepare.read.series import along_time
+from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.axis import read_time_axis, shared_times
 from xkausal.prepare.time.numbers import are_calendar_years
 
 __all__ = ["auroc", "event_labels"]
 
 
-def event_labels(series: xr.DataArray, *, gamma: float = 1.0, time_dim: Hashable | None = None) -> xr.DataArray:
+def event_labels(
+    series: xr.DataArray, *, gamma: float = 1.0, time_dim: Hashable | None = None, missing_values: MissingValues = None
+) -> xr.DataArray:
     """1 where a series is more than `gamma` standard deviations above its mean, −1 below, and 0 between.
 
     A missing value stays NaN. The labels of a complete series in memory are integers. `time_dim` names the time
-    dimension, where it cannot be detected.
+    dimension, where it cannot be detected. `missing_values` are as in `anomalies`.
     """
     if not gamma >= 0:
         raise ValueError(f"gamma must be a number of standard deviations, at least 0, not {gamma!r}.")
@@ -32,6 +35,7 @@ def event_labels(series: xr.DataArray, *, gamma: float = 1.0, time_dim: Hashable
     if not isinstance(series, xr.DataArray):
         raise TypeError(f"event_labels takes one variable, not a {type(series).__name__}. Select one by its name.")
     require_dims_exist([series], time_dim)
+    require_names_exist([series], missing_values)
     dim = require_time_dim(series, time_dim)
 
     def kernel(block: np.ndarray) -> np.ndarray:
@@ -40,7 +44,9 @@ def event_labels(series: xr.DataArray, *, gamma: float = 1.0, time_dim: Hashable
         limit = gamma * np.sqrt(np.nansum(departure**2, 0) / count)
         return np.where(np.isnan(block), np.nan, (departure > limit).astype(int) - (departure < -limit))
 
-    labels = along_time(series, dim, kernel, {dim: series.sizes[dim]}).rename("event")
+    labels = along_time(series, dim, kernel, {dim: series.sizes[dim]}, Storage.of(series, missing_values)).rename(
+        "event"
+    )
     if labels.chunks is None and labels.notnull().all():
         labels = labels.copy(data=labels.values.astype(np.int8))
     labels.attrs = {"long_name": f"beyond ±{gamma:g} standard deviations"}

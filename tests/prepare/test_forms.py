@@ -18,6 +18,8 @@ OPTIONS = {
     "months": range(1, 8),
 }
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:.* holds (-999|1e\+20) .* taken as missing")
+
 
 def measure(ds, **options):
     return ds.kausal.causal_measure("sst", "ssh", **OPTIONS, **options).item()

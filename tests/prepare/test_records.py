@@ -32,13 +32,14 @@ def test_cells_missing_part_of_the_time(simulated):
     ds.sossheig[:7, 6, 11] = np.nan
     ds.sossheig[7:10, 6, 11] = -999.0
     ds.sossheig[:, 6, 12] = 0.3
-    result = measure(ds)
+    with pytest.warns(xkausal.KausalWarning, match=r"-999 \(3 times\)"):
+        result = measure(ds)
     counts = [
         result.attrs[f"effect_{name}"] for name in ("cells_dropped_missing", "values_filled", "cells_dropped_constant")
     ]
     assert counts == [1, 10, 1]
     assert result.item() == pytest.approx(measure(simulated).item(), rel=0.1)
-    assert measure(ds, max_missing=0.6).attrs["effect_values_filled"] == 160
+    assert measure(ds, max_missing=0.6, missing_values=-999).attrs["effect_values_filled"] == 160
 
 
 def test_a_hole_is_never_filled_with_a_raw_zero(linked):

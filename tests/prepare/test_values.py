@@ -1,5 +1,9 @@
 """What stored numbers mean. All series are simulated."""
 
+import ast
+import re
+
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,9 +17,9 @@ NOISE = np.random.default_rng(0).standard_normal(360)
 HOLES = [5, 50, 51, 200, 359]
 
 
-def cleaned(values, **attrs):
+def cleaned(values, missing_values=None, **attrs):
     values = values if isinstance(values, xr.DataArray) else xr.DataArray(values, attrs=attrs, name="x")
-    return Storage.of(values).decode(values.values.reshape(len(values), -1)).reshape(values.shape)
+    return Storage.of(values, missing_values).decode(values.values.reshape(len(values), -1)).reshape(values.shape)
 
 
 def with_values(values, marks, places=HOLES):
@@ -28,25 +32,49 @@ def rain(rng, shape, wet=0.3):
     return ((rng.random(shape) < wet) * rng.gamma(0.6, 12, shape)).round(1)
 
 
+def masked(values, match, **attrs):
+    with pytest.warns(xkausal.KausalWarning, match=match) as caught:
+        found = cleaned(values, **attrs)
+    assert len(caught) == 1
+    return found
+
+
+def advice(caught):
+    """The value of the option that a warning suggests."""
+    (warning,) = caught
+    return ast.literal_eval(re.search(r"missing_values=(.*[]}])\.", str(warning.message))[1])
+
+
 @pytest.mark.parametrize(
     "marks",
-    [-9.9, 99.9, 99.99, -8888, 1234.5, -77.7, [-999] + [-9999] * 4, [-888] * 2 + [-999] * 3, [99.9] * 2 + [-9999] * 3],
+    [-9.9, 99.9, 99.99, -8888, 1e20, -1e34, [-999] + [-9999] * 4, [-888] * 2 + [-999] * 3, [99.9] * 2 + [-9999] * 3],
 )
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_repeated_value_far_outside_is_missing(marks, dtype):
-    found = cleaned(with_values(NOISE, marks).astype(dtype))
+def test_a_conventional_code_far_outside_is_missing_and_counted(marks, dtype):
+    last = np.ravel(marks)[-1]
+    named = re.escape(f"{last:g} ({(np.broadcast_to(marks, 5) == last).sum()} times), taken as missing")
+    found = masked(with_values(NOISE, marks).astype(dtype), f"'x' holds {named}")
     np.testing.assert_array_equal(found, with_values(NOISE.astype(dtype), np.nan))
 
 
-@pytest.mark.parametrize("mark", [-1, -9.9, -99, 999.9, 8888])
+@pytest.mark.parametrize("mark", [-9.9, -99, 999.9, 8888])
 def test_codes_in_rain(rng, mark):
     values = rain(rng, 3000)
-    np.testing.assert_array_equal(cleaned(with_values(values, mark)), with_values(values, np.nan))
+    np.testing.assert_array_equal(masked(with_values(values, mark), "as missing"), with_values(values, np.nan))
 
 
 def test_a_code_may_be_single_or_fill_most_of_a_record():
     for places, mark in (([7], 99.99), (slice(250), -8888)):
-        np.testing.assert_array_equal(cleaned(with_values(NOISE, mark, places)), with_values(NOISE, np.nan, places))
+        found = masked(with_values(NOISE, mark, places), "as missing")
+        np.testing.assert_array_equal(found, with_values(NOISE, np.nan, places))
+
+
+def test_a_code_is_judged_against_every_cell():
+    tropics, pole = 25 + NOISE, -50 + 8 * NOISE
+    found = masked(with_values(np.column_stack([tropics, pole]), -99.9), r"-99.9 \(10 times\), taken as missing")
+    assert np.isnan(found[HOLES]).all()
+    rivers = np.column_stack([with_values(50 + NOISE, 9999), 9000 + 1000 * NOISE])
+    np.testing.assert_array_equal(masked(rivers, r"9999 \(5 times\), kept"), rivers)
 
 
 def test_real_zeros_extremes_floors_and_categories_survive(rng):
@@ -59,24 +87,49 @@ def test_real_zeros_extremes_floors_and_categories_survive(rng):
         "desert": rain(rng, shape, 0.02),
         "flow": flow,
         "a flood that lasts three steps": with_values(flow, 2 * flow[11:].max(0) + 0.5, [8, 9, 10]),
-        "a river that dries up": with_values(100 + 10 * rng.standard_normal(shape), 0),
+        "a river that dries up": with_values(100 + 15 * rng.standard_normal(shape), 0),
         "water at freezing": np.maximum(-1.8, rng.normal(-3, 2, shape)).round(2),
         "sea ice": rng.normal(110, 30, shape).clip(0, 100).round(),
         "storm counts": rng.poisson(0.3, shape).astype(float),
         "events": rng.choice([-1.0, 0, 1], shape, p=[0.2, 0.75, 0.05]),
         "whole degrees": rng.normal(8, 3, shape).round(),
+        "a pressure of 999 hPa": with_values(1005 + rng.standard_normal(shape), 999),
+        "humidity": rng.normal(85, 10, shape).clip(max=99.9).round(1),
+        "a height of 9999 m": with_values(rng.normal(9800, 60, shape).round(), 9999),
+        "land as 0": (290 + rng.standard_normal(shape)) * (np.arange(300) % 3 == 0),
+        "a fraction with many zeros": rng.uniform(0.8, 1, shape) * (rng.random(shape) < 0.6),
         "heavy tails": rng.standard_t(3, shape).round(1),
     }
     assert [name for name, values in fields.items() if not np.array_equal(cleaned(values), values)] == []
 
 
-def test_a_doubtful_code_is_reported():
-    with pytest.warns(xkausal.KausalWarning, match="'x' repeats the value 0 .* code for missing"):
-        assert np.isnan(cleaned(with_values(290 + NOISE, 0))[HOLES]).all()
-    with pytest.warns(xkausal.KausalWarning, match="value 0 .* taken as real"):
-        assert (cleaned(with_values(28 + NOISE, 0))[HOLES] == 0).all()
-    with pytest.warns(xkausal.KausalWarning, match="-13.81551 .* logarithm"):
-        cleaned(with_values(NOISE, np.log(1e-6)))
+SUSPICIOUS = {
+    "the albedo of snow": (0.18 + 0.015 * NOISE, 0.85),
+    "a minimum flow": (120 + 4 * NOISE, 12.5),
+    "saturated soil": (0.15 + 0.01 * NOISE, 0.46),
+    "zero in kelvin": (290 + NOISE, 0),
+    "zero in Celsius": (28 + NOISE, 0),
+    "the logarithm of a dry day": (NOISE / 2, np.log(1e-6)),
+    "an unusual code": (NOISE, 1234.5),
+    "another": (NOISE, -77.7),
+    "negative rain": (rain(np.random.default_rng(0), 360), -1),
+    "a code within reach of rain": (rain(np.random.default_rng(0), 3000).clip(max=70), 99.9),
+}
+
+
+@pytest.mark.parametrize("name", SUSPICIOUS)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_any_other_suspicious_value_is_kept_with_advice_that_works(name, dtype):
+    series = xr.DataArray(with_values(*SUSPICIOUS[name]).astype(dtype), name="x")
+    with pytest.warns(xkausal.KausalWarning, match=r"\(5 times\), kept") as caught:
+        np.testing.assert_array_equal(cleaned(series), series)
+    np.testing.assert_array_equal(cleaned(series, []), series)
+    np.testing.assert_array_equal(cleaned(series, advice(caught)), with_values(series, np.nan))
+
+
+def test_one_storm_of_99_9_mm_in_a_desert_stays(rng):
+    desert = with_values(rain(rng, 360, 0.03).clip(max=20), 99.9, [7])
+    np.testing.assert_array_equal(masked(desert, r"99.9 \(1 time\), kept"), desert)
 
 
 COUNTS = (1000 + 100 * NOISE).round().astype("i2")
@@ -130,7 +183,7 @@ def test_a_valid_range_survives_the_loss_of_the_packing(tmp_path):
 
 
 def test_a_range_left_over_from_other_numbers_costs_no_value():
-    np.testing.assert_array_equal(cleaned(NOISE + 300, valid_range=[-1.8, 45]), NOISE + 300)
+    np.testing.assert_array_equal(masked(NOISE + 300, "360 of its values .* kept", valid_range=[-1.8, 45]), NOISE + 300)
     with pytest.warns(xkausal.KausalWarning, match="valid range, -1.8 to 45. They are kept"):
         np.testing.assert_array_equal(cleaned(NOISE, valid_range=[-1.8, 45]), NOISE)
     as_read = xr.decode_cf(xr.Dataset({"x": ("time", NOISE, {"valid_min": -1.8})})).x
@@ -142,6 +195,12 @@ def test_flags_that_are_the_values_stay():
     phases = np.sign(NOISE.round())
     attrs = {"flag_values": [-1, 0, 1, 2], "flag_meanings": "cold neutral warm no_data"}
     np.testing.assert_array_equal(cleaned(with_values(phases, 2), **attrs), with_values(phases, np.nan))
+
+
+def test_flags_beside_measurements_are_missing_and_named():
+    percent = with_values((50 + 10 * NOISE).round(), 120)
+    found = masked(percent, r"120 \(5 times\), taken as missing", flag_values=[120], flag_meanings="land")
+    np.testing.assert_array_equal(found, with_values(percent, np.nan))
 
 
 def test_packed_coordinates_are_unpacked():
@@ -156,7 +215,7 @@ def test_event_labels_keep_a_missing_value_missing():
     expected = np.sign(scaled) * (np.abs(scaled) > 1)
     for mark in (np.nan, -9.9):
         series = xr.DataArray(with_values(NOISE, mark), {"time": TIME})
-        np.testing.assert_array_equal(series.kausal.event_labels(), expected)
+        np.testing.assert_array_equal(series.kausal.event_labels(missing_values=-9.9), expected)
     assert xr.DataArray(NOISE, {"time": TIME}).kausal.event_labels().dtype == np.int8
 
 
@@ -169,14 +228,95 @@ def test_a_burst_from_zero_and_the_ends_of_a_fraction_are_real():
     polynya = with_values(1 - np.abs(0.01 * NOISE).round(2), 0)
     for values in (desert, with_values(polynya, 0.62)):
         np.testing.assert_array_equal(cleaned(values), values)
-    with pytest.warns(xkausal.KausalWarning, match="taken as real"):
-        np.testing.assert_array_equal(cleaned(polynya), polynya)
-    np.testing.assert_array_equal(cleaned(with_values(desert, 99.99)), with_values(desert, np.nan))
+    np.testing.assert_array_equal(cleaned(polynya), polynya)
+    np.testing.assert_array_equal(masked(with_values(desert, 99.99), "as missing"), with_values(desert, np.nan))
 
 
-def test_a_valid_range_vouches_for_a_far_value_but_for_no_customary_code():
+def test_a_valid_range_vouches_for_a_far_value_but_for_no_conventional_code():
     releases = with_values(50 + NOISE, 1600 / 3)
-    with pytest.warns(xkausal.KausalWarning, match=r"533.* valid_range"):
-        cleaned(releases)
+    np.testing.assert_array_equal(masked(releases, "533.* kept"), releases)
     np.testing.assert_array_equal(cleaned(releases, valid_range=[0, 1000]), releases)
-    assert np.isnan(cleaned(with_values(releases, 999.9), valid_range=[0, 1000])[HOLES]).all()
+    assert np.isnan(masked(with_values(releases, 999.9), "as missing", valid_range=[0, 1000])[HOLES]).all()
+
+
+def test_missing_values_replace_the_guess_and_leave_declared_fills():
+    values = with_values(NOISE, [-999, -999, 0.5, 7, 7])
+    for option, places in (([], [200, 359]), (0.5, [51, 200, 359]), ({"x": np.array([0.5, -999])}, HOLES)):
+        assert np.flatnonzero(np.isnan(cleaned(values, option, missing_value=7))).tolist() == places
+    with pytest.warns(xkausal.KausalWarning, match="-999"):
+        cleaned(values, {"y": []})
+
+
+@pytest.mark.parametrize("decoded", [False, True])
+def test_missing_values_match_packed_numbers_stored_or_physical(decoded):
+    ds = xr.Dataset({"x": ("time", with_values(COUNTS, -9999), {key: np.float32(v) for key, v in PACKED.items()})})
+    series = (xr.decode_cf(ds) if decoded else ds).x
+    with pytest.warns(xkausal.KausalWarning, match=r"5 times\), taken as missing") as caught:
+        guessed = cleaned(series)
+    np.testing.assert_allclose(guessed, with_values(COUNTS / 100 + 20, np.nan), rtol=1e-6)
+    for option in (-9999, -79.99, advice(caught)):
+        np.testing.assert_array_equal(cleaned(series, option), guessed)
+
+
+@pytest.mark.parametrize("option", ["-999", True, [1, "M"], [[1, 2]], {"x": "none"}, [None], 1j])
+def test_missing_values_must_be_numbers(option):
+    with pytest.raises(ValueError, match=r"missing_values gives .* for 'x'. Pass a number"):
+        cleaned(NOISE, option)
+
+
+@pytest.fixture(scope="module")
+def coded():
+    """A field with 3 + 120 codes in Niño-3.4, and the same with NaN."""
+    rng, coords = np.random.default_rng(2), {"time": TIME[:120], "lat": [-20.0, -3, 3, 20], "lon": range(0, 360, 15)}
+    values = 27 + rng.standard_normal((120, 4, 24))
+    values[[4, 50, 90], [1, 2, 2], [13, 14, 15]] = values[:, 1, 14] = np.nan
+    sst = xr.DataArray(values, coords, name="sst")
+    return sst.fillna(-999), sst
+
+
+READERS = {
+    "anomalies": xkausal.anomalies,
+    "climatology": xkausal.climatology,
+    "index": lambda sst, **options: xkausal.index(sst, "nino34", **options),
+    "oni": xkausal.oni,
+    "roni": xkausal.roni,
+    "enso_events": lambda sst, **options: xkausal.enso_events(sst, threshold=0.1, **options),
+    "event_labels": xkausal.event_labels,
+    "flatten": lambda sst, **options: xkausal.flatten(sst, **options).weight,
+    "causal_measure": lambda sst, **options: xkausal.causal_measure(
+        sst, xr.DataArray(NOISE, {"time": TIME}), time_shifts=1, **options
+    ),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+@pytest.mark.parametrize("chunks", [None, {"time": 50}, {"lat": 1, "lon": 7}])
+def test_every_function_warns_once_with_the_whole_count_and_takes_the_advice(coded, name, chunks):
+    field, read = coded[0] if chunks is None else coded[0].chunk(chunks), READERS[name]
+    with dask.config.set({"xkausal.field-memory": "50kB"}):
+        with pytest.warns(xkausal.KausalWarning, match=r"'sst' holds -999 \(123 times\)") as caught:
+            guessed = read(field).compute()
+        for found in (guessed, read(field, missing_values=advice(caught))):
+            np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in READERS if name != "causal_measure"])
+def test_missing_values_must_name_a_variable(coded, name):
+    with pytest.raises(ValueError, match=r"names \['sts'\], and the variables in use are \['sst'\]"):
+        READERS[name](coded[0], missing_values={"sts": -999})
+
+
+def test_lazy_anomalies_read_nothing_until_they_are_computed(coded):
+    with dask.config.set(scheduler=lambda *graph, **options: pytest.fail("computed")):
+        assert coded[0].chunk(lat=1).kausal.anomalies().chunks
+
+
+def test_a_cluster_gives_the_same_warning(coded, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("xkausal.prepare.read.cluster_store._BLOCK_VALUES", 600)
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        for read in (READERS["anomalies"], READERS["causal_measure"]):
+            with pytest.warns(xkausal.KausalWarning, match=r"-999 \(123 times\)") as caught:
+                found = read(coded[0].chunk(lon=7)).compute()
+            assert len(caught) == 1
+            np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)

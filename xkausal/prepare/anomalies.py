@@ -4,50 +4,17 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import Labelled, fields_of, find_time_dim
 from xkausal.prepare.grid.extra_dims import require_dims_exist
-from xkausal.prepare.metadata import LINKS, portable
-from xkausal.prepare.read.packing import is_storage_attr
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.metadata import portable
+from xkausal.prepare.read.series import along_time
+from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
-
-
-def along_time(
-    variable: xr.DataArray,
-    dim: Hashable,
-    kernel: Callable[[np.ndarray], np.ndarray],
-    sizes: Mapping[Hashable, int],
-) -> xr.DataArray:
-    """Apply a function of decoded (time, cell) blocks, whose rows become the dimensions in `sizes`."""
-    storage = Storage.of(variable)
-    dtype = np.float32 if variable.dtype == np.float32 else np.float64
-
-    def apply(block: np.ndarray) -> np.ndarray:
-        result = kernel(storage.decode(block.reshape(-1, block.shape[-1]).T))
-        return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
-
-    if variable.chunks is not None and len(variable.chunksizes[dim]) > 1:
-        variable = variable.chunk({other: -1 if other == dim else "auto" for other in variable.dims})
-    result = xr.apply_ufunc(
-        apply,
-        variable,
-        input_core_dims=[[dim]],
-        output_core_dims=[list(sizes)],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": {name: size for name, size in sizes.items() if name != dim}},
-        keep_attrs=True,
-    )
-    result.attrs = {key: value for key, value in variable.attrs.items() if not is_storage_attr(key)}
-    result.encoding = {key: value for key, value in variable.encoding.items() if key in LINKS}
-    place = variable.dims.index(dim)
-    return result.transpose(*variable.dims[:place], *sizes, *variable.dims[place + 1 :])
 
 
 def as_differences(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -61,6 +28,7 @@ def as_differences(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
 def _each_field(
     data: xr.Dataset | xr.DataArray,
     time_dim: Hashable | None,
+    missing_values: MissingValues,
     function: Callable[[xr.DataArray, TimeAxis], xr.DataArray],
 ) -> tuple[dict[Hashable, xr.DataArray], set[Hashable]]:
     """The results by name, and the time dimensions that were found."""
@@ -73,6 +41,7 @@ def _each_field(
     require_dims_exist(dated, time_dim)
     timed = [v for v, other in zip(variables, dated, strict=True) if find_time_dim(other, time_dim) is not None]
     timed = timed or variables
+    require_names_exist(timed, missing_values)
     axes = [read_time_axis(variable, dataset, time_dim) for variable in timed]
     for axis in axes:
         if axis.dates is None:
@@ -88,7 +57,12 @@ def _like(data: xr.Dataset | xr.DataArray, results: Mapping[Hashable, xr.DataArr
 
 
 def climatology(
-    data: Labelled, *, base_period: BasePeriod | None = None, detrend: bool = False, time_dim: Hashable | None = None
+    data: Labelled,
+    *,
+    base_period: BasePeriod | None = None,
+    detrend: bool = False,
+    time_dim: Hashable | None = None,
+    missing_values: MissingValues = None,
 ) -> Labelled:
     """The mean seasonal cycle.
 
@@ -100,6 +74,9 @@ def climatology(
         Take out a linear trend first, about the middle of the base period.
     time_dim : str, optional
         The time dimension, where it cannot be detected.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
 
     Returns
     -------
@@ -114,17 +91,26 @@ def climatology(
         sizes: dict[Hashable, int] = {name: len(values) for name, values in cycle.coords.items()}
         variable = variable.drop_vars([name for name in cycle.coords if name in variable.coords])
         means = along_time(
-            variable, axis.dim, lambda block: cycle.climatology(block - cycle.trend(block) if detrend else block), sizes
+            variable,
+            axis.dim,
+            lambda block: cycle.climatology(block - cycle.trend(block) if detrend else block),
+            sizes,
+            Storage.of(variable, missing_values),
         )
         return means.assign_coords(cycle.coords)
 
     data = as_labelled(data)
-    results, time_dims = _each_field(data, time_dim, of)
+    results, time_dims = _each_field(data, time_dim, missing_values, of)
     return _like(data if isinstance(data, xr.DataArray) else data.drop_dims(time_dims), results)
 
 
 def anomalies(
-    data: Labelled, *, base_period: BasePeriod | None = None, detrend: bool = False, time_dim: Hashable | None = None
+    data: Labelled,
+    *,
+    base_period: BasePeriod | None = None,
+    detrend: bool = False,
+    time_dim: Hashable | None = None,
+    missing_values: MissingValues = None,
 ) -> Labelled:
     """Departures from the mean seasonal cycle. Missing and fill values come back as NaN.
 
@@ -136,14 +122,19 @@ def anomalies(
         Also remove each cell's linear trend, fitted over the whole record together with the cycle.
     time_dim : str, optional
         The time dimension, where it cannot be detected.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off.
     """
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
         cycle = Cycle.plan(axis, detrend=detrend, base_period=base_period)
-        result = along_time(variable, axis.dim, cycle.anomalies, {axis.dim: len(axis.keys)})
+        result = along_time(
+            variable, axis.dim, cycle.anomalies, {axis.dim: len(axis.keys)}, Storage.of(variable, missing_values)
+        )
         result.attrs = as_differences(result.attrs)
         return result.assign_attrs(long_name=f"{variable.attrs.get('long_name', variable.name or '')} anomaly".strip())
 
     data = as_labelled(data)
-    results, _ = _each_field(data, time_dim, of)
+    results, _ = _each_field(data, time_dim, missing_values, of)
     return _like(data, results)

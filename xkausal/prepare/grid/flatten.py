@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal.prepare.anomalies import along_time
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import (
     Labelled,
@@ -23,19 +22,24 @@ from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dim
 from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import portable
 from xkausal.prepare.read.packing import physical_attrs
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.read.series import along_time
+from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.coordinate import with_time_variables
 
 # The grid travels as text on the feature coordinate, where arithmetic, netCDF and zarr all leave it be.
 _GRID = "kausal_grid"
 
 
-def _has_data(variable: xr.DataArray, time_dim: Hashable | None, space: Sequence[Hashable]) -> xr.Variable:
+def _has_data(
+    variable: xr.DataArray, time_dim: Hashable | None, space: Sequence[Hashable], storage: Storage
+) -> xr.Variable:
     if time_dim is None:
-        values = Storage.of(variable).decode(variable.values.reshape(1, -1)).reshape(variable.shape)
+        values = storage.decode(variable.values.reshape(1, -1)).reshape(variable.shape)
         present = xr.Variable(variable.dims, np.isfinite(values))
     else:
-        present = along_time(variable, time_dim, lambda block: np.isfinite(block).any(0)[None], {}).variable > 0
+        present = (
+            along_time(variable, time_dim, lambda block: np.isfinite(block).any(0)[None], {}, storage).variable > 0
+        )
     return present.any([dim for dim in present.dims if dim not in space]).compute()
 
 
@@ -55,6 +59,7 @@ def flatten(
     time_dim: Hashable | None = None,
     member_dim: Hashable | None = None,
     feature_dims: Sequence[Hashable] = (),
+    missing_values: MissingValues = None,
 ) -> Labelled:
     """Make each grid cell a feature, and drop the cells that never hold data.
 
@@ -66,6 +71,9 @@ def flatten(
         A dimension of ensemble members, which is kept.
     feature_dims : list of str
         Depth, member or other dimensions to flatten too.
+    missing_values : float, list of float, or a dict of them by variable name, optional
+        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
+        guessing off. They decide which cells are dropped, and stay as they are in the others.
 
     Returns
     -------
@@ -76,6 +84,7 @@ def flatten(
     data, feature_dims = as_labelled(data), [feature_dims] if isinstance(feature_dims, str) else feature_dims
     dated = [with_time_variables(variable, data, time_dim) for variable in fields_of(data)]
     require_dims_exist(dated, time_dim, feature_dims)
+    require_names_exist(fields_of(data), missing_values)
     gridded: list[xr.DataArray] = []
     present = xr.Variable((), False)
     for original, with_dates in zip(fields_of(data), dated, strict=True):
@@ -94,7 +103,7 @@ def flatten(
                 f"{label(gridded[0])} lies on {list(sizes)} and {label(variable)} on {space}. Flatten each on its own."
             )
         gridded.append(variable)
-        present = present | _has_data(variable, time, space)
+        present = present | _has_data(variable, time, space, Storage.of(variable, missing_values))
     if not gridded:
         raise ValueError("There is nothing to flatten: no variable has a dimension besides time.")
     cells = np.flatnonzero(present.set_dims(sizes).values)

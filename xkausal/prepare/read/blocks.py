@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xkausal.prepare.read.codes import Tally
 from xkausal.prepare.read.values import Storage, varies
 from xkausal.prepare.time.cycle import Cycle
 
@@ -14,7 +15,6 @@ class Survey(NamedTuple):
     n_present: np.ndarray
     changing: np.ndarray
     has_data: np.ndarray
-    notes: list[str]
 
 
 class Removal(NamedTuple):
@@ -25,13 +25,20 @@ class Removal(NamedTuple):
     holes: np.ndarray | None
 
 
-def survey(stored: np.ndarray, _: None, storage: Storage) -> tuple[np.ndarray, Survey]:
-    """Decode the values, and see where there are any."""
-    values, notes = storage.clean(stored.reshape(len(stored), -1))
-    changing = np.asarray(varies(values).reshape(stored.shape[1], -1).any(0))
-    values = values.reshape(stored.shape)
-    present = np.isfinite(values)
-    return values, Survey(present.sum(0, dtype=np.int32), changing, (present & changing).any(-1), list(notes))
+def survey(stored: np.ndarray, _: None, storage: Storage) -> tuple[np.ndarray, tuple[Survey, Tally]]:
+    """Unpack the values, and see where there are any and which may be codes."""
+    values = storage.unpack(stored)
+    return values, (_survey(values), storage.inspect(values.reshape(len(values), -1)))
+
+
+def mask(values: np.ndarray, _: None, settled: Storage) -> tuple[np.ndarray, Survey]:
+    values = settled.mask(values.astype(float))
+    return values, _survey(values)
+
+
+def _survey(values: np.ndarray) -> Survey:
+    present, changing = np.isfinite(values), np.asarray(varies(values).any(0))
+    return Survey(present.sum(0, dtype=np.int32), changing, (present & changing).any(-1))
 
 
 def count_present(values: np.ndarray, keep: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ from xkausal.prepare.grid.axes import label
 from xkausal.prepare.grid.regions import western_edge
 from xkausal.prepare.read import blocks
 from xkausal.prepare.read.cluster_store import ClusterStore
+from xkausal.prepare.read.packing import ANY
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.read.store import CellStore, read_selection
 from xkausal.prepare.time.cycle import Cycle
 
-_MAX_NOTES = 3
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
 _FEW_CELLS = 10
 
@@ -45,13 +45,17 @@ class CleanedField:
         self._survey(max_missing)
         on_progress(0 if client is None else 1)
 
+    def _decode(self) -> Sequence[blocks.Survey]:
+        """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""
+        storage, nothing = self.selection.storage, [None] * len(self.store.blocks)
+        surveys, tallies = zip(*self.store.transform(blocks.survey, nothing, storage), strict=True)
+        settled = storage.settle(tallies)
+        return self.store.transform(blocks.mask, nothing, settled) if settled.fills or settled.valid != ANY else surveys
+
     def _survey(self, max_missing: float) -> None:
-        store = self.store
-        surveys = store.transform(blocks.survey, [None] * len(store.blocks), self.selection.storage)
+        store, surveys = self.store, self._decode()
         n_present, changing = (np.concatenate([item[part] for item in surveys], axis=-1) for part in (0, 1))
         has_data = np.any([item.has_data for item in surveys], axis=0)
-        for note in list(dict.fromkeys(note for item in surveys for note in item.notes))[:_MAX_NOTES]:
-            warn(note)
 
         where = f"{self.name} in the selected region ({self.selection.cut.description})"
         if not n_present.any():

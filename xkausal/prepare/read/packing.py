@@ -13,7 +13,8 @@ from netCDF4 import default_fillvals
 _FILL_ATTR = re.compile(r"_?fill_?value|f?missing(_?values?)?|no_?data(_?val(ue)?s?)?", re.IGNORECASE)
 _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "unpacked_valid_range")
 _OTHER_STORAGE_ATTRS = ("scale_factor", "add_offset", "_Unsigned", "actual_range", "flag_values", "flag_meanings")
-ALWAYS_FILL = 1e30
+_NO_VALUE = re.compile(r"miss|fill|no_?(data|obs|value)|invalid|unknown|undefined|not_(avail|proc|obs)", re.IGNORECASE)
+ANY = (-np.inf, np.inf)
 
 
 def is_storage_attr(key: Any) -> bool:
@@ -74,13 +75,28 @@ class Packing:
                 return numbers.astype(float)
         return self.physical(numbers)
 
+    def meant_by(self, number: float) -> float:
+        """A user's number is as the array holds it. One that it cannot hold is on the other side of the packing."""
+        is_stored = not self.is_applied
+        if self.dtype.kind in "iu" and self.is_scaled:
+            span = 2.0 ** (8 * self.dtype.itemsize) / (1 if self.unsigned or self.dtype.kind == "u" else 2)
+            could_be_physical = self.is_applied and abs((number - self.offset) / self.scale) < span + 0.5
+            is_stored = number % 1 == 0 and abs(number) <= span and not could_be_physical
+        return float(self.physical(np.array(number)) if is_stored else number)
+
+    def text(self, value: float) -> str:
+        """A physical value as the array holds it, in digits that `meant_by` takes back to it."""
+        value = value if self.is_applied else (value - self.offset) / self.scale
+        return f"{value:.7g}" if abs(float(f"{value:.7g}") - value) <= 1e-7 * abs(value) else f"{value:.10g}"
+
     def tolerance(self, value: float) -> float:
         """How far rounding can have moved a physical value."""
         rounding = 2e-7 * max(abs(value), abs(self.offset))
         return 0.4 * abs(self.scale) if self.dtype.kind in "iu" and self.is_scaled else rounding
 
 
-def declared_fills(variable: xr.DataArray, packing: Packing) -> list[float]:
+def declared_marks(variable: xr.DataArray, packing: Packing) -> tuple[list[float], list[float]]:
+    """The values that are declared missing, and the flags that may instead be the variable's categories."""
     marks = [numbers_in(value) for key, value in variable.attrs.items() if _FILL_ATTR.fullmatch(str(key))]
     # xarray misses a mark that has another type than the data. One of 0 may since have become a real value.
     for key in {"_FillValue", "missing_value"} & set(variable.encoding):
@@ -92,7 +108,13 @@ def declared_fills(variable: xr.DataArray, packing: Packing) -> list[float]:
     has_default = packing.dtype.kind in "iu" and packing.dtype.itemsize > 1 and not packing.unsigned
     if has_default and "_FillValue" not in {**variable.attrs, **variable.encoding}:
         fills.append(packing.physical(np.array(default_fillvals[packing.dtype.str[1:]])))
-    return [fill for fill in dict.fromkeys(map(float, fills)) if abs(fill) < ALWAYS_FILL]
+    fills += [packing.physical(np.array(default_fillvals["f8"]))] if variable.dtype.kind == "f" else []
+    flags = packing.attribute(numbers_in(variable.attrs.get("flag_values", []))).tolist()
+    meanings = " ".join(map(str, np.ravel(variable.attrs.get("flag_meanings", [])))).split()
+    fills += [flag for flag, meaning in zip(flags, meanings, strict=False) if _NO_VALUE.search(meaning)]
+    # Only a quantity is scaled, so its flags are no categories.
+    fills += [flag for flag in flags if flag != 0 and packing.is_scaled]
+    return list(dict.fromkeys(map(float, fills))), flags
 
 
 def valid_range(variable: xr.DataArray | xr.Variable, packing: Packing) -> tuple[float, float]:
@@ -107,7 +129,7 @@ def valid_range(variable: xr.DataArray | xr.Variable, packing: Packing) -> tuple
             packing.attribute(stated[key])[0] if len(stated[key]) else sign * unbounded
             for key, unbounded in (("valid_min", -np.inf), ("valid_max", np.inf))
         )
-    return (float(ends[0]), float(ends[1])) if ends[0] < ends[1] else (-np.inf, np.inf)
+    return (float(ends[0]), float(ends[1])) if ends[0] < ends[1] else ANY
 
 
 def physical_attrs(variable: xr.DataArray | xr.Variable) -> dict[Any, Any]:

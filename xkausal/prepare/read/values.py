@@ -2,33 +2,57 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
+from xkausal._checks import listed, warn
 from xkausal.prepare.grid.axes import label
-from xkausal.prepare.read.codes import mask_codes
-from xkausal.prepare.read.packing import ALWAYS_FILL, Packing, declared_fills, numbers_in, valid_range
+from xkausal.prepare.read.codes import CODES, Tally, tally, total
+from xkausal.prepare.read.packing import ANY, Packing, declared_marks, valid_range
 
 MissingValues: TypeAlias = float | Collection[float] | Mapping[Hashable, float | Collection[float]] | None
-_NO_VALUE = re.compile(r"miss|fill|no_?(data|obs|value)|invalid|unknown|undefined|not_(avail|proc|obs)", re.IGNORECASE)
+_MASKED = "taken as missing"
+
+
+def require_names_exist(variables: Iterable[xr.DataArray], missing_values: MissingValues) -> None:
+    """Each key of `missing_values` must name one of a call's variables."""
+    names = list(dict.fromkeys(variable.name for variable in variables))
+    if isinstance(missing_values, Mapping) and (unknown := [key for key in missing_values if key not in names]):
+        raise ValueError(f"missing_values names {unknown}, and the variables in use are {names}. Name only those.")
+
+
+def _named(variable: xr.DataArray, missing_values: MissingValues) -> list[float] | None:
+    given = missing_values.get(variable.name) if isinstance(missing_values, Mapping) else missing_values
+    numbers = listed("missing_values", given)
+    if given is not None and not all(isinstance(n, Real) and not isinstance(n, bool) for n in numbers):
+        raise ValueError(
+            f"missing_values gives {given!r} for {label(variable)}. Pass a number, a list of numbers, or a dict of "
+            "those by variable name. [] says that no value is missing beside those that the file declares."
+        )
+    return None if given is None else numbers
 
 
 @dataclass(frozen=True)
 class Storage:
-    """What a variable's attributes say about its numbers. Fills, flags and limits are physical values."""
+    """What is known of a variable's numbers. Fills, flags and limits are physical values.
 
+    Every block is `unpack`ed and `inspect`ed, the sum is `settle`d, and the settled Storage `mask`s each block.
+    """
+
+    name: Hashable
     owner: str
     packing: Packing
     fills: tuple[float, ...]
     #: Flags that may instead be the variable's categories.
     flags: tuple[float, ...]
     valid: tuple[float, float]
+    guesses: bool
     #: Arithmetic drops the encoding, and can leave the valid range of other numbers behind.
     is_as_read: bool
     #: The relative rounding error of the stored numbers.
@@ -44,89 +68,102 @@ class Storage:
             raise ValueError(
                 f"{label(variable)} holds {variable.dtype} values. Pass a variable of real numbers{way_out}."
             )
-        packing = Packing.of(variable)
-        flags = packing.attribute(numbers_in(variable.attrs.get("flag_values", []))).tolist()
-        meanings = " ".join(map(str, np.ravel(variable.attrs.get("flag_meanings", [])))).split()
-        missing = [flag for flag, meaning in zip(flags, meanings, strict=False) if _NO_VALUE.search(meaning)]
+        packing, named = Packing.of(variable), _named(variable, missing_values)
+        fills, flags = declared_marks(variable, packing)
         return cls(
+            variable.name,
             label(variable),
             packing,
-            (*declared_fills(variable, packing), *missing),
-            tuple(flag for flag in flags if flag != 0 and flag not in missing),
+            (*fills, *map(packing.meant_by, named or ())),
+            tuple(flags),
             valid_range(variable, packing),
+            named is None,
             "dtype" in variable.encoding or not packing.is_applied or variable.dtype.kind in "iu",
             float(np.finfo(variable.dtype if variable.dtype.kind == "f" else float).eps),
         )
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
-        """`clean`, with its notes given as warnings."""
-        values, notes = self.clean(stored)
-        for note in notes:
-            warn(note)
+        """A float64 copy of all of a variable's (time, cell) values."""
+        values = self.unpack(stored)
+        return self.settle([self.inspect(values)]).mask(values)
+
+    def unpack(self, stored: np.ndarray) -> np.ndarray:
+        values = np.array(stored, dtype=np.float64)
+        values[np.isinf(values)] = np.nan
+        return replace(self, valid=ANY).mask(values if self.packing.is_applied else self.packing.physical(values))
+
+    def mask(self, values: np.ndarray) -> np.ndarray:
+        """In place."""
+        for fill in self.fills:
+            values[(values >= fill - (error := self.packing.tolerance(fill))) & (values <= fill + error)] = np.nan
+        if self.valid != ANY:
+            values[self._excess(values) > 0] = np.nan
         return values
 
-    def clean(self, stored: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """A float64 copy of a (time, cell) block, and what the user should hear about it."""
-        values = np.array(stored, dtype=np.float64)
-        if not values.size:
-            return values, []
-        values[np.abs(values) >= ALWAYS_FILL] = np.nan
-        if not self.packing.is_applied:
-            values = self.packing.physical(values)
-        for fill in self.fills:
-            values[self._equals(values, fill)] = np.nan
-        if self.flags:
-            self._mask_flags(values)
-        notes = self._mask_invalid(values) if np.isfinite(self.valid).any() else []
-        notes += mask_codes(values, self.valid)
-        return values, [f"{self.owner} {note}" for note in notes]
-
-    def _equals(self, values: np.ndarray, mark: float) -> np.ndarray:
-        return np.abs(values - mark) <= self.packing.tolerance(mark)
-
-    def _mask_flags(self, values: np.ndarray) -> None:
-        """Beside measurements, a flag marks a value that is none. A series of flags alone is one of categories."""
-        flagged = np.logical_or.reduce([self._equals(values, flag) for flag in self.flags])
-        measured = np.where(flagged, np.nan, values)
-        low, high = np.fmin.reduce(measured, axis=0), np.fmax.reduce(measured, axis=0)
-        is_quantity = (low < 0) | (high > 0) | self.packing.is_scaled
-        values[flagged & is_quantity & ~((values >= low) & (values <= high))] = np.nan
-
-    def _mask_invalid(self, values: np.ndarray) -> list[str]:
-        """Obey the valid range, except in series that show it to be left over from other numbers."""
+    def _excess(self, values: Any) -> Any:
         low, high = (end + sign * self.packing.tolerance(end) for end, sign in zip(self.valid, (-1, 1), strict=True))
-        cells = np.flatnonzero((np.fmin.reduce(values, axis=0) < low) | (np.fmax.reduce(values, axis=0) > high))
-        series = values[:, cells]
-        outside = (series < low) | (series > high)
-        valid, invalid = np.where(outside, np.nan, series), np.where(outside, series, np.nan)
-        (first, last), (least, most) = ([f.reduce(x, axis=0) for f in (np.fmin, np.fmax)] for x in (valid, invalid))
-        n_valid, n_invalid = np.isfinite(valid).sum(0), outside.sum(0)
-        # Flags take a few values, and a series in other units takes many.
-        repeats = np.zeros(len(cells), dtype=int)
-        remaining = invalid
-        for _ in range(6):
-            is_largest = remaining == np.fmax.reduce(remaining, axis=0)
-            repeats += np.where(is_largest.sum(0) > 1, is_largest.sum(0), 0)
-            remaining = np.where(is_largest, np.nan, remaining)
-        are_flags = (repeats > 0.9 * n_invalid) | ((least == most) & (n_valid == 0))
-        gap = np.fmin.reduce(np.maximum(first - invalid, invalid - last), axis=0)
-        stand_apart = (gap > (last - first) / 6) & (n_invalid < n_valid)
-        is_certain = (
-            are_flags | stand_apart | ((n_invalid < n_valid) & self.is_as_read & (self.packing.dtype.kind in "iu"))
+        return np.maximum(low - values, values - high)
+
+    def _is_among(self, values: Any, marks: Collection[float]) -> Any:
+        ordered, error = np.sort([*marks, np.inf]), 3e-7 * (np.abs(values) + abs(self.packing.offset))
+        return ordered[np.searchsorted(ordered, values - error).clip(max=len(marks))] <= values + error
+
+    def inspect(self, values: np.ndarray) -> Tally:
+        if not values.size or (not self.guesses and self.valid == ANY):
+            return Tally(Counter(), Counter())
+        marks = {*CODES, *self.packing.physical(CODES[CODES % 1 == 0]), *self.flags}
+        found, rest = tally(values, lambda ends: self._is_among(ends, marks) & (ends != 0))
+        if self.valid == ANY:
+            return found
+        excess = self._excess(rest[:, varies(rest) | (len(rest) == 1)])
+        out = excess[excess > 0]
+        return found._replace(n_inside=int((excess <= 0).sum()), n_outside=len(out), excess=out.min(initial=np.inf))
+
+    def settle(self, tallies: Sequence[Tally], tell: Callable[[str], None] = warn) -> Storage:
+        found = total(tallies)
+        settled = replace(self, fills=(), valid=self._range_to_obey(found, tell))
+        masked, kept = dict[float, int](), dict[float, int]()
+        for value, count in (found.far | found.codes).items() if self.guesses else ():
+            is_flag = self._is_among(value, self.flags)
+            if settled._excess(value) > 0 or (is_flag and not found.low < found.high):
+                continue  # It is declared missing, or the flags are all there is, and so are categories.
+            if value not in found.codes:
+                kept |= {} if np.isfinite(settled.valid).all() else {value: count}
+            elif found.gap(value) > 0 if is_flag else found.is_missing(value):
+                masked[value] = count
+            elif value in found.far or (count > 1 and found.gap(value) > max(1, abs(value) / 10)):
+                kept[value] = count
+        if masked or kept:
+            tell(self._describe(masked, kept))
+        return replace(settled, fills=tuple(masked))
+
+    def _range_to_obey(self, found: Tally, tell: Callable[[str], None]) -> tuple[float, float]:
+        """A range that no value meets, or that real numbers cross without a break, may be that of other numbers."""
+        span = np.ptp(np.clip([found.low, found.high], *self.valid)) if found.n_outside else 0
+        if not found.n_outside or (found.n_inside and (found.excess > span / 10 or self.packing.dtype.kind != "f")):
+            return self.valid
+        is_stale = found.n_outside > found.n_inside or not self.is_as_read
+        outcome = "kept, since the range looks left over from other units or another mean" if is_stale else _MASKED
+        tell(
+            f"{self.owner} has {found.n_outside} of its values outside its valid range, {self.valid[0]:g} to "
+            f"{self.valid[1]:g}. They are {outcome}. To settle it, remove its valid_range, valid_min and valid_max "
+            "attributes, and set any values that are missing to NaN with .where."
         )
-        obeyed = is_certain | ((n_invalid < n_valid) & self.is_as_read)
-        values[:, cells] = np.where(outside & obeyed, np.nan, series)
-        subject = f"has values outside its valid range, {self.valid[0]:g} to {self.valid[1]:g}"
-        remove = "remove its valid_range, valid_min and valid_max attributes"
-        notes = []
-        if (obeyed & ~is_certain).any():
-            notes.append(f"{subject}, which are taken as missing. If they are real, {remove}.")
-        if (~obeyed & ((n_valid > 0) | self.is_as_read)).any():
-            notes.append(
-                f"{subject}. They are kept, since the range looks left over from before a change of units or of mean. "
-                f"If it is, {remove}. If not, set those values to NaN with .where."
-            )
-        return notes
+        return ANY if is_stale else self.valid
+
+    def _describe(self, masked: dict[float, int], kept: dict[float, int]) -> str:
+        facts, text = [], self.packing.text
+        for counts, outcome in ((masked, f"{_MASKED} though undeclared"), (kept, "kept though it looks like a code")):
+            values = sorted(counts, key=lambda value: (-counts[value], value))
+            facts += [
+                f"{text(value)} ({counts[value]} time{'s' * (counts[value] > 1)}), {outcome}" for value in values[:8]
+            ]
+            facts += [f"{len(values) - 8} more such values"] * (len(values) > 8)
+        option = "[{}]".format(", ".join(map(text, sorted(masked) or values[:8])))
+        return (
+            f"{self.owner} holds {'; '.join(facts)}. To settle it, list what is missing, as in missing_values="
+            f"{option if self.name is None else f'{{{self.name!r}: {option}}}'}. An empty list says that nothing is."
+        )
 
 
 def varies(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,92 @@
+"""Apply a function to each cell's decoded series. Dask-backed input stays lazy."""
+
+import sys
+from collections.abc import Callable, Hashable, Mapping, Sequence
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xkausal._checks import KausalWarning, warn
+from xkausal._runtime.cluster import in_worker_task
+from xkausal.prepare.metadata import LINKS
+from xkausal.prepare.read.codes import Tally
+from xkausal.prepare.read.packing import ANY, is_storage_attr
+from xkausal.prepare.read.values import Storage
+
+
+def _in_whole_series(variable: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    if variable.chunks is None or len(variable.chunksizes[dim]) == 1:
+        return variable
+    return variable.chunk({other: -1 if other == dim else "auto" for other in variable.dims})
+
+
+def _columns(block: np.ndarray) -> np.ndarray:
+    """(..., time) as (time, cell)."""
+    return block.reshape(-1, block.shape[-1]).T
+
+
+def _inspect(block: np.ndarray, storage: Storage) -> Tally:
+    return storage.inspect(storage.unpack(_columns(block)))
+
+
+def _warn_from_a_task(message: str) -> None:
+    """A worker in another process has to pass its warning on to the client."""
+    if in_worker_task() and not (distributed := sys.modules["distributed"]).get_worker().address.startswith("inproc"):
+        distributed.warn(message, KausalWarning)
+    else:
+        warn(message)
+
+
+def _settle(tallies: Sequence[Tally], storage: Storage) -> np.ndarray:
+    return np.array(storage.settle(tallies, _warn_from_a_task), dtype=object)
+
+
+def settle(variable: xr.DataArray, dim: Hashable, storage: Storage) -> xr.Variable:
+    """A scalar that holds the settled Storage. If it is lazy, it depends on every chunk, and warns when computed."""
+    series = _in_whole_series(variable, dim).variable.transpose(..., dim)
+    if not storage.guesses and storage.valid == ANY:
+        return xr.Variable((), np.array(storage, dtype=object))
+    if series.chunks is None:
+        return xr.Variable((), np.array(storage.settle([_inspect(series.values, storage)]), dtype=object))
+    # Unoptimised, these are the same tasks as the result's, so the source is read once.
+    blocks = series.data.to_delayed(optimize_graph=False).ravel()
+    settled = dask.delayed(_settle)([dask.delayed(_inspect)(block, storage) for block in blocks], storage)
+    return xr.Variable((), dask.array.from_delayed(settled, (), meta=np.empty((), dtype=object)))
+
+
+def along_time(
+    variable: xr.DataArray,
+    dim: Hashable,
+    kernel: Callable[[np.ndarray], np.ndarray],
+    sizes: Mapping[Hashable, int],
+    storage: Storage,
+    settled: xr.Variable | None = None,
+) -> xr.DataArray:
+    """Apply a function of decoded (time, cell) blocks, whose rows become the dimensions in `sizes`.
+
+    `settled` comes from `settle`, where several parts of one variable share it.
+    """
+    variable = _in_whole_series(variable, dim)
+    dtype = np.float32 if variable.dtype == np.float32 else np.float64
+
+    def apply(block: np.ndarray, verdict: np.ndarray) -> np.ndarray:
+        result = kernel(np.asarray(verdict).item().mask(storage.unpack(_columns(block))))
+        return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
+
+    result = xr.apply_ufunc(
+        apply,
+        variable,
+        settle(variable, dim, storage) if settled is None else settled,
+        input_core_dims=[[dim], []],
+        output_core_dims=[list(sizes)],
+        dask="parallelized",
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": {name: size for name, size in sizes.items() if name != dim}},
+        keep_attrs=True,
+    )
+    result.attrs = {key: value for key, value in variable.attrs.items() if not is_storage_attr(key)}
+    result.encoding = {key: value for key, value in variable.encoding.items() if key in LINKS}
+    place = variable.dims.index(dim)
+    return result.transpose(*variable.dims[:place], *sizes, *variable.dims[place + 1 :])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.anomalies import as_differences
+from xkausal.prepare.anomalies import as_differences, plan_cycle
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import field_names, find_geography, label, require_time_dim, with_context
 from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
@@ -104,12 +104,9 @@ def _standing_alone(series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
     return series
 
 
-def _area_mean(
-    selection: SelectedField, base_period: BasePeriod | None, detrend: bool = False, settled: xr.Variable | None = None
-) -> xr.DataArray:
+def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | None = None) -> xr.DataArray:
     """Anomalies come first and the mean second, so that a cell which drops out causes no jump."""
     axis, field = selection.time, selection.variable
-    cycle = Cycle.plan(axis, detrend=detrend, base_period=base_period)
 
     def of_ocean(block: np.ndarray) -> np.ndarray:
         return np.where(varies(block), cycle.anomalies(block), np.nan)
@@ -135,6 +132,7 @@ def index(
     region: RegionLike | None = None,
     *,
     variable: Hashable | None = None,
+    method: str = "mean",
     base_period: BasePeriod | None = None,
     detrend: bool = False,
     member_dim: Hashable | None = None,
@@ -150,6 +148,8 @@ def index(
         Such as ``"nino34"``. The default is the whole field.
     variable : str, optional
         Which field of a Dataset. The default is its only one, or its sea surface temperature.
+    method : {"mean", "harmonic"}
+        How the seasonal cycle is fitted, as in `anomalies`.
     base_period : (first, last), optional
         The years of the climatology. The default is the whole record.
     detrend : bool
@@ -165,7 +165,8 @@ def index(
         guessing off.
     """
     source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
-    mean = _area_mean(source.select(region), base_period, detrend)
+    selection = source.select(region)
+    mean = _area_mean(selection, plan_cycle(selection.time, method, base_period, detrend))
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")
 
 
@@ -228,7 +229,8 @@ def _monthly_spread(series: xr.DataArray, axis: TimeAxis) -> xr.Variable:
 def _oni(source: _Source, base_period: BasePeriod | str) -> xr.DataArray:
     selection = source.select_sst("nino34")
     sliding = isinstance(base_period, str) and base_period == "sliding"
-    result = _seasonal_index(_area_mean(selection, None if sliding else base_period), selection.time, sliding)
+    cycle = Cycle.plan(selection.time, base_period=None if sliding else base_period)
+    result = _seasonal_index(_area_mean(selection, cycle), selection.time, sliding)
     short = sliding and len(selection.time.keys) < 12 * _BASE_YEARS
     return result.rename("oni").assign_attrs(
         long_name="Oceanic Niño Index", base_period="whole record" if short else str(base_period)
@@ -305,9 +307,10 @@ def roni(
     if base_period is None:
         covered = np.isin([1991 * 12, 2020 * 12 + 11], axis.keys).all()
         base_period = (1991, 2020) if covered else slice(None, None)
+    cycle = Cycle.plan(axis, base_period=base_period)
     # Niño-3.4 lies in the tropics, so one look at those serves both.
     settled = settle(selections[1].cut.take(selections[1].variable), axis.dim, selections[1].storage)
-    nino, tropics = (_area_mean(selection, base_period, settled=settled) for selection in selections)
+    nino, tropics = (_area_mean(selection, cycle, settled) for selection in selections)
     assert geography is not None
     extent = bounding_box(geography.lat.values, geography.lon.values)
     if extent.east - extent.west < 340 or extent.south > -17 or extent.north < 17:

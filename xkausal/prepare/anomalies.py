@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from xkausal._checks import one_of
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import Labelled, fields_of, find_time_dim
 from xkausal.prepare.grid.extra_dims import require_dims_exist
@@ -15,6 +16,13 @@ from xkausal.prepare.read.values import MissingValues, Storage, require_names_ex
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
+
+
+def plan_cycle(axis: TimeAxis, method: str, base_period: BasePeriod | None, detrend: bool) -> Cycle:
+    one_of("method", method, ("mean", "harmonic"))
+    return Cycle.plan(
+        axis, seasonal=method == "mean" or method, detrend=detrend, base_period=base_period, has_method=True
+    )
 
 
 def as_differences(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -59,6 +67,7 @@ def _like(data: xr.Dataset | xr.DataArray, results: Mapping[Hashable, xr.DataArr
 def climatology(
     data: Labelled,
     *,
+    method: str = "mean",
     base_period: BasePeriod | None = None,
     detrend: bool = False,
     time_dim: Hashable | None = None,
@@ -68,6 +77,9 @@ def climatology(
 
     Parameters
     ----------
+    method : {"mean", "harmonic"}
+        The cycle is the mean of each month, date or hour, which takes two years, or a few harmonics of the year,
+        and of the day where there is one, which take one year.
     base_period : (first, last), optional
         Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
     detrend : bool
@@ -87,7 +99,7 @@ def climatology(
     """
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
-        cycle = Cycle.plan(axis, detrend=detrend, base_period=base_period)
+        cycle = plan_cycle(axis, method, base_period, detrend)
         sizes: dict[Hashable, int] = {name: len(values) for name, values in cycle.coords.items()}
         variable = variable.drop_vars([name for name in cycle.coords if name in variable.coords])
         means = along_time(
@@ -107,6 +119,7 @@ def climatology(
 def anomalies(
     data: Labelled,
     *,
+    method: str = "mean",
     base_period: BasePeriod | None = None,
     detrend: bool = False,
     time_dim: Hashable | None = None,
@@ -116,6 +129,9 @@ def anomalies(
 
     Parameters
     ----------
+    method : {"mean", "harmonic"}
+        The cycle is the mean of each month, date or hour, which takes two years, or a few harmonics of the year,
+        and of the day where there is one, which take one year.
     base_period : (first, last), optional
         Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
     detrend : bool
@@ -128,7 +144,7 @@ def anomalies(
     """
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
-        cycle = Cycle.plan(axis, detrend=detrend, base_period=base_period)
+        cycle = plan_cycle(axis, method, base_period, detrend)
         result = along_time(
             variable, axis.dim, cycle.anomalies, {axis.dim: len(axis.keys)}, Storage.of(variable, missing_values)
         )

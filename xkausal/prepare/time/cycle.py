@@ -12,10 +12,13 @@ from scipy import sparse
 
 from xkausal._checks import warn
 from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.harmonics import Harmonics
 
 BasePeriod = Sequence[int | str] | slice
 
 _LEAP_DAY = 59
+# No analysis runs on a shorter record, whatever is removed from it.
+_FEWEST_STEPS = 24
 _MONTH_LENGTHS = {
     "360_day": [30] * 12,
     "noleap": [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31],
@@ -64,6 +67,8 @@ class Cycle:
     #: Time in steps, or None to leave the trend in.
     elapsed: np.ndarray | None
     has_leap_day: bool
+    #: None where the cycle is the mean of each slot.
+    harmonics: Harmonics | None = None
 
     @classmethod
     def plan(
@@ -76,8 +81,15 @@ class Cycle:
         base_period: BasePeriod | None = None,
         min_cycles: int = 2,
         is_optional: bool = False,
+        has_method: bool = False,
     ) -> Cycle:
-        """`is_optional` says that the caller takes ``anomalies=``, which an error can then offer."""
+        """An error can offer ``anomalies=`` if the cycle `is_optional`, and ``method=`` if the caller `has_method`."""
+        option = "anomalies" if is_optional else "method"
+        if seasonal == "harmonic" and not axis.has_seasons:
+            raise ValueError(
+                f"{option}='harmonic' needs dates within the year, and {axis.owner} has a step of {axis.step_text}. "
+                "Leave it out."
+            )
         if seasonal == "diurnal" and axis.unit != "second":
             raise ValueError(
                 f"anomalies='diurnal' needs sub-daily data, and {axis.owner} has a step of {axis.step_text}."
@@ -86,19 +98,31 @@ class Cycle:
         if not seasonal:
             slots, coords = np.zeros_like(slots), {}
         slots, in_base = slots[indices], _in_base(axis, indices, base_period)
+        elapsed = axis.elapsed[indices] if detrend else None
         counts = np.bincount(slots[in_base], minlength=slots.max() + 1)[np.unique(slots)]
-        if np.median(counts) < (min_cycles if coords else 1) or (counts == 0).mean() > 0.01:
-            period = "the record" if base_period is None else f"base_period={base_period!r}"
-            diurnal = ", or anomalies='diurnal' to remove the daily cycle alone" if axis.unit == "second" else ""
+        has_means = np.median(counts) >= (min_cycles if coords else 1) and (counts == 0).mean() <= 0.01
+        if has_means and seasonal != "harmonic":
+            has_leap_years = axis.dates is not None and axis.dates.calendar not in _MONTH_LENGTHS
+            return cls(slots, coords, in_base, elapsed, has_leap_years and "dayofyear" in coords)
+
+        needed, ways = f"{min_cycles} full years are", ["Use a longer period"]
+        if coords and seasonal != "diurnal":
+            harmonics = Harmonics.of(axis, indices, slots, [len(values) for values in coords.values()])
+            if seasonal == "harmonic":
+                if harmonics.covers_a_year(in_base):
+                    return cls(slots, coords, in_base, elapsed, False, harmonics)
+                needed = f"one full year, with more than {harmonics.n_terms} steps, is"
+            elif (has_method or (is_optional and len(slots) >= _FEWEST_STEPS)) and harmonics.covers_a_year(in_base):
+                ways.append(f"pass {option}='harmonic' to fit a few harmonics, for which one year is enough")
+        if is_optional:
             instead = "" if base_period is None else " in place of base_period"
-            skip = f", or pass anomalies=False{instead} if these are anomalies already{diurnal}" if is_optional else ""
-            raise ValueError(
-                f"The record is too short for a climatology: {axis.owner} covers {axis.span()}, and {period} "
-                f"leaves {in_base.sum()} usable steps of {axis.step_text}, where {min_cycles} full years are "
-                f"needed. Use a longer period{skip}."
-            )
-        has_leap_day = "dayofyear" in coords and axis.dates is not None and axis.dates.calendar not in _MONTH_LENGTHS
-        return cls(slots, coords, in_base, axis.elapsed[indices] if detrend else None, has_leap_day)
+            ways.append(f"pass anomalies=False{instead} if these are anomalies already")
+            ways += ["anomalies='diurnal' to remove the daily cycle alone"] if axis.unit == "second" else []
+        period = "the record" if base_period is None else f"base_period={base_period!r}"
+        raise ValueError(
+            f"The record is too short for a climatology: {axis.owner} covers {axis.span()}, and {period} leaves "
+            f"{in_base.sum()} usable steps of {axis.step_text}, where {needed} needed. {', or '.join(ways)}."
+        )
 
     @property
     def n_slots(self) -> int:
@@ -114,7 +138,14 @@ class Cycle:
             sums, counts = members @ np.where(present, values, 0), members @ present.astype(float)
         return sums / np.where(counts > 0, counts, np.nan)
 
+    def _fitted(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        return (
+            self._slot_means(values, used)[self.slots] if self.harmonics is None else self.harmonics.fit(values, used)
+        )
+
     def climatology(self, values: np.ndarray) -> np.ndarray:
+        if self.harmonics is not None:
+            return self.harmonics.fit(values, self.in_base, by_slot=True)
         means = self._slot_means(values, self.in_base)
         if self.has_leap_day:
             # 29 February has a quarter of the samples, and in a short record only itself.
@@ -130,14 +161,16 @@ class Cycle:
         # Land has no values at all, and needs no time axis of its own.
         complete = (present == present[0]).all()
         own_time = time if complete else np.where(present, time, np.nan)
-        within_slot = np.nan_to_num(own_time - self._slot_means(own_time, np.ones_like(self.in_base))[self.slots])
+        beside_cycle = np.nan_to_num(own_time - self._fitted(own_time, np.ones_like(self.in_base)))
         first = np.take_along_axis(values, present.argmax(0)[None], axis=0)
-        covariance = (within_slot * np.where(present, values - first, 0)).sum(0)
-        return time * (covariance / np.maximum(np.square(within_slot).sum(0), 1e-12))
+        covariance = (beside_cycle * np.where(present, values - first, 0)).sum(0)
+        return time * (covariance / np.maximum(np.square(beside_cycle).sum(0), 1e-12))
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:
         if self.elapsed is not None:
             values = values - self.trend(values)
+        if self.harmonics is not None:
+            return values - self.harmonics.fit(values, self.in_base)
         return values - self.climatology(values)[self.slots]
 
 

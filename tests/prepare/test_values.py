@@ -146,6 +146,7 @@ FILES = {
     ),
     "negative scale": (COUNTS, [1501, 1502, 1503, 1504, 1505], {"scale_factor": -0.5, "valid_max": np.int16(1500)}),
     "minimum of floats": (NOISE, [-7, -8, -9.5, -6.5, -30], {"valid_min": -5.0}),
+    "a flag just below the range": (np.abs(20 * NOISE), [-1] * 5, {"valid_min": 0.0}),
     "list of missing values": (COUNTS, [1, 2, 1, 2, 1400], {**PACKED, "missing_value": np.array([1, 2, 1400], "i2")}),
     "missing value as text": (NOISE, [3.5] * 5, {"missing_value": "3.5"}),
     "missing value of another type": (NOISE.astype("f4"), [-4.1] * 5, {"missing_value": -4.1}),

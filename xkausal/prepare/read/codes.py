@@ -18,10 +18,10 @@ class Tally(NamedTuple):
     #: The range of the values that are no codes.
     low: float = np.inf
     high: float = -np.inf
-    #: How many of those lie inside and outside the valid range, and how near the nearest outside comes.
+    #: How many of those lie inside and outside the valid range, and the nine least distances outside it.
     n_inside: int = 0
     n_outside: int = 0
-    excess: float = np.inf
+    excess: Sequence[float] = ()
 
     def gap(self, value: float) -> float:
         return max(self.low - value, value - self.high)
@@ -38,7 +38,7 @@ class Tally(NamedTuple):
 def total(tallies: Sequence[Tally]) -> Tally:
     codes, far, low, high, inside, outside, excess = zip(*tallies, strict=True)
     counts = sum(codes, Counter[float]()), sum(far, Counter[float]())
-    return Tally(*counts, min(low), max(high), sum(inside), sum(outside), min(excess))
+    return Tally(*counts, min(low), max(high), sum(inside), sum(outside), sorted(set().union(*excess))[:9])
 
 
 def _is_far(code: Any, low: Any, high: Any, mean: Any) -> Any:

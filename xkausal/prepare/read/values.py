@@ -117,7 +117,7 @@ class Storage:
             return found
         excess = self._excess(rest[:, varies(rest) | (len(rest) == 1)])
         out = excess[excess > 0]
-        return found._replace(n_inside=int((excess <= 0).sum()), n_outside=len(out), excess=out.min(initial=np.inf))
+        return found._replace(n_inside=int((excess <= 0).sum()), n_outside=len(out), excess=[*np.unique(out)[:9]])
 
     def settle(self, tallies: Sequence[Tally], tell: Callable[[str], None] = warn) -> Storage:
         found = total(tallies)
@@ -139,8 +139,10 @@ class Storage:
 
     def _range_to_obey(self, found: Tally, tell: Callable[[str], None]) -> tuple[float, float]:
         """A range that no value meets, or that real numbers cross without a break, may be that of other numbers."""
-        span = np.ptp(np.clip([found.low, found.high], *self.valid)) if found.n_outside else 0
-        if not found.n_outside or (found.n_inside and (found.excess > span / 10 or self.packing.dtype.kind != "f")):
+        if len(found.excess) <= min(8, found.n_outside / 2):
+            return self.valid  # No value lies outside, or only a few repeated flags.
+        stand_apart = found.excess[0] > np.ptp(np.clip([found.low, found.high], *self.valid)) / 10
+        if found.n_inside and (stand_apart or self.packing.dtype.kind != "f"):
             return self.valid
         is_stale = found.n_outside > found.n_inside or not self.is_as_read
         outcome = "kept, since the range looks left over from other units or another mean" if is_stale else _MASKED

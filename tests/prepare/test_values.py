@@ -187,6 +187,8 @@ def test_a_range_left_over_from_other_numbers_costs_no_value():
     np.testing.assert_array_equal(masked(NOISE + 300, "360 of its values .* kept", valid_range=[-1.8, 45]), NOISE + 300)
     with pytest.warns(xkausal.KausalWarning, match="valid range, -1.8 to 45. They are kept"):
         np.testing.assert_array_equal(cleaned(NOISE, valid_range=[-1.8, 45]), NOISE)
+    kelvin = with_values(NOISE + 300, 0, [7])
+    np.testing.assert_array_equal(masked(kelvin, "359 of its values .* kept", valid_range=[-1.8, 45]), kelvin)
     as_read = xr.decode_cf(xr.Dataset({"x": ("time", NOISE, {"valid_min": -1.8})})).x
     with pytest.warns(xkausal.KausalWarning, match="taken as missing"):
         np.testing.assert_array_equal(np.isnan(cleaned(as_read)), NOISE < -1.8 - 1e-6)

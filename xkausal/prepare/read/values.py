@@ -138,11 +138,11 @@ class Storage:
         return replace(settled, fills=tuple(masked))
 
     def _range_to_obey(self, found: Tally, tell: Callable[[str], None]) -> tuple[float, float]:
-        """A range that no value meets, or that real numbers cross without a break, may be that of other numbers."""
+        """A range that most values miss, or that real numbers cross without a break, may be that of other numbers."""
         if len(found.excess) <= min(8, found.n_outside / 2):
             return self.valid  # No value lies outside, or only a few repeated flags.
         stand_apart = found.excess[0] > np.ptp(np.clip([found.low, found.high], *self.valid)) / 10
-        if found.n_inside and (stand_apart or self.packing.dtype.kind != "f"):
+        if found.n_inside >= found.n_outside and (stand_apart or self.packing.dtype.kind != "f"):
             return self.valid
         is_stale = found.n_outside > found.n_inside or not self.is_as_read
         outcome = "kept, since the range looks left over from other units or another mean" if is_stale else _MASKED

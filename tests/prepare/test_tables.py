@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import xkausal
+from xkausal.prepare.read.values import Storage
 
 VALUES = np.random.default_rng(0).normal(0, 3, (6, 12)).round(2)
 EXPECTED = np.where(np.arange(72) < 68, VALUES.ravel(), np.nan)
@@ -113,7 +114,7 @@ def changed(text, number, change):
         (changed(PSL, 5, lambda line: line.replace(".", ",")), "line 5 .*points and decimal commas"),
         (by_year(-99.99, extra=lambda row: " 7.0"), "line 1 .*13 values"),
         (f"Year {' '.join(NAMES[9:] + NAMES[:9])}\n{by_year(-99.99)}", "line 1 .*January to December"),
-        (by_month(lambda date: date.strftime("%d/%m/%Y")), "line 2 .*could be swapped"),
+        ("01/02/1990 0.5\n02/03/1990 0.7\n", "line 1 .*could be swapped"),
         (by_month(lambda date: date.strftime("%Y.%m")), "line 3 .*whole number of months"),
         (changed(TABLES["year and month"], 9, lambda line: "1990 13 0.5"), "line 9 .*no month"),
         (changed(TABLES["dates"], 73, lambda line: "1995-12-01, soon"), "line 73 .*no row"),
@@ -179,3 +180,204 @@ def test_the_providers_rows_of_months(data):
     oni = xkausal.open_index(data / "oni.ascii.txt")
     np.testing.assert_array_equal(oni, pd.read_csv(data / "oni.ascii.txt", sep=r"\s+")["ANOM"])
     assert (oni.indexes["time"][0], oni.attrs["time_smoothing"]) == (pd.Timestamp("1950"), "centred 3-month mean")
+
+
+# A value of 1991.03 belongs to March 1991.
+def stamped(header, order, label=str, year=lambda row, month: row):
+    rows = (
+        f"{label(row)} " + " ".join(f"{year(row, month) + month / 100:.2f}" for month in order)
+        for row in range(1990, 1996)
+    )
+    return "\n".join([header, *rows])
+
+
+def assert_stamped(found):
+    found = found.dropna("time")
+    assert len(found) == 72
+    np.testing.assert_allclose(found, found.time.dt.year + found.time.dt.month / 100)
+
+
+MONTH_HEADINGS = {
+    "English": NAMES,
+    "numbers": [f"{month:02d}" for month in range(1, 13)],
+    "Japanese": [f"{month}月" for month in range(1, 13)],
+    "with a prefix": [f"tmax_{name}" for name in NAMES],
+    "Spanish": "Ene Feb Mar Abr May Jun Jul Ago Sep Oct Nov Dic",
+    "French": "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.",
+    "German": "Jan Feb Mär Apr Mai Jun Jul Aug Sep Okt Nov Dez",
+    "initials": "J F M A M J J A S O N D",
+    "Roman": "I II III IV V VI VII VIII IX X XI XII",
+    "pairs": "DJ JF FM MA AM MJ JJ JA AS SO ON ND",
+}
+
+
+@pytest.mark.parametrize("units", ["", "\n" + " mm" * 12 + "\n" + "-" * 40])
+@pytest.mark.parametrize("name", MONTH_HEADINGS)
+def test_months_are_read_by_their_headings(opened, name, units):
+    names = MONTH_HEADINGS[name].split() if isinstance(MONTH_HEADINGS[name], str) else MONTH_HEADINGS[name]
+
+    def header(first, order):
+        return " ".join([first, *(names[month - 1] for month in order)]) + units
+
+    calendar, water = list(range(1, 13)), [10, 11, 12, *range(1, 10)]
+    assert_stamped(opened(stamped(header("Year", calendar), calendar)))
+    if name not in ("initials", "Roman", "pairs"):
+        assert_stamped(opened(stamped(header("", calendar[::-1]), calendar[::-1])))
+    with pytest.raises(ValueError, match=r"year of each month is unclear.*1980/81"):
+        opened(stamped(header("Year", water), water))
+    ending = {"year": lambda row, month: row - (month > 9)}
+    with pytest.warns(xkausal.KausalWarning, match=r"end in September 1990.*1980/81"):
+        assert_stamped(opened(stamped(header("Water Year", water), water, **ending)))
+    for label in (lambda row: f"{row - 1}/{row % 100}", lambda row: f"{row - 1}-{row}"):
+        assert_stamped(opened(stamped(header("WY", water), water, label, **ending)))
+
+
+@pytest.mark.parametrize("first", ["year ", "", "# year "])
+@pytest.mark.parametrize("heading", ["site{}", "{}0m"])
+def test_twelve_columns_that_are_not_months_are_reported(opened, first, heading):
+    header = first + " ".join(map(heading.format, range(12)))
+    with pytest.warns(xkausal.KausalWarning, match=r"line 1 .*not the twelve months"):
+        opened(stamped(header + "\n" + " K" * 12, range(1, 13)))
+
+
+def fixed(form, rows=(0, 1, 2, 3, 4, 5), before="", after=lambda row: ""):
+    table = EXPECTED.reshape(-1, 12)
+    return [f"{before}{1990 + i}{''.join(map(form, table[i]))}{after(i)}\n" for i in rows]
+
+
+def cell(blank, form="{:7.2f}"):
+    return lambda value: blank if np.isnan(value) else form.format(value)
+
+
+def station(i, date):
+    value = "    --- " if np.isnan(EXPECTED[i]) else f"{EXPECTED[i]:7.2f}{' *#'[i % 3]}"
+    return f"   {date.year}  {date.month:2d}    8.4 {value}    ---    50.1#{'  Provisional' * (i > 65)}\n"
+
+
+HEADER = "Year" + "".join(f"{name:>7}" for name in NAMES)
+PROVIDERS = {
+    "CRU": "".join(
+        row
+        + f"{1990 + i}"
+        + "".join("      0" if np.isnan(x) else "     81" for x in EXPECTED[12 * i : 12 * i + 12])
+        + "\n"
+        for i, row in enumerate(fixed(cell("  0.000"), after=lambda i: f"{VALUES[i].mean():7.2f}"))
+    ),
+    "GISS": "Index in degrees   base period: 1951-1980\n Notes: 1950 DJF = Dec 1949 - Feb 1950 ;  ***** = missing\n"
+    + "".join(
+        f"\n{HEADER}    J-D D-N  Year\n"
+        + "".join(fixed(cell("*" * 7), rows, after=lambda i: f"     12{'  11' if i else '****'}  {1990 + i}"))
+        for rows in (range(3), range(3, 6))
+    )
+    + "Divide by 100 to get changes in degrees.\nExample -- Table Value : 40\n",
+    "Met Office regions": f"{HEADER}    win    ann\n"
+    + "".join(fixed(cell(" " * 7), after=lambda i: "   3.10" + "   9.20" * (i < 5))),
+    "Met Office stations": "Oxford\nLocation: 450900E 207200N, Lat 51.761 Lon -1.262, 63 metres amsl\n"
+    "Missing data (more than 2 days missing in month) is marked by  ---.\n"
+    "   yyyy  mm   tmax    tmin      af    rain\n              degC    degC    days      mm\n"
+    + "".join(station(*item) for item in enumerate(TIME))
+    + "Site closed\n",
+    "CET": f"{HEADER[4:]}   YEAR\n" + "".join(fixed(cell("    ---"), after=lambda i: "   9.20")),
+    "BoM by year": f"Product code,Station Number,Year,{','.join(NAMES)},Annual\n"
+    + "".join(fixed(cell(",null", ",{}"), before="IDCJAC0001,066062,", after=lambda i: ",null")),
+    "BoM by month": "Product code,Station number,Year,Month,Monthly Total (millimetres),Quality\n"
+    + by_month(lambda date: f"IDCJAC0001,066062,{date:%Y,%m}", "null", ",").replace("\n", ",Y\n"),
+    "KNMI stations": f"STN = number (235=De Kooy,260=De Bilt)\n\nSTN,YYYY,{','.join(NAMES).upper()},  YEAR\n\n"
+    + "".join(fixed(cell(",      ", ",{:6.2f}"), before="260,", after=lambda i: ",    97")),
+    "JMA": f"Year,{','.join(NAMES)},Annual\n" + "".join(fixed(cell(",///", ",{:+.2f} )"), after=lambda i: ",1.0 ]")),
+}
+
+
+@pytest.mark.parametrize("name", PROVIDERS)
+def test_each_provider(opened, name):
+    found = opened(PROVIDERS[name], column="tmin" if name == "Met Office stations" else None)
+    np.testing.assert_array_equal(found, EXPECTED)
+    np.testing.assert_array_equal(found.time, TIME)
+    assert found.attrs.get("units") == {"Met Office stations": "degC", "BoM by month": "millimetres"}.get(name)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("{0.month}/1/{0.year}", "1/{0.month}/{0.year} 0:00", "{0:%d.%m.%Y}", "{0:%m-%d-%Y} 12:00:00 AM", "{0:%m/%Y}"),
+        *("{0:%m}/15/{0:%Y}", "{0:%d-%b-%Y}", "{0:%B %Y}", "{0.year}年{0.month}月", "{1}", "{2}-{0.year}"),
+    ],
+)
+def test_dates_with_one_monthly_reading(opened, form):
+    french = MONTH_HEADINGS["French"].split()
+    text = by_month(lambda d: form.format(d, (d - pd.Timestamp("1899-12-30")).days, french[d.month - 1]), "NA", ",")
+    found = opened("Date,NAO\n" + text)
+    np.testing.assert_array_equal(found, EXPECTED)
+    np.testing.assert_array_equal(found.time, TIME)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("year month Nino 3.4 SOI PDO", {"nino 3.4": 0, "SOI": 1, "PDO": 2}),
+        ("year month sea level SOI PDO", {"sea level": 0, "SOI": 1, "PDO": 2}),
+        ("year month SOI sea level wind speed", {"SOI": 0, "sea level": 1, "wind speed": 2}),
+        ("year  month  sea level  SOI  wind speed", {"sea level": 0, "SOI": 1, "wind speed": 2}),
+        ('year month "sea level" SOI "wind speed"', {"sea level": 0, "SOI": 1, "wind speed": 2}),
+        ("# year month rain (mm) SOI T (deg C)", {"rain": 0, "SOI": 1, "T (deg C)": 2}),
+        ("year mon a b c SOI d e f", {"SOI": 1}),
+        ("A B Nino 3.4", {"A": 0, "B": 1, "Nino 3.4": 2}),
+    ],
+)
+def test_a_column_is_found_beside_headings_of_two_words(opened, header, columns):
+    text = header + "\n" + "".join(f"{date:%Y %m} 0.5 1.5 2.5\n" for date in TIME)
+    for column, place in columns.items():
+        assert (opened(text, column=column) == place + 0.5).all()
+
+
+def test_a_heading_that_could_be_over_two_columns_is_refused(opened):
+    header, rows = "year mo   a b   SOI   c d     e\n", "".join(f"{d:%Y %m}   0.5   1.5   2.5   3.5\n" for d in TIME)
+    assert (opened(header + rows, column="SOI") == 1.5).all()
+    text = " ".join(header.split()) + "\n" + rows
+    with pytest.raises(ValueError, match=r"names no single one.*Count from 0"):
+        opened(text, column="SOI")
+    assert (opened(text, column=1) == 1.5).all()
+
+
+def test_a_place_that_is_assumed_is_reported(opened):
+    short = f"{HEADER} Annual\n" + by_year(-8.0, extra=lambda row: " 1.0").replace(" -8.00", "")
+    with pytest.warns(xkausal.KausalWarning, match=r"fewer cells in line 7 .*Write NaN"):
+        opened(short)
+    np.testing.assert_array_equal(opened(short[:-5] + " NaN" * 4 + " 1.0"), EXPECTED)
+    rows = "".join(f"{1990 + i // 4} {i % 4 + 1} 0.5\n" for i in range(12))
+    with pytest.warns(xkausal.KausalWarning, match=r"only from 1 to 4.*head it 'month'"):
+        opened("year quarter value\n" + rows)
+    assert opened("year month value\n" + rows).count() == 12
+    with pytest.raises(ValueError, match=r"line 4 .*another order"):
+        opened("year month a b\n1990 1 0.5 7.5\n1990 2 0.5 7.5\nyear month b a\n1990 3 7.5 0.5\n", column="a")
+
+
+def test_each_table_has_its_own_headings_and_units(opened):
+    rows = "".join(f"{date:%Y %m} 0.5 1.5\n" for date in TIME)
+    text = f"units: K\nyear month a b\n{rows}units: m\nyear month b a\n{rows}"
+    for table, (value, units) in enumerate([(0.5, "K"), (1.5, "m")]):
+        found = opened(text, table=table, column="a")
+        assert (found == value).all()
+        assert found.attrs == {"units": units, "column": "a"}
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "is_declared"),
+    [
+        *((f"{note}\n", "", True) for note in ("Missing values are marked by -8.", "-8 = missing", "_FillValue: -8")),
+        ("Missing: 3\n", "", True),
+        ("", "-8\n", True),
+        *((f"{note}\n", "", False) for note in ("The record is missing 3 months", "missing 3%", "no data 3-5 May")),
+        ("", "3\n", False),
+    ],
+)
+def test_only_a_declared_value_is_masked(opened, above, below, is_declared):
+    rows = "".join(f"{1990 + i // 12} {i % 12 + 1} {i % 17 - 8}\n" for i in range(34))
+    assert opened(above + rows + below).isnull().sum() == 2 * is_declared
+
+
+def test_missing_values_are_handed_on_beside_the_declared_one(opened, monkeypatch):
+    calls, of = [], Storage.of
+    monkeypatch.setattr(Storage, "of", lambda stored, given: calls.append((stored.attrs, given)) or of(stored, given))
+    opened(PSL, missing_values=[-77])
+    assert calls == [({"missing_value": [-8]}, [-77])]

@@ -3,6 +3,8 @@
 import codecs
 import csv
 import re
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,23 +15,49 @@ _MARKS = (
     *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")),
 )
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\ufeff": "", "\u200b": "", "\x1a": ""})
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
-_MISSING = re.compile(r"|-+|\*+|\.|#?n/?a|-?nan|null|none|missing|m", re.IGNORECASE)
+#: No number, date or heading is longer. A longer cell is never searched, which keeps reading linear.
+LONGEST_CELL = 100
+# The Met Office and JMA put a mark after an estimate.
+_NUMBER = re.compile(r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:[ed][-+]?\d++)?) ?(?:\*\*?|[#$)\]])?", re.IGNORECASE)
+_MISSING = re.compile(r"|-++\*?|\*+|/+|[.—×]|#?n/?a|-?nan|null|none|missing|m", re.IGNORECASE)
+_THOUSANDS = re.compile(r"(?<=\d)[,.'\s](?=\d{3}[.,])")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# In columns of fixed width, a long negative number or a field of stars runs into its neighbour.
+_JOINT = re.compile(r"(?<=\d)(?=-\d*+[.,]\d|-999|\*{3})|(?<=[.,]\d)(?=-\d)|(?<=\*{3})(?=-?\.?\d)")
+_DASHED_DATE = re.compile(r"\s*+\d++-(\d\d?|[12]\d{3})\b")
 
 
 @dataclass(frozen=True)
 class Line:
     number: int
-    #: With spaces for its delimiters.
-    text: str
+    raw: str
     cells: list[str]
     #: With the empty cells at its end, which hold the others in their places.
-    n_cells: int = 0
+    n_cells: int
+    #: The empty cells before the first, or None where blanks part the cells.
+    indent: int | None
+
+    @property
+    def text(self) -> str:
+        return " ".join(filter(None, self.cells))
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < len(self.cells) else ""
+
+    def ends(self) -> list[int]:
+        """The place in the line at which each cell ends, less any mark after a number."""
+        raw, end, ends = self.raw.expandtabs(), 0, []
+        for cell in self.cells:
+            end = raw.find(cell, end) + len(cell)
+            ends.append(end - (cell[-1:] in "*#$)]" and is_number(cell)))
+        return ends
+
+    def __str__(self) -> str:
+        shown = self.text if len(self.text) <= 60 else f"{self.text[:57]}..."
+        return f"line {self.number} ({shown!r})"
 
     def error(self, problem: str) -> ValueError:
-        shown = self.text if len(self.text) <= 60 else f"{self.text[:57]}..."
-        return ValueError(f"line {self.number} ({shown!r}) {problem}")
+        return ValueError(f"{self} {problem}")
 
 
 def _read_text(path: Path) -> str:
@@ -59,48 +87,70 @@ def _has_decimal_commas(line: str) -> bool:
     return len(words) > 1 and all(re.fullmatch(r"[^,]*|[-+]?\d+,\d+(e[-+]?\d+)?", w, re.IGNORECASE) for w in words)
 
 
+def _tabs_only_pad(rows: list[str]) -> bool:
+    """Tabs are blanks like any other where they follow commas, take turns with spaces, or come in uneven runs."""
+    counts = Counter(row.strip().count("\t") for row in rows)
+    is_even = max(Counter(row.count("\t") for row in rows).values()) > 0.8 * len(rows)
+    if not is_even and 2 * counts[max(counts)] <= len(rows) and max(counts) >= max(len(row.split()) for row in rows):
+        return True
+    cells = [cell.split() for row in rows if "\t" in row.strip() for cell in row.split("\t")]
+    return any(
+        words[-1].endswith(",") or (len(words) > 1 and all(is_value(word) for word in words[-2:]))
+        for words in cells
+        if words and not is_number(" ".join(words))
+    )
+
+
 def _delimiter(lines: list[str]) -> str | None:
-    rows = [line for line in lines if re.match(r"[^\w#]*([A-Za-z]{3,9}\W+)?\d", line)]
+    start = re.compile(r"[^\w#%]*+([A-Za-z]{3,9}\W++)?\d|[^#%]*?[,;|\t]\"?\d{4}")
+    rows = list(filter(start.match, lines))
     for mark in ";|\t,":
-        if 2 * sum(mark in row and not (mark == "," and _has_decimal_commas(row)) for row in rows) > len(rows):
+        held = sum(mark in row.strip() and not (mark == "," and _has_decimal_commas(row)) for row in rows)
+        if 2 * held > len(rows) and not (mark == "\t" and _tabs_only_pad(rows)):
             return mark
     return None
 
 
 def _words(text: str) -> list[str]:
-    """In columns of fixed width, a long negative number runs into the one before."""
     # A year's row holds no date, so there a dash between digits can only be a sign.
-    if re.fullmatch(r"[-\d\s]+", text) and len(numbers := re.findall(r"-?\d+", text)) >= 13:
+    is_whole = re.fullmatch(r"[-*\d\s]+", text) and not _DASHED_DATE.match(text)
+    if is_whole and len(numbers := re.findall(r"-?\d+(?:\*\*?(?!\*))?|\*+|-+(?!\d)", text)) >= 13:
         return numbers
-    return re.sub(r"(?<=\d)-(?=\d*[.,]\d)|(?<=[.,]\d)-(?=\d)|(?<=\d)-(?=9{3})", " -", text).split()
+    return [word for word in _JOINT.sub(" ", text).split() if word not in (")", "]")]
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return _words(line.replace('"', " "))
-    cells = [
-        cell.strip().strip("'") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
-    # A spreadsheet that did not split a line keeps it in one cell.
-    filled = [cell for cell in cells if cell]
-    return _words(filled[0]) if len(filled) == 1 and len(_words(filled[0])) > 1 else cells
+def _line(number: int, raw: str, delimiter: str | None) -> Line:
+    words = raw.replace('"', " ")
+    if delimiter is not None:
+        cells = raw.split(delimiter)
+        with suppress(csv.Error):
+            cells = next(csv.reader([raw], delimiter=delimiter, skipinitialspace=True)) if '"' in raw else cells
+        cells = [" ".join(cell.split()).strip("'") for cell in cells]
+        filled = [place for place, cell in enumerate(cells) if cell]
+        # A spreadsheet that did not split a line keeps it in one cell.
+        words = cells[filled[0]] if filled else ""
+        if len(filled) > 1 or len(_words(words)) == 1:
+            return Line(number, raw, cells[filled[0] : filled[-1] + 1], len(cells) - filled[0], filled[0])
+    cells = _words(words)
+    return Line(number, raw, cells, len(cells), None)
 
 
 def read_lines(path: Path) -> list[Line]:
     """The lines that hold anything, without the empty cells that pad them."""
-    raw = re.split(r"\r*\n|\r", _read_text(path))
-    delimiter, lines = _delimiter(raw), []
-    for number, line in enumerate(raw, 1):
-        cells = _cells(line[:10_000], delimiter)
-        filled = [place for place, cell in enumerate(cells) if cell]
-        if filled:
-            kept = cells[filled[0] : filled[-1] + 1]
-            lines.append(Line(number, " ".join(filter(None, kept)), kept, len(cells) - filled[0]))
-    return lines
+    raw = {number: text for number, text in enumerate(re.split(r"\r\r?\n|[\r\n]", _read_text(path)), 1) if text.strip()}
+    delimiter = _delimiter(list(raw.values()))
+    return [line for number, text in raw.items() if (line := _line(number, text, delimiter)).cells]
+
+
+def _digits(cell: str) -> str:
+    """The number in a cell without its marks of thousands, or "" if it holds none."""
+    cell = _THOUSANDS.sub("", cell) if 6 < len(cell) <= LONGEST_CELL else cell
+    match = len(cell) <= LONGEST_CELL and _NUMBER.fullmatch(cell.replace(",", "."))
+    return cell[: match.end(1)] if match else ""
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(re.sub(r"(?<=\d)[,.'\s](?=\d{3}[.,])", "", cell).replace(",", ".")) is not None
+    return bool(_digits(cell))
 
 
 def is_value(cell: str) -> bool:
@@ -109,19 +159,17 @@ def is_value(cell: str) -> bool:
 
 def to_number(cell: str, decimal_mark: str = "") -> float:
     """NaN for a cell that says it is missing. Of a point and a comma together, the last is the decimal mark."""
-    if not is_number(cell):
-        return float("nan")
-    cell = re.sub(r"(?<=\d)[,.'\s](?=\d{3}[.,])", "", cell)
-    if decimal_mark == "." and _GROUPED.fullmatch(cell):
-        cell = cell.replace(",", "")
-    return float(cell.replace(",", ".").lower().replace("d", "e"))
+    digits = _digits(cell) or "nan"
+    if decimal_mark == "." and _GROUPED.fullmatch(digits):
+        digits = digits.replace(",", "")
+    return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
 def find_decimal_mark(rows: list[Line]) -> str:
     """One mark serves the whole table, so that 1,234 cannot be read in two ways."""
     seen: dict[str, tuple[Line, str]] = {}
     for row in rows:
-        for cell in filter(is_number, row.cells):
+        for cell in map(_digits, row.cells):
             if marks := re.findall("[.,]", cell):
                 seen.setdefault("either" if _GROUPED.fullmatch(cell) else marks[-1], (row, cell))
     if "." in seen and "," in seen:

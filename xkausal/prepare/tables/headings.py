@@ -1,45 +1,94 @@
-"""Where a header names the columns, put them in the usual order: the time first, and then the values."""
+"""Which heading stands over which column, and which column the user asked for."""
 
 import re
-from dataclasses import replace
 
-from xkausal.prepare.tables.cells import Line, is_value
-from xkausal.prepare.tables.layouts import is_time
-from xkausal.prepare.time.text import month_number
+from xkausal.prepare.tables.cells import LONGEST_CELL, Line, is_number
+from xkausal.prepare.tables.months import plain
 
-_TIME_HEADINGS = ("year|yr|yyyy", "month|mon|mo|mm", "day", "date|time")
-
-
-def _order(headings: list[str], rows: list[list[str]]) -> list[int]:
-    names = [heading.lower().lstrip("# ") for heading in headings]
-    times = [place for wanted in _TIME_HEADINGS for place, name in enumerate(names) if re.fullmatch(wanted, name)]
-    if not times or any(map(month_number, rows[0][:1])):
-        return list(range(len(names)))
-    # Remarks and the like hold no number at all.
-    others = [i for i in range(len(names)) if i not in times and any(row[i] and is_value(row[i]) for row in rows)]
-    months = [month_number(names[place]) or 0 for place in others]
-    # October to September is a year of its own kind, which is refused later. Any other order is only an order.
-    if sorted(months) == list(range(1, 13)) and months != [(months[0] + i - 1) % 12 + 1 for i in range(12)]:
-        others = [others[months.index(month)] for month in range(1, 13)]
-    return times + others
+WATER_YEAR = "wy|water[ _]?(?:year|yr)"
+YEAR = f"years?|yr|yyyy|yy|ano|anno|annee|jahr|jaar|年|{WATER_YEAR}"
+MONTH = "month|mon|mo|mes|mois|mese|monat|maand|月|seas|season|mm"
+DAY = "day|dd"
+DATE = "date|datum|fecha|time"
+TIME = f"{YEAR}|{MONTH}|{DAY}|{DATE}"
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]]$")
 
 
-def in_usual_order(lines: list[Line]) -> list[Line]:
-    """Only a table whose rows all fill its header is rearranged."""
-    shares = (sum(is_value(cell) or is_time(cell) for cell in line.cells) / len(line.cells) for line in lines)
-    start = next((place for place, share in enumerate(shares) if share > 0.5), 0)
-    body = [line for line in lines[start:] if any(map(is_value, line.cells))]
-    if not start or len(body) < 2:
-        return lines
-    header, rows = lines[start - 1], [line.cells + [""] * (line.n_cells - len(line.cells)) for line in body]
-    # pandas and R number the rows, in a column with no heading.
-    if [row[0] for row in rows] in ([str(i + first) for i in range(len(rows))] for first in (0, 1)):
-        rows = [row[1:] for row in rows] if len(rows[0]) > len(header.cells) else rows
-    if any(len(row) < len(header.cells) or any(row[len(header.cells) :]) for row in rows):
-        return lines
-    order = _order(header.cells, rows)
-    arranged = {
-        line.number: replace(line, cells=[cells[place] for place in order], n_cells=len(order))
-        for line, cells in zip([header, *body], [header.cells, *rows], strict=True)
-    }
-    return [arranged.get(line.number, line) for line in lines]
+def place_of(pattern: str, headings: list[str]) -> int | None:
+    return next((place for place, heading in enumerate(headings) if re.fullmatch(pattern, plain(heading))), None)
+
+
+def split_units(heading: str) -> tuple[str, str]:
+    match = _BRACKETED.search(heading)
+    return (heading[: match.start()].strip(), match[1]) if match else (heading, "")
+
+
+def words_of(line: Line) -> list[str]:
+    """The cells, without the mark of a comment."""
+    first = line.cells[0].lstrip("#% ")
+    return [first, *line.cells[1:]] if first else line.cells[1:]
+
+
+def _grouped(words: list[str], starts: list[bool]) -> list[str]:
+    places = [place for place, start in enumerate(starts) if start or not place]
+    return [" ".join(words[first:end]) for first, end in zip(places, [*places[1:], None], strict=False)]
+
+
+def splits(line: Line, edges: dict[int, int]) -> list[list[str]]:
+    """The ways to part a line into headings, the surest first. Between blanks, a heading may have several words."""
+    words = words_of(line)
+    if line.indent is not None:
+        return [words]
+    raw = line.raw.strip().lstrip("#%")
+    ends = line.ends()[len(line.cells) - len(words) :]
+    ways = [
+        [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', raw)] if '"' in raw else [],
+        _grouped(words, [end in edges for end in [0, *ends[:-1]]]) if edges and edges.keys() <= set(ends) else [],
+        [" ".join(part.split()) for part in re.split(r"\s\s|[\t,]", raw) if part.strip()],
+        _grouped(words, [word[0] not in "([" and word[-1] not in ")]" for word in words]),
+        _grouped(words, [word[0] not in "([" and word[-1] not in ")]" and not is_number(word) for word in words]),
+    ]
+    return [list(way) for way in dict.fromkeys(map(tuple, [*ways, words])) if way]
+
+
+def find_headings(
+    above: list[Line], width: int, start: int, edges: dict[int, int], clocks: list[int]
+) -> tuple[Line, list[str]] | None:
+    """A line near the rows with a heading for each column, or for each from `start` on, where the values begin.
+
+    One that names the time wins over a nearer one, which is then a row of units or a title.
+    """
+    found = []
+    for line in above[:-5:-1]:
+        ways = [way for way in splits(line, edges) if any(char.isalpha() for word in way for char in word)]
+        if line.indent is not None and line.n_cells >= width:
+            ways += [(way + [""] * width)[:width] for way in ways if place_of(TIME, way) is not None]
+        if clocks:
+            # The time of day may share the date's heading.
+            ways += [[*way[: clocks[0]], *[""] * len(clocks), *way[clocks[0] :]] for way in ways]
+        timed = [way for way in ways if place_of(f"(?!mm)(?:{TIME})", way) is not None]
+        if fits := [way for way in timed if len(way) == width]:
+            return line, fits[0]
+        found += [
+            (line, [""] * (width - len(way)) + way) for way in ways if not timed and len(way) in (width, width - start)
+        ]
+    return next((item for item in found if len(set(item[1][start:])) > 1 or width == start + 1), None)
+
+
+def place_among_words(column: str, line: Line, width: int) -> int | None:
+    """The place of a heading in a line of more words than columns, if the words on each side leave it only one."""
+    words, wanted = [plain(word) for word in words_of(line)], plain(column).split()
+    starts = [place for place in range(len(words)) if words[place : place + len(wanted)] == wanted]
+    n_times = next((place for place, word in enumerate(words) if not re.fullmatch(TIME, word)), 0)
+    if len(starts) != 1 or line.indent is not None or not (n_times or len(words) == width):
+        return None
+    before, after = starts[0], len(words) - starts[0] - len(wanted)
+    places = range(max(n_times + (before > n_times), width - 1 - after), min(before, width - 1 - (after > 0)) + 1)
+    return places[0] if len(places) == 1 else None
+
+
+def places_named(column: str, headings: list[str]) -> list[int]:
+    """A heading may be asked for with or without its units."""
+    wanted = plain(" ".join(column.split()))
+    whole = [place for place, heading in enumerate(headings) if plain(heading) == wanted]
+    return whole or [i for i, heading in enumerate(headings) if plain(split_units(heading[:LONGEST_CELL])[0]) == wanted]

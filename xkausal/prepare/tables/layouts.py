@@ -1,22 +1,24 @@
-"""The rows of a table, and the month that each value belongs to."""
+"""The values of a table, and the month that each belongs to."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xkausal.prepare.tables.cells import Line, find_decimal_mark, is_number, is_value, to_number
-from xkausal.prepare.time.calendars import from_stamps
-from xkausal.prepare.time.numbers import warn_if_months_count_from_one
-from xkausal.prepare.time.text import SEASONS, looks_like_date, month_number, parse_dates
+from xkausal._checks import warn
+from xkausal.prepare.tables import headings as heads
+from xkausal.prepare.tables.cells import Line, find_decimal_mark, is_value, to_number
+from xkausal.prepare.tables.months import month_columns, month_of, months_of_times, named_month, plain
+from xkausal.prepare.tables.rows import CLOCK, Table
+from xkausal.prepare.time.text import SEASONS
 
 _YEAR = re.compile(r"[012]?\d{3}([.,]0*)?")
-_DECIMAL_YEAR = re.compile(r"[12]?\d{3}([.,]\d*)?")
-_PACKED = re.compile(r"([12]\d{3})(0[1-9]|1[0-2])([0-3]\d)?")
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
-# Beside an anomaly, CPC lists what it was computed from.
+_TWO_YEARS = re.compile(r"([12]\d{3})[-/](\d\d|\d{4})")
+# Columns that go with a value: where it was measured, and what CPC computed an anomaly from.
+_LABEL = re.compile(rf"{heads.TIME}|stn|id|(station|site)([ _]?(id|no|number|code))?")
 _INGREDIENTS = ("total", "climadjust", "clim")
+_UNIT = re.compile(r"[(\[].*[)\]]|(deg|°) ?[cf]|k|[cm]?m|[hk]?pa|mb|m3?/s|%|days|hours", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -24,149 +26,278 @@ class Values:
     #: Months since January of year 0.
     months: np.ndarray
     values: np.ndarray
-    heading: str = ""
-    are_seasons: bool = False
+    #: The line that each came from.
+    sources: list[Line]
+    attrs: dict[str, str]
 
 
-def _is_date(cell: str) -> bool:
-    return not is_number(cell) and looks_like_date(cell.lower()) and re.search(r"\d", cell) is not None
+def _value(row: Line, place: int, mark: str) -> float:
+    if not is_value(cell := row.cell(place)):
+        raise row.error(f"has {cell[:30]!r} where a number belongs. Correct it, or write NaN.")
+    return to_number(cell, mark)
 
 
-def is_time(cell: str) -> bool:
-    return bool(_DECIMAL_YEAR.fullmatch(cell) or _PACKED.fullmatch(cell) or _is_date(cell))
-
-
-def is_row(line: Line) -> bool:
-    """A time, and then values. One that is spoilt still counts, so that it is reported and not skipped."""
-    first, *rest = line.cells
-    if month_number(first) and rest:
-        first, *rest = rest
-    if not rest or not is_time(first):
-        return False
-    readable = [is_value(cell) or month_number(cell) is not None or bool(_CLOCK.fullmatch(cell)) for cell in rest]
-    return not first.startswith("#") and 2 * sum(readable) >= len(rest) and any(map(is_value, rest))
-
-
-def _values(row: Line, cells: list[str], mark: str) -> list[float]:
-    for cell in cells:
-        if not is_value(cell):
-            raise row.error(f"has {cell!r} where a number belongs. Correct it, or write NaN.")
-    return [to_number(cell, mark) for cell in cells]
-
-
-def _whole_year(row: Line, cell: str) -> int:
-    if not _YEAR.fullmatch(cell):
-        raise row.error(f"has {cell!r} where the other rows have a year. Correct it, or remove the line.")
+def _whole_year(row: Line, place: int) -> int:
+    if not _YEAR.fullmatch(cell := row.cell(place)):
+        raise row.error(f"has {cell[:30]!r} where the other rows have a year. Correct it, or remove the line.")
     return int(to_number(cell))
 
 
-def _by_year(rows: list[Line], width: int, header: Line | None, mark: str) -> Values:
-    named = [month for cell in (header.cells if header else ()) if (month := month_number(cell))][:12]
-    if header and len(named) == 12 and named != list(range(1, 13)):
-        raise header.error("does not run from January to December, so the year of each month is unclear. Reorder it.")
-    years, table = [_whole_year(row, row.cells[0]) for row in rows], np.full((len(rows), width - 1), np.nan)
-    for place, (row, year) in enumerate(zip(rows, years, strict=True)):
-        values = _values(row, row.cells[1:], mark)
-        # Only the latest year can be seen to stop early, unless delimiters hold the cells in their places.
-        if len(values) >= width or (len(values) < 12 and year != max(years) and row.n_cells < 13):
-            raise row.error(
-                f"has {len(values)} values for 12 months. Give each month one, with NaN where it is missing."
-            )
-        table[place, : len(values)] = values
-    if width > 13:
-        _require_months_first(rows, table, header)
-    seasons = header is not None and len(set(SEASONS) & set(header.text.lower().split())) == 12
-    return Values((12 * np.array(years)[:, None] + np.arange(12)).ravel(), table[:, :12].ravel(), "", seasons)
+def _edges(rows: list[Line], width: int) -> dict[int, int]:
+    """Where the columns have fixed widths: the column that ends at each place in a line."""
+    full = [tuple(row.ends()) for row in rows if len(row.cells) == width and row.indent is None]
+    ends, count = Counter(full).most_common(1)[0] if full else ((), 0)
+    return {end: place for place, end in enumerate(ends)} if 2 * count > len(full) else {}
 
 
-def _require_months_first(rows: list[Line], table: np.ndarray, header: Line | None) -> None:
-    """Further columns are left out where the header, or their being the year's mean or sum, shows what they are."""
-    if header is not None and [month_number(cell) for cell in header.cells[1:13]] == list(range(1, 13)):
-        return
-    months, last = table[:, :12], table[:, -1]
-    allowance = 0.05 * np.nanmedian(np.abs(months - np.nanmedian(months)))
-    if table.shape[1] > 13 or not any(
-        np.mean(np.abs(months.sum(1) / count - last) <= allowance * 12 / count) > 0.8 for count in (1, 12)
+def _aligned(row: Line, edges: dict[int, int]) -> Line | None:
+    """A short row with empty cells for the columns that it leaves blank, if all its cells stand in columns."""
+    cells: list[str] = []
+    for cell, end in zip(row.cells, row.ends(), strict=True):
+        # Only a field of stars can cover several columns.
+        if end not in edges or (cell[0] != "*" and any(place in edges for place in range(end - len(cell) + 1, end))):
+            return None
+        cells += [*[""] * (edges[end] - len(cells)), cell]
+    # A row that only stops early looks the same as one that has lost a cell.
+    return replace(row, cells=cells, n_cells=len(edges) if len(cells) > len(row.cells) else len(cells))
+
+
+def _without_coverage(rows: list[Line]) -> list[Line]:
+    """Under each year, CRU gives the percentage of the area that was observed. Where that is 0, there is no value."""
+    pairs = list(zip(rows[::2], rows[1::2], strict=False))
+    if len(rows) % 2 or not all(
+        row.cells[0] == below.cells[0]
+        and len(below.cells) == 13
+        and all(re.fullmatch(r"\d\d?|100", cell) for cell in below.cells[1:])
+        and not "".join(row.cells).isdigit()
+        for row, below in pairs
     ):
-        raise rows[0].error(
-            f"has {table.shape[1]} values for 12 months. Remove the others, or put the header 'Year Jan Feb ...' above."
+        return rows
+    return [
+        replace(row, cells=["" if below.cell(place) == "0" else cell for place, cell in enumerate(row.cells)])
+        for row, below in pairs
+    ]
+
+
+def _month_header(table: Table, above: list[Line], width: int) -> tuple[Line, dict[int, int], bool] | None:
+    """The nearest line that names the months, the column of each, and whether the line settles the first of them."""
+    for line in reversed(above):
+        for names in heads.splits(line, {}) if len(line.cells) >= 12 else ():
+            if months := month_columns(names):
+                first = min(months.values())
+                year = heads.place_of(heads.YEAR, names[:first])
+                follow = first == (0 if year is None else year + 1) and table.at < 12
+                start = first if len(names) == width and not follow else table.at + 1
+                columns = {month: place - first + start for month, place in months.items()}
+                return line, columns, follow or len(names) == width or (first == 1 and table.at == 0)
+    return None
+
+
+def _years(table: Table, header: Line | None, order: list[int]) -> np.ndarray:
+    """The calendar year of each row's months, in the order of the columns."""
+    rows, at = table.rows, table.at
+    turns = order[0] > 1 and order == [(order[0] + step - 1) % 12 + 1 for step in range(12)]
+    is_later = np.array(order) < order[0]
+    if turns and _is_two_years(rows[0].cells[at]):
+        for row in rows:
+            if not _is_two_years(row.cells[at]):
+                raise row.error("does not start with two years in a row, such as 1980/81. Correct it.")
+        return np.array([int(row.cells[at][:4]) for row in rows])[:, None] + is_later
+    years = np.array([_whole_year(row, at) for row in rows])[:, None]
+    if header is None or not turns:
+        return years.repeat(12, 1)
+    if order[0] != 10 or not re.search(rf"\b({heads.WATER_YEAR})\b", header.text.lower()):
+        raise header.error(
+            "does not run from January to December, so the year of each month is unclear. Write each row's year as "
+            "1980/81, or reorder the columns if they all lie in one calendar year."
         )
+    warn(
+        f"The water year {years[0, 0]} in line {rows[0].number} is taken to end in September {years[0, 0]}, as in the "
+        "United States. Elsewhere it may start in that year. To settle it, write each row's year as 1980/81."
+    )
+    return years - 1 + is_later
 
 
-def _month(cell: str) -> int | None:
-    return int(to_number(cell)) if is_number(cell) and to_number(cell) in range(1, 13) else month_number(cell)
+def _require_months_first(table: Table, width: int, mark: str) -> None:
+    """With no heading to say what it is, a further column is left out only if it is the year's mean or sum."""
+    places = range(table.at + 1, table.at + 14)
+    values = np.array([[to_number(row.cell(place), mark) for place in places] for row in table.rows]).clip(-1e99, 1e99)
+    whole = values[np.isfinite(values).all(1)]
+    if width == places.stop and len(whole):
+        months, last = whole[:, :12], whole[:, 12]
+        allowance = 0.05 * np.median(np.abs(months - np.median(months)))
+        if any(np.mean(np.abs(months.sum(1) / count - last) <= allowance * 12 / count) > 0.8 for count in (1, 12)):
+            return
+    raise table.rows[0].error(
+        f"has {width - places.start} values for 12 months. Remove the others, or put 'Year Jan Feb ...' above them."
+    )
 
 
-def _months_of_dates(rows: list[Line]) -> np.ndarray:
-    texts = [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", row.cells[0].lower()) for row in rows]
-    try:
-        return from_stamps(parse_dates(texts)).month_count
-    except ValueError as error:
-        quoted = re.search("'(.*)'", str(error))
-        row = rows[texts.index(quoted[1]) if quoted and quoted[1] in texts else 0]
-        raise row.error(f"starts dates that cannot be read: {error}. Write them as YYYY-MM-DD.") from error
+def _warn_of_other_headings(above: list[Line], width: int) -> None:
+    for nearness, line in enumerate(above[:-4:-1]):
+        ways = [way for way in heads.splits(line, {}) if len(way) >= 12 and len(set(way[1:13])) > 1]
+        is_timed = any(heads.place_of(heads.TIME, way[:1]) == 0 for way in ways)
+        is_prose = line.cells[0] in ("#", "%") or nearness > 1
+        if re.search(r"\w", line.text) and (is_timed or (not is_prose and any(len(way) <= width for way in ways))):
+            warn(
+                f"The headings in {line} are not the twelve months, and the columns are taken as January to December. "
+                "If they are, put the header 'Year Jan Feb ...' in its place. If not, read the table with pandas."
+            )
+            return
 
 
-def _months_of_decimal_years(rows: list[Line]) -> np.ndarray:
-    months = 12 * np.array([to_number(row.cells[0]) for row in rows])
-    # They stand at the start or the middle of the month, all alike. 1950.01 to 1950.12 do not.
-    astray = ~(np.abs((months - months[0] + 0.5) % 1 - 0.5) < 0.2)
-    if astray.any():
-        raise rows[int(astray.argmax())].error("is not a whole number of months from the first row. Pass monthly data.")
-    warn_if_months_count_from_one(months / 12, f"The decimal year of the table from line {rows[0].number}")
-    return np.floor(months - (months - months[0] + 0.5) % 1 + 0.7).astype(int)
+def _by_year(table: Table, above: list[Line], width: int, mark: str, aligned: set[int]) -> Values:
+    start = table.at + 1
+    in_order = {month: table.at + month for month in range(1, 13)}
+    header, columns, is_settled = _month_header(table, above, width) or (None, in_order, False)
+    years, end = _years(table, header, list(columns)), max(columns.values()) + 1
+    latest, unsure = years.max(), []
+    for row, last_year in zip(table.rows, years.max(1), strict=True):
+        # Only the latest year can be seen to stop early, unless delimiters hold the cells in their places.
+        if len(row.cells) > width or (row.n_cells < end and last_year != latest):
+            raise row.error(
+                f"has {len(row.cells) - start} values for 12 months. Give each month one, with NaN where it is missing."
+            )
+        if row.indent is None and row.n_cells < width > end and row.number not in aligned:
+            unsure.append(row)
+    values = np.array([[_value(row, place, mark) for place in columns.values()] for row in table.rows])
+    if width > start + 12 and not is_settled:
+        _require_months_first(table, width, mark)
+    if header is None:
+        _warn_of_other_headings(above, width)
+    if unsure:
+        warn(
+            f"There are fewer cells in {unsure[0]} than in other rows. They are taken as the first months, though one "
+            "may be the year's mean or the like. Write NaN for each value that is missing."
+        )
+    are_seasons = header is not None and set(SEASONS) <= set(map(plain, header.cells))
+    return Values(
+        (12 * years + np.array(list(columns)) - 1).ravel(),
+        values.ravel(),
+        [row for row in table.rows for _ in range(12)],
+        {"time_smoothing": "centred 3-month mean"} if are_seasons else {},
+    )
 
 
-def _times(rows: list[Line], headings: list[str]) -> tuple[np.ndarray, int]:
-    """Each row's month, and how many cells say it."""
-    if _is_date(rows[0].cells[0]) or _PACKED.fullmatch(rows[0].cells[0]):
-        return _months_of_dates(rows), 1 + all(_CLOCK.fullmatch(row.cells[1]) for row in rows if row.cells[1:])
-    year, month = (1, 0) if month_number(rows[0].cells[0]) else (0, 1)
-    has_month = [len(row.cells) > 1 and _month(row.cells[month]) is not None for row in rows]
-    if 2 * sum(has_month) > len(rows) and sum(bool(_YEAR.fullmatch(row.cells[year])) for row in rows[:12]) > 1:
-        if not all(has_month):
-            raise rows[has_month.index(False)].error("has no month from 1 to 12. Correct it, or remove the line.")
-        months = [12 * _whole_year(row, row.cells[year]) + (_month(row.cells[month]) or 0) - 1 for row in rows]
-        return np.array(months), 2 + ([text.lower() for text in headings[2:3]] == ["day"])
-    return _months_of_decimal_years(rows), 1
+def _time_columns(table: Table, headings: list[str]) -> list[int]:
+    """The year and the month, or the date, and then any day or time of day."""
+    rows, at = table.rows, table.at
+    if sum(bool(_YEAR.fullmatch(row.cells[at])) for row in rows[:12]) > (len(rows) > 1):
+        named = heads.place_of(heads.MONTH, headings)
+        for place in (*([] if named is None else [named]), at + 1, *([0] if at else [])):
+            if 2 * sum(month_of(row.cell(place)) is not None for row in rows) > len(rows):
+                day = heads.place_of(heads.DAY, headings)
+                return [at, place, *([] if day is None else [day])]
+    return [at]
 
 
-def _column(row: Line, headings: list[str], column: int | str | None) -> int:
-    names = [heading.lower() for heading in headings]
-    if column is None and len(names) > 1:
-        if [name for name in names if name not in _INGREDIENTS] == ["anom"]:
-            return names.index("anom")
-        listed = f": {headings}" if any(names) else ""
-        raise row.error(f"has {len(names)} values{listed}. Choose one with column=, by its heading or counting from 0.")
-    if isinstance(column, str) and names.count(column.lower()) == 1:
-        return names.index(column.lower())
-    if column is not None and column not in range(len(names)):
-        raise ValueError(f"column={column!r} names no single one of its {len(names)} values, {headings}. Count from 0.")
-    return int(column or 0)
+def _months(table: Table, times: list[int], headings: list[str]) -> np.ndarray:
+    if len(times) == 1:
+        return months_of_times(table.rows, table.at)
+    for row in table.rows:
+        if month_of(row.cell(times[1])) is None:
+            raise row.error("has no month from 1 to 12. Correct it, or remove the line.")
+    months = np.array(
+        [12 * _whole_year(row, table.at) + (month_of(row.cells[times[1]]) or 0) - 1 for row in table.rows]
+    )
+    is_named = heads.place_of(heads.MONTH, headings) == times[1] or named_month(table.rows[0].cells[times[1]])
+    if not is_named and np.ptp(months) > 12 and (last := (months % 12).max() + 1) < 12 and not (months % 12).min():
+        warn(
+            f"The column beside the year in {table.rows[0]} runs only from 1 to {last}, and is taken as the month. If "
+            "it is, head it 'month'. If it counts quarters or the like, read the table with pandas."
+        )
+    return months
 
 
-def _by_month(rows: list[Line], width: int, header: Line | None, mark: str, column: int | str | None) -> Values:
-    headings = header.cells if header is not None and len(header.cells) == width else [""] * width
-    months, start = _times(rows, headings)
-    if start == width:
+def _only_value(row: Line, headings: list[str], places: list[int], filled: set[int]) -> int:
+    names = {place: plain(headings[place]) for place in places if place in filled}
+    names = {place: name for place, name in names.items() if name == "mm" or not _LABEL.fullmatch(name)} or names
+    if [name for name in names.values() if name not in _INGREDIENTS] == ["anom"]:
+        return next(place for place, name in names.items() if name == "anom")
+    if len(names) > 1:
+        listed = f": {[headings[place] for place in places[:30]]}" if any(headings) else ""
+        raise row.error(
+            f"has {len(places)} values{listed}. Choose one with column=, by its heading or counting from 0."
+        )
+    return next(iter(names))
+
+
+def _asked_for(column: int | str, headings: list[str], places: list[int], above: list[Line]) -> int:
+    names = [headings[place] for place in places]
+    if not isinstance(column, str):
+        chosen = [places[int(column)]] if column in range(len(places)) else []
+    else:
+        chosen = [places[place] for place in heads.places_named(column, names)]
+        for line in () if chosen else above[:-4:-1]:
+            if (place := heads.place_among_words(column, line, len(headings))) in places:
+                return place
+    if len(chosen) != 1:
+        listed = f", {names[:30]}" if any(names) else ", which have no heading each"
+        raise ValueError(f"column={column!r} names no single one of its {len(places)} values{listed}. Count from 0.")
+    return chosen[0]
+
+
+def _by_month(
+    table: Table, above: list[Line], width: int, mark: str, edges: dict[int, int], column: int | str | None
+) -> Values:
+    rows = table.rows
+    clocks = [place for place, cell in enumerate(rows[0].cells) if CLOCK.fullmatch(cell)]
+    start = max(_time_columns(table, []) + clocks) + 1
+    header, headings = heads.find_headings(above, width, start, edges, clocks) or (None, [""] * width)
+    times = _time_columns(table, headings)
+    filled = {place for row in rows for place, cell in enumerate(row.cells[:width]) if cell and is_value(cell)}
+    filled -= set(times)
+    if not filled:
         raise rows[0].error("has no value beside its time. Pass a table of a monthly index.")
-    place = start + _column(rows[0], headings[start:], column)
+    # Under a header that names the time, remarks and the like are not counted.
+    is_timed = heads.place_of(heads.TIME, headings) is not None
+    places = [
+        place
+        for place, heading in enumerate(headings)
+        if place in filled
+        or (place not in times + clocks and (not is_timed or re.fullmatch(heads.DATE, plain(heading))))
+    ]
+    months = _months(table, times, headings)
+    place = (
+        _only_value(rows[0], headings, places, filled)
+        if column is None
+        else _asked_for(column, headings, places, above)
+    )
+    first, last = min(filled), max(filled)
     for row in rows:
-        if len(row.cells) > width or start < len(row.cells) <= row.n_cells < width:
+        has_more = len(row.cells) > width and is_value(row.cells[width])
+        if has_more or (first < len(row.cells) <= row.n_cells <= last):
             raise row.error(f"has {len(row.cells)} cells, and most rows have {width}. Write NaN for a missing value.")
-    values = [_values(row, row.cells[place : place + 1] or [""], mark)[0] for row in rows]
-    are_seasons = any(cell.lower() in SEASONS for cell in rows[0].cells[:start])
-    return Values(months, np.array(values), headings[place], are_seasons)
+    attrs = {"units": heads.split_units(headings[place])[1], "column": headings[place] * (len(filled) > 1)}
+    if header is not None and above[-1] is not header:
+        units = heads.words_of(above[-1])
+        if len(units) in (width, width - start) and _UNIT.fullmatch(units[place - width + len(units)]):
+            attrs["units"] = units[place - width + len(units)].strip("()[]")
+    if any(plain(rows[0].cells[place]) in SEASONS for place in times[1:2]):
+        attrs["time_smoothing"] = "centred 3-month mean"
+    return Values(months, np.array([_value(row, place, mark) for row in rows]), rows, attrs)
 
 
-def read_values(rows: list[Line], header: Line | None, column: int | str | None) -> tuple[Values, list[Line]]:
-    """The values, and the line that each came from."""
+def read_values(table: Table, above: list[Line], column: int | str | None) -> Values:
+    """`above` holds all the lines before the table that are no rows."""
+    rows = _without_coverage(table.rows)
     mark = find_decimal_mark(rows)
     counts = Counter(len(row.cells) for row in rows)
-    width = max(counts, key=lambda size: (counts[size], size))
-    firsts = [row.cells[0] for row in rows]
-    if width >= 13 and _YEAR.fullmatch(firsts[0]) and 4 * len(set(firsts)) > len(rows):
+    # Under a delimited header, the last columns may be empty in most rows.
+    headed = max((len(line.cells) for line in above[-4:] if line.indent is not None), default=0)
+    width = max(max(counts, key=lambda size: (counts[size], size)), min(max(counts), headed))
+    edges = _edges(rows, width)
+    aligned = {row.number: new for row in rows if len(row.cells) < width and edges and (new := _aligned(row, edges))}
+    table = replace(table, rows=[aligned.get(row.number, row) for row in rows])
+    times = [row.cells[table.at] for row in rows]
+    n_years = sum(bool(_YEAR.fullmatch(time)) or _is_two_years(time) for time in times)
+    if width >= 13 and 2 * n_years > len(rows) and 4 * len(set(times)) > len(rows):
         if column is not None:
             raise ValueError("it has a row for each year, so column= has nothing to choose. Leave it out.")
-        return _by_year(rows, width, header, mark), [r for r in rows for _ in range(12)]
-    return _by_month(rows, width, header, mark, column), rows
+        return _by_year(table, above, width, mark, set(aligned))
+    return _by_month(table, above, width, mark, edges, column)
+
+
+def _is_two_years(cell: str) -> bool:
+    span = _TWO_YEARS.fullmatch(cell)
+    return span is not None and str(int(span[1]) + 1).endswith(span[2])

@@ -50,6 +50,9 @@ TABLES = {
     "dates with remarks": pd.DataFrame({"Date": TIME, "value": EXPECTED, "note": "ok"}).to_csv(
         index=False, na_rep="NA"
     ),
+    "dates in words between tabs": by_month(lambda date: date.strftime("%b %d, %Y"), "NA", "\t"),
+    "a title of thirteen words": "Mean values of the index that was simulated to test this one reader\n"
+    + by_year(np.nan),
     "YYYYMM": "Units: K\nMissing: -8\nDate,Value\n" + by_month(lambda date: date.strftime("%Y%m"), "-8", ","),
 }
 
@@ -124,9 +127,10 @@ def changed(text, number, change):
         ("1990-01-01 0.5\n1990-01-02 0.7\n", "line 2 .*same month"),
         ("<html>404 Not Found</html>", "no line starts with a year"),
         ("", "no line starts with a year"),
+        ("1990 1995\n", "no line starts with a year"),
         ("CDF\x01\x00\x00\x00\x0a and so on", "not a text file"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_an_ambiguous_table_is_refused_by_its_line(opened, text, message):
     with pytest.raises(ValueError, match=f"index.txt.*{message}"):
@@ -300,7 +304,7 @@ def test_each_provider(opened, name):
     "form",
     [
         *("{0.month}/1/{0.year}", "1/{0.month}/{0.year} 0:00", "{0:%d.%m.%Y}", "{0:%m-%d-%Y} 12:00:00 AM", "{0:%m/%Y}"),
-        *("{0:%m}/15/{0:%Y}", "{0:%d-%b-%Y}", "{0:%B %Y}", "{0.year}年{0.month}月", "{1}", "{2}-{0.year}"),
+        *("{0:%m}/15/{0:%Y}", "{0:%d-%b-%Y}", "{0:%B %Y}", "{0.year}年{0.month}月", "{0:%m.%Y}", "{1}", "{2}-{0.year}"),
     ],
 )
 def test_dates_with_one_monthly_reading(opened, form):

@@ -91,11 +91,12 @@ def _tabs_only_pad(rows: list[str]) -> bool:
     """Tabs are blanks like any other where they follow commas, take turns with spaces, or come in uneven runs."""
     counts = Counter(row.strip().count("\t") for row in rows)
     is_even = max(Counter(row.count("\t") for row in rows).values()) > 0.8 * len(rows)
-    if not is_even and 2 * counts[max(counts)] <= len(rows) and max(counts) >= max(len(row.split()) for row in rows):
+    n_tabs, n_words = max(counts), max(len(row.split()) for row in rows)
+    if not is_even and n_tabs >= n_words and (2 * counts[n_tabs] <= len(rows) or n_tabs >= 1.5 * n_words):
         return True
     cells = [cell.split() for row in rows if "\t" in row.strip() for cell in row.split("\t")]
     return any(
-        words[-1].endswith(",") or (len(words) > 1 and all(is_value(word) for word in words[-2:]))
+        words[-1].endswith(",") or (len(words) > 1 and all(map(is_value, words[-2:] if "." in words[-1] else words)))
         for words in cells
         if words and not is_number(" ".join(words))
     )
@@ -165,11 +166,11 @@ def to_number(cell: str, decimal_mark: str = "") -> float:
     return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
-def find_decimal_mark(rows: list[Line]) -> str:
-    """One mark serves the whole table, so that 1,234 cannot be read in two ways."""
+def find_decimal_mark(rows: list[Line], at: int) -> str:
+    """One mark serves the whole table, so that 1,234 cannot be read in two ways. The time, `at`, may be 01.1990."""
     seen: dict[str, tuple[Line, str]] = {}
     for row in rows:
-        for cell in map(_digits, row.cells):
+        for cell in map(_digits, row.cells[:at] + row.cells[at + 1 :]):
             if marks := re.findall("[.,]", cell):
                 seen.setdefault("either" if _GROUPED.fullmatch(cell) else marks[-1], (row, cell))
     if "." in seen and "," in seen:

@@ -44,7 +44,7 @@ def splits(line: Line, edges: dict[int, int]) -> list[list[str]]:
     ways = [
         [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', raw)] if '"' in raw else [],
         _grouped(words, [end in edges for end in [0, *ends[:-1]]]) if edges and edges.keys() <= set(ends) else [],
-        [" ".join(part.split()) for part in re.split(r"\s\s|[\t,]", raw) if part.strip()],
+        [" ".join(part.split()) for part in re.split(r"\s\s|[\t,]", raw.replace('"', "")) if part.strip()],
         _grouped(words, [word[0] not in "([" and word[-1] not in ")]" for word in words]),
         _grouped(words, [word[0] not in "([" and word[-1] not in ")]" and not is_number(word) for word in words]),
     ]

@@ -134,11 +134,13 @@ def _require_months_first(table: Table, width: int, mark: str) -> None:
 
 
 def _warn_of_other_headings(above: list[Line], width: int) -> None:
-    for nearness, line in enumerate(above[:-4:-1]):
-        ways = [way for way in heads.splits(line, {}) if len(way) >= 12 and len(set(way[1:13])) > 1]
+    worded = [line for line in above if re.search(r"\w", line.text)]
+    for nearness, line in enumerate(reversed(worded[-10:])):
+        ways = [way for way in heads.splits(line, {}) if len(way) >= 12]
         is_timed = any(heads.place_of(heads.TIME, way[:1]) == 0 for way in ways)
-        is_prose = line.cells[0] in ("#", "%") or nearness > 1
-        if re.search(r"\w", line.text) and (is_timed or (not is_prose and any(len(way) <= width for way in ways))):
+        # A row of units says the same of each column, and a title may have a word for each by chance.
+        fits = nearness < 3 and any(len(way) <= width and len(set(way[1:13])) > 1 for way in ways)
+        if is_timed or (fits and not {"the", "of", "and"} & set(map(plain, line.cells))):
             warn(
                 f"The headings in {line} are not the twelve months, and the columns are taken as January to December. "
                 "If they are, put the header 'Year Jan Feb ...' in its place. If not, read the table with pandas."
@@ -281,7 +283,7 @@ def _by_month(
 def read_values(table: Table, above: list[Line], column: int | str | None) -> Values:
     """`above` holds all the lines before the table that are no rows."""
     rows = _without_coverage(table.rows)
-    mark = find_decimal_mark(rows)
+    mark = find_decimal_mark(rows, table.at)
     counts = Counter(len(row.cells) for row in rows)
     # Under a delimited header, the last columns may be empty in most rows.
     headed = max((len(line.cells) for line in above[-4:] if line.indent is not None), default=0)

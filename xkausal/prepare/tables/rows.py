@@ -8,6 +8,8 @@ from xkausal.prepare.tables.headings import DATE, MONTH, YEAR, place_of, words_o
 from xkausal.prepare.tables.months import is_time, month_columns, month_of, named_month
 
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?|[AP]M")
+# A spreadsheet's day number, and 01.1990, are dates only under a heading.
+_HEADED_DATE = re.compile(r"\d{5}|\d\d\.\d{4}")
 
 
 @dataclass
@@ -68,7 +70,7 @@ def _in_place(line: Line, header: Line) -> Line:
 def _is_row(line: Line, at: int, header: Line | None = None) -> bool:
     """A time, and values. One that is spoilt still counts, so that it is reported and not skipped."""
     time = line.cell(at)
-    if line.cells[0].startswith(("#", "%")) or not (is_time(time) or (header and re.fullmatch(r"\d{5}", time))):
+    if line.cells[0].startswith(("#", "%")) or not (is_time(time) or (header and _HEADED_DATE.fullmatch(time))):
         return False
     rest = line.cells[:at] + line.cells[at + 1 :]
     if not any(map(is_value, rest)):
@@ -106,7 +108,7 @@ def require_no_lost_row(lines: list[Line], others: list[Line], table: Table) -> 
 def is_span(line: Line, following: list[Line]) -> bool:
     """PSL's first line: the first and the last year."""
     years = len(line.cells) == 2 and all(re.fullmatch(r"\d{3,4}([.,]0*)?", cell) for cell in line.cells)
-    return years and any(len(other.cells) >= 13 and other.number > line.number for other in following)
+    return years and (not following or any(len(row.cells) >= 13 and row.number > line.number for row in following))
 
 
 def find_tables(lines: list[Line]) -> tuple[list[Table], list[Line]]:

@@ -10,6 +10,7 @@ from xkausal.prepare.read.values import Storage
 VALUES = np.random.default_rng(0).normal(0, 3, (6, 12)).round(2)
 EXPECTED = np.where(np.arange(72) < 68, VALUES.ravel(), np.nan)
 TIME = pd.date_range("1990", periods=72, freq="MS")
+UNDECLARED = [-999.9, -99.99]
 NAMES = list(TIME[:12].strftime("%b"))
 
 
@@ -74,7 +75,7 @@ def as_spreadsheet(text, delimiter, decimal):
 
 @pytest.mark.parametrize("name", TABLES)
 def test_each_layout(opened, name):
-    found = opened(TABLES[name])
+    found = opened(TABLES[name], missing_values=UNDECLARED)
     np.testing.assert_array_equal(found, EXPECTED)
     np.testing.assert_array_equal(found.time, TIME)
 
@@ -144,8 +145,8 @@ def test_several_columns_or_tables_are_chosen_as_advised(opened):
     tables = f"ORIGINAL\n{by_year(-99.99).replace('-', '')}ANOMALY\n{by_year(-99.99)}"
     with pytest.raises(ValueError, match=r"line 2, line 9.*table="):
         opened(tables)
-    for found in (opened(columns, column="west"), opened(columns, column=1), opened(tables, table=1)):
-        np.testing.assert_array_equal(found, EXPECTED)
+    for text, choice in ((columns, {"column": "west"}), (columns, {"column": 1}), (tables, {"table": 1})):
+        np.testing.assert_array_equal(opened(text, missing_values=UNDECLARED, **choice), EXPECTED)
 
 
 def test_absent_rows_are_missing_and_a_cut_file_is_reported(opened):
@@ -172,7 +173,9 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 )
 def test_the_providers_rows_of_years(data, pattern, n_rows, fill, units):
     (path,) = (data / "tables").glob(pattern)
-    table, found = np.loadtxt(path, skiprows=1, max_rows=n_rows), xkausal.open_index(path)
+    # PSL declares its fill value, and KNMI does not.
+    found = xkausal.open_index(path, missing_values=[] if n_rows else [fill])
+    table = np.loadtxt(path, skiprows=1, max_rows=n_rows)
     np.testing.assert_array_equal(found, np.where(table == fill, np.nan, table)[:, 1:].ravel())
     assert (found.indexes["time"][0], found.attrs.get("units")) == (pd.Timestamp(int(table[0, 0]), 1, 1), units)
 

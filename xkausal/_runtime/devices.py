@@ -1,9 +1,10 @@
 """Where the work runs, and how much of it at a time."""
 
 import functools
-import threading
 
 import torch
+
+from xkausal._runtime.locks import Lock
 
 # Small enough to stay in cache, which matters more on a CPU than the overhead of a call.
 _CPU_BATCH_BYTES = 8 * 2**20
@@ -23,7 +24,7 @@ class Pinned:
 
 
 Choice = str | torch.device | Pinned | None
-_first_use = threading.Lock()
+_first_use = Lock()
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Independent random streams from one seed, without disturbing the user's generators."""
 
-import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +7,9 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-_global_generator_lock = threading.RLock()
+from xkausal._runtime.locks import Lock
+
+_global_generator_lock = Lock()
 
 
 def derive(seed: int, *labels: int | str) -> int:

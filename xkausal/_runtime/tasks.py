@@ -11,7 +11,8 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from tqdm import tqdm
 
-from xkausal._runtime.cluster import Process, active_client, gather, in_worker_task
+from xkausal._runtime.cluster import Process, active_client, cancelling_on_failure, gather, in_worker_task
+from xkausal._runtime.locks import Lock, import_whole
 from xkausal._runtime.torch_state import one_thread_in_workers, plain_modes
 
 Advance = Callable[[float], object]
@@ -19,20 +20,32 @@ Advance = Callable[[float], object]
 _QUIET_SECONDS = 2.0
 
 
+class _Bar(tqdm):
+    """Without tqdm's monitor thread and shared lock, which outlive a call and do not survive a fork."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(Lock())
+
+
 @contextmanager
 def own_torch_state() -> Iterator[None]:
-    """For the whole of a call. OpenMP's threads do not survive a fork, and torch would wait for them."""
-    with plain_modes(), one_thread_in_workers() if Process.is_forked or in_worker_task() else nullcontext():
+    """For the whole of a call: torch's plain modes, and nothing left on a cluster if the call fails."""
+    # OpenMP's threads do not survive a fork, and torch would wait for them.
+    threads = one_thread_in_workers() if in_worker_task() or Process.is_forked else nullcontext()
+    with cancelling_on_failure(), plain_modes(), threads:
         yield
 
 
 @contextmanager
 def progress_bar(choice: bool | str, description: str) -> Iterator[Advance]:
     """Yields a function that takes the share of the work just done."""
-    in_notebook = "ipykernel" in sys.modules and "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    in_notebook = "ipykernel" in sys.modules and "IPython" in sys.modules and import_whole("IPython").get_ipython()
     # A text bar, which Jupyter draws with or without ipywidgets.
-    with tqdm(
+    with _Bar(
         total=1.0,
+        miniters=0,
         desc=description,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
         file=sys.stdout if in_notebook else sys.stderr,
@@ -71,5 +84,6 @@ def compute(tasks: Sequence[Delayed], advance: Advance) -> list[Any]:
     if in_worker_task():
         return list(dask.compute(*tasks, scheduler="synchronous"))
     keys = {item.key for item in tasks}
-    with Callback(posttask=lambda key, *_: advance(1 / len(keys)) if key in keys else None):
-        return list(dask.compute(*tasks))
+    own = (None, None, None, lambda key, *_: advance(1 / len(keys)) if key in keys else None, None)
+    # Passed and not registered, since dask keeps one set of callbacks for all threads.
+    return list(dask.compute(*tasks, callbacks=[*Callback.active, own]))

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 from xkausal._runtime.cluster import Process
+from xkausal._runtime.locks import Lock
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def plain_modes() -> Iterator[None]:
 
 
 class _Convolutions:
-    lock = threading.Lock()
+    lock = Lock()
     n_holders = 0
     original = (False, False)
 
@@ -54,7 +55,7 @@ def _repeatable_convolutions() -> Iterator[None]:
 
 
 class _ThreadLimit:
-    lock = threading.Lock()
+    lock = Lock()
     n_holders = 0
     original = 1
     local = threading.local()

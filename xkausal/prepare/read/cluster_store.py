@@ -12,7 +12,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from xkausal._runtime.cluster import gather
+from xkausal._runtime.cluster import fetch, gather, persist
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.read.store import wanted_indices, working_dtype
@@ -94,15 +94,13 @@ class ClusterStore:
         pairs = self.lazy(function, own, *shared)
         values = [_task("values", _values_as, pair, self._dtype) for pair in pairs]
         reports = [_task("report", operator.getitem, pair, 1) for pair in pairs]
-        kept = self._client.persist([*values, *reports], optimize_graph=False)
+        kept = persist(self._client, [*values, *reports])
         self._parts = kept[: len(pairs)]
-        return gather(self._client, kept[len(pairs) :])
+        return fetch(self._client, kept[len(pairs) :])
 
     def place(self, own: list[Any]) -> list[Any]:
         groups = (own[start : start + _BLOCKS_AT_ONCE] for start in range(0, len(own), _BLOCKS_AT_ONCE))
-        return [
-            item for group in groups for item in self._client.persist(list(map(_literal, group)), optimize_graph=False)
-        ]
+        return [item for group in groups for item in persist(self._client, list(map(_literal, group)))]
 
     def together(self, function: Callable[..., Any], parts: Sequence[Delayed], *shared: Any) -> Any:
         """``function(parts, *shared)`` on one worker."""

@@ -1,26 +1,44 @@
 """The package's warning class, and argument checks that every layer uses."""
 
-import importlib
 import inspect
 import itertools
 import math
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from xkausal._runtime.locks import import_whole
+
 MOST_LISTED = 100_000
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class KausalWarning(UserWarning):
     """The analysis ran, but something about it bears on how to read the result."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's messages, and do not issue them. `warnings.catch_warnings` would take every thread's."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `KausalWarning` that points at the user's own line."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     level, outermost, frame = 1, 1, inspect.currentframe()
     while frame is not None:
@@ -75,7 +93,7 @@ def one_of(name: str, value: object, choices: Collection[object]) -> None:
 
 def optional_import(module: str, extra: str) -> Any:
     try:
-        return importlib.import_module(module)
+        return import_whole(module)
     except ImportError as error:
         package = module.split(".")[0]
         raise ImportError(f"This needs {package}. Install it, or the extra xkausal[{extra}].") from error

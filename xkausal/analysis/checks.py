@@ -1,7 +1,6 @@
 """The checks that a referee asks for, on data that is read once."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -9,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import KausalWarning
+from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import MapOptions, with_options
@@ -135,8 +134,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
     results, notes = [asked], [period(study)]
     with tasks.progress_bar(options.progress, "Checks") as advance:
         for name, (change, describe) in variants.items():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", KausalWarning)
+            with collected_warnings() as remarks:
                 try:
                     twin = change()
                     runs = [(twin, shifts)]
@@ -150,8 +148,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
                 except ValueError as error:
                     results.append(np.full_like(asked, np.nan))
                     note = f"not run: {error}"
-            remarks = dict.fromkeys(str(item.message) for item in caught if item.category is KausalWarning)
-            notes.append(". ".join([note, *remarks]))
+            notes.append(". ".join([note, *dict.fromkeys(remarks)]))
             advance(1 / len(variants))
 
     measure, p = np.stack(results, axis=1)

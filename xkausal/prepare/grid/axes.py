@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-import cf_xarray
+import cf_xarray  # noqa: F401
 import cftime
 import numpy as np
 import pandas as pd
@@ -79,8 +79,7 @@ def by_attributes(coords: Mapping[Hashable, xr.DataArray]) -> Marks:
         for name, coord in coords.items()
     }
     stand_in = xr.Dataset(coords={name: ((), 0, attrs) for name, attrs in described.items() if attrs})
-    with cf_xarray.set_options(warn_on_missing_variables=False):
-        return {**stand_in.cf.axes, **stand_in.cf.coordinates}
+    return {**stand_in.cf.axes, **stand_in.cf.coordinates}
 
 
 def bounds_name(coord: xr.DataArray | xr.Variable) -> str:

@@ -1,0 +1,202 @@
+"""Calls from several threads at once, and from forked processes."""
+
+import ast
+import asyncio
+import multiprocessing
+import subprocess
+import sys
+import threading
+import types
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import dask
+import pytest
+from dask.callbacks import Callback
+from tqdm import tqdm
+
+import xkausal
+from xkausal import _checks
+from xkausal._runtime import cluster, devices, seeds, tasks, torch_state
+
+PACKAGE = Path(xkausal.__file__).parent
+FIRST_CALLS = """
+import sys
+from concurrent.futures import ThreadPoolExecutor
+import numpy as np, pandas as pd, xkausal
+
+assert "distributed" not in sys.modules
+table = pd.DataFrame(np.random.default_rng(0).standard_normal((120, 2)), columns=["x", "y"])
+with ThreadPoolExecutor(4) as pool:
+    tests = pool.map(lambda _: xkausal.permutation_test(table, "x", "y", time_shifts=1, n_permutations=19), range(4))
+    print([test.p_value.size for test in tests])
+"""
+
+
+def test_the_first_calls_of_a_program_can_come_from_threads():
+    run = subprocess.run([sys.executable, "-c", FIRST_CALLS], cwd=PACKAGE.parent, capture_output=True, text=True)
+    assert run.stdout.strip() == "[1, 1, 1, 1]", run.stderr
+
+
+def test_a_notebooks_half_imported_module_is_not_used(monkeypatch):
+    asked = []
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    monkeypatch.setitem(sys.modules, "IPython", types.ModuleType("IPython"))
+    monkeypatch.setattr(
+        tasks, "import_whole", lambda name: types.SimpleNamespace(get_ipython=lambda: asked.append(name))
+    )
+    with tasks.progress_bar(False, "Reading"):
+        assert asked == ["IPython"]
+
+
+def test_no_setting_of_the_whole_process_is_switched_during_a_call():
+    switches = {"catch_warnings", "simplefilter", "filterwarnings", "set_options", "rc_context", "seterr", "Callback"}
+    used = {
+        (path.name, getattr(node.func, "attr", getattr(node.func, "id", "")))
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call)
+    }
+    assert {(file, name) for file, name in used if name in switches} == set()
+
+
+def test_a_thread_collects_its_own_warnings_only():
+    with pytest.warns(xkausal.KausalWarning) as caught:
+        filters = list(warnings.filters)
+        with _checks.collected_warnings() as own, ThreadPoolExecutor(1) as pool:
+            _checks.warn("own")
+            pool.submit(_checks.warn, "other").result()
+            assert warnings.filters == filters
+        _checks.warn("later")
+    assert (own, [str(item.message) for item in caught]) == (["own"], ["other", "later"])
+
+
+def test_progress_is_counted_for_each_thread_and_the_users_callbacks_stay():
+    together, shares, seen = threading.Barrier(2, timeout=60), [[], []], []
+
+    def call(index):
+        tasks.compute([tasks.task(together.wait)], shares[index].append)
+
+    with Callback(posttask=lambda key, *_: seen.append(key)), ThreadPoolExecutor(2) as pool:
+        registered = set(Callback.active)
+        list(pool.map(call, range(2)))
+        assert Callback.active == registered
+    assert shares == [[1], [1]] and len(seen) == 2
+
+
+def in_fork(function, *arguments):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(function, arguments).get(120)
+
+
+def analyses(ds):
+    return [
+        xkausal.permutation_test(ds, "cause", "effect", time_shifts=1, n_permutations=19).p_value.values.item(),
+        xkausal.causal_measure(ds.chunk(), "cause", "effect", time_shifts=1, progress=True).item(),
+        xkausal.anomalies(ds.chunk()).cause.values[0, 0],
+    ]
+
+
+def after_taking_every_lock(ds):
+    with seeds.seeded(0), devices._first_use, torch_state._Convolutions.lock:
+        return analyses(ds)
+
+
+forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+
+
+@forks
+def test_a_forked_child_waits_for_no_lock_or_pool_of_the_parent(linked):
+    expected, held, done = analyses(linked), threading.Event(), threading.Event()
+    locks = [dask.threaded.pools_lock, dask.config.config_lock, tqdm.get_lock().th_lock, tasks._Bar.get_lock()]
+    locks += [seeds.seeded(0), devices._first_use, torch_state._Convolutions.lock, torch_state._ThreadLimit.lock]
+
+    def hold():
+        with ExitStack() as stack:
+            for lock in locks:
+                stack.enter_context(lock)
+            held.set()
+            done.wait()
+
+    with ThreadPoolExecutor(1) as pool, dask.config.set(pool=pool, scheduler=pool):
+        pool.submit(hold)
+        try:
+            held.wait(60)
+            assert in_fork(after_taking_every_lock, linked) == pytest.approx(expected)
+        finally:
+            done.set()
+
+
+@pytest.fixture(scope="module")
+def local_cluster():
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with pytest.importorskip("distributed").LocalCluster(host="127.0.0.1", protocol="tcp", **options) as local:
+        yield local
+
+
+def connect(local, **options):
+    return pytest.importorskip("distributed").Client(local, **options)
+
+
+@forks
+@pytest.mark.parametrize("how", ["default", "current", "scheduler"])
+def test_a_forked_child_leaves_the_parents_client_alone(linked, local_cluster, how):
+    expected = analyses(linked)
+    with connect(local_cluster, set_as_default=how == "default") as client, ExitStack() as stack:
+        if how != "default":
+            stack.enter_context(client.as_current() if how == "current" else dask.config.set(scheduler=client))
+        assert in_fork(analyses, linked) == pytest.approx(expected)
+        assert cluster.active_client() is client
+        assert client.submit(abs, -1).result() == 1
+
+
+def known_to_the_scheduler(client):
+    """A task goes through the same queue as a release, so once it is done the scheduler has seen both."""
+    client.sync(asyncio.sleep, 0)
+    marker = client.submit(abs, -1, pure=False)
+    marker.exception()
+    keys = client.run_on_scheduler(lambda dask_scheduler: [k for k, t in dask_scheduler.tasks.items() if t.who_wants])
+    return set(keys) - {marker.key}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError])
+def test_a_failure_at_any_stage_leaves_nothing_on_the_cluster(local_cluster, simulated, monkeypatch, error):
+    ds = simulated.isel(time=slice(72), lon=slice(None, None, 8)).chunk()
+    calls = [
+        lambda: ds.kausal.causal_map("sosstsst", "sossheig", time_shifts=1, n_permutations=19),
+        lambda: ds.kausal.causal_response("sosstsst", "sossheig", time_shifts=1),
+    ]
+    with connect(local_cluster) as client, warnings.catch_warnings():
+        warnings.simplefilter("ignore", xkausal.KausalWarning)
+        users, tracebacks = client.submit(abs, -2), []
+
+        def failing(step):
+            def run(*arguments, **options):
+                result = step(*arguments, **options)
+                if next(countdown, None) is None:
+                    raise error
+                return result
+
+            return run
+
+        for name in ("persist", "gather"):
+            monkeypatch.setattr(client, name, failing(getattr(client, name)))
+        for stage in range(error is ValueError, 100, 5):
+            countdown = iter(range(stage))
+            try:
+                calls[error is ValueError]()
+            except error as raised:
+                tracebacks.append(raised.__traceback__)
+                assert known_to_the_scheduler(client) == {users.key}, stage
+            else:
+                break
+        assert 4 <= len(tracebacks) < 20
+
+
+def test_an_error_between_stages_frees_the_field(local_cluster, simulated):
+    with connect(local_cluster) as client:
+        with pytest.raises(ValueError, match="constant in time") as kept:
+            simulated.assign(flat=simulated.sosstsst * 0).chunk().kausal.causal_measure("flat", "sossheig")
+        assert kept.tb is not None and known_to_the_scheduler(client) == set()

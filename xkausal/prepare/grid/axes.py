@@ -24,7 +24,7 @@ _PREFIX, _SUFFIX = r"(nav_|geo|[tuvc]|grid_|station_|g\d_)?", r"(_rho|_[tuv]|cel
 _NAMES = {
     "latitude": _PREFIX + "lat(itude)?s?" + _SUFFIX + "|xlat|yt_ocean|gphit",
     "longitude": _PREFIX + "lon(g|gitude)?s?" + _SUFFIX + "|xlong|xt_ocean|glamt",
-    "time": r"t|.*time.*|dates?|years?|yr|months?|days?",
+    "time": r"t|tstep|.*time.*|dates?|years?|yr|months?|days?",
     "depth": r"z|.*depth.*",
     "lead": r"leads?|lead_?(time|month|year|day)s?|forecast_?(period|month|hour)s?",
     "start": r"s|init(ial)?(ization)?(_?(time|date)\d?(_hours)?)?|(forecast_)?ref(erence)?_?time|start_?date",
@@ -34,7 +34,7 @@ _NAMES = {
     "stamp": r"x?times?|dates?|datesec|datetime|timestamp|yyyymm(dd)?|year_?month|dec(imal)?_?(year|date)",
     "year": r"years?|yr|yyyy",
     "area": r"areacell[oa]?|[tu]area|(cell_?|grid_?)?area|area_t",
-    "helper": r"(.*_)?(bnds|bounds?|vertices)(_.*)?|date(sec|_written)?|time(plot|_written|_centered|_instant)|crs",
+    "helper": r"(.*_)?(bnds|bounds?|vertices)(_.*)?|date(sec|_written)?|time(plot|_written|_centered|_instant)|crs|e?tflag",
 }
 # The columns that a date may be split into, and the names of each, best first.
 _DATE_PARTS = {
@@ -324,6 +324,24 @@ def same_axes(variable: xr.DataArray, other: xr.DataArray) -> bool:
             dim not in other.indexes or dim not in variable.indexes or other.indexes[dim].equals(variable.indexes[dim])
         )
         for dim, size in other.sizes.items()
+    )
+
+
+def belongs_to(variable: xr.DataArray, dataset: xr.Dataset | None) -> bool:
+    """Whether an array is the Dataset's variable of that name, or some of that variable's cells."""
+    if dataset is None or variable.name not in dataset.variables:
+        return False
+    own = dataset.variables[variable.name]
+    source = variable.encoding.get("source")
+    if source != own.encoding.get("source"):
+        return False
+    return variable.variable.equals(own) if variable.shape == own.shape else source is not None
+
+
+def is_numbering(labels: xr.Variable) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ... say no more than the position does."""
+    return labels.dtype.kind in "iuf" and any(
+        np.array_equal(labels, start + np.arange(labels.size)) for start in (0, 1)
     )
 
 

@@ -23,7 +23,7 @@ _NAMES = {
 _PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars", "dbar")
 _HORIZONTAL = (
     r"n?[xyij]([cgthq_]\w?|_index)?|n[ij]|[rn]?l(at|on)\w*|(south_north|west_east).*|(xi|eta)_\w+|(north|east)ing"
-    r"|n?_?(cell|col|node?|face|point|station|site|pixel|gauge|location)s?(2d?|_?id)?|feature|values|rgrid"
+    r"|n?_?(cell|col|row|node?|face|point|station|site|pixel|gauge|location)s?(2d?|_?id)?|feature|values|rgrid"
 )
 # ERA5 files keep the final and the preliminary months apart along this dimension.
 _VERSIONS = "expver"

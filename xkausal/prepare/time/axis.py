@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.grid.axes import counted, holds_dates, is_named, label, require_time_dim
+from xkausal.prepare.grid.axes import belongs_to, counted, holds_dates, is_named, is_numbering, label, require_time_dim
 from xkausal.prepare.time.calendars import Dates
-from xkausal.prepare.time.coordinate import TABLE_ROWS, time_coordinate, with_time_variables
+from xkausal.prepare.time.coordinate import TABLE_ROWS, TFLAG, time_coordinate, with_time_variables
 from xkausal.prepare.time.dates import read_dates
 from xkausal.prepare.time.numbers import runs_like_dates
 from xkausal.prepare.time.periods import YearParts, find_periods
@@ -42,6 +42,10 @@ class TimeAxis:
     counts: str = ""
     #: For a pandas table, the argument of groupby that selects its index.
     table_rows: str = ""
+    #: The file that the variable came from, where that is known.
+    file: str = ""
+    #: For one with no labels: whether it is a variable of the Dataset of the call.
+    is_in_dataset: bool = False
 
     @property
     def is_annual(self) -> bool:
@@ -49,7 +53,9 @@ class TimeAxis:
 
     @property
     def has_seasons(self) -> bool:
-        return self.dates is not None and not self.is_annual
+        # A CMAQ run of days or months is analysed without a climatology, as it is when TFLAG is left behind.
+        is_episode = self.sources == (TFLAG,) and self.dates is not None and np.ptp(self.dates.ordinal) < 3 * 365 - 31
+        return self.dates is not None and not self.is_annual and not is_episode
 
     @property
     def frequency(self) -> tuple[float, str]:
@@ -106,6 +112,8 @@ def read_time_axis(
         () if found is None else found.sources,
         counts,
         variable.encoding.get(TABLE_ROWS, ""),
+        str(variable.encoding.get("source", "")),
+        coord is None and belongs_to(variable, dataset),
     )
     _check_regular(axis)
     if coord is not None:
@@ -238,12 +246,26 @@ def _check_in_step(first: TimeAxis, axis: TimeAxis) -> None:
             )
 
 
+def _warn_if_position_is_a_guess(axis: TimeAxis, other: TimeAxis) -> None:
+    """`axis` has no labels. Two bare arrays can mean nothing else, unless something says that they have times."""
+    is_one_source = (axis.is_in_dataset and other.is_in_dataset) or axis.file == other.file != ""
+    has_labels = other.labels is not None and not is_numbering(other.labels)
+    left_times_behind = axis.dim == "TSTEP" or bool(axis.file and other.file)
+    if has_labels or axis.dim != other.dim or (left_times_behind and not is_one_source):
+        warn(
+            f"{axis.owner} has no time coordinate, so it is matched by position with {other.owner}. Give each its own "
+            "times as a coordinate. If they cover the same steps, put both in one Dataset, on one dimension."
+        )
+
+
 def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
     """For each axis, where it holds the periods that all of them have, oldest first."""
     first = axes[0]
     for axis in axes[1:]:
         _require_comparable(first, axis)
-        if axis.unit != first.unit or abs(axis.step / first.step - 1) > 1e-4:
+        # A mask made of a CMAQ variable has left TFLAG behind.
+        is_bare = first.sources == (TFLAG,) and axis.labels is None and axis.dim == first.dim
+        if not is_bare and (axis.unit != first.unit or abs(axis.step / first.step - 1) > 1e-4):
             way_out = "Resample them to one frequency, with dates on both."
             if (first.dates is None) != (axis.dates is None):
                 undated = first if first.dates is None else axis
@@ -259,8 +281,11 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
             )
     if any(axis.labels is None for axis in axes):
         # With no labels of its own, a variable goes by position with one that has them.
-        keys = next((axis for axis in axes if axis.labels is not None), first).keys
-        axes = [replace(axis, keys=keys) if axis.labels is None else axis for axis in axes]
+        guide = next((axis for axis in axes if axis.labels is not None), first)
+        for axis in axes:
+            if axis.labels is None and axis is not guide:
+                _warn_if_position_is_a_guess(axis, guide)
+        axes = [replace(axis, keys=guide.keys) if axis.labels is None else axis for axis in axes]
     shared = functools.reduce(np.intersect1d, (axis.keys for axis in axes), np.unique(first.keys))
     if not len(shared):
         spans = "; ".join(dict.fromkeys(f"{axis.owner} covers {axis.span()}" for axis in axes))

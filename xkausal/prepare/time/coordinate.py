@@ -9,6 +9,7 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.prepare.grid.axes import (
+    belongs_to,
     date_parts,
     declared,
     field_names,
@@ -17,6 +18,7 @@ from xkausal.prepare.grid.axes import (
     holds_dates,
     is_lead,
     is_named,
+    is_numbering,
     is_static,
     label,
     unpacked,
@@ -30,6 +32,8 @@ from xkausal.prepare.time.text import SEASONS, as_numbers, as_text, month_number
 Coords = Mapping[Hashable, xr.DataArray]
 #: The encoding of a column of a pandas table: the argument of groupby that selects its index.
 TABLE_ROWS = "table_rows"
+#: Where CMAQ and other I/O API files keep YYYYDDD and HHMMSS, once for each variable.
+TFLAG = "TFLAG"
 # Best first. WRF's Times is exact, where its XTIME is rounded or has no origin.
 _USUAL_NAMES = ("times", "xtime", "time", "ocean_time", "datetime", "timestamp", "date", "dates")
 _UNUSUAL = 5 + len(_USUAL_NAMES)
@@ -62,14 +66,42 @@ def _shares_steps(variable: xr.DataArray, dataset: xr.Dataset, dim: Hashable) ->
     )
 
 
+def _from_tflag(flags: xr.DataArray) -> xr.DataArray | None:
+    if flags.ndim not in (2, 3) or flags.shape[-1] != 2 or flags.dtype.kind not in "iuf" or not flags.size:
+        return None
+    # A variable that was not written at a step has 0 or -9999 there.
+    day, clock = np.moveaxis(np.nan_to_num(flags.values).astype(np.int64).reshape(len(flags), -1, 2), -1, 0)
+    digits = (day * 10**6 + clock).max(1)
+    year, day = np.divmod(digits // 10**6, 1000)
+    if year.min() < 1000:
+        return None
+    seconds = (day - 1) * DAY + digits // 10**4 % 100 * 3600 + digits // 100 % 100 * 60 + digits % 100
+    return xr.DataArray(later_by(make_stamps(year, 1), seconds), dims=flags.dims[0], name=TFLAG)
+
+
+def _warn_if_borrowed(variable: xr.DataArray, dataset: xr.Dataset, dim: Hashable, names: list[Hashable]) -> None:
+    """An array that has no labels of its own may be of another period than the Dataset."""
+    labels = (coord.variable for coord in variable.coords.values() if coord.dims == (dim,))
+    if not all(map(is_numbering, labels)) or belongs_to(variable, dataset):
+        return
+    way_out = "give it its own dates as a coordinate, or in a table as the index"
+    if TFLAG in names:
+        dates = "pandas.to_datetime([f'{d}{t:06}' for d, t in file.TFLAG[:, 0].values], format='%Y%j%H%M%S')"
+        way_out = f"give it its own file's dates with .assign_coords({dim}={dates})"
+    warn(
+        f"{label(variable)} has no dates of its own, so it is matched by position with the Dataset's {names}. If it "
+        f"covers the same steps, put it in the Dataset and pass its name. If not, {way_out}."
+    )
+
+
 def with_time_variables(variable: xr.DataArray, dataset: object, time_dim: Hashable | None = None) -> xr.DataArray:
     """Attach the times that a Dataset keeps in variables beside the dimension."""
     if not isinstance(dataset, xr.Dataset):
         return variable
     parts, beside = date_parts(dataset.variables).values(), {}
     for name in dataset.variables:
-        other = dataset[name]
-        if name in variable.coords or name == variable.name or str(name).endswith("_written"):
+        other = _from_tflag(dataset[name]) if name == TFLAG and dataset[name].ndim > 1 else dataset[name]
+        if other is None or name in variable.coords or name == variable.name or str(name).endswith("_written"):
             continue
         named = name in parts or name == time_dim or is_named(name, "stamp") or is_named(name, "clock")
         could_be_time = named or other.dtype.kind in "MOSUT" or holds_dates(other) or is_age_column(other)
@@ -87,7 +119,10 @@ def with_time_variables(variable: xr.DataArray, dataset: object, time_dim: Hasha
     for series in beside.values():
         if calendar and series.dtype.kind in "SU" and "calendar" not in series.attrs:
             series.attrs["calendar"] = calendar
-    return variable.assign_coords({name: series for name, series in beside.items() if dim in (None, *series.dims)})
+    beside = {name: series for name, series in beside.items() if dim in (None, *series.dims)}
+    for along in {series.dims[0] for series in beside.values()}:
+        _warn_if_borrowed(variable, dataset, along, list(beside))
+    return variable.assign_coords(beside)
 
 
 def timed_fields(dataset: xr.Dataset, time_dim: Hashable | None = None) -> list[Hashable]:

@@ -153,14 +153,29 @@ def _way_to_dates(name: Hashable, column: xr.Variable) -> str:
     return "rename it and the columns that go with it to 'year', 'month' and 'day', or 'date' and 'hour'"
 
 
+def _way_to_pair(axis: TimeAxis) -> str:
+    """Interpolation and bin means give the cause values from after the effect's, and so a link that is not there."""
+    times = "effect.index" if axis.table_rows else f"{axis.dim}=effect[{axis.dim!r}]"
+    return f"sort each oldest first, drop its missing values, and take cause.reindex({times}, method='ffill')"
+
+
 def _way_to_one_frequency(axis: TimeAxis) -> str:
+    argument = "" if axis.table_rows else f"{axis.dim}="
+    samples = (
+        f"{_way_to_pair(axis)}. Then give both even times, about as far apart as the sparser one's, with "
+        f".reindex({argument}even, method='ffill', tolerance=0.99 * step), and leave the gaps. Interpolating or "
+        "averaging samples can make an effect seem to drive its cause."
+    )
+    first = ""
+    if axis.sources != (axis.dim,) or (axis.dates and axis.labels is not None and axis.labels.dtype.kind != "M"):
+        times = "decoded dates" if axis.dates else repr(axis.sources[0])
+        first = f"Make {times} the table's index. " if axis.table_rows else f"Assign {times} to {axis.dim!r}. "
     if axis.dates is None:
-        return "Interpolate it to even steps, or drop its time coordinate if the steps are even."
-    if axis.table_rows:
-        return "Make its dates the table's index, and resample it to one frequency, as with .resample('MS').mean()."
-    if axis.labels is not None and axis.labels.dtype.kind == "M" and axis.sources == (axis.dim,):
-        return f"Resample it to one frequency, as with .resample({axis.dim}='MS').mean()."
-    return f"Assign decoded dates to {axis.dim!r}, and resample it to one frequency."
+        return f"If the steps are in fact even, number them from 0. {first}To pair uneven samples, {samples}"
+    return (
+        f"{first}Resample means over periods to the longest period, as with .resample({argument}'MS').mean(). To pair "
+        f"uneven samples, {samples}"
+    )
 
 
 def _way_without_duplicates(axis: TimeAxis, n_repeated: int) -> str:
@@ -242,7 +257,8 @@ def _check_in_step(first: TimeAxis, axis: TimeAxis) -> None:
         if (offset := abs(float(first.elapsed[own[0]] - axis.elapsed[other[0]]))) > 0.2:
             warn(
                 f"The times of {first.owner} and {axis.owner} are {offset:.1f} of a step apart: {first.text(own[0])} "
-                f"is paired with {axis.text(other[0])}. Give one the other's time coordinate, or interpolate it there."
+                f"is paired with {axis.text(other[0])}. If these are the same times, give one the other's time "
+                f"coordinate. If not, {_way_to_pair(first)}."
             )
 
 
@@ -266,7 +282,10 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
         # A mask made of a CMAQ variable has left TFLAG behind.
         is_bare = first.sources == (TFLAG,) and axis.labels is None and axis.dim == first.dim
         if not is_bare and (axis.unit != first.unit or abs(axis.step / first.step - 1) > 1e-4):
-            way_out = "Resample them to one frequency, with dates on both."
+            way_out = (
+                "Resample the finer to the coarser step: take means to go with means, and samples at the same times to "
+                "go with samples. Interpolating the coarser can make an effect seem to drive its cause."
+            )
             if (first.dates is None) != (axis.dates is None):
                 undated = first if first.dates is None else axis
                 way_out = f"Assign dates to {undated.owner}, or name the variable that holds them with time_dim=."

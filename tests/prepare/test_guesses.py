@@ -80,3 +80,87 @@ def test_bare_variables_go_by_position_quietly_only_where_nothing_else_can_be_me
         delta(ds.y, ds.x[1:])
     with pytest.raises(ValueError, match="Assign dates to 'x'"):
         delta(series(EFFECT, MONTHS), ds.x)
+
+
+def test_rows_that_were_turned_round_are_not_turned_back_in_silence():
+    newest_first = pd.DataFrame({"x": CAUSE[::-1], "y": EFFECT[::-1]})
+    with told("order of the table's index"):
+        delta(newest_first[::-1], "x", "y")
+    assert delta(newest_first[::-1].reset_index(drop=True), "x", "y") == LINK
+    assert delta(newest_first.set_axis(np.arange(744)[::-1]).sort_index(), "x", "y") == LINK
+
+
+def test_a_column_of_times_that_runs_against_the_rows():
+    table = pd.DataFrame({"x": CAUSE[::-1], "y": EFFECT[::-1], "t": np.arange(744)[::-1] / 10})
+    with told("time_dim='t'"):
+        delta(table, "x", "y")
+    assert delta(table, "x", "y", time_dim="t") == LINK
+    assert delta(table[::-1].reset_index(drop=True), "x", "y") == LINK
+
+
+def test_labels_in_alphabetical_order():
+    ds = xr.Dataset({"x": ("time", CAUSE), "y": ("time", EFFECT)}, {"time": [f"s{i}" for i in range(744)]})
+    assert delta(ds, "x", "y") == LINK
+    with told("run in another order"):
+        delta(ds := ds.sortby("time"), "x", "y")
+    assert delta(ds.assign_coords(time=ds.time.str[1:].astype(int)), "x", "y") == LINK
+
+
+def test_bare_numbers_are_years_in_silence_only_where_years_are_usual():
+    assert read_time_axis(series(CAUSE[:250], 1850 + np.arange(250))).is_annual
+    record = series(CAUSE, 1600 + np.arange(744))
+    with told("taken as calendar years"):
+        read_time_axis(record)
+    assert read_time_axis(record.rename(time="year")).span() == "1600 to 2343"
+    assert read_time_axis(record.rename(time="age")).span() == "2343 to 1600"
+
+
+def test_two_ages_of_one_core():
+    ages = {"ice_age": ("depth", 20.0 * np.arange(744)), "gas_age": ("depth", 20.0 * np.arange(744) - 100)}
+    core = xr.Dataset({"x": ("depth", CAUSE), **ages})
+    with told("several ages that disagree"):
+        read_time_axis(core.x, core)
+    assert read_time_axis(core.x, core, "gas_age").text(0) == "-100.0"
+
+
+def test_days_of_the_year_counted_from_zero():
+    days = pd.date_range("2003", periods=744)
+    ds = xr.Dataset({"x": ("row", CAUSE), "year": ("row", days.year), "doy": ("row", days.day_of_year - 1)})
+    np.testing.assert_array_equal(read_time_axis(ds.x, ds).labels, days)
+
+
+def test_dates_that_differ_between_members():
+    dates = np.stack([MONTHS, MONTHS.shift(6), MONTHS])
+    runs = xr.DataArray(np.tile(CAUSE, (3, 1)), {"date": (("member", "time"), dates)}, ("member", "time"))
+    with told("their dates differ"):
+        read_time_axis(runs)
+    assert read_time_axis(runs[1]).text(0) == "1950-07"
+
+
+HOURS = pd.date_range("2020", periods=744, freq="h")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda time: (pd.Series(EFFECT, time), []),
+        lambda time: (pd.DataFrame({"date": time, "y": EFFECT}), ["y"]),
+        lambda time: (series(EFFECT, [stamp.isoformat() for stamp in time]), []),
+    ],
+)
+def test_local_time_beside_times_with_no_zone(form):
+    (data, effect), cause = form(HOURS.tz_localize("Asia/Tokyo")), pd.Series(CAUSE, HOURS)
+    with told("taken as UTC"):
+        delta(data, cause, *effect, anomalies=False)
+    assert delta(data, cause.tz_localize("Asia/Tokyo"), *effect, anomalies=False) == LINK
+    in_a_file = series(CAUSE, np.arange(744), units="hours since 2019-12-31 15:00")
+    assert delta(data, in_a_file, *effect, anomalies=False) == LINK
+
+
+def test_reports_just_before_the_hour():
+    model, reports = (series(CAUSE, HOURS - pd.Timedelta(minutes=early)) for early in (0, 10))
+    with told("not its nearest time"):
+        shared_times([read_time_axis(model), read_time_axis(reports)])
+    rounded = reports.assign_coords(time=reports.time.dt.round("h"))
+    for other in (rounded, series(CAUSE, HOURS + pd.Timedelta(minutes=30))):
+        np.testing.assert_array_equal(*shared_times([read_time_axis(model), read_time_axis(other)]))

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xkausal.prepare.grid.axes import date_parts, declared
-from xkausal.prepare.time.coordinate import TABLE_ROWS, plain_stamps
+from xkausal.prepare.time.coordinate import IS_UNNAMED, TABLE_ROWS, TIME_ZONE, plain_stamps
 
 Data = TypeVar("Data")
 
@@ -29,6 +29,10 @@ def _plain_values(column: pd.Series | pd.Index) -> np.ndarray:
     return values
 
 
+def _zone(column: pd.Series | pd.Index) -> dict[str, str]:
+    return {TIME_ZONE: str(column.dtype.tz)} if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
+
+
 def _time_coords(index: pd.Index, taken: pd.Index) -> tuple[Hashable, dict[Hashable, Any]]:
     """A table's rows are its time steps, whatever their index is called."""
     dim = next(name for name in (index.name, "time", "time_step") if name is not None and name not in taken)
@@ -38,7 +42,8 @@ def _time_coords(index: pd.Index, taken: pd.Index) -> tuple[Hashable, dict[Hasha
     values = _plain_values(index) if stamps is None else stamps
     if values.dtype.kind == "f" and index.dtype.kind in "iu" and not index.hasnans:
         values = values.astype(int)
-    return dim, {dim: (dim, values, {"axis": "T"})}
+    encoding = {IS_UNNAMED: index.name is None and index.dtype.kind in "iu", **_zone(index)}
+    return dim, {dim: (dim, values, {"axis": "T"}, encoding)}
 
 
 def _is_split_date(index: pd.MultiIndex) -> bool:
@@ -68,7 +73,10 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=table.index.names)).to_xarray()
     dim, coords = _time_coords(table.index, table.columns)
     # Advice about a table has to be in pandas' terms.
-    variables = {name: xr.Variable(dim, values, encoding={TABLE_ROWS: grouper}) for name, values in columns.items()}
+    variables = {
+        name: xr.Variable(dim, values, encoding={TABLE_ROWS: grouper, **_zone(table[name])})
+        for name, values in columns.items()
+    }
     return xr.Dataset(variables, coords, dict(table.attrs))
 
 

@@ -14,7 +14,7 @@ from xkausal.prepare.time.coordinate import TABLE_ROWS, TFLAG, time_coordinate, 
 from xkausal.prepare.time.dates import read_dates
 from xkausal.prepare.time.numbers import runs_like_dates
 from xkausal.prepare.time.periods import YearParts, find_periods
-from xkausal.prepare.time.steps import AGE, plain_steps, warn_if_doubtful
+from xkausal.prepare.time.steps import AGE, plain_steps, warn_if_doubtful, warn_if_order_is_doubtful
 
 # This many long steps of one length in a row are another frequency, not gaps.
 _RUN_OF_OTHER_FREQUENCY = 6
@@ -46,6 +46,8 @@ class TimeAxis:
     file: str = ""
     #: For one with no labels: whether it is a variable of the Dataset of the call.
     is_in_dataset: bool = False
+    #: The time zone that the dates state, if any.
+    zone: str = ""
 
     @property
     def is_annual(self) -> bool:
@@ -114,10 +116,13 @@ def read_time_axis(
         variable.encoding.get(TABLE_ROWS, ""),
         str(variable.encoding.get("source", "")),
         coord is None and belongs_to(variable, dataset),
+        "" if found is None else found.zone,
     )
     _check_regular(axis)
     if coord is not None:
         warn_if_doubtful(variable, coord, dates is not None)
+        if dates is None:
+            warn_if_order_is_doubtful(variable, coord)
     if dates is None and counts != AGE and time_dim not in axis.sources:
         _warn_of_unread_dates(variable, dataset, axis)
     return axis
@@ -130,7 +135,7 @@ def _warn_of_unread_dates(variable: xr.DataArray, dataset: xr.Dataset | None, ax
         beside |= dataset.variables
     for name, column in beside.items():
         is_unread = name not in (dim, variable.name, *sources) and not is_named(name, "year")
-        if is_unread and column.dims == (dim,) and (way_out := _way_to_dates(name, column)):
+        if is_unread and dim in column.dims and (way_out := _way_to_dates(name, column, variable.dims)):
             warn(
                 f"{label(variable)} is taken as plain steps, in their order and with the seasonal cycle left in, "
                 f"though {name!r} beside it looks like dates. If it is the time, {way_out}. If not, drop it."
@@ -138,13 +143,20 @@ def _warn_of_unread_dates(variable: xr.DataArray, dataset: xr.Dataset | None, ax
             return
 
 
-def _way_to_dates(name: Hashable, column: xr.Variable) -> str:
+def _way_to_dates(name: Hashable, column: xr.Variable, dims: tuple[Hashable, ...]) -> str:
     """Empty for a column that does not look like dates."""
+    if column.ndim > 1:
+        are_dates = set(column.dims) <= set(dims) and column.dtype.kind == "M"
+        return "select one member or station at a time, since their dates differ" if are_dates else ""
     if column.dtype.kind not in "iuf":
         present = column[column.notnull().values]
         has_holes = column.size / 2 < present.size < column.size
         return "drop the steps that lack it" if has_holes and holds_dates(xr.DataArray(present, name=name)) else ""
     n_distinct = len(np.unique(column.values))
+    if (is_named(name, "time") or name == "step") and n_distinct == column.size > 12:
+        is_even = np.ptp(spacings := np.diff(np.unique(column.values))) < 1e-3 * spacings.mean()
+        if is_even and (np.diff(column.values.astype(float)) < 0).any():
+            return f"name it with time_dim={name!r}"
     if not runs_like_dates(column.values):
         is_date = is_named(name, "stamp") and "date" in str(name).lower() and n_distinct == column.size
         return "make dates of it, with pandas.to_datetime and its format=" if is_date else ""
@@ -251,6 +263,21 @@ def _check_in_step(first: TimeAxis, axis: TimeAxis) -> None:
             raise ValueError(
                 f"The steps of {first.step_text} of {first.owner} and {axis.owner} divide the year differently, so few "
                 "of them coincide. Take monthly means of both."
+            )
+    if first.unit == "second" and first.dates is not None and axis.dates is not None:
+        stated, bare = sorted((first, axis), key=lambda item: not item.zone)
+        if not bare.zone and stated.zone.upper() not in ("", "UTC", "GMT", "ETC/UTC"):
+            warn(
+                f"The times of {stated.owner} are in the zone {stated.zone}, and those of {bare.owner} name none, so "
+                "they are taken as UTC. Give them their zone with pandas' .tz_localize."
+            )
+        _, own, other = np.intersect1d(first.keys, axis.keys, return_indices=True)
+        # Half a step is usual, between a mean stamped at its middle and one stamped at its start.
+        if len(own) and np.median(np.abs(first.dates.second[own] - axis.dates.second[other])) > 0.55 * first.step:
+            warn(
+                f"{first.owner} at {first.text(own[0])} is paired with {axis.owner} at {axis.text(other[0])}, which "
+                "falls in the same period but is not its nearest time. Move the stamps to the starts of the periods "
+                "that they stand for, with .dt.round or .dt.floor."
             )
     if first.unit == "step" and first.labels is not None and axis.labels is not None:
         _, own, other = np.intersect1d(first.keys, axis.keys, return_indices=True)

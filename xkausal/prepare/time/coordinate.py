@@ -23,15 +23,18 @@ from xkausal.prepare.grid.axes import (
     label,
     unpacked,
 )
-from xkausal.prepare.time.ages import is_age, is_age_column
+from xkausal.prepare.time.ages import is_age, is_age_column, years_after_present
 from xkausal.prepare.time.calendars import DAY, from_stamps, has_mixed_calendars, in_one_calendar, later_by, make_stamps
 from xkausal.prepare.time.dates import read_dates, reading_dates
 from xkausal.prepare.time.forecasts import is_start, valid_times
-from xkausal.prepare.time.text import SEASONS, as_numbers, as_text, month_number, parse_dates
+from xkausal.prepare.time.numbers import SINCE
+from xkausal.prepare.time.text import SEASONS, as_numbers, as_text, month_number, parse_dates, zone_of
 
 Coords = Mapping[Hashable, xr.DataArray]
 #: The encoding of a column of a pandas table: the argument of groupby that selects its index.
 TABLE_ROWS = "table_rows"
+#: Encodings of a table's index: that it has no name, and the time zone that its stamps were in.
+IS_UNNAMED, TIME_ZONE = "is_unnamed", "time_zone"
 #: Where CMAQ and other I/O API files keep YYYYDDD and HHMMSS, once for each variable.
 TFLAG = "TFLAG"
 # Best first. WRF's Times is exact, where its XTIME is rounded or has no origin.
@@ -44,6 +47,8 @@ class TimeCoordinate:
     values: xr.DataArray
     #: The variables of the file that it was read from.
     sources: tuple[Hashable, ...]
+    #: The time zone that it states, if any.
+    zone: str = ""
 
 
 def _as_series(values: xr.Variable, variable: xr.DataArray) -> xr.Variable | None:
@@ -52,7 +57,8 @@ def _as_series(values: xr.Variable, variable: xr.DataArray) -> xr.Variable | Non
         letters = np.ascontiguousarray(values.values)
         values = xr.Variable(values.dims[:-1], letters.view(f"S{letters.shape[-1]}")[..., 0], values.attrs)
     for dim in values.dims if values.ndim <= 3 and set(values.dims) <= set(variable.dims) else ():
-        if values.ndim > 1 and is_static(values, dim):
+        # The two ends rule out a field before all of it is read.
+        if values.ndim > 1 and is_static(values, dim) and values.broadcast_equals(first_copy(values, dim)):
             values = first_copy(values, dim)
     return values if values.ndim == 1 and values.dims[0] in variable.dims else None
 
@@ -76,7 +82,7 @@ def _from_tflag(flags: xr.DataArray) -> xr.DataArray | None:
     if year.min() < 1000:
         return None
     seconds = (day - 1) * DAY + digits // 10**4 % 100 * 3600 + digits // 100 % 100 * 60 + digits % 100
-    return xr.DataArray(later_by(make_stamps(year, 1), seconds), dims=flags.dims[0], name=TFLAG)
+    return xr.DataArray(later_by(make_stamps(year, 1), seconds), dims=flags.dims[:1], name=TFLAG)
 
 
 def _warn_if_borrowed(variable: xr.DataArray, dataset: xr.Dataset, dim: Hashable, names: list[Hashable]) -> None:
@@ -176,6 +182,15 @@ def plain_stamps(index: pd.Index) -> np.ndarray | None:
     return in_one_calendar(index.values) if index.dtype == object and has_mixed_calendars(index.values) else None
 
 
+def _zone(coord: xr.DataArray) -> str:
+    """CF's times are in UTC."""
+    if SINCE.search(declared(coord, "units")) or coord.name == TFLAG:
+        return "UTC"
+    if coord.dtype.kind != "M" and (texts := as_text(np.asarray(coord.values[:1]))):
+        return zone_of(texts[0])
+    return str(coord.encoding.get(TIME_ZONE) or getattr(coord.to_index(), "tz", None) or "")
+
+
 def _tidy(variable: xr.DataArray, coord: xr.DataArray) -> xr.DataArray:
     """As numbers or stamps. Only a dimension's own ISO dates stay text, for results to carry."""
     values = (
@@ -213,7 +228,9 @@ def _from_parts(variable: xr.DataArray, along: Coords) -> TimeCoordinate | None:
         parts = {part: _part_numbers(along[name]) for part, name in names.items()}
         clock = 3600 * parts.get("hour", 0) + 60 * parts.get("minute", 0)
         if "dayofyear" in parts and not {"month", "day"} <= set(parts):
-            stamps = later_by(make_stamps(parts["year"], 1, 1, clock, calendar), (parts["dayofyear"] - 1) * DAY)
+            # Only a count that starts from 0 has a day 0.
+            days = parts["dayofyear"] - (parts["dayofyear"].min() > 0)
+            stamps = later_by(make_stamps(parts["year"], 1, 1, clock, calendar), days * DAY)
         else:
             in_seasons = set(as_text(np.asarray(along[names["month"]].values)) or ()) & set(SEASONS)
             day = parts.get("day", 15 if in_seasons else 1)
@@ -258,6 +275,11 @@ def _choose(variable: xr.DataArray, dim: Hashable, along: Coords) -> xr.DataArra
         if read_dates(variable, _tidy(variable, coord), None) is not None:
             return coord
     if ages:
+        if any(not np.allclose(years_after_present(age), years_after_present(ages[0])) for age in ages[1:]):
+            warn(
+                f"{label(variable)} has several ages that disagree, {[age.name for age in ages]}, and is dated by the "
+                "first. Name the true one with time_dim=."
+            )
         return ages[0]
     if years:
         warn(
@@ -306,4 +328,4 @@ def time_coordinate(variable: xr.DataArray, dim: Hashable, named: Hashable | Non
         return with_clock
     if not is_lead(coord) and (valid := valid_times(variable, coord)) is not None:
         coord = xr.DataArray(valid, dims=coord.dims)
-    return TimeCoordinate(coord, (chosen.name,))
+    return TimeCoordinate(coord, (chosen.name,), _zone(chosen))

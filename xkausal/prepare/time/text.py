@@ -59,6 +59,14 @@ def _split_clock(text: str) -> tuple[str, int, int]:
     return text[: clock.start()], second, -zone if clock["sign"] == "-" else zone
 
 
+def zone_of(text: str) -> str:
+    """Such as "UTC" or "+09". Empty if the text names none."""
+    clock = _CLOCK.search(text)
+    if clock and clock["sign"]:
+        return clock["sign"] + clock["zone"] if _split_clock(text)[2] else "UTC"
+    return "UTC" if clock and text.endswith(("z", "utc", "gmt")) else ""
+
+
 def _split_date(text: str) -> tuple[int, int, int, bool]:
     """The year, the month and the day, and whether the text leaves open which of the last two is which."""
     if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):

@@ -52,10 +52,13 @@ def test_repeated_coordinates_do_not_hide_a_dimension(field):
         xr.concat([curved, curved], "case", coords=["nav_lat", "nav_lon"]).kausal.index()
 
 
-def test_the_components_of_a_series_need_no_word(field):
+def test_the_components_of_a_series_are_features_but_are_not_averaged_in_silence(field):
     parts = field.isel(lat=0).drop_vars(["lat", "lon"]).rename(lon="component")
     assert measure(parts, field**2).attrs["effect_cells"] == 3
-    np.testing.assert_allclose(parts.kausal.index(), parts.kausal.anomalies().mean("component"))
+    with pytest.warns(xkausal.KausalWarning, match="are averaged"):
+        parts.kausal.index()
+    mean = parts.kausal.index(feature_dims=["component"])
+    np.testing.assert_allclose(mean, parts.kausal.anomalies().mean("component"))
 
 
 def split_at(record, step, dim):

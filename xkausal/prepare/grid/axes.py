@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xkausal._checks import warn
 from xkausal.prepare.time.ages import is_age_column
 from xkausal.prepare.time.numbers import SINCE
 from xkausal.prepare.time.text import as_numbers, as_text, looks_like_date
@@ -34,7 +35,9 @@ _NAMES = {
     "stamp": r"x?times?|dates?|datesec|datetime|timestamp|yyyymm(dd)?|year_?month|dec(imal)?_?(year|date)",
     "year": r"years?|yr|yyyy",
     "area": r"areacell[oa]?|[tu]area|(cell_?|grid_?)?area|area_t",
-    "helper": r"(.*_)?(bnds|bounds?|vertices)(_.*)?|date(sec|_written)?|time(plot|_written|_centered|_instant)|crs|e?tflag",
+    "helper": (
+        r"(.*_)?(bnds|bounds?|vertices)(_.*)?|date(sec|_written)?|time(plot|_written|_centered|_instant)|crs|e?tflag"
+    ),
 }
 # The columns that a date may be split into, and the names of each, best first.
 _DATE_PARTS = {
@@ -240,6 +243,15 @@ def _degrees(coord: xr.DataArray, time_dim: Hashable | None, limit: float) -> xr
     units = str(coord.attrs.get("units", "radian" if str(coord.name).lower().endswith("cell") else ""))
     if units.lower().startswith("rad") and np.nanmedian(np.abs(values)) < 2 * np.pi:
         values = np.rad2deg(values)
+    if re.fullmatch(r"deg(rees?)?[_ ]?(w|west|s|south)", units.lower()):
+        if not (values < 0).any():
+            values = -values
+        else:
+            # Files give these units to ordinary positions that happen to lie in the west or the south.
+            warn(
+                f"{coord.name!r} is in {units} but has negative values, which are taken as west or south. Give it the "
+                "units degrees_east or degrees_north, and change its sign if need be."
+            )
     return xr.Variable(static.dims, np.where(np.abs(values) <= limit, values, np.nan))
 
 
@@ -258,12 +270,23 @@ def find_latitude(
     return name, lat
 
 
+def _span_the_globe_in_radians(lat: np.ndarray, lon: np.ndarray) -> bool:
+    lat, lon = lat[np.isfinite(lat)], lon[np.isfinite(lon)]
+    return bool(lat.size and lon.size and 1.2 < np.abs(lat).max() < 1.571 and 5.8 < np.ptp(lon) < 6.284)
+
+
 def find_geography(variable: xr.DataArray, time_dim: Hashable | None = None) -> Geography | None:
     marks = by_attributes(variable.coords)
     name = _choose(variable, "longitude", marks)
     if name is None or (lat := find_latitude(variable, time_dim, marks)) is None:
         return None
-    return Geography(lat[1], _degrees(variable[name], time_dim, 721), lat[0], name)
+    lon = _degrees(variable[name], time_dim, 721)
+    if "units" not in variable[name].attrs and _span_the_globe_in_radians(lat[1].values, lon.values):
+        warn(
+            f"{lat[0]!r} and {name!r} of {label(variable)} have no units and are taken as degrees, though they span "
+            "the globe in radians. Set their units to 'radian', or to 'degrees_north' and 'degrees_east'."
+        )
+    return Geography(lat[1], lon, lat[0], name)
 
 
 def is_static(values: xr.Variable, dim: Hashable | None) -> bool:
@@ -345,6 +368,22 @@ def is_numbering(labels: xr.Variable) -> bool:
     )
 
 
+def _may_lie_elsewhere(variable: xr.DataArray, dataset: xr.Dataset, other: xr.Variable) -> bool:
+    """Whether an array's coordinates contradict the Dataset's, or it is from another file and has none to compare."""
+    shared = [
+        (coord.variable, dataset.variables[name])
+        for name, coord in variable.coords.items()
+        if name in dataset.variables and set(coord.dims) & set(other.dims) and coord.sizes == dataset[name].sizes
+    ]
+    for own, theirs in shared:
+        are_floats = own.dtype.kind == theirs.dtype.kind == "f"
+        if not own.equals(theirs) and ((abs((own - theirs + 180) % 360 - 180) > 1e-3).any() if are_floats else True):
+            return True
+    files = {item.encoding.get("source") for item in (variable, other)}
+    is_unlabelled = all(is_numbering(own) for own, _ in shared)
+    return is_unlabelled and len(files - {None}) == 2 and not belongs_to(variable, dataset)
+
+
 def with_context(variable: xr.DataArray, dataset: xr.Dataset | xr.DataArray | None) -> xr.DataArray:
     """Attach coordinates and cell areas that the file stores as data variables."""
     if not isinstance(dataset, xr.Dataset):
@@ -363,4 +402,9 @@ def with_context(variable: xr.DataArray, dataset: xr.Dataset | xr.DataArray | No
         )
         and same_axes(variable, other)
     }
+    if names := [name for name, other in extra.items() if other.ndim and _may_lie_elsewhere(variable, dataset, other)]:
+        warn(
+            f"{label(variable)} takes the Dataset's {names} by position, though it may lie on another grid or in "
+            "another order. Assign its own to it as coordinates of those names."
+        )
     return variable.assign_coords(extra) if extra else variable

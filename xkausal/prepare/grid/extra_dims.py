@@ -102,7 +102,7 @@ def settle_extra_dims(
             variable = _join_versions(variable)
         elif (kind := kind_of(variable, dim)) is not None:
             raise ValueError(f"{label(variable)} has {size} {kind}s along {dim!r}. {ways_out}")
-        elif dim not in horizontal and (is_gridded or (averaged and dim != "component")):
+        elif dim not in horizontal and (is_gridded or averaged):
             warn(
                 f"{label(variable)} has a dimension {dim!r} that is neither time nor a horizontal grid, and its {size} "
                 f"entries {'are averaged' if averaged else 'count as more cells'}. {ways_out} If they hold different "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xkausal._checks import warn
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import (
     Geography,
@@ -14,14 +15,14 @@ from xkausal.prepare.grid.axes import (
     fields_of,
     find_geography,
     find_time_dim,
-    first_copy,
     is_rotated,
     label,
     unpacked,
     with_context,
 )
 from xkausal.prepare.grid.extra_dims import require_dims_exist
-from xkausal.prepare.grid.regions import EDGE_TOLERANCE, Region, bounding_box, named_region
+from xkausal.prepare.grid.matching import onto_grid
+from xkausal.prepare.grid.regions import Region, bounding_box, named_region
 from xkausal.prepare.metadata import portable
 
 RegionLike = str | Region | xr.DataArray
@@ -48,54 +49,21 @@ def as_indexers(indices: Mapping[Hashable, np.ndarray]) -> dict[Hashable, slice 
     }
 
 
-def _match(variable: xr.DataArray, other: xr.DataArray, dim: Hashable, cyclic: bool) -> np.ndarray:
-    """For each of the variable's labels along `dim`, its place in `other`, or -1."""
-    if dim not in variable.indexes or dim not in other.indexes:
-        same = variable.sizes[dim] == other.sizes[dim]
-        return np.arange(variable.sizes[dim]) if same else np.full(variable.sizes[dim], -1)
-    own, theirs = variable.indexes[dim], other.indexes[dim]
-    if own.equals(theirs):
-        return np.arange(len(own))
-    if own.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
-        return theirs.get_indexer(own)
-    wanted, offered = (np.asarray(index, dtype=float) + EDGE_TOLERANCE for index in (own, theirs))
-    if cyclic:
-        wanted, offered = wanted % 360, offered % 360
-    order = np.argsort(offered)
-    nearest = order[np.searchsorted(offered[order], wanted - EDGE_TOLERANCE).clip(max=len(order) - 1)]
-    return np.where(np.abs(offered[nearest] - wanted) <= EDGE_TOLERANCE, nearest, -1)
+def _in_box(box: Region, geography: Geography) -> xr.Variable:
+    lat, lon = geography.lat, geography.lon
+    return xr.Variable(lat.dims, box.spans_lat(lat.values)) & xr.Variable(lon.dims, box.spans_lon(lon.values))
 
 
-def onto_grid(
-    other: xr.DataArray, variable: xr.DataArray, geography: Geography | None, time_dim: Hashable | None, what: str
-) -> xr.Variable:
-    """A mask or a cell area on the variable's own grid, matched by label. Zero where it does not reach."""
-    other = other.squeeze([dim for dim in other.dims if other.sizes[dim] == 1 and dim not in variable.dims])
-    if time_dim in other.dims or not set(other.dims) <= set(variable.dims):
-        space = [dim for dim in variable.dims if dim != time_dim]
-        raise ValueError(
-            f"The {what} has dimensions {list(other.dims)}, but the grid of {label(variable)} has {space}. "
-            "Give it that grid's dimensions only."
+def _warn_if_cells_move(variable: xr.DataArray, box: Region, geography: Geography, time_dim: Hashable | None) -> None:
+    """As those of a moving nest or of drifting buoys do."""
+    if time_dim not in (*variable[geography.lat_name].dims, *variable[geography.lon_name].dims):
+        return
+    last = find_geography(variable.isel({time_dim: [-1]}), time_dim)
+    if last is not None and ((_in_box(box, last) != _in_box(box, geography)) & last.lat.notnull()).any():
+        warn(
+            f"The cells of {label(variable)} move into or out of {box}, and are chosen by their first positions. Pass "
+            "a boolean mask of the cells that you mean."
         )
-    values = other.variable.compute()
-    for dim in other.dims:
-        places = _match(variable, other, dim, cyclic=geography is not None and dim == geography.lon_name)
-        if (places >= 0).sum() < min(variable.sizes[dim], other.sizes[dim]):
-            raise ValueError(
-                f"The {what} and {label(variable)} lie on different grids: their {dim!r} coordinates do not "
-                f"match. Put the {what} on that variable's grid, for example with .reindex_like(x, method='nearest')."
-            )
-        values = values.isel({dim: places}) * xr.Variable(dim, places >= 0)
-    if geography is not None and not geography.is_regular:
-        for name in {geography.lat_name, geography.lon_name} & set(other.coords):
-            own, theirs = (first_copy(item[name].variable, time_dim) for item in (variable, other))
-            by_position = not set(own.dims) & set(other.indexes) and dict(own.sizes) == dict(theirs.sizes)
-            if by_position and (abs((own - theirs + 180) % 360 - 180) > 1e-3).any():
-                raise ValueError(
-                    f"The {what} and {label(variable)} lie on different grids, or in another order: their {name!r} "
-                    f"coordinates do not match. Build the {what} from that variable's own coordinates."
-                )
-    return values
 
 
 def find_region_cells(
@@ -126,8 +94,8 @@ def find_region_cells(
                 f"its coordinates {list(variable.coords)}. Name them 'lat' and 'lon', call .kausal on the Dataset that "
                 "holds them, or pass a boolean mask."
             )
-        lat, lon = geography.lat, geography.lon
-        inside = xr.Variable(lat.dims, box.spans_lat(lat.values)) & xr.Variable(lon.dims, box.spans_lon(lon.values))
+        inside = _in_box(box, geography)
+        _warn_if_cells_move(variable, box, geography, time_dim)
     if not inside.any():
         if box is None or geography is None or not (geography.lat.notnull() & geography.lon.notnull()).any():
             raise ValueError(f"The region ({description}) holds no cell of {label(variable)}: it is empty.")
@@ -143,6 +111,11 @@ def find_region_cells(
         eastward = (box or Region()).eastward(geography.lon.values[indices[dim]])
         # Some global grids repeat their first meridian at the end.
         _, first = np.unique(eastward.round(4), return_index=True)
+        if len(np.unique(geography.lon.values[indices[dim]])) < len(eastward):
+            warn(
+                f"{label(variable)} has the same {geography.lon_name!r} more than once, and only the first of each is "
+                f"used. If the others are copies, drop them. If not, correct {geography.lon_name!r} or drop it."
+            )
         indices[dim] = indices[dim][first if box else np.sort(first)]
     return RegionCells(indices, inside.isel(as_indexers(indices)), description)
 

@@ -19,7 +19,7 @@ from xkausal.prepare.grid.axes import (
     unpacked,
 )
 from xkausal.prepare.grid.extra_dims import horizontal_dims
-from xkausal.prepare.grid.region_cells import onto_grid
+from xkausal.prepare.grid.matching import onto_grid
 from xkausal.prepare.grid.regions import western_edge
 
 _AREA_UNITS = re.compile(r"[a-z]+ ?(\^|\*\*)?[2²]|(sq\.?|square)[ _]?[a-z]+|[a-z]+[ _]squared|sr|steradians?|ha")
@@ -94,6 +94,8 @@ def _supplied_area(
     if len(names) > 1 and geography is not None:
         # POP: TAREA goes with TLAT, and UAREA with ULAT.
         names = [name for name in names if str(name)[0] == str(geography.lat_name)[0]] or names
+    if any(not variable[name].variable.equals(variable[names[0]].variable) for name in names[1:]):
+        warn(f"{label(variable)} has several cell areas, {names}, and the first is used. Drop those of other grids.")
     if names:
         return unpacked(variable[names[0]]).variable, str(names[0])
     if "e1t" in variable.coords and "e2t" in variable.coords:
@@ -113,6 +115,11 @@ def cell_weights(
         matched = onto_grid(first_copy(unpacked(area), time_dim), variable, geography, time_dim, "cell_area")
         found = matched, str(area.name or "cell_area")
     if found is not None:
+        if not is_static(found[0] if area is None else area.variable, time_dim):
+            warn(
+                f"The cell area {found[1]!r} of {label(variable)} changes in time, and its first step is used. Replace "
+                f"it with one that does not, such as its .mean({time_dim!r})."
+            )
         supplied = first_copy(found[0], time_dim)
         values = np.asarray(supplied.values, dtype=float)
         return xr.Variable(supplied.dims, np.where((values > 0) & (values < 1e19), values, 0)), found[1]

@@ -1,0 +1,121 @@
+"""Put a mask or a cell area on a variable's grid, by whatever labels the two share."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkausal._checks import warn
+from xkausal.prepare.grid.axes import Geography, find_geography, first_copy, is_numbering, label
+from xkausal.prepare.grid.regions import EDGE_TOLERANCE
+
+# Two files of one grid agree to this many degrees.
+_SAME_POSITION = 1e-3
+
+
+def _places(own: pd.Index, theirs: pd.Index, cyclic: bool) -> np.ndarray:
+    """For each of the `own` labels, its place in `theirs`, or -1."""
+    if own.equals(theirs):
+        return np.arange(len(own))
+    if own.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
+        return theirs.get_indexer(own)
+    wanted, offered = (np.asarray(index, dtype=float) + EDGE_TOLERANCE for index in (own, theirs))
+    if cyclic:
+        wanted, offered = wanted % 360, offered % 360
+    order = np.argsort(offered)
+    nearest = order[np.searchsorted(offered[order], wanted - EDGE_TOLERANCE).clip(max=len(order) - 1)]
+    return np.where(np.abs(offered[nearest] - wanted) <= EDGE_TOLERANCE, nearest, -1)
+
+
+def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
+    return dim in array.indexes and not is_numbering(array[dim].variable)
+
+
+def places_by_label(
+    variable: xr.DataArray, other: xr.DataArray, dim: Hashable, lon_name: Hashable | None = None
+) -> np.ndarray | None:
+    """Where `other` holds each of the variable's entries, or -1. None if no label says."""
+    if not (has_labels(variable, dim) and has_labels(other, dim)):
+        # A station's name or a row's latitude need not be the index.
+        for name, coord in variable.coords.items():
+            if name != dim and name in other.coords and coord.dims == other[name].dims == (dim,):
+                own, theirs = coord.to_index(), other[name].to_index()
+                if own.is_unique and theirs.is_unique and not is_numbering(coord.variable):
+                    places = _places(own, theirs, name == lon_name)
+                    if len(np.unique(places[places >= 0])) == min(len(own), len(theirs)):
+                        return places
+    if dim in variable.indexes and dim in other.indexes:
+        return _places(variable.indexes[dim], other.indexes[dim], dim == lon_name)
+    return None
+
+
+def _distances(
+    other: xr.DataArray,
+    variable: xr.DataArray,
+    places: dict[Hashable, np.ndarray],
+    geography: Geography,
+    time_dim: Hashable | None,
+) -> dict[Hashable, xr.Variable]:
+    """Between the cells that were paired, for each coordinate of the grid that `other` has too, under any name."""
+    own, theirs = {geography.lat_name: geography.lat, geography.lon_name: geography.lon}, {}
+    if names := own.keys() & other.coords.keys():
+        for name in names:
+            own[name] = first_copy(variable[name].variable, time_dim).where(own[name].notnull())
+            theirs[name] = first_copy(other[name].variable, time_dim)
+    else:
+        with suppress(ValueError):
+            if (found := find_geography(other, time_dim)) is not None:
+                theirs = {geography.lat_name: found.lat, geography.lon_name: found.lon}
+    distances = {}
+    for name, position in own.items():
+        if name in theirs and position.ndim and set(theirs[name].dims) == set(position.dims):
+            paired = theirs[name].to_base_variable().isel(places, missing_dims="ignore")
+            for dim in position.dims:
+                paired = paired.where(xr.Variable(dim, places[dim] >= 0))
+            distances[name] = abs((position - paired + 180) % 360 - 180)
+    return distances
+
+
+def onto_grid(
+    other: xr.DataArray, variable: xr.DataArray, geography: Geography | None, time_dim: Hashable | None, what: str
+) -> xr.Variable:
+    """A mask or a cell area on the variable's own grid, matched by label. Zero where it does not reach."""
+    other = other.squeeze([dim for dim in other.dims if other.sizes[dim] == 1 and dim not in variable.dims])
+    if time_dim in other.dims or not set(other.dims) <= set(variable.dims):
+        space = [dim for dim in variable.dims if dim != time_dim]
+        raise ValueError(
+            f"The {what} has dimensions {list(other.dims)}, but the grid of {label(variable)} has {space}. "
+            "Give it that grid's dimensions only."
+        )
+    values, places, by_position = other.variable.compute(), {}, set()
+    for dim, size in other.sizes.items():
+        found = places_by_label(variable, other, dim, geography and geography.lon_name)
+        if found is None:
+            found = np.arange(size) if size == variable.sizes[dim] else np.array([-1])
+            by_position.add(dim)
+        if (found >= 0).sum() < min(variable.sizes[dim], size):
+            raise ValueError(
+                f"The {what} and {label(variable)} lie on different grids: their {dim!r} coordinates do not "
+                f"match. Put the {what} on that variable's grid, for example with .reindex_like(x, method='nearest')."
+            )
+        values, places[dim] = values.isel({dim: found}) * xr.Variable(dim, found >= 0), found
+    distances = {} if geography is None else _distances(other, variable, places, geography, time_dim)
+    for name, distance in distances.items():
+        if geography is not None and (distance > _SAME_POSITION).any():
+            message = (
+                f"The {what} and {label(variable)} lie on different grids, or in another order: their {name!r} "
+                f"coordinates do not match. Build the {what} from that variable's own coordinates."
+            )
+            if name in other.coords and not geography.is_regular and not set(distance.dims) & set(other.indexes):
+                raise ValueError(message)
+            warn(f"{message} As it is, cells up to {float(distance.max()):.2g}° apart are paired.")
+            break
+    by_position -= {dim for distance in distances.values() for dim in distance.dims}
+    if dims := [d for d in other.dims if d in by_position and (has_labels(variable, d) or has_labels(other, d))]:
+        warn(
+            f"Only one of the {what} and {label(variable)} has labels along {dims}, so they are matched by position. "
+            "Give the other its own with .assign_coords."
+        )
+    return values

@@ -164,3 +164,11 @@ def test_reports_just_before_the_hour():
     rounded = reports.assign_coords(time=reports.time.dt.round("h"))
     for other in (rounded, series(CAUSE, HOURS + pd.Timedelta(minutes=30))):
         np.testing.assert_array_equal(*shared_times([read_time_axis(model), read_time_axis(other)]))
+
+
+def test_an_age_in_days_may_run_either_way():
+    record = series(CAUSE, np.arange(744), "age", units="days")
+    with told("taken as earlier"):
+        read_time_axis(record)
+    assert read_time_axis(record.rename(age="time")).span() == "0 to 743"
+    assert read_time_axis(series(CAUSE, np.arange(744), "age", units="days ago")).span() == "743 to 0"

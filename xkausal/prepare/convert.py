@@ -42,7 +42,7 @@ def _time_coords(index: pd.Index, taken: pd.Index) -> tuple[Hashable, dict[Hasha
     values = _plain_values(index) if stamps is None else stamps
     if values.dtype.kind == "f" and index.dtype.kind in "iu" and not index.hasnans:
         values = values.astype(int)
-    encoding = {IS_UNNAMED: index.name is None and index.dtype.kind in "iu", **_zone(index)}
+    encoding = {IS_UNNAMED: index.name is None and index.dtype.kind in "iuf", **_zone(index)}
     return dim, {dim: (dim, values, {"axis": "T"}, encoding)}
 
 

@@ -183,7 +183,7 @@ def _way_to_one_frequency(axis: TimeAxis) -> str:
         times = "decoded dates" if axis.dates else repr(axis.sources[0])
         first = f"Make {times} the table's index. " if axis.table_rows else f"Assign {times} to {axis.dim!r}. "
     if axis.dates is None:
-        return f"If the steps are in fact even, number them from 0. {first}To pair uneven samples, {samples}"
+        return f"If the steps are in fact even, number them, oldest first. {first}To pair uneven samples, {samples}"
     return (
         f"{first}Resample means over periods to the longest period, as with .resample({argument}'MS').mean(). To pair "
         f"uneven samples, {samples}"

@@ -63,9 +63,16 @@ def warn_if_order_is_doubtful(variable: xr.DataArray, coord: xr.DataArray) -> No
 
 def warn_if_doubtful(variable: xr.DataArray, coord: xr.DataArray, has_dates: bool) -> None:
     """For bare numbers that may run backwards, or be dates after all."""
-    if coord.dtype.kind not in "iuf" or is_age(coord):
+    if coord.dtype.kind not in "iuf":
         return
     values, units = coord.values.astype(float), str(coord.attrs.get("units", "")).strip().lower()
+    if is_age(coord):
+        if re.fullmatch(r"(hour|day|week|month)s?", units):
+            warn(
+                f"The age {coord.name!r} of {label(variable)} is in {units}, and larger ones are taken as earlier. If "
+                "they are later, as for something that grows, rename it 'time'. If not, add 'ago' to its units."
+            )
+        return
     subject = f"The time {coord.name!r} of {label(variable)}, from {values[0]:.10g} to {values[-1]:.10g},"
     described = f"{coord.name} {units} {coord.attrs.get('long_name', '')}".lower()
     counts_down = bool((np.diff(values) <= -1).all()) and len(values) > 1

@@ -114,8 +114,10 @@ def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | No
     cells = along_time(
         selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)}, selection.storage, settled
     )
-    bare = xr.DataArray(cells.variable.astype(float))
-    mean = bare.weighted(xr.DataArray(selection.grid.variable)).mean(selection.grid.dims)
+    # Not .weighted, in which pandas switches off every thread's UserWarnings for a moment, or in a race for good.
+    values, weights, dims = cells.variable, selection.grid.variable, selection.grid.dims
+    area = (weights * values.notnull()).sum(dims)
+    mean = ((values * weights).sum(dims) / area.where(area > 0)).transpose(*(d for d in values.dims if d not in dims))
     if mean.chunks is None and mean.isnull().all():
         raise ValueError(
             f"{label(field)} is all missing or constant in {selection.cut.description}. Choose another region."

@@ -114,3 +114,18 @@ def test_a_longitude_that_repeats():
     with told("same 'lon' more than once"):
         FIELD.assign_coords(lon=[100, 100, 130]).kausal.index()
     np.testing.assert_allclose(FIELD.drop_vars("lon").kausal.index(), FIELD.kausal.index())
+
+
+def test_members_are_matched_by_names_that_are_not_the_index():
+    cause = xr.DataArray(np.random.default_rng(0).standard_normal((200, 4)), dims=("time", "run"))
+    cause = cause.assign_coords(variant=("run", list("abcd")))
+    effect = cause.roll(time=1) + 0.5 * cause.roll(time=77)
+
+    def delta(effect, cause):
+        return effect.kausal.causal_measure(cause, member_dim="run", time_shifts=1, relative=True).item()
+
+    assert delta(effect, cause[:, ::-1]) == delta(effect, cause) == pytest.approx(0.8, abs=0.05)
+    assert delta(effect.drop_vars("variant"), cause.drop_vars("variant")) == delta(effect, cause)
+    for other in (cause.drop_vars("variant"), cause.assign_coords(variant=("run", list("efgh")))):
+        with told("no names in common"):
+            delta(effect, other)

@@ -40,10 +40,11 @@ def test_cmaq_is_dated_by_tflag():
     ds = cmaq("2016-12-20", NO2=CAUSE[:720], O3=EFFECT[:720])
     np.testing.assert_array_equal(read_time_axis(ds.O3, ds).labels, pd.date_range("2016-12-20", periods=720, freq="h"))
     shuffled = ds.isel(TSTEP=np.random.default_rng(0).permutation(720))
-    assert delta(shuffled, "NO2", "O3") == LINK
+    with told("daily cycle is left in"):
+        assert delta(shuffled, "NO2", "O3") == LINK
     assert delta(ds, ds.NO2, "O3", anomalies="diurnal", time_dim="TSTEP") == LINK
     with told("'when' has no time coordinate"):
-        assert delta(ds, "NO2", "O3", when=ds.O3[:, 0, 0, 0] < 99) == LINK
+        assert delta(ds, "NO2", "O3", when=ds.O3[:, 0, 0, 0] < 99, anomalies=False) == LINK
 
 
 def test_a_cmaq_variable_without_its_tflag():
@@ -51,9 +52,9 @@ def test_a_cmaq_variable_without_its_tflag():
     with told("by position with 'O3'"):
         delta(second.O3, first.NO2)
     with told("'NO2' has no dates of its own") as caught:
-        delta(second, first.NO2, "O3")
+        delta(second, first.NO2, "O3", anomalies=False)
     advice = str(caught[0].message).split("dates with ")[1].rstrip(".")
-    assert delta(second, eval(f"file.NO2{advice}", {"file": first, "pandas": pd}), "O3") == LINK
+    assert delta(second, eval(f"file.NO2{advice}", {"file": first, "pandas": pd}), "O3", anomalies=False) == LINK
 
 
 def test_a_column_of_another_table_does_not_take_this_ones_dates_in_silence():

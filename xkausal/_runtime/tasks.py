@@ -30,7 +30,7 @@ _Bar.set_lock(Lock())
 
 
 @contextmanager
-def own_torch_state() -> Iterator[None]:
+def own_state() -> Iterator[None]:
     """For the whole of a call: torch's plain modes, and nothing left on a cluster if the call fails."""
     # OpenMP's threads do not survive a fork, and torch would wait for them.
     threads = one_thread_in_workers() if in_worker_task() or Process.is_forked else nullcontext()

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar, get_args, get_type_hints
 import torch
 import xarray as xr
 
-from xkausal._runtime.tasks import own_torch_state
+from xkausal._runtime.tasks import own_state
 from xkausal.analysis.options import Integers, Options
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
@@ -104,7 +104,7 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
             near = difflib.get_close_matches(name, signature.parameters, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
             raise TypeError(f"{function.__name__}() has no option {name!r}.{hint}")
-        with own_torch_state():
+        with own_state():
             return function(*args, **keywords)
 
     entries = re.findall(r"^\w+ : .*(?:\n .*)+", inspect.getdoc(Options) or "", flags=re.MULTILINE)

@@ -1,7 +1,6 @@
 """The permutation test."""
 
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -13,6 +12,7 @@ import xarray as xr
 from xkausal._checks import confidence_level, require_finite
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import Choice, resolve_device, solving_device
+from xkausal._runtime.locks import Lock
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import PermutationOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, settle_ensemble
@@ -31,7 +31,7 @@ _MIN_TASKS = 4
 _MAX_TASKS = 500
 _MOST_CHUNKS, _MOST_NULL_VALUES = 10**5, 10**9
 
-_placing = threading.Lock()
+_placing = Lock()
 
 
 class _Shipment:

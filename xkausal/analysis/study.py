@@ -57,7 +57,7 @@ class Study:
         self.is_lazy = any(selection.variable.chunks is not None for selection in aligner.selections)
 
         self.times = aligner.times()
-        self._is_target = target_times(options, self.times, self.member_labels)
+        self._is_target = target_times(options, self.times, aligner.with_members)
         if self.sampling.has_member_masks and not (is_regression or self.protocol.has_fixed_design(self.settings)):
             raise ValueError(
                 "when differs between the members, and only the default estimator and causal_response take that. Pass "
@@ -73,7 +73,7 @@ class Study:
             self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[1], sizes[1], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
-        self._is_target = target_times(options, self.times, self.member_labels)
+        self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
         self._count_members(n_effects)
 
@@ -215,6 +215,13 @@ def _removal(options: Options, times: SharedTimes) -> CycleRemoval:
             "to it."
         )
     seasonal = options.anomalies if options.anomalies in (False, "diurnal", "harmonic") else axis.has_seasons
+    if axis.dates is not None and not axis.is_annual and not axis.has_seasons:
+        seasonal = True if options.anomalies is True else seasonal
+        if options.anomalies == "auto" and axis.unit == "second":
+            warn(
+                f"{axis.owner} is too short for a climatology, so its daily cycle is left in and can give a false "
+                "link. Pass anomalies='diurnal' to remove it, or anomalies=False if there is none."
+            )
     if options.base_period is not None and not seasonal and not axis.is_annual:
         raise ValueError("base_period is for the climatology, and none is removed here. Leave it out.")
     automatic = axis.dates is not None and options.method.standardises

@@ -9,7 +9,8 @@ import xarray as xr
 from xkausal._checks import warn
 from xkausal.analysis.options import Options
 from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.read.record import SharedTimes, member_places
+from xkausal.prepare.grid.matching import member_order
+from xkausal.prepare.read.record import SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.lags import earlier, without_lag
@@ -18,8 +19,8 @@ from xkausal.prepare.time.lags import earlier, without_lag
 _LATER_SEASON, _EARLIER_SEASON = 2, -3
 
 
-def target_times(options: Options, times: SharedTimes, members: np.ndarray | None) -> np.ndarray | None:
-    """What `months` and `when` allow, as `Sampling.is_target` holds it."""
+def target_times(options: Options, times: SharedTimes, members: xr.DataArray | None) -> np.ndarray | None:
+    """What `months` and `when` allow, as `Sampling.is_target` holds it. `members` has the members in order."""
     masks = []
     if options.target_months is not None:
         masks.append(times.in_months(options.target_months)[:, None])
@@ -31,7 +32,7 @@ def target_times(options: Options, times: SharedTimes, members: np.ndarray | Non
     return allowed[:, :1] if (allowed == allowed[:, :1]).all() else allowed
 
 
-def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, members: np.ndarray | None) -> np.ndarray:
+def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, members: xr.DataArray | None) -> np.ndarray:
     """Dates that the mask does not cover are not predicted."""
     when, lag = without_lag(when)
     when = as_xarray(when)
@@ -50,7 +51,7 @@ def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, memb
         )
     values = when.transpose(dims[0], ...).values.reshape(when.sizes[dims[0]], -1)
     if members is not None and member_dim in when.dims:
-        values = values[:, member_places(when, member_dim, members, "the data")]
+        values = values[:, member_order(members, when, member_dim)]
     places = earlier(times.axis, read_time_axis(when, None, dims[0]), lag)[times.indices]
     if (places < 0).all():
         raise ValueError(

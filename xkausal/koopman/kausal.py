@@ -10,7 +10,7 @@ from torch import Tensor
 
 from xkausal._checks import MOST_LISTED, listed, whole_number
 from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.tasks import own_torch_state
+from xkausal._runtime.tasks import own_state
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, LocalBlocks, reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
@@ -55,7 +55,7 @@ class Kausal:
     0.5
     """
 
-    @own_torch_state()
+    @own_state()
     def __init__(
         self,
         cause: Tensor,
@@ -109,7 +109,7 @@ class Kausal:
             raise ValueError(f"n_train={n_train} is too many of {self._sampling.n_times} steps: at most {at_most}.")
         return n_train
 
-    @own_torch_state()
+    @own_state()
     def fit(
         self,
         n_train: int | None = None,
@@ -160,7 +160,7 @@ class Kausal:
         question = Question(effect, cause, [], self._sampling, shifts, n_train)
         return self._protocol.model(settings, question, self._pair, lambda share: None)
 
-    @own_torch_state()
+    @own_state()
     def evaluate(self, time_shift: int | Sequence[int] = 1) -> Tensor:
         """Δ = marginal error − joint error, as a float64 scalar, or as a vector for a sequence of shifts.
 
@@ -174,7 +174,7 @@ class Kausal:
         measures = self._model(self._settings(), shifts).measure()
         return measures[0] if single else measures[[shifts.index(shift) for shift in asked]]
 
-    @own_torch_state()
+    @own_state()
     def forecast(self, n_train: int, time_shift: int = 1) -> tuple[Tensor, Tensor]:
         """The paper's conditional forecasts, from operators fitted on the first `n_train` steps.
 

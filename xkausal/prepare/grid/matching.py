@@ -1,4 +1,4 @@
-"""Put a mask or a cell area on a variable's grid, by whatever labels the two share."""
+"""Match a mask, a cell area or ensemble members with a variable's, by whatever labels the two share."""
 
 from collections.abc import Hashable
 from contextlib import suppress
@@ -119,3 +119,30 @@ def onto_grid(
             "Give the other its own with .assign_coords."
         )
     return values
+
+
+def member_order(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> np.ndarray:
+    """Where `other` holds each of `first`'s members."""
+    own, theirs = first.get_index(dim), other.get_index(dim)
+    names = [
+        {name: coord.values.tolist() for name, coord in item.coords.items() if coord.dims == (dim,) and name != dim}
+        for item in (first, other)
+    ]
+    if own.equals(theirs) and (has_labels(first, dim) or names[0] == names[1]):
+        return np.arange(len(own))
+    places = places_by_label(first, other, dim) if theirs.is_unique and len(own) == len(theirs) else np.array([-1])
+    if places is None:
+        places = theirs.get_indexer(own)
+    if (places < 0).any() or len(set(places)) < len(own):
+        raise ValueError(
+            f"{label(first)} and {label(other)} have different members along {dim!r}: {list(own)[:8]} and "
+            f"{list(theirs)[:8]}. Select the same ones in both."
+        )
+    is_named_alike = any(np.array_equal(first[name], other[name][places]) for name in names[0].keys() & names[1].keys())
+    is_indexed = dim in first.indexes and dim in other.indexes
+    if not is_named_alike and (names[0].keys() & names[1].keys() or not is_indexed):
+        warn(
+            f"The members of {label(first)} and {label(other)} have no names in common, so they are matched by their "
+            f"number along {dim!r}. Give both the same coordinate of names, or drop the names."
+        )
+    return places

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.prepare.grid.axes import counted, label
+from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis, regular_steps, shared_times
@@ -141,7 +142,13 @@ class Aligner:
         self.axes = [selection.time for selection in self.selections]
         #: Where the first variable labels the shared times, and where each variable holds its values for them.
         self.dates, self.indices = _shared_places(self.selections)
-        self.member_labels, self.members = _shared_members(self.selections, member_dim)
+        #: The variable whose members the others are matched with. One without members serves them all.
+        self.with_members = first = _with_members(self.selections, member_dim)
+        self.member_labels = None if first is None else np.asarray(first.get_index(member_dim))
+        self.members = [
+            None if first is None or item.member_dim is None else member_order(first, item.variable, member_dim)
+            for item in self.selections
+        ]
         self.n_members = 1 if self.member_labels is None else len(self.member_labels)
 
     def times(self, usable: np.ndarray | slice = slice(None)) -> SharedTimes:
@@ -193,31 +200,9 @@ def _shared_places(selections: Sequence[SelectedField]) -> tuple[np.ndarray, lis
     return dates[held], [place[held] for place in places]
 
 
-def member_places(variable: xr.DataArray, dim: Hashable, members: np.ndarray, owner: str) -> np.ndarray:
-    """Where `variable` holds each of `owner`'s members."""
-    own = variable.get_index(dim)
-    if own.tolist() == members.tolist():
-        return np.arange(len(own))
-    if own.is_unique and len(own) == len(members) and set(own) == set(members):
-        return own.get_indexer(members)
-    raise ValueError(
-        f"{owner} and {label(variable)} have different members along {dim!r}: {members.tolist()[:8]} and "
-        f"{list(own)[:8]}. Select the same ones in both."
-    )
-
-
-def _shared_members(
-    selections: Sequence[SelectedField], member_dim: Hashable | None
-) -> tuple[np.ndarray | None, list[np.ndarray | None]]:
-    """The members' labels, and where each variable holds them. One without members serves them all."""
-    if member_dim is None:
-        return None, [None] * len(selections)
+def _with_members(selections: Sequence[SelectedField], member_dim: Hashable | None) -> xr.DataArray | None:
     having = [selection.variable for selection in selections if selection.member_dim is not None]
-    if not having:
+    if member_dim is not None and not having:
         dims = "; ".join(f"{label(item.variable)} has {list(item.variable.dims)}" for item in selections)
         raise ValueError(f"member_dim={member_dim!r} is not a dimension of any variable: {dims}.")
-    labels = np.asarray(having[0].get_index(member_dim))
-    return labels, [
-        None if item.member_dim is None else member_places(item.variable, member_dim, labels, label(having[0]))
-        for item in selections
-    ]
+    return having[0] if having else None

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 
 import dask
 import numpy as np
@@ -296,7 +297,7 @@ READERS = {
 @pytest.mark.parametrize("chunks", [None, {"time": 50}, {"lat": 1, "lon": 7}])
 def test_every_function_warns_once_with_the_whole_count_and_takes_the_advice(coded, name, chunks):
     field, read = coded[0] if chunks is None else coded[0].chunk(chunks), READERS[name]
-    with dask.config.set({"xkausal.field-memory": "50kB"}):
+    with dask.config.set({"xkausal.field-memory": "50kB" if name == "causal_measure" else "1MB"}):
         with pytest.warns(xkausal.KausalWarning, match=r"'sst' holds -999 \(123 times\)") as caught:
             guessed = read(field).compute()
         for found in (guessed, read(field, missing_values=advice(caught))):
@@ -323,3 +324,14 @@ def test_a_cluster_gives_the_same_warning(coded, monkeypatch):
                 found = read(coded[0].chunk(lon=7)).compute()
             assert len(caught) == 1
             np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
+
+
+def test_a_lazy_field_too_large_to_hold_is_judged_chunk_by_chunk(coded):
+    field, reads = coded[0].chunk(lat=1), []
+    counted = field.copy(data=field.data.map_blocks(lambda block: reads.append(1) or block, meta=field.data._meta))
+    with dask.config.set({"xkausal.field-memory": "1kB"}), pytest.warns(xkausal.KausalWarning, match="A chunk of"):
+        found = field.kausal.anomalies().compute()
+    xr.testing.assert_allclose(found, coded[1].kausal.anomalies())
+    with dask.config.set({"xkausal.field-memory": "1kB"}), warnings.catch_warnings(action="ignore"):
+        counted.kausal.anomalies().isel(lat=0).compute()
+    assert len(reads) == 1

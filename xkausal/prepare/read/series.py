@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import dask
 import dask.array
@@ -13,6 +14,7 @@ from xkausal._runtime.cluster import in_worker_task
 from xkausal.prepare.metadata import LINKS
 from xkausal.prepare.read.codes import Tally
 from xkausal.prepare.read.packing import ANY, is_storage_attr
+from xkausal.prepare.read.store import memory_budget
 from xkausal.prepare.read.values import Storage
 
 
@@ -44,12 +46,17 @@ def _settle(tallies: Sequence[Tally], storage: Storage) -> np.ndarray:
 
 
 def settle(variable: xr.DataArray, dim: Hashable, storage: Storage) -> xr.Variable:
-    """A scalar that holds the settled Storage. If it is lazy, it depends on every chunk, and warns when computed."""
+    """A scalar that holds the settled Storage. If it is lazy, it depends on every chunk, and warns when computed.
+
+    dask would hold all those chunks meanwhile. So for a large variable it holds None, and each chunk is judged alone.
+    """
     series = _in_whole_series(variable, dim).variable.transpose(..., dim)
     if not storage.guesses and storage.valid == ANY:
         return xr.Variable((), np.array(storage, dtype=object))
     if series.chunks is None:
         return xr.Variable((), np.array(storage.settle([_inspect(series.values, storage)]), dtype=object))
+    if series.nbytes > memory_budget():
+        return xr.Variable((), np.array(None))
     # Unoptimised, these are the same tasks as the result's, so the source is read once.
     blocks = series.data.to_delayed(optimize_graph=False).ravel()
     settled = dask.delayed(_settle)([dask.delayed(_inspect)(block, storage) for block in blocks], storage)
@@ -70,9 +77,12 @@ def along_time(
     """
     variable = _in_whole_series(variable, dim)
     dtype = np.float32 if variable.dtype == np.float32 else np.float64
+    of_chunk = replace(storage, owner=f"A chunk of {storage.owner}")
 
     def apply(block: np.ndarray, verdict: np.ndarray) -> np.ndarray:
-        result = kernel(np.asarray(verdict).item().mask(storage.unpack(_columns(block))))
+        values, own = storage.unpack(_columns(block)), np.asarray(verdict).item()
+        own = own or of_chunk.settle([storage.inspect(values)], _warn_from_a_task)
+        result = kernel(own.mask(values))
         return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
 
     result = xr.apply_ufunc(

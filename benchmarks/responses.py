@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
@@ -26,10 +27,12 @@ ENSEMBLES = {
     "1 of 480 steps": ((1, 480, 1), "auto"),
     "40 of 12 steps": ((40, 12, 1), "auto"),
     "the same, `n_lags=1`": ((40, 12, 1), 1),
-    "10 of 48 steps": ((10, 48, 1), "auto"),
+    "12 of 36 months, each less its own climatology": ((12, 36, 1), "auto"),
+    "4 of 120 months, likewise": ((4, 120, 1), "auto"),
     "5 near copies of 480 steps": ((1, 480, 5), "auto"),
     "20 runs of 24 steps, each in 5 near copies": ((20, 24, 5), "auto"),
 }
+_MONTHLY = (36, 120)
 #: The cause, the effect, what is held fixed, and the coefficient of Kretschmer et al. (2021).
 PUBLISHED = [
     ("enso_djf", "cali_precip_mean", None, 0.34),
@@ -153,6 +156,8 @@ def mediation(pool, n_trials: int, first: int = 0) -> None:
 
 def pooled(shape: tuple[int, int, int], n_lags: int | str, trial: int) -> np.ndarray:
     record = ensemble(POOLED, np.random.default_rng(trial), *shape)
+    if shape[1] in _MONTHLY:
+        record["time"] = pd.date_range("1980", periods=shape[1], freq="MS")
     with silenced():
         result = xkausal.causal_response(record, *NAMES[:2], member_dim="member", time_shifts=[1, 3, 6], n_lags=n_lags)
     return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values

@@ -14,7 +14,7 @@ def study(fields: Path, wind_table: Path) -> tuple[xr.Dataset, xr.Dataset, str]:
     west = xkausal.Region("10S", "10N", "130E", "160E")
     sea_level = (100 * ds.ssh.kausal.index(west)).assign_attrs(units="cm").rename("sea level")
     nino3 = ds.sst.kausal.index("nino3").rename("Niño-3")
-    wind = xkausal.open_index(wind_table).rename("wind")
+    wind = xkausal.open_index(wind_table, missing_values=-999.9).rename("wind")
 
     # The lead of three months was chosen before looking, so no p-value needs adjusting.
     checks = sea_level.kausal.robustness(nino3, time_shifts=[1, 3, 6])

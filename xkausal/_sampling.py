@@ -98,6 +98,8 @@ class Sampling:
     phases: np.ndarray | None = None
     #: The effective number of members. Those of a reanalysis are near copies, and count as one.
     n_independent: int = 1
+    #: The share of each member's degrees of freedom that went with its climatology.
+    share_removed: float = 0.0
 
     @property
     def n_times(self) -> int:

@@ -74,8 +74,8 @@ def _labelled_if_dated(item: Any) -> Any:
 def auroc(score: xr.DataArray | ArrayLike, labels: xr.DataArray | ArrayLike, *, unsigned: bool = False) -> float:
     """The chance that a random event has a higher score than a random non-event. 0.5 is no skill.
 
-    Any label but 0 is an event. DataArrays and Series are matched by their coordinates, and missing values are
-    left out. With `unsigned`, as in the paper, the score's absolute value is used.
+    Any label but 0 is an event. DataArrays and Series are matched by their coordinates, and anything else by
+    position. Missing values are left out. With `unsigned`, as in the paper, the score's absolute value is used.
 
     Examples
     --------

@@ -115,6 +115,7 @@ def provenance(
         "when": None if options.when is None or targets is None else _described(targets),
         "same_step_direction": _SAME_STEP if 0 in options.shifts else None,
         "max_missing": float(options.max_missing),
+        "missing_values": None if options.missing_values is None else str(options.missing_values),
         "protocol": options.protocol,
         **study.protocol.provenance(study.settings, study.sampling, sizes),
         "ensemble_note": _NOTHING_RANDOM

@@ -16,7 +16,7 @@ from xkausal.analysis.labels import provenance
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.regression import Regression, as_pattern, as_series, mediator_inputs, require_distinct, respond
 from xkausal.analysis.response_labels import by_component, labelled_response
-from xkausal.analysis.roles import select, select_roles
+from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.koopman.contrasts import Cause
 from xkausal.koopman.model import Inputs, move
@@ -106,7 +106,7 @@ def causal_response(
     one_of("over", over, ("effect", "cause"))
     one_of("standardize", standardize, (False, True, np.False_, np.True_))
     confidence, levels = confidence_level(confidence), _amplitudes(amplitudes, over)
-    groups, mapped = select_roles(data, cause, effect, options), int(over == "cause")
+    groups, mapped = select_roles(data, cause, effect, options, through), int(over == "cause")
     for role, group in zip(("effect", "cause"), groups, strict=False):
         if len(group) > 1:
             raise ValueError(
@@ -114,8 +114,7 @@ def causal_response(
             )
     if mapped and not groups[1][0].grid.ndim:
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
-    n_given = len(groups) - 2
-    groups += [] if through is None else [select(data, through, None, "through", options)]
+    n_given = len(groups) - 2 - (through is not None)
     study = Study(groups, options, options.shifts, whole_fields=False, maps_back=bool(mapped), is_regression=True)
     warn_about_the_pair(study)
     require_distinct(study, n_given)
@@ -141,6 +140,8 @@ def causal_response(
         attrs.pop(name, None)
     if study.settings.distributed_lags:
         attrs["marginal_design"] = "the last 2 states, a line, and the distributed lags that predict the cause"
+    if study.settings.holds_line:
+        attrs["member_trend"] = "one line for all members is held fixed"
     if mediator:
         attrs["mediation"] = "sequential regressions"
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)

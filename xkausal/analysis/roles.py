@@ -13,6 +13,7 @@ from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, known_name
 from xkausal.prepare.read.selection import SelectedField, look_up
+from xkausal.prepare.read.values import require_names_exist
 from xkausal.prepare.time.lags import Lagged, without_lag
 
 
@@ -85,9 +86,10 @@ def select_given(data: Data, options: Options) -> list[list[SelectedField]]:
 
 
 def require_options_match(data: Data, groups: Sequence[Sequence[SelectedField]], options: Options) -> None:
-    """`time_dim`, `feature_dims` and `cell_area` must each apply to at least one variable of the call."""
+    """`time_dim`, `feature_dims`, `missing_values` and `cell_area` must each apply to a variable of the call."""
     selections = [selection for group in groups for selection in group]
     require_dims_exist((selection.variable for selection in selections), options.time_dim, options.feature_dims)
+    require_names_exist((selection.variable for selection in selections), options.missing_values)
     if options.cell_area is not None:
         area = look_up(_dataset(data), options.cell_area, "cell_area")
         if not any(set(area.dims) & set(selection.grid.dims) for selection in selections):
@@ -98,8 +100,10 @@ def require_options_match(data: Data, groups: Sequence[Sequence[SelectedField]],
             )
 
 
-def select_roles(data: Data, cause: Any, effect: Any, options: Options) -> list[list[SelectedField]]:
-    """The effect, the cause, and then each given variable."""
+def select_roles(
+    data: Data, cause: Any, effect: Any, options: Options, through: Any = None
+) -> list[list[SelectedField]]:
+    """The effect, the cause, each given variable, and then any mediator."""
     data = as_xarray(data)
     if isinstance(data, xr.DataArray):
         if effect is not None:
@@ -111,6 +115,7 @@ def select_roles(data: Data, cause: Any, effect: Any, options: Options) -> list[
         select(data, effect, options.effect_region, "effect", options),
         select(data, cause, options.cause_region, "cause", options),
         *select_given(data, options),
+        *([] if through is None else [select(data, through, None, "through", options)]),
     ]
     require_options_match(data, groups, options)
     return groups

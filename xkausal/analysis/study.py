@@ -27,6 +27,8 @@ from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.choice import independent_members
 
+_TIMES_FOR_OWN_TREND = 240
+
 
 class Study:
     """Variables read over their shared times. The first one's time coordinate labels the results."""
@@ -51,7 +53,7 @@ class Study:
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
         self.device = solving_device(resolve_device(options.device))
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
-        self._n_independent, self._rows = 1, slice(None)
+        self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)
         aligner = Aligner(groups, options.member_dim)
         self.n_members, self.member_labels = aligner.n_members, aligner.member_labels
         self.is_lazy = any(selection.variable.chunks is not None for selection in aligner.selections)
@@ -65,7 +67,12 @@ class Study:
                 "regressor and protocol."
             )
         self.removal = _removal(options, self.times)
-        replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
+        # A line through a short member is mostly its own weather, and taking that out biases a response.
+        is_short = self.n_members > 1 and len(self.times.steps) < _TIMES_FOR_OWN_TREND
+        if is_regression and is_short and options.detrend == "auto" and self.removal.detrend:
+            self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
+        cycle = replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
+        self._share_removed = cycle.share_removed
         self.require_samples(shifts)
         if whole_fields:
             sizes = [sum(len(selection.cells) for selection in group) for group in groups]
@@ -85,7 +92,15 @@ class Study:
     @property
     def sampling(self) -> Sampling:
         times = self.times
-        return Sampling(times.steps, self.n_members, self._is_target, times.slots, times.phases, self._n_independent)
+        return Sampling(
+            times.steps,
+            self.n_members,
+            self._is_target,
+            times.slots,
+            times.phases,
+            self._n_independent,
+            self._share_removed,
+        )
 
     def with_settings(self, settings: Settings) -> Study:
         """The same data, for other models."""

@@ -58,9 +58,11 @@ class Projection:
         used: np.ndarray,
         *,
         debias: bool,
+        share_removed: float = 0.0,
         shrink_for: Tensor | None = None,
     ) -> None:
         self.basis, self.starts, self.shifts, self.used = basis, starts, shifts, used
+        self.share_removed = share_removed
         in_sample = used.reshape(len(shifts), 1, -1)
         self.mask = basis.new_tensor(in_sample)
         self.n_samples, n_controls = self.mask.sum(-1, True), sum_of_squares(basis).sum(-1)[..., None, None, None]
@@ -103,8 +105,8 @@ class Projection:
         errors = residuals - coefficients.mT @ self.innovations
         inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
         factor = inflation.factor[..., None, None]
-        n_distinct = self.n_samples / factor.clamp_min(1)
-        n_free = (n_distinct - self.n_controls).clamp_min(2)
+        n_distinct = self.n_samples / factor
+        n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
         scale = factor * n_distinct / torch.maximum(n_free - self.n_fitted, n_free / 3)
         coefficients = coefficients + self.correction @ errors.mT / n_distinct
         return Estimate(
@@ -134,7 +136,7 @@ def _member_inflation(innovations: Tensor, errors: Tensor, used: np.ndarray) -> 
             products = (first.roll(lag, -2) * second)[..., max(lag, 0) : n_times + min(lag, 0), :]
             products = products - products.mean(-2, keepdim=True)
             together, apart = together + sum_of_squares(products.sum(-1)), apart + sum_of_squares(products).sum(-1)
-        inflation[..., shift] = together / apart.clamp_min(1e-300)
+        inflation[..., shift] = (together / apart.clamp_min(1e-300)).clamp_min(1)
         # A cause that the members share gives the same products at every lag.
         n_distinct = used.shape[-1] * sum_of_squares(first).sum(-1) / sum_of_squares(first.sum(-1)).clamp_min(1e-300)
         n_products = sum(n_times - abs(lag) - 1 for lag in range(-reach, reach + 1))

@@ -81,7 +81,14 @@ class _Samples:
         """`features` are (..., feature, row)."""
         at_starts = take(features, self.starts.rows())
         return Projection(
-            basis, at_starts, self.starts, shifts, self.used(shifts), debias=self.n_lags > 0, shrink_for=shrink_for
+            basis,
+            at_starts,
+            self.starts,
+            shifts,
+            self.used(shifts),
+            debias=self.n_lags > 0,
+            share_removed=self.sampling.share_removed,
+            shrink_for=shrink_for,
         )
 
 
@@ -200,10 +207,12 @@ def _broadcast(variables: list[Tensor]) -> Sequence[Tensor]:
 
 
 def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
-    """A constant, and with distributed lags a line and slow cosines."""
+    """A constant, and as the settings ask a line and slow cosines."""
     n_times = len(starts.times)
     terms = drift(model.sampling.steps[starts.times], max(min(n_times // 14, 3), min(n_times // 24, 14)))
-    terms = np.vstack([np.ones(n_times), terms])[: None if model.settings.distributed_lags else 1]
+    terms = np.vstack([np.ones(n_times), terms])[
+        : None if model.settings.distributed_lags else 1 + model.settings.holds_line
+    ]
     return torch.as_tensor(terms.repeat(starts.n_members, axis=1), device=model.device)
 
 

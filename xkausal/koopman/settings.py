@@ -29,6 +29,8 @@ class Settings:
     direct: bool = False
     #: Whether the fixed design serves even without distributed lags, as a map needs for its speed.
     keeps_fixed_design: bool = False
+    #: Whether a response holds a line fixed even without distributed lags, for a trend that the members share.
+    holds_line: bool = False
 
     @cached_property
     def templates(self) -> Pair:

@@ -130,7 +130,9 @@ def _calendar_blocks(sampling: Sampling) -> list[Block]:
     ]
 
 
-def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int, times_per_span: int) -> Iterator[Block]:
+def _state_blocks(
+    sizes: Sequence[int], sampling: Sampling, n_recent: int, times_per_span: int, most_lags: int
+) -> Iterator[Block]:
     """In order of need."""
     few = [min(size, constants.N_LEADING) for size in sizes]
     everyone, n_cycles, span = range(len(sizes)), len(cycles(sampling)), constants.SPANS[-1]
@@ -161,7 +163,7 @@ def _state_blocks(sizes: Sequence[int], sampling: Sampling, n_recent: int, times
         )
         yield Block("past squares", variables, sum(few[i] for i in variables), lambda s: s.past.lagged(1).square())
         yield Block("past squares", variables, count, lambda s: Past(s.first.square(), s.sampling).average(span), True)
-        for lag in range(n_recent, 1 + min(constants.MOST_LAGS, math.ceil(n_samples / constants.SAMPLES_PER_LAG))):
+        for lag in range(n_recent, 1 + min(most_lags, math.ceil(n_samples / constants.SAMPLES_PER_LAG))):
             yield Block("older states", variables, count, partial(Source.lagged, lag=lag))
     for variables, degree in itertools.product((everyone[:1], everyone[1:]), range(3, 1 + constants.HIGHEST_DEGREE)):
         if (block := powers(degree, variables)).size * constants.SAMPLES_PER_MONOMIAL <= n_samples:
@@ -180,13 +182,15 @@ def _within(budget: int, offered: Iterable[Block]) -> list[Block]:
 def plan_terms(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> list[Block]:
     """For variables with `sizes` EOFs, whose last `n_recent` states are held fixed anyway. The drift comes first."""
     budget = math.ceil(sampling.n_targets * sampling.n_independent / constants.SAMPLES_PER_TERM)
-    of_state = _state_blocks(sizes, sampling, n_recent, constants.TIMES_PER_SPAN)
+    of_state = _state_blocks(sizes, sampling, n_recent, constants.TIMES_PER_SPAN, constants.MOST_LAGS)
     return _within(budget, (*_calendar_blocks(sampling), *of_state))
 
 
 def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budget: int) -> list[Block]:
     """For a response. It seldom has cosines for drift, so it can have longer averages."""
-    return _within(budget, _state_blocks(sizes, sampling, n_recent, _TIMES_PER_CONTROL_SPAN))
+    # In a member of a few years, the climatology ties each value to that of the year before.
+    most_lags = min(constants.MOST_LAGS, sampling.n_times // _TIMES_PER_CONTROL_SPAN)
+    return _within(budget, _state_blocks(sizes, sampling, n_recent, _TIMES_PER_CONTROL_SPAN, most_lags))
 
 
 def make_terms(blocks: Sequence[Block], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:

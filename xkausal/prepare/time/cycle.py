@@ -128,6 +128,13 @@ class Cycle:
     def n_slots(self) -> int:
         return math.prod(map(len, self.coords.values()))
 
+    @property
+    def share_removed(self) -> float:
+        """Of a series' degrees of freedom, by the cycle."""
+        if self.harmonics is not None:
+            return self.harmonics.n_terms / len(self.slots)
+        return len(np.unique(self.slots)) / len(self.slots) if self.coords else 0.0
+
     def _slot_means(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
         times = np.arange(len(self.slots))
         members = sparse.csr_array((used.astype(float), (self.slots, times)), (self.n_slots, len(times)))

@@ -45,6 +45,10 @@ def count_present(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return (np.isfinite(values) & keep).sum(-1)
 
 
+def pick(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return values[..., wanted]
+
+
 def remove_cycle(
     values: np.ndarray,
     keep: np.ndarray,

@@ -18,6 +18,7 @@ from xkausal.prepare.time.cycle import Cycle
 
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
 _FEW_CELLS = 10
+_RAW_CELLS = 6
 
 
 class CleanedField:
@@ -102,6 +103,11 @@ class CleanedField:
     def finish(self, shared: np.ndarray, cycle: Cycle, *, keep_mean: bool, marks_holes: bool) -> None:
         """Keep the `shared` times, remove `cycle`, and fill what is missing. `observed` needs the holes marked."""
         store, self._times = self.store, self._times[shared]
+        kept, wanted = np.flatnonzero(self._keep), np.zeros_like(self._keep)
+        wanted[kept[((np.arange(_RAW_CELLS) + 0.5) * len(kept) / _RAW_CELLS).astype(int)]] = True
+        picked = store.each(blocks.pick, [wanted[block] for block in store.blocks])
+        #: A few cells from across the field, (time, member, cell), with their cycle and their holes.
+        self.raw = np.concatenate(list(picked), axis=-1)[self._times]
         settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
         removals = store.transform(blocks.remove_cycle, [self._keep[block] for block in store.blocks], *settings)
         variance, alive = (np.concatenate([item[part] for item in removals]) for part in (0, 1))

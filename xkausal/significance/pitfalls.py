@@ -1,7 +1,7 @@
 """Signs of the false links that no lagged test can remove. Series are (time, member, EOF). NumPy only."""
 
 import numpy as np
-from scipy.signal import periodogram
+from scipy.signal import get_window, periodogram
 from scipy.special import logsumexp
 
 from xkausal._sampling import Sampling
@@ -12,29 +12,33 @@ _WIDTHS = (*range(2, 26), 30, 31, 36, 60, 61, 90, 91, 120, 121)
 _NOTCH_EVIDENCE, _EVIDENCE_PER_FREQUENCY = 4.5, 0.04
 # Rounding and leakage fill the bottom of a notch.
 _NOTCH_FLOORS = (0.003, 0.03, 0.1)
+# The notches must have this share of the depth that the mean gives them.
+_LEAST_DEPTH = 0.7
+# How much more than noise the periodogram may scatter about a running mean's spectrum, and about any filter's.
+_SCATTER, _LINES = 0.12, 1.3
 # After two differences the spectrum of a natural series rises with frequency. A filtered one falls by this much.
 _LOW_PASS_FALL = 25
+# A series is smooth by nature if its differences of this order are this much burstier than its first.
+_HIGH_ORDER, _BURSTIER = 10, 1.25
 
 
-def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
+def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = None) -> str | None:
     """How the leading EOF seems to have been smoothed in time, if it has.
 
-    A model's output without a calendar may well be smooth by nature, so only running means are sought in it.
+    A smoothed series is noise whose spectrum has been multiplied by a filter's gain. Chaos has troughs and steep
+    tails too, but its troughs are shallow or lie between peaks, and its tail comes in bursts. Those show best in `raw`,
+    some cells with their seasonal cycle. Without a calendar, only running means are sought.
     """
     run = max(np.split(np.arange(sampling.n_times), np.flatnonzero(np.diff(sampling.steps) > 1) + 1), key=len)
     if len(run) < _FEWEST_TIMES:
         return None
-    changes, period = np.diff(series[run, :, 0], axis=0), 1
-    if sampling.slots is not None and len(run) >= 3 * len(np.unique(sampling.slots)):
-        # A seasonal cycle would leak into its neighbours. Removing it cuts notches at the harmonics of the year.
-        distinct, slots = np.unique(sampling.slots[run[1:]], return_inverse=True)
-        means = np.column_stack([np.bincount(slots, member) / np.bincount(slots) for member in changes.T])
-        changes, period = changes - means[slots], len(distinct)
-    frequencies, power = periodogram(changes, window=("tukey", 0.4), axis=0)
-    harmonics = frequencies * period
-    kept = np.abs(harmonics - np.round(harmonics)) > 0.7 * harmonics[1]
-    kept[:2] = kept[-1] = False
-    frequencies, power = frequencies[kept], np.log(power[kept].mean(1).clip(min=1e-300))
+    frequencies, powers = _spectrum(series[run, :, 0], None if sampling.slots is None else sampling.slots[run])
+    power = np.log(powers.mean(1))
+    flattened = power + 2 * np.log(np.sin(np.pi * frequencies))
+    bands = [band.mean() for band in np.array_split(flattened, min(24, len(power) // 6))]
+    is_steep = (np.maximum.accumulate(bands) - bands).max() > np.log(_LOW_PASS_FALL) + 1
+    if is_steep and _comes_in_bursts(series[run, :, :1] if raw is None else raw):
+        return None
     # Wide means have many narrow notches. Only many cosines tell those from the ripples that a long lag makes.
     for widths, n_cosines in ((_WIDTHS[:2], 3 + len(power) // 300), (_WIDTHS[2:], 4 + min(len(power) // 40, 12))):
         options = [(width, floor) for width in widths if width <= len(run) / 12 for floor in _NOTCH_FLOORS]
@@ -43,14 +47,60 @@ def smoothing(series: np.ndarray, sampling: Sampling) -> str | None:
             for w, floor in options
         ]
         # Whittle's likelihood, for a smooth spectrum alone and times each running mean's gain.
-        misfit = len(power) * logsumexp(_detail(power - np.array([0 * power, *gains]), frequencies, n_cosines), axis=1)
-        if misfit[0] - misfit.min() > _NOTCH_EVIDENCE + _EVIDENCE_PER_FREQUENCY * len(power):
-            return f"a running mean of {options[misfit.argmin() - 1][0]} steps"
-    if sampling.slots is None:
-        return None
-    flattened = power + 2 * np.log(np.sin(np.pi * frequencies))
-    bands = [band.mean() for band in np.array_split(flattened, min(24, len(power) // 6))]
-    return "low-pass filtered" if (np.maximum.accumulate(bands) - bands).max() > np.log(_LOW_PASS_FALL) + 1 else None
+        residuals = _detail(power - np.array([0 * power, *gains]), frequencies, n_cosines)
+        misfit = len(power) * logsumexp(residuals, axis=1)
+        best = misfit.argmin()
+        notches, scatter = residuals[0] - residuals[best], _excess_scatter(residuals[best], powers)
+        if (
+            misfit[0] - misfit[best] > _NOTCH_EVIDENCE + _EVIDENCE_PER_FREQUENCY * len(power)
+            and residuals[0] @ notches > _LEAST_DEPTH * notches @ notches
+            and scatter < _SCATTER + 1.5 / np.sqrt(len(power))
+        ):
+            return f"a running mean of {options[best - 1][0]} steps"
+    return "low-pass filtered" if is_steep and sampling.slots is not None and scatter < _LINES else None
+
+
+def _spectrum(values: np.ndarray, slots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies, and the (frequency, member) periodogram of the changes, without the seasonal cycle."""
+    changes, period = np.diff(values, axis=0), 1
+    taper = get_window(("tukey", 0.4), len(changes))
+    if slots is not None and len(slots) >= 3 * len(np.unique(slots)):
+        # A seasonal cycle would leak into its neighbours. Removing it cuts notches at the harmonics of the year.
+        # Its means are tapered too, or their error would stand above a steep spectrum as a comb.
+        distinct, slots = np.unique(slots[1:], return_inverse=True)
+        weights = np.bincount(slots, taper).clip(min=1e-300)
+        means = np.column_stack([np.bincount(slots, taper * member) / weights for member in changes.T])
+        changes, period = changes - means[slots], len(distinct)
+    frequencies, powers = periodogram(changes, window=taper, axis=0)
+    harmonics = frequencies * period
+    kept = np.abs(harmonics - np.round(harmonics)) > 0.7 * harmonics[1]
+    kept[:2] = kept[-1] = False
+    return frequencies[kept], powers[kept].astype(float).clip(min=1e-300)
+
+
+def _excess_scatter(residuals: np.ndarray, powers: np.ndarray) -> float:
+    """Log mean less mean log of each member's periodogram over its fit. For noise that is Euler's constant."""
+    logs = residuals[:, None] + np.log(powers / powers.mean(1, keepdims=True))
+    return float(np.median(logsumexp(logs, axis=0) - logs.mean(0)) - np.log(len(logs)) - np.euler_gamma)
+
+
+def _comes_in_bursts(values: np.ndarray) -> bool:
+    """A smooth flow has its high frequencies at its sharpest turns. Filtered noise has them all the time."""
+
+    def burstiness(cell: np.ndarray, order: int) -> float:
+        differences = np.diff(cell, order, axis=0)
+        sizes = np.sort(np.abs(differences[np.isfinite(differences)]))
+        # The very largest are left out, since a filter makes some at the ends of the record.
+        _, small, _, large, _ = np.split(sizes, (len(sizes) * np.array([0.2, 0.6, 0.8, 0.95])).astype(int))
+        return large.mean() / small.mean() if small.any() and large.any() else np.nan
+
+    def is_flow(cell: np.ndarray) -> bool:
+        # Rain comes in bursts before any filter, and stays skewed after it. A flow's bursts can be far greater.
+        low, middle, high = np.nanquantile(cell, [0.02, 0.5, 0.98])
+        least = _BURSTIER if high - middle < 1.8 * (middle - low) else 4 * _BURSTIER
+        return burstiness(cell, _HIGH_ORDER) > least * burstiness(cell, 1)
+
+    return bool(np.mean([is_flow(cell) for cell in np.moveaxis(values, -1, 0)]) > 0.5)
 
 
 def _detail(curves: np.ndarray, frequencies: np.ndarray, n_cosines: int) -> np.ndarray:

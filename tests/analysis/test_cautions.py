@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.signal import butter, filtfilt
 
 import xkausal
-from benchmarks import cases, climate_cases
+from benchmarks import cases, climate_cases, processed
 
 
 @pytest.fixture
@@ -42,3 +43,77 @@ def test_means_of_a_fast_link_pass_backwards_but_with_a_warning(chunks):
             "cause", "effect", member_dim="member", time_shifts=1, n_permutations=39, chunks=chunks
         )
     assert test.p_value <= 0.05
+
+
+def test_the_same_step_can_be_tested_as_advised():
+    means = climate_cases.fast_link(np.random.default_rng(0))
+    assert means.kausal.permutation_test("cause", "effect", time_shifts=0, n_permutations=39).p_value <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("title", "message"),
+    [
+        ("responder linear between 30% of the steps", "'responder' seems to be interpolated.*straight lines"),
+        ("the same, monthly and rounded to 0.01", "'responder' seems to be interpolated.*straight lines"),
+        ("responder a spline through every 4th step", "'responder' seems to be interpolated.*cubic pieces"),
+        ("driver filled forward from 30% of the steps", "'driver' seems to be interpolated.*repeats values"),
+        ("rain totalled over 24 steps", "'driver' seems to be a running total.*every 24 steps"),
+        ("rain totalled over months of 30 or 31 steps", "'driver' seems to be a running total.*is reset, as at"),
+        ("responder a centred mean of 5 steps", "'responder' is smoothed"),
+        ("responder low-pass filtered", "'responder' is smoothed"),
+    ],
+)
+def test_a_processed_series_warns_and_the_advice_works(title, message):
+    records = [processed.CASES[title](np.random.default_rng(seed)) for seed in range(5)]
+    with pytest.warns(xkausal.KausalWarning, match=message):
+        records[0][0].kausal.causal_measure("responder", "driver", time_shifts=1)
+    assert sum(processed.outcome(advised, "responder", "driver")[0] for _, advised in records) <= 1
+    assert processed.outcome(records[0][1], "driver", "responder") == (True, False)
+
+
+@pytest.mark.parametrize("title", ["the same, but filled forward", None])
+def test_a_cause_that_holds_only_its_past_is_harmless(title):
+    def record(rng):
+        if title:
+            return processed.CASES[title](rng)[0]
+        ds = processed.pair(rng)
+        return ds.assign(responder=ds.responder.rolling(time=5, min_periods=1).mean())
+
+    outcomes = [processed.outcome(record(np.random.default_rng(seed)), "responder", "driver") for seed in range(8)]
+    assert sum(is_significant for is_significant, _ in outcomes) <= 1
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 300}])
+def test_an_interpolated_field_is_seen_behind_its_cycle_and_its_coast(rng, chunks):
+    months = pd.date_range("2000", periods=61, freq="MS")
+    values = 280 + 10 * np.sin(np.arange(61) * np.pi / 6)[:, None, None] + rng.standard_normal((61, 4, 5))
+    values[:, :2] = np.nan
+    field = xr.DataArray(values, {"time": months, "lat": np.arange(4.0), "lon": np.arange(5.0)})
+    daily = field.interp(time=pd.date_range(months[0], months[-1])).astype("float32")
+    ds = xr.Dataset({"sst": daily, "wind": ("time", rng.standard_normal(len(daily)))})
+    with pytest.warns(xkausal.KausalWarning, match="'sst' seems to be interpolated"):
+        (ds.chunk(chunks) if chunks else ds).kausal.causal_measure("wind", "sst", time_shifts=1)
+
+
+def test_a_node_of_a_graph_is_checked(rng):
+    with pytest.warns(xkausal.KausalWarning, match="'driver' seems to be a running total"):
+        processed.accumulated(rng, 24, 500)[0].kausal.causal_graph(time_shifts=1, n_permutations=39)
+
+
+def test_the_attribute_counts_only_where_the_values_agree(rng):
+    times = pd.date_range("2015-01-01 01:00", periods=960, freq="h")
+    flux = np.sin(np.arange(960) * np.pi / 12).clip(min=-0.05) * rng.uniform(0.5, 1, 960)
+    total = flux.reshape(-1, 24).cumsum(1).ravel()
+    ds = xr.Dataset({"air": ("time", rng.standard_normal(960))}, {"time": times})
+    declared, options = {"GRIB_stepType": "accum"}, {"time_shifts": 1, "anomalies": "diurnal"}
+    with pytest.warns(xkausal.KausalWarning, match="every 24 steps, as at 2015-01-02.01:00"):
+        ds.assign(heat=("time", total, declared)).kausal.causal_measure("air", "heat", **options)
+    assert np.isfinite(ds.assign(heat=("time", flux, declared)).kausal.causal_measure("air", "heat", **options))
+
+
+@pytest.mark.parametrize(("forcing", "every"), [(8, 1), (8, 2), (5, 10), (4, 6), (16, 1)])
+def test_lorenz96_is_not_taken_for_smoothed(rng, forcing, every):
+    flow = processed.lorenz96(rng, every, forcing)
+    for step in (None, "MS"):
+        ds = processed.record(flow, rng.standard_normal(len(flow)), step)
+        assert np.isfinite(ds.kausal.causal_measure("driver", "responder", time_shifts=1))

@@ -1,6 +1,10 @@
 """Warnings for results that may be significant with no link behind them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,10 +12,33 @@ from xkausal._checks import warn
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import warn_if_lead_differs
 from xkausal.significance.pitfalls import same_step_share, smoothing
+from xkausal.significance.processing import HELD_UNEVENLY, interpolation, resets
 
 # A same-step link counts as dominant from this share of the error, and this many times the lagged share.
 _LEAST_SHARE, _DOMINANCE = 0.2, 3.0
 _MAX_NAMED = 3
+# ERA5's hourly amounts are described in these words too, so the values must agree.
+_ACCUMULATED = re.compile("accum|cumulative|integral_(of|wrt)", re.IGNORECASE)
+_DESCRIPTIONS = ("GRIB_stepType", "stepType", "standard_name", "long_name", "description", "cell_methods")
+_Sign = TypeVar("_Sign")
+
+_SMOOTHED = (
+    "{name} is smoothed in time ({how}). A centred mean holds the future, and a smoothed effect hides its own present. "
+    "Either gives false links that no lagged test can remove. Pass the series before smoothing, such as "
+    ".kausal.index('nino34') in place of .kausal.oni(). Only a trailing mean as the cause is harmless."
+)
+_INTERPOLATED = (
+    "{name} seems to be interpolated in time ({how}). An interpolated cause holds the future, and an interpolated "
+    "effect hides its own present. Either gives false links. Keep only the times at which it was measured, in every "
+    "variable: ds.sel(time=measured). If those are uneven, take .kausal.anomalies() first where there are seasons, and "
+    "then .drop_vars('time'), oldest first, so that a step is one sample. Do not average into bins, which also gives "
+    "false links. Only a cause that repeats its last measurement is harmless."
+)
+_TOTAL = (
+    "{name} seems to be a running total ({how}). Whatever responds to it then tells how much was added last, and "
+    "passes for its cause. Pass the amount in each step: total.diff('time'), and at each reset the value itself, "
+    "total.diff('time').where(~is_reset, total)."
+)
 
 
 def warn_about_the_pair(study: Study) -> None:
@@ -22,20 +49,54 @@ def warn_about_the_pair(study: Study) -> None:
 
 
 def warn_if_smoothed(study: Study, indices: Iterable[int]) -> None:
+    """Or processed in another way that makes false links. Each variable gets one warning at most."""
     for index in indices:
-        fields = study.variables[index].fields
-        declared = (field.selection.variable.attrs.get("time_smoothing") for field in fields)
-        how = next(filter(None, declared), None)
-        if how is None and study.protocol.standardises:
-            how = smoothing(study.series(index), study.sampling)
-            how = how and f"by its spectrum, {how}"
-        if how:
-            warn(
-                f"{fields[0].name} is smoothed in time ({how}). A centred mean holds the future, and a smoothed "
-                "effect hides its own present. Either gives false links that no lagged test can remove. Pass the "
-                "series before smoothing, such as .kausal.index('nino34') in place of .kausal.oni(). Only a "
-                "trailing mean as the cause is harmless."
-            )
+        if message := _processing(study, index):
+            warn(message)
+
+
+def _processing(study: Study, index: int) -> str | None:
+    fields = study.variables[index].fields
+    for field in fields:
+        if declared := field.selection.variable.attrs.get("time_smoothing"):
+            return _SMOOTHED.format(name=field.name, how=declared)
+    if not study.protocol.standardises:
+        return None
+    raws, perhaps = [_on_every_step(field.raw, study.times.steps) for field in fields], None
+    for field, raw in zip(fields, raws, strict=True):
+        how = _in_enough_cells(interpolation, raw)
+        if how and how != HELD_UNEVENLY:
+            return _INTERPOLATED.format(name=field.name, how=how)
+        attrs = field.selection.variable.attrs
+        is_declared = any(_ACCUMULATED.search(str(attrs.get(key))) for key in _DESCRIPTIONS)
+        if (starts := _in_enough_cells(partial(resets, declared=is_declared), raw)) is not None:
+            return _TOTAL.format(name=field.name, how=_when_reset(study, starts))
+        # A running mean of rain also repeats values, so that is ruled out first.
+        perhaps = perhaps or (how and _INTERPOLATED.format(name=field.name, how=how))
+    how = smoothing(study.series(index), study.sampling, raws[0])
+    return _SMOOTHED.format(name=fields[0].name, how=f"by its spectrum, {how}") if how else perhaps
+
+
+def _on_every_step(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """With NaN in the gaps."""
+    regular = np.full((steps[-1] - steps[0] + 1, *values.shape[1:]), np.nan)
+    regular[steps - steps[0]] = values
+    return regular
+
+
+def _in_enough_cells(detect: Callable[[np.ndarray], _Sign | None], raw: np.ndarray) -> _Sign | None:
+    """A third of the cells suffice, since a desert or a station without gaps shows nothing."""
+    signs = (sign for cell in np.moveaxis(raw, -1, 0) if (sign := detect(cell)) is not None)
+    return next(itertools.islice(signs, (raw.shape[-1] - 1) // 3, None), None)
+
+
+def _when_reset(study: Study, starts: np.ndarray) -> str:
+    if len(starts) == 0:
+        return "it is never reset"
+    times = np.searchsorted(study.times.steps, study.times.steps[0] + starts[:_MAX_NAMED])
+    period = np.gcd.reduce(np.diff(starts))
+    every = f" every {period} steps" if period > 1 and len(starts) > 2 * _MAX_NAMED else ""
+    return f"it is reset{every}, as at {', '.join(map(study.times.text, times))}"
 
 
 def warn_if_same_step(

@@ -70,8 +70,8 @@ def accumulated(rng: Rng, period: float, n: int = 2 * N_STEPS) -> Records:
     soil = lfilter([0, 1], [1, -0.95], amounts) + 0.3 * red(rng.standard_normal(n), 0.9)
     cycle = np.arange(n) // period
     ds = record(pd.Series(amounts).groupby(cycle).cumsum().to_numpy(), soil)
-    is_reset = ds.time[1:].copy(data=np.diff(cycle) > 0)
-    return ds, ds.isel(time=slice(1, None)).assign(driver=ds.driver.diff("time").where(~is_reset, ds.driver[1:]))
+    total, is_reset = ds.driver, ds.time.copy(data=np.diff(cycle, prepend=0) > 0)
+    return ds, ds.assign(driver=(total - total.shift(time=1)).where(~is_reset, total))
 
 
 def smoothed(rng: Rng, smooth: Callable[[np.ndarray], np.ndarray]) -> Records:

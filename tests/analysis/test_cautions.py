@@ -117,3 +117,12 @@ def test_lorenz96_is_not_taken_for_smoothed(rng, forcing, every):
     for step in (None, "MS"):
         ds = processed.record(flow, rng.standard_normal(len(flow)), step)
         assert np.isfinite(ds.kausal.causal_measure("driver", "responder", time_shifts=1))
+
+
+def test_the_advice_works_on_ages(rng):
+    ds, measured = processed.interpolated(rng, every=3)[0].rename(time="age"), slice(None, None, 3)
+    ds["age"] = ("age", 10.0 * ds.age.values[::-1], {"units": "yr BP"})
+    with pytest.warns(xkausal.KausalWarning, match=r"drop_vars\('age'\), oldest first, and pass time_dim='age'"):
+        ds.kausal.causal_measure("responder", "driver", time_shifts=1)
+    advised = ds.isel(age=measured).drop_vars("age")
+    assert advised.kausal.permutation_test("driver", "responder", time_shifts=1, time_dim="age").p_value <= 0.05

@@ -30,14 +30,15 @@ _SMOOTHED = (
 _INTERPOLATED = (
     "{name} seems to be interpolated in time ({how}). An interpolated cause holds the future, and an interpolated "
     "effect hides its own present. Either gives false links. Keep only the times at which it was measured, in every "
-    "variable: ds.sel(time=measured). If those are uneven, take .kausal.anomalies() first where there are seasons, and "
-    "then .drop_vars('time'), oldest first, so that a step is one sample. Do not average into bins, which also gives "
-    "false links. Only a cause that repeats its last measurement is harmless."
+    "variable: ds.sel({dim}=measured). If those are uneven, take .kausal.anomalies() first where there are seasons, "
+    "then .drop_vars('{dim}'), oldest first, and pass time_dim='{dim}', so that a step is one sample. Means over bins "
+    "give false links of their own. If it is only the cause and repeats its last measurement, as .ffill() does, it is "
+    "harmless."
 )
 _TOTAL = (
-    "{name} seems to be a running total ({how}). Whatever responds to it then tells how much was added last, and "
-    "passes for its cause. Pass the amount in each step: total.diff('time'), and at each reset the value itself, "
-    "total.diff('time').where(~is_reset, total)."
+    "{name} seems to be a running total ({how}). A series that responds to it can then pass for its cause. Pass the "
+    "amount in each step: total - total.shift({dim}=1), and at each reset, if any, the total itself: "
+    "amount.where(~is_reset, total)."
 )
 
 
@@ -64,15 +65,15 @@ def _processing(study: Study, index: int) -> str | None:
         return None
     raws, perhaps = [_on_every_step(field.raw, study.times.steps) for field in fields], None
     for field, raw in zip(fields, raws, strict=True):
-        how = _in_enough_cells(interpolation, raw)
+        names, how = {"name": field.name, "dim": field.selection.time.dim}, _in_enough_cells(interpolation, raw)
         if how and how != HELD_UNEVENLY:
-            return _INTERPOLATED.format(name=field.name, how=how)
+            return _INTERPOLATED.format(**names, how=how)
         attrs = field.selection.variable.attrs
         is_declared = any(_ACCUMULATED.search(str(attrs.get(key))) for key in _DESCRIPTIONS)
         if (starts := _in_enough_cells(partial(resets, declared=is_declared), raw)) is not None:
-            return _TOTAL.format(name=field.name, how=_when_reset(study, starts))
+            return _TOTAL.format(**names, how=_when_reset(study, starts))
         # A running mean of rain also repeats values, so that is ruled out first.
-        perhaps = perhaps or (how and _INTERPOLATED.format(name=field.name, how=how))
+        perhaps = perhaps or (how and _INTERPOLATED.format(**names, how=how))
     how = smoothing(study.series(index), study.sampling, raws[0])
     return _SMOOTHED.format(name=fields[0].name, how=f"by its spectrum, {how}") if how else perhaps
 

@@ -46,7 +46,8 @@ class Projection:
     """The regressions on `features` at several shifts, for any targets, which are (..., shift, sample).
 
     `basis` spans the controls, and `used` (shift, time, member) says which of `starts` each shift has. With
-    `shrink_for`, the coefficients get the ridge penalty that suits those targets.
+    `shrink_for`, the coefficients get the ridge penalty that suits those targets. `debias` also allows for the
+    `share_removed` of the degrees of freedom that went with the climatology.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class Projection:
         shrink_for: Tensor | None = None,
     ) -> None:
         self.basis, self.starts, self.shifts, self.used = basis, starts, shifts, used
-        self.share_removed = share_removed
+        self.share_removed = share_removed if debias else 0.0
         in_sample = used.reshape(len(shifts), 1, -1)
         self.mask = basis.new_tensor(in_sample)
         self.n_samples, n_controls = self.mask.sum(-1, True), sum_of_squares(basis).sum(-1)[..., None, None, None]

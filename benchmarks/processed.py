@@ -47,6 +47,7 @@ def interpolated(
     every: int | None = None,
     share: float = 0.3,
     decimals: int = 15,
+    filled_forward: bool = False,
     **keywords,
 ) -> Records:
     ds, steps = pair(rng, **keywords), np.arange(N_STEPS)
@@ -55,6 +56,9 @@ def interpolated(
     ds = ds.isel(time=slice(kept[0], kept[-1] + 1)).assign(
         {name: ("time", curve(steps[kept[0] : kept[-1] + 1]).round(decimals))}
     )
+    if filled_forward:
+        held = interp1d(kept, ds[name].values[kept - kept[0]], "previous")(steps[kept[0] : kept[-1] + 1])
+        return ds, ds.assign({name: ("time", held, {"fill_method": "ffill"})})
     measured = ds.time.values[kept - kept[0]]
     if every:
         return ds, ds.sel(time=measured)
@@ -128,7 +132,7 @@ CASES: dict[str, Callable[[Rng], Records]] = {
     "responder linear between 30% of the steps": interpolated,
     "the same, monthly and rounded to 0.01": partial(interpolated, step="MS", decimals=2),
     "the same, with an AR(2) driver": partial(interpolated, memory=(1, -1.3, 0.5)),
-    "the same, but filled forward": partial(interpolated, kind="previous", memory=(1, -1.3, 0.5)),
+    "the same, advised to fill it forward": partial(interpolated, filled_forward=True, memory=(1, -1.3, 0.5)),
     "responder linear over gaps in 20% of the steps": partial(interpolated, share=0.8),
     "responder a spline through every 4th step": partial(interpolated, kind="spline", every=4),
     "responder the nearest of every 4th step": partial(interpolated, kind="nearest", every=4),

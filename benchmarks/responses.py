@@ -20,7 +20,7 @@ MATRICES = {
     "an oscillator: c' = 0.93c − 0.15e; e' = 0.93e + 0.15c": [[0.93, -0.15], [0.15, 0.93]],
     "c' = 0.8c + 0.4g; e' = 0.8e + 0.3c + 0.5g; g' = 0.9g is given": [[0.8, 0, 0.4], [0.3, 0.8, 0.5], [0, 0, 0.9]],
 }
-PARTS, N_SYSTEMS = ("response", "direct", "mediated"), 8
+PARTS, N_SYSTEMS = ("response", "direct", "mediated"), 6
 POOLED = [[0.7, 0], [0.4, 0.6]]
 #: The numbers of runs, of steps and of copies of each run; and n_lags.
 ENSEMBLES = {
@@ -214,21 +214,18 @@ def unlinked(pool, n_trials: int) -> None:
 def _shapes(trial: int) -> list[float]:
     rng, one = np.random.default_rng(trial), {"cause": "cause", "effect": "effect", "time_shifts": 1, "seed": trial}
     field, pattern = planted_pattern(rng)
-    chain = linear_system([[0.7, 0, 0], [0, 0.6, 0.5], [0.5, 0, 0.6]], rng, correlation=0)
     with silenced():
         even = xkausal.causal_response(cases.pair(cases.quadratic)(rng).squeeze(), **one, amplitudes=[-2, 2])[
             "response"
         ]
-        maps = [xkausal.causal_response(field, **one, over="cause", observable=kind) for kind in ("rff", "mlp", "cnn")]
-        split = xkausal.causal_response(chain, "cause", "effect", through="third", seed=trial)
+        maps = [xkausal.causal_response(field, **one, over="cause", observable=kind) for kind in ("auto", "mlp", "cnn")]
     correlations = [np.corrcoef(item["response"].values.ravel(), pattern.ravel())[0, 1] for item in maps]
-    return [*even.values.ravel(), *correlations, 100 * float((split["direct_p_value"] > 0.05).mean())]
+    return [*even.values.ravel(), *correlations]
 
 
 def shapes(pool, n_trials: int) -> None:
     titles = [f"e' = 0.6e + 0.35(c² − 1) at amplitude {level}; the truth is 1.4" for level in ("−2", "+2")]
     titles += [f"correlation of the sensitivity with a planted dipole, {kind}" for kind in ("default", "MLP", "CNN")]
-    titles.append("chain c → m → e: % of the shifts 1 to 12 whose direct interval covers 0")
     values = np.transpose(list(pool.map(_shapes, range(n_trials))))
     rows = [
         [title, *(f"{x:.2f}" for x in (row.mean(), row.min(), row.max()))]
@@ -260,4 +257,13 @@ def published(pool, n_trials: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, known=(known, 500), unlinked=(unlinked, 200), shapes=(shapes, 30), published=(published, 1))
+    run_parts(
+        __doc__,
+        known=(known, 500),
+        unlinked=(unlinked, 200),
+        mediation=(mediation, 300),
+        members=(members, 1000),
+        sources=(sources, 200),
+        shapes=(shapes, 30),
+        published=(published, 1),
+    )

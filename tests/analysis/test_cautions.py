@@ -71,16 +71,23 @@ def test_a_processed_series_warns_and_the_advice_works(title, message):
     assert processed.outcome(records[0][1], "driver", "responder") == (True, False)
 
 
-@pytest.mark.parametrize("title", ["the same, but filled forward", None])
+@pytest.mark.parametrize("title", ["the same, advised to fill it forward", None])
 def test_a_cause_that_holds_only_its_past_is_harmless(title):
     def record(rng):
         if title:
-            return processed.CASES[title](rng)[0]
+            return processed.CASES[title](rng)[1]
         ds = processed.pair(rng)
         return ds.assign(responder=ds.responder.rolling(time=5, min_periods=1).mean())
 
     outcomes = [processed.outcome(record(np.random.default_rng(seed)), "responder", "driver") for seed in range(8)]
     assert sum(is_significant for is_significant, _ in outcomes) <= 1
+
+
+def test_filling_forward_excuses_a_cause_and_no_effect(rng):
+    _, held = processed.interpolated(rng, filled_forward=True)
+    assert np.isfinite(held.kausal.causal_measure("responder", "driver", time_shifts=1))
+    with pytest.warns(xkausal.KausalWarning, match="'responder' seems to be interpolated"):
+        held.kausal.causal_measure("driver", "responder", time_shifts=1)
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 300}])

@@ -126,6 +126,6 @@ def test_errors_advise_it_where_it_works():
     with pytest.raises(ValueError, match=r"300 usable steps .* one full year"):
         ds.isel(time=slice(300)).kausal.causal_measure("x", "y", anomalies="harmonic")
     with pytest.raises(ValueError, match=r"anomalies='harmonic' needs dates within the year.* 1 year"):
-        ds.assign_coords(time=np.arange(1650, 2015)).kausal.causal_measure("x", "y", anomalies="harmonic")
+        ds.assign_coords(time=np.arange(1700, 2065)).kausal.causal_measure("x", "y", anomalies="harmonic")
     with pytest.raises(ValueError, match="Unknown method 'fourier'"):
         xkausal.anomalies(ds, method="fourier")

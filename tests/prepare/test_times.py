@@ -377,7 +377,7 @@ def test_the_advice_on_duplicates_works(ds):
 
 def test_only_an_analysis_offers_to_keep_the_cycle():
     short = series(MONTHS[:15])
-    with pytest.raises(ValueError, match=r"Use a longer period\.$"):
+    with pytest.raises(ValueError, match=r"Use a longer period, or pass method='harmonic' [^=]*\.$"):
         short.kausal.index()
     with pytest.raises(ValueError, match="anomalies=False"):
         short.kausal.causal_measure(short**2)

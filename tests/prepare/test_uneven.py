@@ -46,7 +46,9 @@ def test_the_advice_finds_the_link_and_not_its_reverse(clock, sparse, as_table):
     def followed(cause, effect):
         names = {"cause": given(cause), "effect": given(effect), "even": CLOCKS[clock][0][::4]}
         names |= {"paired": eval(pair, dict(names)), "step": 4 * CLOCKS[clock][1]}
-        return p_value(eval(f"paired{thin}", names), eval(f"effect{thin}", names))
+        cause = eval(f"paired{thin}", names)
+        eval("cause" + re.search(r"\.attrs\.update\(.*?\)", str(error.value))[0], {"cause": cause})
+        return p_value(cause, eval(f"effect{thin}", names))
 
     trials = [records(seed, clock, sparse) for seed in range(20)]
     assert sum(followed(responder, driver) <= 0.05 for driver, responder in trials) <= 3

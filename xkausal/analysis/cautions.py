@@ -12,7 +12,7 @@ from xkausal._checks import warn
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import warn_if_lead_differs
 from xkausal.significance.pitfalls import same_step_share, smoothing
-from xkausal.significance.processing import HELD_UNEVENLY, interpolation, resets
+from xkausal.significance.processing import HELD, HELD_UNEVENLY, interpolation, resets
 
 # A same-step link counts as dominant from this share of the error, and this many times the lagged share.
 _LEAST_SHARE, _DOMINANCE = 0.2, 3.0
@@ -29,11 +29,11 @@ _SMOOTHED = (
 )
 _INTERPOLATED = (
     "{name} seems to be interpolated in time ({how}). An interpolated cause holds the future, and an interpolated "
-    "effect hides its own present. Either gives false links. Keep only the times at which it was measured, in every "
-    "variable: ds.sel({dim}=measured). If those are uneven, take .kausal.anomalies() first where there are seasons, "
-    "then .drop_vars('{dim}'), oldest first, and pass time_dim='{dim}', so that a step is one sample. Means over bins "
-    "give false links of their own. If it is only the cause and repeats its last measurement, as .ffill() does, it is "
-    "harmless."
+    "effect hides its own present. Either gives false links, and so do means over bins. As the cause, let it repeat "
+    "its last measurement, as .ffill() does, and say so with .attrs.update(fill_method='ffill'). Otherwise keep only "
+    "the times at which it was measured, in every variable: ds.sel({dim}=measured). If those are uneven, take "
+    ".kausal.anomalies() first where there are seasons, then .drop_vars('{dim}'), oldest first, and pass "
+    "time_dim='{dim}', so that a step is one sample."
 )
 _TOTAL = (
     "{name} seems to be a running total ({how}). A series that responds to it can then pass for its cause. Pass the "
@@ -44,34 +44,39 @@ _TOTAL = (
 
 def warn_about_the_pair(study: Study) -> None:
     """For one cause and one effect."""
-    warn_if_smoothed(study, (1, 0))
+    warn_if_processed(study, (1, 0), only_cause=1)
     effect, cause = (group.fields[0].selection for group in study.variables[:2])
     warn_if_lead_differs(cause, effect, study.options.shifts)
 
 
-def warn_if_smoothed(study: Study, indices: Iterable[int]) -> None:
-    """Or processed in another way that makes false links. Each variable gets one warning at most."""
+def warn_if_processed(study: Study, indices: Iterable[int], *, only_cause: int | None = None) -> None:
+    """In a way that makes false links. Each variable gets one warning at most."""
     for index in indices:
-        if message := _processing(study, index):
+        if message := _processing(study, index, index == only_cause):
             warn(message)
 
 
-def _processing(study: Study, index: int) -> str | None:
+def _processing(study: Study, index: int, is_cause: bool) -> str | None:
     fields = study.variables[index].fields
     for field in fields:
         if declared := field.selection.variable.attrs.get("time_smoothing"):
             return _SMOOTHED.format(name=field.name, how=declared)
     if not study.protocol.standardises:
         return None
-    raws, perhaps = [_on_every_step(field.raw, study.times.steps) for field in fields], None
+    # Gaps are shortened, so that a huge one does not fill the memory.
+    steps = np.append(0, np.cumsum(np.diff(study.times.steps).clip(max=len(study.times.steps))))
+    raws, perhaps = [_on_every_step(field.raw, steps) for field in fields], None
     for field, raw in zip(fields, raws, strict=True):
         names, how = {"name": field.name, "dim": field.selection.time.dim}, _in_enough_cells(interpolation, raw)
+        attrs = field.selection.variable.attrs
+        # The values cannot tell the last measurement from the nearest one, which holds the future.
+        if how in (HELD, HELD_UNEVENLY) and is_cause and attrs.get("fill_method") == "ffill":
+            return None
         if how and how != HELD_UNEVENLY:
             return _INTERPOLATED.format(**names, how=how)
-        attrs = field.selection.variable.attrs
         is_declared = any(_ACCUMULATED.search(str(attrs.get(key))) for key in _DESCRIPTIONS)
         if (starts := _in_enough_cells(partial(resets, declared=is_declared), raw)) is not None:
-            return _TOTAL.format(**names, how=_when_reset(study, starts))
+            return _TOTAL.format(**names, how=_when_reset(study, steps, starts))
         # A running mean of rain also repeats values, so that is ruled out first.
         perhaps = perhaps or (how and _INTERPOLATED.format(**names, how=how))
     how = smoothing(study.series(index), study.sampling, raws[0])
@@ -80,8 +85,8 @@ def _processing(study: Study, index: int) -> str | None:
 
 def _on_every_step(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """With NaN in the gaps."""
-    regular = np.full((steps[-1] - steps[0] + 1, *values.shape[1:]), np.nan)
-    regular[steps - steps[0]] = values
+    regular = np.full((steps[-1] + 1, *values.shape[1:]), np.nan)
+    regular[steps] = values
     return regular
 
 
@@ -91,10 +96,10 @@ def _in_enough_cells(detect: Callable[[np.ndarray], _Sign | None], raw: np.ndarr
     return next(itertools.islice(signs, (raw.shape[-1] - 1) // 3, None), None)
 
 
-def _when_reset(study: Study, starts: np.ndarray) -> str:
+def _when_reset(study: Study, steps: np.ndarray, starts: np.ndarray) -> str:
     if len(starts) == 0:
         return "it is never reset"
-    times = np.searchsorted(study.times.steps, study.times.steps[0] + starts[:_MAX_NAMED])
+    times = np.searchsorted(steps, starts[:_MAX_NAMED])
     period = np.gcd.reduce(np.diff(starts))
     every = f" every {period} steps" if period > 1 and len(starts) > 2 * _MAX_NAMED else ""
     return f"it is reset{every}, as at {', '.join(map(study.times.text, times))}"

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xkausal._checks import one_of, warn
 from xkausal._runtime import tasks
-from xkausal.analysis.cautions import largest_significant, warn_if_same_step, warn_if_smoothed
+from xkausal.analysis.cautions import largest_significant, warn_if_processed, warn_if_same_step
 from xkausal.analysis.graph_responses import has_mean, pair_responses
 from xkausal.analysis.keywords import GraphOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
@@ -115,7 +115,7 @@ def causal_graph(
     settings = replace(options.settings(), direct=paths != "all")
     study = Study(groups, options, options.shifts, settings, n_effects=len(nodes))
     pairs = [(cause, effect) for effect, cause in itertools.permutations(range(len(nodes)), 2)]
-    warn_if_smoothed(study, range(len(nodes)))
+    warn_if_processed(study, range(len(nodes)))
     plan = plan_surrogates(study, pairs, many=paths != "all")
     test = WholeTest(study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan)
     series = move([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))

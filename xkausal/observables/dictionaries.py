@@ -149,7 +149,8 @@ class Fourier(Dictionary):
         blocks = [torch.cat(powers, dim=-2)] if powers else []
         blocks.append(waves(self.of_state @ history[0]))
         if self.of_history is not None:
-            blocks.append(waves(self.of_history @ torch.cat(list(history[:2]), dim=-2)))
+            depth = self.of_history.shape[-1] // history[0].shape[-2]
+            blocks.append(waves(self.of_history @ torch.cat(list(history[:depth]), dim=-2)))
         return blocks
 
     def joint(self, state: Tensor, causes: Tensor) -> Tensor:

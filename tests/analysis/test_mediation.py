@@ -65,3 +65,11 @@ def test_a_map_is_split_cell_by_cell(simulated):
     for name in own:
         np.testing.assert_allclose(mapped[name][:, 1, 0], own[name], rtol=1e-4, atol=1e-9)
     assert (mapped.mediated_q_value >= mapped.mediated_p_value).all()
+
+
+def test_an_inert_mediator_that_shares_a_nonlinear_link_passes_nothing_on(rng):
+    cause, mediator, effect = rng.standard_normal((3, 2000))
+    variables = {"cause": cause, "m": mediator + np.roll(cause, 1) ** 2, "effect": effect + np.roll(cause, 2) ** 2}
+    ds, options = xr.Dataset({k: ("time", v) for k, v in variables.items()}), {"observable": "polynomial", "n_lags": 2}
+    result = ds.kausal.causal_response(*NAMES, through="m", time_shifts=2, amplitudes=2, **options).squeeze()
+    np.testing.assert_allclose([result.direct, result.mediated], [4, 0], atol=0.4)

@@ -140,11 +140,11 @@ def _mediator_paths(
     """For shifts 1, 2, ...: the mediator's steps after the cause. Each is a cause in its turn, given the true one."""
     mediator, longest = _shared(state[-1]), max(model.shifts)
     others = [*state[:-1], _leading(cause[:n_linear], samples.sizes([longest])[0])]
-    present = [*others, cause[n_linear:]]
+    others += [cause[n_linear:]] if len(cause) > n_linear else []
     paths = [MediatorPath.empty(mediator, len(samples.starts))]
     for first in range(1, longest, _SHIFTS_AT_ONCE):
         lags = list(range(first, min(first + _SHIFTS_AT_ONCE, longest)))
-        basis, _ = _basis(model, samples, lags, mediator, len(mediator), others, present, is_whole=True)
+        basis, _ = _basis(model, samples, lags, mediator, len(mediator), others, others, is_whole=True)
         for lag in lags:
             paths.append(paths[-1].extended(samples.projection(basis, mediator, [lag]), samples.targets(effect, [lag])))
     return paths

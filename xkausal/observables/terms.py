@@ -190,7 +190,9 @@ def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budge
     """For a response. It seldom has cosines for drift, so it can have longer averages."""
     # In a member of a few years, the climatology ties each value to that of the year before.
     most_lags = min(constants.MOST_LAGS, sampling.n_times // _TIMES_PER_CONTROL_SPAN)
-    return _within(budget, _state_blocks(sizes, sampling, n_recent, _TIMES_PER_CONTROL_SPAN, most_lags))
+    # Long averages of many series seem to predict the cause even where they do not, and then bias the response.
+    times_per_span = _TIMES_PER_CONTROL_SPAN * sum(min(size, constants.N_LEADING) for size in sizes)
+    return _within(budget, _state_blocks(sizes, sampling, n_recent, times_per_span, most_lags))
 
 
 def make_terms(blocks: Sequence[Block], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:

@@ -75,3 +75,27 @@ def test_masks_that_cannot_be_used(switched):
         for x in (same, same & (switched.on | True))
     )
     xr.testing.assert_equal(*results)
+
+
+@pytest.mark.parametrize(("step", "n_times", "slope"), [("MS", 228, 1), ("YS", 130, 1), ("YS", 130, 0)])
+def test_members_with_their_own_trends_or_means_make_no_link(rng, step, n_times, slope):
+    own = rng.standard_normal((20, 1)) * (np.linspace(-1, 1, n_times) if slope else 3)
+    ds = xr.Dataset({name: (("member", "time"), rng.standard_normal((20, n_times)) + own) for name in NAMES})
+    ds["time"] = xr.date_range("1900", periods=n_times, freq=step)
+    for n_lags in (0, "auto"):
+        assert abs(ds.kausal.causal_response(*NAMES, time_shifts=3, n_lags=n_lags, **BY_MEMBER).response) < 0.06
+    assert ds.kausal.causal_measure(*NAMES, time_shifts=3, relative=True, **BY_MEMBER) < 0.003
+
+
+def test_short_members_share_a_trend_unless_they_differ():
+    ds = responses.ensemble(responses.POOLED, np.random.default_rng(0), 400, 12) + xr.DataArray(range(12), dims="time")
+    ds["time"] = xr.date_range("1900", periods=12, freq="MS")
+    options, truth = {"time_shifts": 2, "anomalies": False, **BY_MEMBER}, responses.true_response(responses.POOLED, [2])
+    np.testing.assert_allclose(ds.kausal.causal_response(*NAMES, **options).response, truth, atol=0.06)
+    own = ds.kausal.causal_response(*NAMES, standardize=True, **options).response
+    graph = ds.kausal.causal_graph(paths="all", n_permutations=39, **options)
+    np.testing.assert_allclose(graph.response.sel(cause="cause", effect="effect"), own, rtol=1e-5)
+    with pytest.warns(xkausal.KausalWarning, match="With detrend=True"):
+        ds.kausal.causal_response(*NAMES, detrend=True, **options)
+    with pytest.warns(xkausal.KausalWarning, match="differ in their means or trends"):
+        (ds + 0.05 * ds.member * ds.time.dt.month).kausal.causal_response(*NAMES, **options)

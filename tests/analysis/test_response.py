@@ -211,3 +211,20 @@ def test_a_graph_gives_components_no_sign(components):
     link = components.kausal.causal_graph(["rmm", "effect"], time_shifts=1).sel(cause="rmm", effect="effect").squeeze()
     assert link.q_value < 0.05
     assert (link.response.isnull(), link.coefficient.isnull(), link.sign) == (True, True, 0)
+
+
+def test_a_graph_standardises_over_the_dates_in_use(system):
+    ds, options = system.assign(effect=system.effect * system.time.dt.month), {"months": "OND", "time_shifts": [1, 2]}
+    own = ds.kausal.causal_response(*NAMES, given="third", standardize=True, **options).response
+    graph = ds.kausal.causal_graph(n_permutations=39, **options)
+    np.testing.assert_allclose(graph.response.sel(cause="cause", effect="effect"), own, rtol=1e-5)
+
+
+def test_a_graph_reports_a_node_that_the_others_determine(system):
+    with pytest.warns(xkausal.KausalWarning, match="'sum'.* determined by the others"):
+        system.assign(sum=system.cause + system.third).kausal.causal_graph(time_shifts=1, n_permutations=39)
+
+
+def test_a_graph_with_one_state_at_a_longer_shift(system):
+    graph = system.kausal.causal_graph(n_lags=1, time_shifts=2, n_permutations=39)
+    assert graph.p_value.sel(cause="third", effect="effect") <= 0.05

@@ -12,7 +12,7 @@ from xkausal._sampling import Sampling
 from xkausal.koopman import fixed_design
 from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
 from xkausal.observables.terms import Past
-from xkausal.significance.choice import independent_members
+from xkausal.significance.members import independent_members
 
 NAMES = ("cause", "effect")
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
-from xkausal.analysis.regression import Regression, as_series, leading_eofs
+from xkausal.analysis.regression import Regression, as_series, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
 from xkausal.koopman.model import Inputs, move
 from xkausal.koopman.response import TooFewSamplesError
@@ -23,8 +24,13 @@ def has_mean(study: Study, index: int) -> bool:
     return bool(len(group.fields) > 1 or study.area_mean(index).var() >= 1e-12 * group.fields[0].variance)
 
 
-def pair_responses(study: Study, kept: list[int], means: np.ndarray, n_nodes: int) -> np.ndarray:
+def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
     """(cause, effect, shift), in standard deviations. `kept` are the nodes and the given variables."""
+    if study.has_short_members:
+        # A regression lets short members share a trend. The tests have given their warnings already.
+        groups = [[field.selection for field in group.fields] for group in study.variables]
+        with collected_warnings():
+            study = Study(groups, study.options, [1], whole_fields=False, is_regression=True)
     study = study.with_settings(replace(study.settings, observable="auto", direct=False))
     sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
     held = move([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
@@ -34,16 +40,18 @@ def pair_responses(study: Study, kept: list[int], means: np.ndarray, n_nodes: in
     held = [leading_eofs(item, count) for item in held]
 
     nodes = [node for node in range(n_nodes) if has_mean(study, node)]
-    standardised = means / means.std(1, keepdims=True).clip(1e-300)
-    shared, calls = tasks.share((held, standardised)), []
+    means = np.stack([study.area_mean(index) for index in range(n_nodes)])
+    shared, calls = tasks.share((held, means)), []
     for cause in nodes:
-        regression = Regression(study.settings, sampling, shifts, *as_series(study, standardised[cause]), [])
+        regression = Regression(study.settings, sampling, shifts, *as_series(study, means[cause]), [])
         calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
     responses = np.full((n_nodes, n_nodes, len(shifts)), np.nan)
     with tasks.progress_bar(study.options.progress, "Responses") as advance:
         for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
             responses[cause] = row[:n_nodes]
-    return responses[..., [shifts.index(shift) for shift in study.options.shifts]]
+    of_cause, of_effect = (np.column_stack([means[:, rows].std(1) for rows in side]) for side in rows_in_use(study))
+    ratios = of_cause[:, None] / of_effect.clip(1e-300)
+    return responses[..., [shifts.index(shift) for shift in study.options.shifts]] * ratios
 
 
 def _of_cause(

@@ -83,6 +83,14 @@ def respond(regression: Regression, values: np.ndarray) -> np.ndarray:
     return np.stack([regression.run(cell) for cell in cells])
 
 
+def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
+    """The cause's and the effect's, for each shift. With months or when, only their spread and range count."""
+    if study.sampling.is_target is None:
+        return [[slice(None)] * len(study.options.shifts)] * 2
+    pairs = [study.sampling.pairs(shift, 1) for shift in study.options.shifts]
+    return [[item.rows(end * item.shift)[item.counted.ravel()] for item in pairs] for end in (0, 1)]
+
+
 def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
     values = torch.as_tensor(series - series.mean())
     inputs = HeldOut().series_inputs(study.settings, values[:, None])

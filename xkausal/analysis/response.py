@@ -14,10 +14,18 @@ from xkausal.analysis.cells import over_cells
 from xkausal.analysis.keywords import ResponseOptions, with_options
 from xkausal.analysis.labels import provenance
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.regression import Regression, as_pattern, as_series, mediator_inputs, require_distinct, respond
+from xkausal.analysis.regression import (
+    Regression,
+    as_pattern,
+    as_series,
+    mediator_inputs,
+    require_distinct,
+    respond,
+    rows_in_use,
+)
 from xkausal.analysis.response_labels import by_component, labelled_response
 from xkausal.analysis.roles import select_roles
-from xkausal.analysis.study import Study
+from xkausal.analysis.study import LONG_MEMBER, Study
 from xkausal.koopman.contrasts import Cause
 from xkausal.koopman.model import Inputs, move
 from xkausal.observables.resolve import describe
@@ -117,6 +125,7 @@ def causal_response(
     n_given = len(groups) - 2 - (through is not None)
     study = Study(groups, options, options.shifts, whole_fields=False, maps_back=bool(mapped), is_regression=True)
     warn_about_the_pair(study)
+    _warn_if_members_are_levelled(study)
     require_distinct(study, n_given)
 
     given = [study.inputs(2 + index) for index in range(n_given)]
@@ -142,9 +151,25 @@ def causal_response(
         attrs["marginal_design"] = "the last 2 states, a line, and the distributed lags that predict the cause"
     if study.settings.holds_line:
         attrs["member_trend"] = "one line for all members is held fixed"
+    if mapped and field.selection.has_components and field.selection.grid.ndim == 1:
+        attrs["component_dim"] = str(field.selection.grid.dims[0])
     if mediator:
         attrs["mediation"] = "sequential regressions"
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)
+
+
+def _warn_if_members_are_levelled(study: Study) -> None:
+    removal, n_times = study.removal, len(study.times.steps)
+    is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and study.settings.n_lags > 0
+    if is_biased and (removal.own_means or removal.detrend):
+        why, way_out = "With detrend=True", "Leave it out"
+        if removal.own_means:
+            why = "Since they differ in their means or trends"
+            way_out = "Subtract each member's mean and trend as a longer run gives them"
+        warn(
+            f"{why}, the members of {study.variables[0].fields[0].name} each lose their own line or mean. In {n_times} "
+            f"steps that weakens the response at all but the first shifts. {way_out}, or rely on the first shifts."
+        )
 
 
 def _is_split(field: CleanedField, options: Options, *, can_split: bool) -> bool:
@@ -182,12 +207,7 @@ def _slopes(
 ) -> np.ndarray:
     """The fields of `Slopes`, each (part, amplitude, shift, cell). `mapped` is the variable that the cells are of."""
     options, (field,), leading = study.options, study.variables[mapped].fields, cause.series[0].cpu().numpy()
-    # With months or when, the spread and the range that count are those of the dates in use.
-    restricted = study.sampling.is_target is not None
-    pairs = [study.sampling.pairs(shift, 1) for shift in options.shifts]
-    cause_rows, effect_rows = (
-        [p.rows(end * p.shift)[p.counted.ravel()] if restricted else slice(None) for p in pairs] for end in (0, 1)
-    )
+    restricted, (cause_rows, effect_rows) = study.sampling.is_target is not None, rows_in_use(study)
     unit = float(np.concatenate([leading[rows] for rows in cause_rows]).std()) if standardize else 1.0
     if levels:
         _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.variables[1].fields[0].name)

@@ -25,9 +25,10 @@ from xkausal.observables.base import Image
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.significance.choice import independent_members
+from xkausal.significance.members import differ_in_level, independent_members
 
-_TIMES_FOR_OWN_TREND = 240
+# The mean and trend of a shorter member are mostly its own weather, and removing them biases a response.
+LONG_MEMBER = 240
 
 
 class Study:
@@ -62,14 +63,12 @@ class Study:
         self._is_target = target_times(options, self.times, aligner.with_members)
         if self.sampling.has_member_masks and not (is_regression or self.protocol.has_fixed_design(self.settings)):
             raise ValueError(
-                "when differs between the members, and only the default estimator and causal_response take that. Pass "
-                f"one mask for all, such as when.all({options.member_dim!r}), or in a test leave out n_lags, "
-                "regressor and protocol."
+                "when differs between the members, which forecasts, the ridge estimator and protocol='paper' cannot "
+                f"take. Pass one mask for all, such as when.all({options.member_dim!r}), or in a test leave out "
+                "n_lags, regressor and protocol."
             )
         self.removal = _removal(options, self.times)
-        # A line through a short member is mostly its own weather, and taking that out biases a response.
-        is_short = self.n_members > 1 and len(self.times.steps) < _TIMES_FOR_OWN_TREND
-        if is_regression and is_short and options.detrend == "auto" and self.removal.detrend:
+        if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
         cycle = replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
         self._share_removed = cycle.share_removed
@@ -82,7 +81,32 @@ class Study:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
         self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
+        wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False
+        if self.n_members > 1 and (
+            is_regression or (wants_anomalies and self.protocol.has_fixed_design(self.settings))
+        ):
+            self._level_members()
         self._count_members(n_effects)
+
+    @property
+    def has_short_members(self) -> bool:
+        return self.n_members > 1 and len(self.times.steps) < LONG_MEMBER
+
+    def _level_members(self) -> None:
+        """Members that differ in their means or trends would make a link between any two variables."""
+        has_trend, has_means = self.settings.holds_line, not self.removal.seasonal
+        if not has_trend and not has_means:
+            return
+        means = np.column_stack([self.area_mean(index) for index in range(len(self.variables))])
+        series = means.reshape(len(self.times.steps), self.n_members, -1)
+        if not differ_in_level(series, replace(self.sampling, is_target=None), or_trend=has_trend):
+            return
+        terms = np.vander(self.times.steps.astype(float), 1 + has_trend)
+        for group in self.variables:
+            for field in group.fields:
+                field.remove_from_each_member(terms)
+        self.removal = replace(self.removal, detrend=self.removal.detrend or has_trend, own_means=True)
+        self.settings = replace(self.settings, holds_line=False)
 
     def _count_members(self, n_effects: int) -> None:
         is_sized = self._is_regression or (self.protocol.standardises and self.settings.distributed_lags)

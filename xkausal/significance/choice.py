@@ -49,20 +49,6 @@ def _members_differ(values: np.ndarray) -> bool:
     return values.shape[1] >= FEWEST_MEMBERS and values.var(1).mean() > 0.1 * values.var((0, 1)).mean()
 
 
-def independent_members(values: np.ndarray) -> int:
-    """How many unrelated members hold as much as these J do: J / (1 + (J − 1) r²).
-
-    r is the mean correlation between members' changes from step to step. It is averaged before it is squared,
-    since any two short members correlate by chance.
-    """
-    changes, n_members = np.diff(values, axis=0), values.shape[1]
-    if n_members == 1 or not changes.any():
-        return 1
-    # (J − 1) r, since the variance of a sum of J members is 1 + (J − 1) r times the sum of their variances.
-    shared = np.square(changes.sum(1)).sum() / np.square(changes).sum() - 1
-    return round(n_members / (1 + shared**2 / (n_members - 1)))
-
-
 def drifts(values: np.ndarray, sampling: Sampling) -> bool:
     """Whether a series is mostly one slow curve, or swings past its mean too seldom to have a distribution."""
     if np.count_nonzero(np.diff(values[..., 0] > 0, axis=0)) < _MIN_CROSSINGS * values.shape[1]:

@@ -75,6 +75,11 @@ def remove_cycle(
     return departures.reshape(raw.shape), Removal(variance, alive, int(holes.sum()), bits)
 
 
+def remove_from_each_member(values: np.ndarray, _: None, basis: np.ndarray) -> tuple[np.ndarray, None]:
+    """`basis` is orthonormal, (time, term)."""
+    return values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1), None
+
+
 class View(NamedTuple):
     """Which of a block's cells are usable, and their share of the field's area."""
 

@@ -134,6 +134,10 @@ class CleanedField:
             ]
         )
 
+    def remove_from_each_member(self, terms: np.ndarray) -> None:
+        """The fit of (time, term) values, after `finish`."""
+        self.store.transform(blocks.remove_from_each_member, [None] * len(self.store.blocks), np.linalg.qr(terms)[0])
+
     def area_mean(self) -> np.ndarray:
         return self.store.total(blocks.area_sum, self.views)
 

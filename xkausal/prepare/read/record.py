@@ -27,6 +27,8 @@ class CycleRemoval:
     seasonal: bool | str
     detrend: bool
     base_period: BasePeriod | None
+    #: Whether each member was found to need its own mean taken out.
+    own_means: bool = False
 
     def plan(self, axis: TimeAxis, indices: np.ndarray) -> Cycle:
         return Cycle.plan(
@@ -41,6 +43,7 @@ class CycleRemoval:
 
     def __str__(self) -> str:
         cycle = {True: "seasonal cycle", "diurnal": "daily cycle", "harmonic": "harmonics"}.get(self.seasonal)
+        cycle = cycle or ("each member's mean" if self.own_means else None)
         return ", ".join(filter(None, [cycle, "linear trend" if self.detrend else None])) or "nothing"
 
 

@@ -1,0 +1,54 @@
+"""How alike the members of an ensemble are. NumPy only."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from xkausal._sampling import Sampling
+
+# The members' own terms must pass this level, and explain this many times what chance does.
+_LEVEL, _OVER_CHANCE = 0.001, 2.0
+# Removing a mean, or a line, lowers the persistence of T steps by up to this much over T (Levin, Lin and Chu 2002).
+_LOST_PERSISTENCE = (3.0, 7.5)
+
+
+def independent_members(values: np.ndarray) -> int:
+    """How many unrelated members hold as much as these J do: J / (1 + (J − 1) r²).
+
+    r is the mean correlation between members' changes from step to step. It is averaged before it is squared,
+    since any two short members correlate by chance.
+    """
+    changes, n_members = np.diff(values, axis=0), values.shape[1]
+    if n_members == 1 or not changes.any():
+        return 1
+    # (J − 1) r, since the variance of a sum of J members is 1 + (J − 1) r times the sum of their variances.
+    shared = np.square(changes.sum(1)).sum() / np.square(changes).sum() - 1
+    return round(n_members / (1 + shared**2 / (n_members - 1)))
+
+
+def differ_in_level(series: np.ndarray, sampling: Sampling, *, or_trend: bool) -> bool:
+    """Whether the members of any of the (time, member, series) have means of their own, or also trends.
+
+    A short member's mean is mostly its weather. So they must differ by more than an autoregression within the members
+    explains, both of the series alone and of all together.
+    """
+    alone = [_beyond_memory(one, sampling, or_trend) for one in np.split(series, series.shape[-1], axis=-1)]
+    return bool((np.concatenate(alone) & _beyond_memory(series, sampling, or_trend)).any())
+
+
+def _beyond_memory(series: np.ndarray, sampling: Sampling, or_trend: bool) -> np.ndarray:
+    pairs, (_, n_members, n_series) = sampling.pairs(0, 3), series.shape
+    if len(pairs.times) < 4 or len(pairs) < 8 * n_series:
+        return np.zeros(n_series, dtype=bool)
+    slow = np.linalg.qr(np.vander(sampling.steps[pairs.times].astype(float), 1 + or_trend, increasing=True))[0]
+    critical = max(_OVER_CHANCE, chdtri(n_members - 1, _LEVEL) / (n_members - 1))
+    apart = series - series.mean(1, keepdims=True)
+    lagged = np.concatenate([apart[pairs.times - lag] for lag in range(3)], axis=-1)
+    own = np.tensordot(slow.T, lagged, 1)
+    present, past = np.split((lagged - np.tensordot(slow, own, 1)).reshape(len(pairs), -1), [n_series], axis=1)
+    slopes = np.linalg.lstsq(past, present, rcond=None)[0]
+    noise = np.square(present - past @ slopes).sum(0) / (len(slow) - slow.shape[1])
+    # Each mode of the autoregression is taken to be as persistent as so short a record allows.
+    roots, modes = np.linalg.eig(slopes[:n_series] + slopes[n_series:])
+    decay = (1 - roots) * (1 - _LOST_PERSISTENCE[or_trend] / len(slow) / np.abs(1 - roots).clip(1e-9)).clip(0)
+    innovations = (own[..., :n_series] @ (modes * decay) @ np.linalg.pinv(modes)).real
+    return (np.square(innovations).sum(1).max(0) > critical * noise) & (noise > 0)

@@ -99,7 +99,9 @@ class Study:
             return
         means = np.column_stack([self.area_mean(index) for index in range(len(self.variables))])
         series = means.reshape(len(self.times.steps), self.n_members, -1)
-        if not differ_in_level(series, replace(self.sampling, is_target=None), or_trend=has_trend):
+        if not differ_in_level(
+            series, replace(self.sampling, is_target=None), or_trend=has_trend or self.removal.detrend
+        ):
             return
         terms = np.vander(self.times.steps.astype(float), 1 + has_trend)
         for group in self.variables:

@@ -33,8 +33,12 @@ def interpolation(values: np.ndarray) -> str | None:
     strided = [_joined(values[::stride]) for stride in (1, 3, 9)]
     if held := _held(strided[0]):
         return held
+    # Whole °F stored in tenths of a °C are rounded more coarsely than their digits show.
+    # The median gap between values would hide sparse filling, and one stray value would set the least.
+    levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
+    spacing = float(np.quantile(np.diff(levels), 0.1)) if len(levels) > 1 and np.median(counts) > 1 else 0.0
     for order, shape in ((2, "straight lines"), (4, "cubic pieces")):
-        if any(_has_pieces(series, order) for series in strided):
+        if any(_has_pieces(series, order, spacing) for series in strided):
             return f"it runs in {shape}"
     return None
 
@@ -44,7 +48,7 @@ def _joined(values: np.ndarray) -> np.ndarray:
     return np.pad(values.astype(float), ((0, 1), (0, 0)), constant_values=np.nan).T.ravel()
 
 
-def _has_pieces(series: np.ndarray, order: int) -> bool:
+def _has_pieces(series: np.ndarray, order: int, least_unit: float) -> bool:
     slopes = np.diff(series, order - 1)
     differences, sizes = np.abs(np.diff(slopes)), np.abs(series[order:])
     if (differences > 0).sum() < _ENOUGH:
@@ -53,7 +57,7 @@ def _has_pieces(series: np.ndarray, order: int) -> bool:
     # Significant digits round the largest values most. Single precision may lie behind a double, as in an area mean.
     of_largest = differences[sizes >= np.quantile(sizes[np.isfinite(sizes)], 0.75)]
     for unit in {
-        max(precision, *(_rounding_unit(part, 2**order * precision) for part in (differences, of_largest)))
+        max(least_unit, precision, *(_rounding_unit(part, 2**order * precision) for part in (differences, of_largest)))
         for precision in np.nanmax(np.abs(series)) * np.array([1e-14, 2e-7])
     }:
         error = (2 ** (order - 1) - 0.5) * unit

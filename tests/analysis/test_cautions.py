@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from scipy.signal import butter, filtfilt
 
 import xkausal
 from benchmarks import cases, climate_cases, processed
+from xkausal.significance.processing import interpolation
 
 
 @pytest.fixture
@@ -129,7 +132,70 @@ def test_lorenz96_is_not_taken_for_smoothed(rng, forcing, every):
 def test_the_advice_works_on_ages(rng):
     ds, measured = processed.interpolated(rng, every=3)[0].rename(time="age"), slice(None, None, 3)
     ds["age"] = ("age", 10.0 * ds.age.values[::-1], {"units": "yr BP"})
-    with pytest.warns(xkausal.KausalWarning, match=r"drop_vars\('age'\), oldest first, and pass time_dim='age'"):
+    with pytest.warns(xkausal.KausalWarning, match=r"oldest first.*drop_vars\('age'\) with time_dim='age'"):
         ds.kausal.causal_measure("responder", "driver", time_shifts=1)
     advised = ds.isel(age=measured).drop_vars("age")
     assert advised.kausal.permutation_test("driver", "responder", time_shifts=1, time_dim="age").p_value <= 0.05
+
+
+def advice(*arguments, **options):
+    with pytest.warns(xkausal.KausalWarning, match="seems to be interpolated") as caught:
+        xkausal.causal_measure(*arguments, time_shifts=1, **options)
+    return str(caught[0].message)
+
+
+FORMS = {
+    "Dataset": lambda ds: ds,
+    "DataFrame": lambda ds: ds.to_dataframe().rename_axis(None),
+    "a column of times": lambda ds: ds.to_dataframe().reset_index(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("step", ["D", "MS", None])
+def test_the_advice_on_interpolation_runs_as_printed(rng, form, step):
+    ds, steps = processed.pair(rng, step), np.arange(processed.N_STEPS)
+    for kept, pattern in (
+        (steps[::3], r"variable: (\S+)\. "),
+        (steps[rng.random(len(steps)) < 0.3], r"pass (\S+) with"),
+    ):
+        data = FORMS[form](ds.assign(responder=("time", np.interp(steps, kept, ds.responder[kept]))))
+        expression = re.search(pattern, advice(data, "driver", "responder"))[1]
+        advised = eval(expression, {"ds": data, "df": data, "measured": ds.time.values[kept]})
+        assert len(advised.driver) == len(kept)
+        test = xkausal.permutation_test(
+            advised, "driver", "responder", time_shifts=1, n_permutations=39, time_dim="time"
+        )
+        assert test.p_value <= 0.05
+
+
+@pytest.mark.parametrize("form", ["Dataset", "DataFrame"])
+def test_a_cause_is_marked_as_filled_forward_as_printed(rng, form):
+    data = FORMS[form](processed.interpolated(rng, "driver", "previous", every=4, step="D")[0])
+    mark, cause = re.search(r"cause\.attrs\S+\)", advice(data, "driver", "responder"))[0], data["driver"]
+    eval(mark, {"cause": cause})
+    assert xkausal.causal_measure(data, cause, "responder", time_shifts=1) > 0
+
+
+@pytest.mark.parametrize(("make", "sign"), [(processed.interpolated, "interpolated"), (processed.accumulated, "total")])
+def test_given_variables_and_mediators_are_checked(rng, make, sign):
+    ds = make(rng, "driver" if sign == "interpolated" else 24)[0]
+    ds = ds.assign({name: ("time", rng.standard_normal(ds.sizes["time"])) for name in "xy"})
+    for call in (
+        lambda: ds.kausal.causal_measure("x", "y", time_shifts=1, given="driver"),
+        lambda: ds.kausal.causal_response("x", "y", time_shifts=1, through="driver"),
+        lambda: ds.kausal.causal_graph(["x", "y"], time_shifts=1, given="driver", n_permutations=39),
+    ):
+        with pytest.warns(xkausal.KausalWarning, match=f"'driver' seems to be [a-z ]*{sign}") as caught:
+            call()
+        assert "ffill" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize("decimals", [1, 2])
+@pytest.mark.parametrize(("spread", "unit"), [(5, 1 / 1.8), (3, 0.5144), (10, 0.3386)])
+def test_a_change_of_units_is_no_interpolation_and_hides_none(rng, spread, unit, decimals):
+    steps = np.arange(3000)
+    for _ in range(3):
+        stored = (unit * (50 + spread * cases.red(rng.standard_normal(3000), 0.7)).round()).round(decimals)
+        assert interpolation(stored[:, None]) is None
+        assert interpolation(np.interp(steps, steps[::4], stored[::4]).round(decimals + 1)[:, None])

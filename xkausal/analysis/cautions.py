@@ -11,6 +11,7 @@ import numpy as np
 from xkausal._checks import warn
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import warn_if_lead_differs
+from xkausal.prepare.read.field import CleanedField
 from xkausal.significance.pitfalls import same_step_share, smoothing
 from xkausal.significance.processing import HELD, HELD_UNEVENLY, interpolation, resets
 
@@ -28,12 +29,14 @@ _SMOOTHED = (
     ".kausal.index('nino34') in place of .kausal.oni(). Only a trailing mean as the cause is harmless."
 )
 _INTERPOLATED = (
-    "{name} seems to be interpolated in time ({how}). An interpolated cause holds the future, and an interpolated "
-    "effect hides its own present. Either gives false links, and so do means over bins. As the cause, let it repeat "
-    "its last measurement, as .ffill() does, and say so with .attrs.update(fill_method='ffill'). Otherwise keep only "
-    "the times at which it was measured, in every variable: ds.sel({dim}=measured). If those are uneven, take "
-    ".kausal.anomalies() first where there are seasons, then .drop_vars('{dim}'), oldest first, and pass "
-    "time_dim='{dim}', so that a step is one sample."
+    "{name} seems to be interpolated in time ({how}). It then holds the future or hides its own present, which gives "
+    "false links, as do means over bins. Keep only the times at which it was measured, oldest first, in every "
+    "variable: {even}. If those are uneven, pass {uneven} with time_dim={dim!r}."
+)
+# A column taken from a DataFrame is a new object each time, so a mark on df.x is lost.
+_FILL_FORWARD = (
+    " Or let it repeat its last measurement, as .ffill() does. Then hold it in a variable of its own, set "
+    "cause.attrs.update(fill_method='ffill'), and pass that as the cause."
 )
 _TOTAL = (
     "{name} seems to be a running total ({how}). A series that responds to it can then pass for its cause. Pass the "
@@ -50,15 +53,19 @@ def warn_about_the_pair(study: Study) -> None:
 
 
 def warn_if_processed(study: Study, indices: Iterable[int], *, only_cause: int | None = None) -> None:
-    """In a way that makes false links. Each variable gets one warning at most."""
-    for index in indices:
-        if message := _processing(study, index, index == only_cause):
+    """In a way that makes false links. Each variable gets one warning at most.
+
+    `indices` are the causes and effects. The others are held fixed, and are not checked for smoothing.
+    """
+    linked = list(indices)
+    for index in dict.fromkeys([*linked, *range(len(study.variables))]):
+        if message := _processing(study, index, index == only_cause, index in linked):
             warn(message)
 
 
-def _processing(study: Study, index: int, is_cause: bool) -> str | None:
+def _processing(study: Study, index: int, is_cause: bool, is_linked: bool) -> str | None:
     fields = study.variables[index].fields
-    for field in fields:
+    for field in fields if is_linked else ():
         if declared := field.selection.variable.attrs.get("time_smoothing"):
             return _SMOOTHED.format(name=field.name, how=declared)
     if not study.protocol.standardises:
@@ -67,20 +74,31 @@ def _processing(study: Study, index: int, is_cause: bool) -> str | None:
     steps = np.append(0, np.cumsum(np.diff(study.times.steps).clip(max=len(study.times.steps))))
     raws, perhaps = [_on_every_step(field.raw, steps) for field in fields], None
     for field, raw in zip(fields, raws, strict=True):
-        names, how = {"name": field.name, "dim": field.selection.time.dim}, _in_enough_cells(interpolation, raw)
-        attrs = field.selection.variable.attrs
+        how, attrs = _in_enough_cells(interpolation, raw), field.selection.variable.attrs
         # The values cannot tell the last measurement from the nearest one, which holds the future.
         if how in (HELD, HELD_UNEVENLY) and is_cause and attrs.get("fill_method") == "ffill":
             return None
         if how and how != HELD_UNEVENLY:
-            return _INTERPOLATED.format(**names, how=how)
+            return _interpolated(field, how, is_cause)
         is_declared = any(_ACCUMULATED.search(str(attrs.get(key))) for key in _DESCRIPTIONS)
         if (starts := _in_enough_cells(partial(resets, declared=is_declared), raw)) is not None:
-            return _TOTAL.format(**names, how=_when_reset(study, steps, starts))
+            return _TOTAL.format(name=field.name, dim=field.selection.time.dim, how=_when_reset(study, steps, starts))
         # A running mean of rain also repeats values, so that is ruled out first.
-        perhaps = perhaps or (how and _INTERPOLATED.format(**names, how=how))
-    how = smoothing(study.series(index), study.sampling, raws[0])
+        perhaps = perhaps or (how and _interpolated(field, how, is_cause))
+    how = smoothing(study.series(index), study.sampling, raws[0]) if is_linked else None
     return _SMOOTHED.format(name=fields[0].name, how=f"by its spectrum, {how}") if how else perhaps
+
+
+def _interpolated(field: CleanedField, how: str, is_cause: bool) -> str:
+    axis = field.selection.time
+    even, whole = f"ds.sel({axis.dim}=measured)", "ds"
+    if axis.table_rows:
+        table = "df" if axis.table_rows == "level=0" else f"df.set_index({axis.table_rows})"
+        even, whole = f"{table}.loc[measured]", f"{table}.rename_axis({axis.dim!r}).to_xarray()"
+    # The seasons cannot be removed once the dates are uneven or gone.
+    uneven = f"{whole}{'.kausal.anomalies()' * axis.has_seasons}.sel({axis.dim}=measured).drop_vars({axis.dim!r})"
+    message = _INTERPOLATED.format(name=field.name, how=how, even=even, uneven=uneven, dim=axis.dim)
+    return message + _FILL_FORWARD * is_cause
 
 
 def _on_every_step(values: np.ndarray, steps: np.ndarray) -> np.ndarray:

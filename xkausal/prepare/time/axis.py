@@ -173,11 +173,12 @@ def _way_to_pair(axis: TimeAxis) -> str:
 
 def _way_to_one_frequency(axis: TimeAxis) -> str:
     argument = "" if axis.table_rows else f"{axis.dim}="
+    apart = ", as a Series that you keep and pass by itself, since a DataFrame forgets it" if axis.table_rows else ""
     samples = (
         f"{_way_to_pair(axis)}. Then give both even times, about as far apart as the sparser one's, with "
         f".reindex({argument}even, method='ffill', tolerance=0.99 * step), and leave the gaps. Mark the cause with "
-        ".attrs.update(fill_method='ffill'). Interpolating or averaging samples can make an effect seem to drive "
-        "its cause."
+        f".attrs.update(fill_method='ffill'){apart}. Interpolating or averaging samples can make an effect seem to "
+        "drive its cause."
     )
     first = ""
     if axis.sources != (axis.dim,) or (axis.dates and axis.labels is not None and axis.labels.dtype.kind != "M"):

@@ -372,7 +372,6 @@ def test_each_table_has_its_own_headings_and_units(opened):
     ("above", "below", "is_declared"),
     [
         *((f"{note}\n", "", True) for note in ("Missing values are marked by -8.", "-8 = missing", "_FillValue: -8")),
-        ("Missing: 3\n", "", True),
         ("", "-8\n", True),
         *((f"{note}\n", "", False) for note in ("The record is missing 3 months", "missing 3%", "no data 3-5 May")),
         ("", "3\n", False),
@@ -388,3 +387,82 @@ def test_missing_values_are_handed_on_beside_the_declared_one(opened, monkeypatc
     monkeypatch.setattr(Storage, "of", lambda stored, given: calls.append((stored.attrs, given)) or of(stored, given))
     opened(PSL, missing_values=[-77])
     assert calls == [({"missing_value": [-8]}, [-77])]
+
+
+@pytest.mark.parametrize(
+    ("note", "value", "is_kept"),
+    [
+        ("# Missing values: 0", 0, True),
+        ("Total missing = 12", 12, True),
+        ("Missing: 3", 3, True),
+        ("No data: 2.5", 2.5, False),
+    ],
+)
+def test_a_noted_value_among_the_data_is_reported(opened, note, value, is_kept):
+    values = np.arange(50) % 25 / 2
+    rows = "".join(f"{1990 + i // 12} {i % 12 + 1} {x}\n" for i, x in enumerate(values))
+    masked = np.where(values == value, np.nan, values)
+    with pytest.warns(xkausal.KausalWarning, match=rf"line 1 .*missing_values=\[{value}\]"):
+        np.testing.assert_array_equal(opened(f"{note}\n{rows}"), values if is_kept else masked)
+    np.testing.assert_array_equal(opened(f"{note}\n{rows}", missing_values=[value]), masked)
+
+
+def test_a_zero_below_the_table_masks_no_dry_month(opened):
+    with pytest.warns(xkausal.KausalWarning, match="line 13 .*It is kept"):
+        found = opened("".join(f"1990 {month + 1} {month % 5}\n" for month in range(12)) + "0\n")
+    np.testing.assert_array_equal(found, np.arange(12) % 5)
+
+
+def test_a_noted_zero_far_from_the_data_is_missing(opened):
+    rows = "".join(f"1990 {month} {(1000 + month) * (month != 5)}\n" for month in range(1, 13))
+    assert np.flatnonzero(opened(f"Missing value: 0\n{rows}").isnull()).tolist() == [4]
+
+
+@pytest.mark.parametrize("header", ["Water Year,Month,flow", "WY Month flow", "Water Year Month flow"])
+@pytest.mark.parametrize("order", [list, reversed, sorted])
+def test_a_water_year_with_a_row_for_each_month(opened, header, order):
+    def text(header, first):
+        rows = order([(t.year + (t.month >= first), t.month, x) for t, x in zip(TIME, VALUES.ravel(), strict=True)])
+        return header + "".join("\n" + ("," if "," in header else " ").join(map(str, row)) for row in rows)
+
+    with pytest.warns(xkausal.KausalWarning, match="end in September.*calendar year"):
+        found = opened(text(header, 10))
+    np.testing.assert_array_equal(found, VALUES.ravel())
+    assert found.identical(opened(text("Year Month flow", 13)))
+    if order is not sorted:
+        with pytest.raises(ValueError, match="does not start in January"):
+            opened(text(header, 7))
+        with pytest.warns(xkausal.KausalWarning, match="does not start in January"):
+            opened(text("Year Month flow", 7))
+
+
+def test_a_water_year_whose_columns_are_sorted(opened):
+    ending = {"year": lambda row, month: row - (month > 9)}
+    with pytest.warns(xkausal.KausalWarning, match="end in September 1990"):
+        assert_stamped(opened(stamped(" ".join(["WY", *NAMES]), range(1, 13), **ending)))
+
+
+@pytest.mark.parametrize("between", [" ", ","])
+def test_a_mean_before_january_with_no_heading_over_the_year(opened, between):
+    def text(heading, table):
+        rows = [[heading, *NAMES], *([1990 + i, *row] for i, row in enumerate(table.round(2)))]
+        return "\n".join(between.join(map(str, row)) for row in rows)
+
+    first, last = np.c_[VALUES.mean(1), VALUES], np.c_[VALUES, VALUES.mean(1)]
+    np.testing.assert_array_equal(opened(text("Annual", first)), VALUES.ravel())
+    np.testing.assert_array_equal(opened(text("Rok", last)), VALUES.ravel())
+    with pytest.raises(ValueError, match="13 values for 12 months"):
+        opened(text("Mittel", first))
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Monthly index from Jan 1981 to Dec 2010 based on ERSST version five",
+        "Sea surface temperature anomalies averaged over eastern tropical Pacific waters in kelvin",
+        "Time series of sea surface temperature anomalies in the eastern tropical Pacific",
+        "MONTHLY MEAN SEA LEVEL PRESSURE AT DARWIN AIRPORT IN HPA MINUS THOUSAND",
+    ],
+)
+def test_a_title_is_no_row_of_headings(opened, title):
+    np.testing.assert_array_equal(opened(f"{title}\n{by_year(np.nan)}"), EXPECTED)

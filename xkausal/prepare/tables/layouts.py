@@ -18,6 +18,9 @@ _TWO_YEARS = re.compile(r"([12]\d{3})[-/](\d\d|\d{4})")
 # Columns that go with a value: where it was measured, and what CPC computed an anomaly from.
 _LABEL = re.compile(rf"{heads.TIME}|stn|id|(station|site)([ _]?(id|no|number|code))?")
 _INGREDIENTS = ("total", "climadjust", "clim")
+_SUMMARY = r"ann(ual)?\b.*|yearly|mean|ave?g?|average|total|sum"
+_WATER_YEAR = re.compile(rf"\b({heads.WATER_YEAR})\b")
+_PROSE = {"the", "of", "and", "for", "from", "since", "with", "monthly"}
 _UNIT = re.compile(r"[(\[].*[)\]]|(deg|°) ?[cf]|k|[cm]?m|[hk]?pa|mb|m3?/s|%|days|hours", re.IGNORECASE)
 
 
@@ -88,8 +91,12 @@ def _month_header(table: Table, above: list[Line], width: int) -> tuple[Line, di
                 year = heads.place_of(heads.YEAR, names[:first])
                 follow = first == (0 if year is None else year + 1) and table.at < 12
                 start = first if len(names) == width and not follow else table.at + 1
+                # With a heading too few, the one before January may be the year's, or that of the year's mean.
+                is_short = len(names) == width - 1 and first > 0 and heads.place_of(heads.TIME, names[:first]) is None
+                if is_short and heads.place_of(_SUMMARY, names[:first]) is not None:
+                    start, follow = first + 1, True
                 columns = {month: place - first + start for month, place in months.items()}
-                return line, columns, follow or len(names) == width or (first == 1 and table.at == 0)
+                return line, columns, follow or len(names) == width or (first == 1 and table.at == 0 and not is_short)
     return None
 
 
@@ -104,18 +111,40 @@ def _years(table: Table, header: Line | None, order: list[int]) -> np.ndarray:
                 raise row.error("does not start with two years in a row, such as 1980/81. Correct it.")
         return np.array([int(row.cells[at][:4]) for row in rows])[:, None] + is_later
     years = np.array([_whole_year(row, at) for row in rows])[:, None]
-    if header is None or not turns:
+    if header is None or not (turns or _WATER_YEAR.match(plain(header.text))):
         return years.repeat(12, 1)
-    if order[0] != 10 or not re.search(rf"\b({heads.WATER_YEAR})\b", header.text.lower()):
+    if (turns and order[0] != 10) or not _WATER_YEAR.search(header.text.lower()):
         raise header.error(
             "does not run from January to December, so the year of each month is unclear. Write each row's year as "
             "1980/81, or reorder the columns if they all lie in one calendar year."
         )
+    _warn_of_water_years(table, "write each row's year as 1980/81, with the months in order of time")
+    return years - (np.array(order) >= 10)
+
+
+def _warn_of_water_years(table: Table, way_out: str) -> None:
+    year = _whole_year(table.rows[0], table.at)
     warn(
-        f"The water year {years[0, 0]} in line {rows[0].number} is taken to end in September {years[0, 0]}, as in the "
-        "United States. Elsewhere it may start in that year. To settle it, write each row's year as 1980/81."
+        f"The water year {year} in line {table.rows[0].number} is taken to end in September {year}, as in the "
+        f"United States. Elsewhere it may start in that year. To settle it, {way_out}."
     )
-    return years - 1 + is_later
+
+
+def _in_calendar_years(table: Table, months: np.ndarray, is_water_year: bool) -> np.ndarray:
+    """For a row to each month. January follows December within one year only if that is no calendar year."""
+    way_out = "give each row its calendar year, under the heading 'Year', and sort the rows by time"
+    ordered = months if months[0] < months[-1] else months[::-1]
+    jumps = np.diff(ordered)
+    turns = 2 * (jumps == -11).sum() > len(set(months // 12))
+    problem = f"is of a year that does not start in January, so its calendar year is unclear. To settle it, {way_out}."
+    if is_water_year:
+        if turns and 2 * ((starts := ordered[1:][jumps > 11] % 12) == 9).sum() < len(starts):
+            raise table.rows[0].error(problem)
+        _warn_of_water_years(table, way_out)
+        return months - 12 * (months % 12 >= 9)
+    if turns:
+        warn(f"The years are taken as calendar years, but {table.rows[0]} {problem}")
+    return months
 
 
 def _require_months_first(table: Table, width: int, mark: str) -> None:
@@ -138,9 +167,14 @@ def _warn_of_other_headings(above: list[Line], width: int) -> None:
     for nearness, line in enumerate(reversed(worded[-10:])):
         ways = [way for way in heads.splits(line, {}) if len(way) >= 12]
         is_timed = any(heads.place_of(heads.TIME, way[:1]) == 0 for way in ways)
-        # A row of units says the same of each column, and a title may have a word for each by chance.
+        # A row of units says the same of each column.
         fits = nearness < 3 and any(len(way) <= width and len(set(way[1:13])) > 1 for way in ways)
-        if is_timed or (fits and not {"the", "of", "and"} & set(map(plain, line.cells))):
+        # A title may have a word for each by chance. Headings are set in columns, or are all written alike.
+        words = heads.words_of(line)
+        in_columns = line.indent is not None or len(re.findall(r"\s\s+|[\t,]", line.raw)) >= 6
+        are_alike = len({(word[:1].isupper(), word[:1].islower()) for word in words[-12:]}) == 1
+        is_prose = not in_columns and _PROSE & set(map(plain, words))
+        if not is_prose and (is_timed or (fits and (in_columns or are_alike))):
             warn(
                 f"The headings in {line} are not the twelve months, and the columns are taken as January to December. "
                 "If they are, put the header 'Year Jan Feb ...' in its place. If not, read the table with pandas."
@@ -260,6 +294,10 @@ def _by_month(
         or (place not in times + clocks and (not is_timed or re.fullmatch(heads.DATE, plain(heading))))
     ]
     months = _months(table, times, headings)
+    if len(times) > 1:
+        # Between blanks, "Water Year Month" has more words than columns.
+        is_split = any(re.match(rf"water year ({heads.MONTH})\b", plain(line.text)) for line in above[-4:])
+        months = _in_calendar_years(table, months, is_split or bool(_WATER_YEAR.match(plain(headings[table.at]))))
     place = (
         _only_value(rows[0], headings, places, filled)
         if column is None

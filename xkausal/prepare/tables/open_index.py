@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
+from xkausal._checks import listed, warn
+from xkausal.prepare.read.codes import CODES
 from xkausal.prepare.read.values import MissingValues, Storage
 from xkausal.prepare.tables.cells import Line, read_lines, to_number
 from xkausal.prepare.tables.layouts import Values, read_values
@@ -30,16 +31,38 @@ _UNITS = re.compile(r"(?:^|[#(\s])units? ?[:=]++ ?([^)]{1,100})", re.IGNORECASE)
 _DESCRIPTION = re.compile(r"# ?([^\s:]++) \[([^\]]*+)\] ?(.*)")
 
 
-def _declared_fills(others: list[Line], footer: Line | None, found: Values, is_psl: bool) -> list[float]:
-    fills = {to_number(match[1]) for line in others for pattern in _FILLS for match in pattern.finditer(line.text)}
+def _declared_fills(
+    others: list[Line], footer: Line | None, found: Values, is_psl: bool, missing_values: MissingValues
+) -> list[float]:
+    noted = {
+        to_number(match[1]): line for line in others for pattern in _FILLS for match in pattern.finditer(line.text)
+    }
+    if len(noted) > _MOST_FILLS:
+        raise ValueError(f"its notes name {len(noted)} different values as missing. Remove those that are not.")
+    fills = set()
     # PSL gives it on the line after the last row. Elsewhere, a number amid the data's may be a page's or a count.
     if footer is not None and (len(footer.cells) == 1 or footer.text.startswith("-9")):
         fill = to_number(footer.cells[0])
         is_next_year = fill - found.months.max() // 12 in (0, 1)
-        if not is_next_year and (is_psl or not ((found.values < fill).any() and (found.values > fill).any())):
+        if not is_next_year and is_psl:
             fills.add(fill)
-    if len(fills) > _MOST_FILLS:
-        raise ValueError(f"its notes name {len(fills)} different values as missing. Remove those that are not.")
+        elif not is_next_year and not ((found.values < fill).any() and (found.values > fill).any()):
+            noted[fill] = footer
+    data = found.values[np.isfinite(found.values) & ~np.isin(found.values, [*noted, *fills, *CODES[abs(CODES) > 90]])]
+    named = listed("missing_values", missing_values)
+    for fill, line in noted.items():
+        # "Missing values: 0" may count them, and the data may well start at 0.
+        is_count = fill >= 0 and fill.is_integer() and not str(fill).startswith("99")
+        is_amid = len(data) and abs(fill - np.clip(fill, data.min(), data.max())) <= is_count * np.ptp(data)
+        is_doubtful = is_amid and fill not in fills and fill in found.values
+        if is_doubtful and (missing_values is None or (named and fill not in named)):
+            warn(
+                f"The note in {line} may mark {fill:g} as missing, but that lies among the data. It is "
+                f"{'kept' if is_count else 'taken as missing'}. Pass missing_values=[{fill:g}] if it is missing, and "
+                "remove the note if not."
+            )
+        if not (is_doubtful and is_count):
+            fills.add(fill)
     return sorted(filter(np.isfinite, fills))
 
 
@@ -96,7 +119,7 @@ def _read(path: Path, column: int | str | None, table: int | None, missing_value
     footer = next((line for line in others if line.number > last.number), None)
     values = np.full(len(months), np.nan)
     values[found.months - months[0]] = found.values
-    fills = _declared_fills(others, footer, found, span is not None)
+    fills = _declared_fills(others, footer, found, span is not None, missing_values)
     storage = Storage.of(xr.DataArray(values, name=name, attrs={"missing_value": fills}), missing_values)
     time = make_stamps(months // 12, months % 12 + 1)
     return xr.DataArray(storage.decode(values[:, None])[:, 0], {"time": time}, "time", name, attrs)

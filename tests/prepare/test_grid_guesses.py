@@ -129,3 +129,33 @@ def test_members_are_matched_by_names_that_are_not_the_index():
     for other in (cause.drop_vars("variant"), cause.assign_coords(variant=("run", list("efgh")))):
         with told("no names in common"):
             delta(effect, other)
+
+
+def test_a_mask_is_matched_by_station_numbers():
+    stations = FIELD.isel(lon=0, drop=True).drop_vars("lat").rename(lat="site").assign_coords(id=("site", [1, 2, 3, 4]))
+    mask, order = stations.id == 4, [3, 0, 1, 2]
+    for data, region in ((stations, mask[order]), (stations[:, order], mask)):
+        np.testing.assert_array_equal(selected(data, region), np.sort(VALUES[:, 3, 0]))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"model": list("aabb"), "run": [1, 2, 1, 2]},
+        {"member": list("aabb"), "run": [1, 2, 1, 2]},
+        {"realization": [1, 2, 3, 4]},
+    ],
+)
+def test_members_are_matched_by_all_their_labels(labels):
+    coords = {name: ("member", values) for name, values in labels.items()}
+    cause = xr.DataArray(np.random.default_rng(0).standard_normal((200, 4)), coords, ("time", "member"))
+    effect = cause.roll(time=1) + 0.5 * cause.roll(time=77)
+
+    def delta(effect, cause):
+        return effect.kausal.causal_measure(cause, member_dim="member", time_shifts=1, relative=True).item()
+
+    for pair in ((effect, cause[:, [1, 0, 3, 2]]), (effect[:, [1, 0, 3, 2]], cause)):
+        assert delta(*pair) == pytest.approx(0.8, abs=0.05)
+    if "run" in labels:
+        with told(r"differ in \['run'\]"):
+            delta(effect, cause.assign_coords(run=("member", [1, 3, 1, 2])))

@@ -1,5 +1,6 @@
 """Match a mask, a cell area or ensemble members with a variable's, by whatever labels the two share."""
 
+from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
 
@@ -33,19 +34,31 @@ def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
     return dim in array.indexes and not is_numbering(array[dim].variable)
 
 
+def _shared_labels(one: xr.DataArray, other: xr.DataArray, dim: Hashable) -> list[Hashable]:
+    """The coordinates that both have along `dim`, and that say more than the position in at least one."""
+    return [
+        name
+        for name, coord in one.coords.items()
+        if name in other.coords
+        and coord.dims == other[name].dims == (dim,)
+        and not (is_numbering(coord.variable) and is_numbering(other[name].variable))
+    ]
+
+
 def places_by_label(
     variable: xr.DataArray, other: xr.DataArray, dim: Hashable, lon_name: Hashable | None = None
 ) -> np.ndarray | None:
     """Where `other` holds each of the variable's entries, or -1. None if no label says."""
     if not (has_labels(variable, dim) and has_labels(other, dim)):
         # A station's name or a row's latitude need not be the index.
-        for name, coord in variable.coords.items():
-            if name != dim and name in other.coords and coord.dims == other[name].dims == (dim,):
-                own, theirs = coord.to_index(), other[name].to_index()
-                if own.is_unique and theirs.is_unique and not is_numbering(coord.variable):
-                    places = _places(own, theirs, name == lon_name)
-                    if len(np.unique(places[places >= 0])) == min(len(own), len(theirs)):
-                        return places
+        for name in sorted(
+            _shared_labels(variable, other, dim), key=lambda name: is_numbering(variable[name].variable)
+        ):
+            own, theirs = variable[name].to_index(), other[name].to_index()
+            if name != dim and own.is_unique and theirs.is_unique:
+                places = _places(own, theirs, name == lon_name)
+                if len(np.unique(places[places >= 0])) == min(len(own), len(theirs)):
+                    return places
     if dim in variable.indexes and dim in other.indexes:
         return _places(variable.indexes[dim], other.indexes[dim], dim == lon_name)
     return None
@@ -121,6 +134,20 @@ def onto_grid(
     return values
 
 
+def _places_by_all_labels(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> np.ndarray | None:
+    """A model and a run may name a member only together. Labels that differ, such as files' names, say nothing."""
+    names = [
+        name
+        for name in _shared_labels(first, other, dim)
+        if name != dim or has_labels(first, dim) == has_labels(other, dim)
+    ]
+    pairs = [(first[name].values.tolist(), other[name].values.tolist()) for name in names]
+    pairs = [pair for pair in pairs if Counter(pair[0]) == Counter(pair[1])]
+    own, theirs = (list(zip(*(pair[side] for pair in pairs), strict=True)) for side in (0, 1))
+    is_named = len(set(own)) == first.sizes[dim] and set(own) == set(theirs)
+    return np.array([theirs.index(key) for key in own]) if is_named else None
+
+
 def member_order(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> np.ndarray:
     """Where `other` holds each of `first`'s members."""
     own, theirs = first.get_index(dim), other.get_index(dim)
@@ -128,9 +155,13 @@ def member_order(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> np.
         {name: coord.values.tolist() for name, coord in item.coords.items() if coord.dims == (dim,) and name != dim}
         for item in (first, other)
     ]
-    if own.equals(theirs) and (has_labels(first, dim) or names[0] == names[1]):
+    is_labelled = has_labels(first, dim) and has_labels(other, dim)
+    if own.equals(theirs) and ((is_labelled and own.is_unique) or names[0] == names[1]):
         return np.arange(len(own))
-    places = places_by_label(first, other, dim) if theirs.is_unique and len(own) == len(theirs) else np.array([-1])
+    if (own.equals(theirs) or not is_labelled) and (places := _places_by_all_labels(first, other, dim)) is not None:
+        return places
+    is_comparable = own.equals(theirs) or (theirs.is_unique and len(own) == len(theirs))
+    places = places_by_label(first, other, dim) if is_comparable else np.array([-1])
     if places is None:
         places = theirs.get_indexer(own)
     if (places < 0).any() or len(set(places)) < len(own):
@@ -138,11 +169,17 @@ def member_order(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> np.
             f"{label(first)} and {label(other)} have different members along {dim!r}: {list(own)[:8]} and "
             f"{list(theirs)[:8]}. Select the same ones in both."
         )
-    is_named_alike = any(np.array_equal(first[name], other[name][places]) for name in names[0].keys() & names[1].keys())
+    shared = [name for name in names[0] if name in names[1]]
+    differing = [name for name in shared if not first[name].variable.equals(other[name].variable[places])]
     is_indexed = dim in first.indexes and dim in other.indexes
-    if not is_named_alike and (names[0].keys() & names[1].keys() or not is_indexed):
+    if not is_labelled and differing == shared and (shared or not is_indexed):
         warn(
             f"The members of {label(first)} and {label(other)} have no names in common, so they are matched by their "
             f"number along {dim!r}. Give both the same coordinate of names, or drop the names."
+        )
+    elif differing and (differing == shared or not (is_labelled and own.is_unique)):
+        warn(
+            f"The members of {label(first)} and {label(other)} are paired though they differ in {differing}. Select "
+            "the same members in the same order, or drop those coordinates if they do not name the members."
         )
     return places

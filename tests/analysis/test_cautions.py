@@ -199,3 +199,10 @@ def test_a_change_of_units_is_no_interpolation_and_hides_none(rng, spread, unit,
         stored = (unit * (50 + spread * cases.red(rng.standard_normal(3000), 0.7)).round()).round(decimals)
         assert interpolation(stored[:, None]) is None
         assert interpolation(np.interp(steps, steps[::4], stored[::4]).round(decimals + 1)[:, None])
+
+
+def test_gaps_are_not_repeated_values(rng):
+    ds = processed.pair(rng, "MS")
+    with pytest.warns(xkausal.KausalWarning, match="gaps in time") as caught:
+        ds.where(ds.time.dt.month.isin([6, 7])).kausal.causal_response("driver", "responder", n_lags=0, time_shifts=1)
+    assert len(caught) == 1

@@ -87,7 +87,7 @@ def _held(series: np.ndarray) -> str | None:
     ranks[present] = np.unique(series[present], return_inverse=True)[1]
     changes = np.diff(ranks)
     sizes, inside = np.abs(changes), ((ranks > 0) & (ranks < np.nanmax(ranks)))[1:]
-    jumps, lengths = np.abs(np.diff(series))[sizes > 0], np.diff(np.flatnonzero(sizes > 0))
+    jumps, lengths = np.abs(np.diff(series))[sizes > 0], 1 + np.diff(np.cumsum(sizes == 0)[sizes > 0])
     # A slow series that is rounded repeats values too, but moves by one unit at a time.
     if np.nanmax(ranks) < _ENOUGH or len(jumps) < _ENOUGH or jumps.max() < 1.5 * jumps.min():
         return None

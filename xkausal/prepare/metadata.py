@@ -4,10 +4,11 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xkausal.prepare.grid.axes import Labelled, declared, first_copy, holds_dates
-from xkausal.prepare.read.packing import physical_attrs
+from xkausal.prepare.read.packing import FILL_ATTR, RANGE_ATTRS, Packing, numbers_in, valid_range
 from xkausal.prepare.time.calendars import has_mixed_calendars, in_one_calendar
 
 #: Attributes that name other variables. xarray moves them to the encoding under decode_coords="all".
@@ -21,6 +22,30 @@ LINKS = (
     "cell_measures",
 )
 _MEANINGFUL_ENCODING = (*LINKS, "units", "calendar", "source", "absent_bounds")
+_OTHER_STORAGE_ATTRS = ("scale_factor", "add_offset", "_Unsigned", "actual_range", "flag_values", "flag_meanings")
+
+
+def is_storage_attr(key: Any) -> bool:
+    """Whether an attribute describes stored numbers, and is wrong for anything computed from them."""
+    return key in RANGE_ATTRS or key in _OTHER_STORAGE_ATTRS or FILL_ATTR.fullmatch(str(key)) is not None
+
+
+def physical_attrs(variable: xr.DataArray | xr.Variable) -> dict[Any, Any]:
+    """The attributes as they must read once a decoded variable has lost the encoding that says how it was packed."""
+    attrs = dict(variable.attrs)
+    if variable.dtype.kind not in "iuf" or not {"flag_values", *RANGE_ATTRS} & set(attrs):
+        return attrs
+    packing = Packing.of(variable)
+    if not packing.is_applied or not (packing.is_scaled or packing.unsigned):
+        return attrs
+    if set(RANGE_ATTRS) & set(attrs):
+        low, high = valid_range(variable, packing)
+        ends = {"valid_min": low - packing.tolerance(low) / 10, "valid_max": high + packing.tolerance(high) / 10}
+        attrs = {key: value for key, value in attrs.items() if key not in RANGE_ATTRS}
+        attrs |= {key: end for key, end in ends.items() if np.isfinite(end)}
+    if "flag_values" in attrs:
+        attrs["flag_values"] = packing.attribute(numbers_in(attrs["flag_values"]))
+    return attrs
 
 
 def _linked_names(key: str, text: str) -> list[str]:

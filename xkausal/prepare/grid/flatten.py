@@ -20,8 +20,7 @@ from xkausal.prepare.grid.axes import (
 )
 from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
 from xkausal.prepare.grid.weights import cell_weights
-from xkausal.prepare.metadata import portable
-from xkausal.prepare.read.packing import physical_attrs
+from xkausal.prepare.metadata import physical_attrs, portable
 from xkausal.prepare.read.series import along_time
 from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.coordinate import with_time_variables

@@ -10,16 +10,10 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
-_FILL_ATTR = re.compile(r"_?fill_?value|f?missing(_?values?)?|no_?data(_?val(ue)?s?)?", re.IGNORECASE)
-_RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "unpacked_valid_range")
-_OTHER_STORAGE_ATTRS = ("scale_factor", "add_offset", "_Unsigned", "actual_range", "flag_values", "flag_meanings")
+FILL_ATTR = re.compile(r"_?fill_?value|f?missing(_?values?)?|no_?data(_?val(ue)?s?)?", re.IGNORECASE)
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "unpacked_valid_range")
 _NO_VALUE = re.compile(r"miss|fill|no_?(data|obs|value)|invalid|unknown|undefined|not_(avail|proc|obs)", re.IGNORECASE)
 ANY = (-np.inf, np.inf)
-
-
-def is_storage_attr(key: Any) -> bool:
-    """Whether an attribute describes stored numbers, and is wrong for anything computed from them."""
-    return key in _RANGE_ATTRS or key in _OTHER_STORAGE_ATTRS or _FILL_ATTR.fullmatch(str(key)) is not None
 
 
 def numbers_in(value: Any) -> np.ndarray:
@@ -97,7 +91,7 @@ class Packing:
 
 def declared_marks(variable: xr.DataArray, packing: Packing) -> tuple[list[float], list[float]]:
     """The values that are declared missing, and the flags that may instead be the variable's categories."""
-    marks = [numbers_in(value) for key, value in variable.attrs.items() if _FILL_ATTR.fullmatch(str(key))]
+    marks = [numbers_in(value) for key, value in variable.attrs.items() if FILL_ATTR.fullmatch(str(key))]
     # xarray misses a mark that has another type than the data. One of 0 may since have become a real value.
     for key in {"_FillValue", "missing_value"} & set(variable.encoding):
         mark = np.asarray(variable.encoding[key])
@@ -118,7 +112,7 @@ def declared_marks(variable: xr.DataArray, packing: Packing) -> tuple[list[float
 
 
 def valid_range(variable: xr.DataArray | xr.Variable, packing: Packing) -> tuple[float, float]:
-    stated = {key: numbers_in(variable.attrs.get(key, [])) for key in _RANGE_ATTRS}
+    stated = {key: numbers_in(variable.attrs.get(key, [])) for key in RANGE_ATTRS}
     if len(stated["unpacked_valid_range"]) == 2:
         ends = sorted(stated["unpacked_valid_range"].astype(float))
     elif len(stated["valid_range"]) == 2:
@@ -130,21 +124,3 @@ def valid_range(variable: xr.DataArray | xr.Variable, packing: Packing) -> tuple
             for key, unbounded in (("valid_min", -np.inf), ("valid_max", np.inf))
         )
     return (float(ends[0]), float(ends[1])) if ends[0] < ends[1] else ANY
-
-
-def physical_attrs(variable: xr.DataArray | xr.Variable) -> dict[Any, Any]:
-    """The attributes as they must read once a decoded variable has lost the encoding that says how it was packed."""
-    attrs = dict(variable.attrs)
-    if variable.dtype.kind not in "iuf" or not {"flag_values", *_RANGE_ATTRS} & set(attrs):
-        return attrs
-    packing = Packing.of(variable)
-    if not packing.is_applied or not (packing.is_scaled or packing.unsigned):
-        return attrs
-    if set(_RANGE_ATTRS) & set(attrs):
-        low, high = valid_range(variable, packing)
-        ends = {"valid_min": low - packing.tolerance(low) / 10, "valid_max": high + packing.tolerance(high) / 10}
-        attrs = {key: value for key, value in attrs.items() if key not in _RANGE_ATTRS}
-        attrs |= {key: end for key, end in ends.items() if np.isfinite(end)}
-    if "flag_values" in attrs:
-        attrs["flag_values"] = packing.attribute(numbers_in(attrs["flag_values"]))
-    return attrs

@@ -11,9 +11,9 @@ import xarray as xr
 
 from xkausal._checks import KausalWarning, warn
 from xkausal._runtime.cluster import in_worker_task
-from xkausal.prepare.metadata import LINKS
+from xkausal.prepare.metadata import LINKS, is_storage_attr
 from xkausal.prepare.read.codes import Tally
-from xkausal.prepare.read.packing import ANY, is_storage_attr
+from xkausal.prepare.read.packing import ANY
 from xkausal.prepare.read.store import memory_budget
 from xkausal.prepare.read.values import Storage
 

@@ -128,6 +128,50 @@ def test_any_other_suspicious_value_is_kept_with_advice_that_works(name, dtype):
     np.testing.assert_array_equal(cleaned(series, advice(caught)), with_values(series, np.nan))
 
 
+@pytest.mark.parametrize(
+    ("marks", "missing"),
+    [
+        ([-9998, -9997], []),
+        ([-999, -998], [-999]),
+        ([-9999, -5555], [-9999]),
+        ([-9998, -999, -99.9], [-999, -99.9]),
+        ([-9998, 9998, 9999], [9999]),
+        ([-996, -997, -998, -999], [-999]),
+        ([32766, 32744, 32700, 1e20], [1e20]),
+    ],
+)
+@pytest.mark.parametrize("times", [1, 6])
+def test_codes_do_not_hide_each_other(rng, marks, missing, times):
+    places = np.arange(len(marks) * times)
+    for real in (10 + 3 * NOISE, rain(rng, 360).clip(max=40), rng.integers(0, 9, 360).astype(float)):
+        if len(np.unique(real)) < 20 and max(marks) > 0:
+            continue  # Among a few categories, only what lies below them is judged.
+        values = with_values(real, np.repeat(marks, times), places)
+        with pytest.warns(xkausal.KausalWarning) as caught:
+            np.testing.assert_array_equal(cleaned(values), np.where(np.isin(values, missing), np.nan, values))
+        for mark in marks:
+            outcome = "taken as missing" if mark in missing else "kept"
+            assert f"{mark:g} ({times} time{'s' * (times > 1)}), {outcome}" in str(caught[0].message)
+        np.testing.assert_array_equal(cleaned(values, advice(caught)), with_values(real, np.nan, places))
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "mark"),
+    [(1010, 8, 0), (288, 12, 0), (25, 1, 0), (25, 1.5, 0), (25, 1.5, -327.68), (1010, 8, 5000)],
+)
+@pytest.mark.parametrize("n_cells", [1, 30])
+@pytest.mark.parametrize("decimals", [0, 3])
+def test_one_step_far_outside_is_kept_and_named(rng, mean, spread, mark, n_cells, decimals):
+    values = with_values((mean + spread * rng.standard_normal((480, n_cells)).clip(-3, 3)).round(decimals), mark, [100])
+    np.testing.assert_array_equal(masked(values, rf"holds {mark} \({n_cells} times?\), kept"), values)
+
+
+def test_the_tail_of_a_single_series_is_no_code(rng):
+    for _ in range(20):
+        for values in (rng.standard_t(3, 1000), rng.lognormal(3, 1.5, 1000), rain(rng, 1000, 0.05)):
+            np.testing.assert_array_equal(cleaned(values), values)
+
+
 def test_one_storm_of_99_9_mm_in_a_desert_stays(rng):
     desert = with_values(rain(rng, 360, 0.03).clip(max=20), 99.9, [7])
     np.testing.assert_array_equal(masked(desert, r"99.9 \(1 time\), kept"), desert)
@@ -189,7 +233,9 @@ def test_a_range_left_over_from_other_numbers_costs_no_value():
     with pytest.warns(xkausal.KausalWarning, match="valid range, -1.8 to 45. They are kept"):
         np.testing.assert_array_equal(cleaned(NOISE, valid_range=[-1.8, 45]), NOISE)
     kelvin = with_values(NOISE + 300, 0, [7])
-    np.testing.assert_array_equal(masked(kelvin, "359 of its values .* kept", valid_range=[-1.8, 45]), kelvin)
+    with pytest.warns(xkausal.KausalWarning, match=r"359 of its values .* kept|holds 0 \(1 time\), kept") as caught:
+        np.testing.assert_array_equal(cleaned(kelvin, valid_range=[-1.8, 45]), kelvin)
+    assert len(caught) == 2
     as_read = xr.decode_cf(xr.Dataset({"x": ("time", NOISE, {"valid_min": -1.8})})).x
     with pytest.warns(xkausal.KausalWarning, match="taken as missing"):
         np.testing.assert_array_equal(np.isnan(cleaned(as_read)), NOISE < -1.8 - 1e-6)

@@ -9,13 +9,15 @@ import numpy as np
 _NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 10) for decimals in range(4)]
 _LARGE = [*_NINES, 777, 888, 888.8, 6999, 7777, 8888, 88888, 9.99e8, 1e10, 1e20, 2**15 - 1, 2**15, 2**31 - 1, 2**31]
 CODES = np.array([*_LARGE, *np.negative(_LARGE), -9, -9.9, -9.99, -9.999, 2**16 - 1, 2**32 - 1])
+# A value is far from data if the gap is this many times their range. A heavy tail can throw a single one further.
+_FAR, _FAR_IF_SINGLE = 2, 10
 
 
 class Tally(NamedTuple):
-    #: Counts by value: the codes that lie beyond the rest of a series, and any value that lies far beyond it.
-    codes: Counter[float]
-    far: Counter[float]
-    #: The range of the values that are no codes.
+    #: The counts of the values that are set aside, as codes or as strays, and those that are far from their own series.
+    counts: Counter[float]
+    far: set[float]
+    #: The range of the other values.
     low: float = np.inf
     high: float = -np.inf
     #: How many of those lie inside and outside the valid range, and the nine least distances outside it.
@@ -30,15 +32,19 @@ class Tally(NamedTuple):
         """A code must lie clear of every cell's data, and far outside either its own series or all of them."""
         if self.low > self.high:
             return not -99 < code < 2000  # With nothing to compare it with, 999 may be a pressure.
-        may_be_a_storm = self.low == 0 and 0 < code < 99.95 and self.codes[code] == 1
+        may_be_a_storm = self.low == 0 and 0 < code < 99.95 and self.counts[code] == 1
         is_far = code in self.far or _is_far(code, self.low, self.high, self.low if code > self.high else self.high)
         return is_far and self.gap(code) > abs(code) / 10 and not may_be_a_storm
 
+    def is_suspicious(self, value: float) -> bool:
+        least = max(1, abs(value) / 10) if self.counts[value] > 1 else _FAR_IF_SINGLE * abs(self.high - self.low)
+        return value in self.far or self.gap(value) > least
+
 
 def total(tallies: Sequence[Tally]) -> Tally:
-    codes, far, low, high, inside, outside, excess = zip(*tallies, strict=True)
-    counts = sum(codes, Counter[float]()), sum(far, Counter[float]())
-    return Tally(*counts, min(low), max(high), sum(inside), sum(outside), sorted(set().union(*excess))[:9])
+    counts, far, low, high, inside, outside, excess = zip(*tallies, strict=True)
+    aside = sum(counts, Counter[float]()), set().union(*far)
+    return Tally(*aside, min(low), max(high), sum(inside), sum(outside), sorted(set().union(*excess))[:9])
 
 
 def _is_far(code: Any, low: Any, high: Any, mean: Any) -> Any:
@@ -48,38 +54,52 @@ def _is_far(code: Any, low: Any, high: Any, mean: Any) -> Any:
     return (gap > np.abs(code) / 2) & ((gap > 1.5 * np.abs(edge - mean)) | (edge / code < 0.1))
 
 
-def _counts(values: np.ndarray, counts: np.ndarray) -> Counter[float]:
-    distinct, places = np.unique(values, return_inverse=True)
-    return Counter(dict(zip(distinct.tolist(), np.bincount(places, counts).astype(int).tolist(), strict=True)))
+def _reach(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each series reaches from its middle without a far jump. Up to eight strays can lie beyond each end."""
+    distinct, cells, dry_share = values.T.copy(), np.arange(values.shape[1]), (values == 0).mean(0)
+    distinct.sort()
+    distinct[:, 1:][distinct[:, 1:] == distinct[:, :-1]] = np.nan
+    distinct.sort()
+    count = np.isfinite(distinct).sum(1)
+    # A few showers in a desert, or a few categories, show nothing of how far a series can go, except towards zero.
+    is_varied, depth, up_to_zero = count >= 20, np.minimum(count // 4, 8), (distinct[:, :20] <= 0).sum(1)
+    first, last = np.where(is_varied, depth, up_to_zero * (count >= up_to_zero + 5)), count - 1 - depth * is_varied
+    is_rain = is_varied & (dry_share > 0.1) & (up_to_zero <= 3)
+
+    def is_near(value: np.ndarray, edge: np.ndarray, leads_on: np.ndarray) -> np.ndarray:
+        near = (gap := np.abs(value - edge)) <= _FAR * (high - low)
+        tail = ~near & leads_on & (gap <= _FAR_IF_SINGLE * (high - low)) & (value * edge > 0)
+        near[tail] = (values[:, tail] == value[tail]).sum(0) == 1
+        # The ends of a fraction are real, and so is a zero that fills most of a record.
+        top = np.maximum(high, value)
+        return near | (np.isin(value, (0, 1, 100)) & (low >= 0) & ((top <= 1) | (top == 100) | (dry_share > 0.5)))
+
+    for _ in range(17):
+        below, low, high, above = (distinct[cells, i.clip(0, count - 1)] for i in (first - 1, first, last, last + 1))
+        first = first - ((is_near(below, low, first > 1) | (~is_varied & (low < 0))) & ~(is_rain & (below < 0)))
+        last = last + is_near(above, high, last < count - 2)
+    return low, high
 
 
-def _strays(values: np.ndarray, extreme: np.ufunc, end: np.ndarray, opposite: np.ndarray) -> Counter[float]:
-    """The extremes on one side that are no conventional code, and yet look like one."""
-    count, edge = (values == end).sum(0), extreme.reduce(np.where(values == end, np.nan, values), axis=0)
-    gap, width = np.abs(end - edge), np.abs(edge - opposite)
-    below_dry = (end < 0) & (edge == 0) & (width > 10 * gap) & (10 * (values == 0).sum(0) > len(values))
-    low, high = np.fmin(end, opposite), np.fmax(end, opposite)
-    is_bound = (low >= 0) & ((high <= 1) | (high == 100) | (2 * count > len(values))) & np.isin(end, (0, 1, 100))
-    cells = np.flatnonzero(((gap > np.where(count > 1, 2, 100) * width) | below_dry) & ~is_bound)
-    # A few showers in a desert, or a few categories, show nothing of how far a series can go.
-    cells = cells[(np.diff(np.sort(values[:, cells], axis=0), axis=0) > 0).sum(0) >= 20]
-    return _counts(end[cells], count[cells])
-
-
+@np.errstate(all="ignore")
 def tally(values: np.ndarray, is_code: Callable[[np.ndarray], np.ndarray]) -> tuple[Tally, np.ndarray]:
-    """What a (time, cell) block holds, and the block without the codes at either end of each series."""
-    rest, found = values.copy(), []
+    """What a (time, cell) block holds, and the block without the codes and strays at either end of each series."""
+    rest, found, (low, high) = values.copy(), [], _reach(values)
     for extreme in (np.fmin, np.fmax):
         cells, ends = np.arange(rest.shape[1]), extreme.reduce(rest, axis=0)
-        while (hit := is_code(ends) | (np.abs(ends) >= 1e30)).any():
+        while (hit := is_code(ends) | (ends < low[cells]) | (ends > high[cells])).any():
             cells, ends = cells[hit], ends[hit]
             found.append((cells, ends, (rest[:, cells] == ends).sum(0)))
             rest[:, cells] = np.where(rest[:, cells] == ends, np.nan, rest[:, cells])
             ends = extreme.reduce(rest[:, cells], axis=0)
     low, high = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
-    codes, far = Counter[float](), _strays(rest, np.fmin, low, high) + _strays(rest, np.fmax, high, low)
-    for cells, ends, counts in found:
+    # A zero may be far from only some of the series that hold it, and is counted in all.
+    counts, far = Counter({0.0: int(((rest == 0) & (low < high)).sum())}), set[float]()
+    for cells, ends, times in found:
         mean = np.nansum(rest[:, cells], 0) / np.isfinite(rest[:, cells]).sum(0).clip(min=1)
-        is_far = _is_far(ends, low[cells], high[cells], mean)
-        codes, far = codes + _counts(ends, counts), far + _counts(ends[is_far], counts[is_far])
-    return Tally(codes, far, np.fmin.reduce(low, initial=np.inf), np.fmax.reduce(high, initial=-np.inf)), rest
+        # A heavy tail neither repeats a value nor leads to zero and beyond.
+        is_no_tail = (times > 1) | (ends * np.clip(ends, low[cells], high[cells]) <= 0)
+        far.update(ends[np.where(is_code(ends), _is_far(ends, low[cells], high[cells], mean), is_no_tail)].tolist())
+        distinct, places = np.unique(ends, return_inverse=True)
+        counts.update(dict(zip(distinct.tolist(), np.bincount(places, times).astype(int).tolist(), strict=True)))
+    return Tally(counts, far, np.fmin.reduce(low, initial=np.inf), np.fmax.reduce(high, initial=-np.inf)), rest

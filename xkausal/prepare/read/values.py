@@ -108,11 +108,14 @@ class Storage:
         ordered, error = np.sort([*marks, np.inf]), 3e-7 * (np.abs(values) + abs(self.packing.offset))
         return ordered[np.searchsorted(ordered, values - error).clip(max=len(marks))] <= values + error
 
+    def _is_code(self, values: Any) -> Any:
+        marks = {*CODES, *self.packing.physical(CODES[CODES % 1 == 0]), *self.flags}
+        return (self._is_among(values, marks) & (values != 0)) | (np.abs(values) >= 1e30)
+
     def inspect(self, values: np.ndarray) -> Tally:
         if not values.size or (not self.guesses and self.valid == ANY):
-            return Tally(Counter(), Counter())
-        marks = {*CODES, *self.packing.physical(CODES[CODES % 1 == 0]), *self.flags}
-        found, rest = tally(values, lambda ends: self._is_among(ends, marks) & (ends != 0))
+            return Tally(Counter(), set())
+        found, rest = tally(values, self._is_code)
         if self.valid == ANY:
             return found
         excess = self._excess(rest[:, varies(rest) | (len(rest) == 1)])
@@ -123,15 +126,13 @@ class Storage:
         found = total(tallies)
         settled = replace(self, fills=(), valid=self._range_to_obey(found, tell))
         masked, kept = dict[float, int](), dict[float, int]()
-        for value, count in (found.far | found.codes).items() if self.guesses else ():
-            is_flag = self._is_among(value, self.flags)
+        for value, count in found.counts.items() if self.guesses else ():
+            is_flag, is_code = self._is_among(value, self.flags), self._is_code(value)
             if settled._excess(value) > 0 or (is_flag and not found.low < found.high):
                 continue  # It is declared missing, or the flags are all there is, and so are categories.
-            if value not in found.codes:
-                kept |= {} if np.isfinite(settled.valid).all() else {value: count}
-            elif found.gap(value) > 0 if is_flag else found.is_missing(value):
+            if is_code and (found.gap(value) > 0 if is_flag else found.is_missing(value)):
                 masked[value] = count
-            elif value in found.far or (count > 1 and found.gap(value) > max(1, abs(value) / 10)):
+            elif found.is_suspicious(value) and (is_code or not np.isfinite(settled.valid).all()):
                 kept[value] = count
         if masked or kept:
             tell(self._describe(masked, kept))
@@ -161,7 +162,7 @@ class Storage:
                 f"{text(value)} ({counts[value]} time{'s' * (counts[value] > 1)}), {outcome}" for value in values[:8]
             ]
             facts += [f"{len(values) - 8} more such values"] * (len(values) > 8)
-        option = "[{}]".format(", ".join(map(text, sorted(masked) or values[:8])))
+        option = "[{}]".format(", ".join(map(text, sorted([*masked, *values[:8]]))))
         return (
             f"{self.owner} holds {'; '.join(facts)}. To settle it, list what is missing, as in missing_values="
             f"{option if self.name is None else f'{{{self.name!r}: {option}}}'}. An empty list says that nothing is."

@@ -98,6 +98,55 @@ def test_one_year_finds_a_link_and_few_false_ones():
     assert rejections(0.3, 5) == 5
 
 
+@pytest.mark.parametrize(
+    ("freq", "per_year", "years", "count", "n_daily"),
+    [("D", 365, 3, 12, 0), ("D", 365, 20, 48, 0), ("MS", 12, 2, 4, 0), ("MS", 12, 3, 6, 0), ("6h", 1460, 2, 8, 2)],
+)
+def test_more_years_fit_more_harmonics(rng, freq, per_year, years, count, n_daily):
+    steps = np.arange(per_year * years)
+    series = xr.DataArray(rng.standard_normal(len(steps)), {"time": dates(freq, "noleap", len(steps))})
+    products = (a * b for a in waves(steps, per_year, 4) for b in waves(steps, 4, n_daily))
+    cycle = fitted(np.column_stack([*waves(steps, per_year, count), *products]), series.values, slice(None))
+    np.testing.assert_allclose(series.kausal.anomalies(method="harmonic"), series - cycle, atol=1e-7)
+
+
+def sharing(cycle, rng, spread=1.0, persistence=0.6):
+    noise = spread * lfilter([1], [1, -persistence], rng.standard_normal((2, len(cycle))))
+    time = dates("D", "standard", len(cycle))
+    return xr.Dataset({"x": ("time", cycle + noise[0]), "y": ("time", cycle + noise[1])}, {"time": time})
+
+
+def season(years):
+    return np.cos(2 * np.pi * np.arange(int(365.25 * years)) / 365.25)
+
+
+def test_the_polar_night_makes_no_links(rng):
+    options = {"anomalies": "harmonic", "time_shifts": 1, "n_permutations": 39}
+    pairs = (sharing(60 * season(10).clip(min=0), rng) for _ in range(12))
+    assert sum(ds.kausal.permutation_test("x", "y", **options).p_value.item() <= 0.05 for ds in pairs) <= 2
+
+
+@pytest.mark.parametrize("years", [1, 3])
+def test_a_cycle_that_is_too_sharp_gets_advice_that_works(rng, years):
+    sun = np.tan(np.radians(80)) * np.tan(np.radians(23.44) * season(years))
+    day_length = 24 / np.pi * np.arccos(-sun.clip(-1, 1))
+    ds, options = sharing(day_length, rng, 0.3), {"time_shifts": 1, "relative": True}
+    with pytest.warns(xkausal.KausalWarning, match="too sharp .* leave out anomalies='harmonic'"):
+        false = ds.kausal.causal_measure("x", "y", anomalies="harmonic", **options).item()
+    with pytest.warns(xkausal.KausalWarning, match=f"'x' looks too sharp for {4 * years} .* method='harmonic'"):
+        ds.x.chunk().kausal.anomalies(method="harmonic").compute()
+    data, anomalies = (ds, "auto") if years == 3 else (ds - day_length, "harmonic")
+    assert abs(data.kausal.causal_measure("x", "y", anomalies=anomalies, **options).item()) < min(0.015, false)
+
+
+@pytest.mark.parametrize("years", [1, 1.5, 2, 5])
+def test_a_smooth_cycle_gets_no_warning(rng, years):
+    cycle = 10 * season(years) + 4 * season(years) ** 2
+    for spread, persistence in ((1, 0), (1, 0.6), (1, 0.85), (0, 0)):
+        found = sharing(cycle, rng, spread, persistence).astype("f4").kausal.anomalies(method="harmonic")
+        assert abs(np.corrcoef(found.x, cycle)[0, 1]) < 0.01 or not spread
+
+
 def test_every_analysis_takes_it_with_members_and_chunks():
     ds = one_year(0, 0.5, (2, 1, 2)).assign_coords(lat=[0.0], lon=[0.0, 5.0])
     ds.y[0, 0, 0, 100] = np.nan

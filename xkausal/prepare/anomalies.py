@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xkausal._checks import one_of
@@ -11,7 +12,7 @@ from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import Labelled, fields_of, find_time_dim
 from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.metadata import portable
-from xkausal.prepare.read.series import along_time
+from xkausal.prepare.read.series import along_time, warn_from_a_task
 from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
@@ -78,8 +79,8 @@ def climatology(
     Parameters
     ----------
     method : {"mean", "harmonic"}
-        The cycle is the mean of each month, date or hour, which takes two years, or a few harmonics of the year,
-        and of the day where there is one, which take one year.
+        The cycle is the mean of each month, date or hour, which takes two years, or four harmonics of the year
+        for each year of data, and a few of the day where there is one, which take one year.
     base_period : (first, last), optional
         Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
     detrend : bool
@@ -130,8 +131,8 @@ def anomalies(
     Parameters
     ----------
     method : {"mean", "harmonic"}
-        The cycle is the mean of each month, date or hour, which takes two years, or a few harmonics of the year,
-        and of the day where there is one, which take one year.
+        The cycle is the mean of each month, date or hour, which takes two years, or four harmonics of the year
+        for each year of data, and a few of the day where there is one, which take one year.
     base_period : (first, last), optional
         Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
     detrend : bool
@@ -145,9 +146,14 @@ def anomalies(
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
         cycle = plan_cycle(axis, method, base_period, detrend)
-        result = along_time(
-            variable, axis.dim, cycle.anomalies, {axis.dim: len(axis.keys)}, Storage.of(variable, missing_values)
-        )
+        storage = Storage.of(variable, missing_values)
+
+        def departures(block: np.ndarray) -> np.ndarray:
+            if caution := cycle.caution(block, storage.owner, "method"):
+                warn_from_a_task(caution)
+            return cycle.anomalies(block)
+
+        result = along_time(variable, axis.dim, departures, {axis.dim: len(axis.keys)}, storage)
         result.attrs = as_differences(result.attrs)
         return result.assign_attrs(long_name=f"{variable.attrs.get('long_name', variable.name or '')} anomaly".strip())
 

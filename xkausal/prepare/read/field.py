@@ -108,6 +108,8 @@ class CleanedField:
         picked = store.each(blocks.pick, [wanted[block] for block in store.blocks])
         #: A few cells from across the field, (time, member, cell), with their cycle and their holes.
         self.raw = np.concatenate(list(picked), axis=-1)[self._times]
+        if caution := cycle.caution(self.raw.reshape(len(self.raw), -1), self.name, "anomalies"):
+            warn(caution)
         settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
         removals = store.transform(blocks.remove_cycle, [self._keep[block] for block in store.blocks], *settings)
         variance, alive = (np.concatenate([item[part] for item in removals]) for part in (0, 1))

@@ -33,7 +33,7 @@ def _inspect(block: np.ndarray, storage: Storage) -> Tally:
     return storage.inspect(storage.unpack(_columns(block)))
 
 
-def _warn_from_a_task(message: str) -> None:
+def warn_from_a_task(message: str) -> None:
     """A worker in another process has to pass its warning on to the client."""
     if in_worker_task() and not (distributed := sys.modules["distributed"]).get_worker().address.startswith("inproc"):
         distributed.warn(message, KausalWarning)
@@ -42,7 +42,7 @@ def _warn_from_a_task(message: str) -> None:
 
 
 def _settle(tallies: Sequence[Tally], storage: Storage) -> np.ndarray:
-    return np.array(storage.settle(tallies, _warn_from_a_task), dtype=object)
+    return np.array(storage.settle(tallies, warn_from_a_task), dtype=object)
 
 
 def settle(variable: xr.DataArray, dim: Hashable, storage: Storage) -> xr.Variable:
@@ -81,7 +81,7 @@ def along_time(
 
     def apply(block: np.ndarray, verdict: np.ndarray) -> np.ndarray:
         values, own = storage.unpack(_columns(block)), np.asarray(verdict).item()
-        own = own or of_chunk.settle([storage.inspect(values)], _warn_from_a_task)
+        own = own or of_chunk.settle([storage.inspect(values)], warn_from_a_task)
         result = kernel(own.mask(values))
         return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -107,7 +107,8 @@ class Cycle:
 
         needed, ways = f"{min_cycles} full years are", ["Use a longer period"]
         if coords and seasonal != "diurnal":
-            harmonics = Harmonics.of(axis, indices, slots, [len(values) for values in coords.values()])
+            shape = [len(values) for values in coords.values()]
+            harmonics = Harmonics.of(axis, indices, slots, shape, int(np.median(counts)))
             if seasonal == "harmonic":
                 if harmonics.covers_a_year(in_base):
                     return cls(slots, coords, in_base, elapsed, False, harmonics)
@@ -179,6 +180,25 @@ class Cycle:
         if self.harmonics is not None:
             return values - self.harmonics.fit(values, self.in_base)
         return values - self.climatology(values)[self.slots]
+
+    def caution(self, values: np.ndarray, owner: str, option: str) -> str | None:
+        """A warning, if harmonics leave part of the cycle in a third of these cells."""
+        if self.harmonics is None or not len(cells := np.flatnonzero(np.isfinite(values).any(0))):
+            return None
+        values = values[:, cells[:: math.ceil(len(cells) / 12)]]
+        whole = replace(self, elapsed=self.harmonics.years, in_base=np.ones_like(self.in_base))
+        level = values - whole.trend(values)
+        left = level - self.harmonics.fit(level, whole.in_base)
+        # All that a pure cycle leaves is rounding error, which repeats every year too.
+        varies = np.nanmax(np.abs(left), axis=0) > 1e-3 * np.nanstd(values, axis=0)
+        is_sharp = self.harmonics.leaves_a_cycle(left, whole.climatology(level)) & varies
+        if 3 * is_sharp.sum() < max(1, varies.sum()):
+            return None
+        return (
+            f"The seasonal cycle of {owner} looks too sharp for {self.harmonics.count} harmonics, and what is left of "
+            f"it can pass for a link. With three years or more, leave out {option}='harmonic'. With fewer, subtract a "
+            "cycle that you know from theory or a longer record, and analyse the rest."
+        )
 
 
 def _in_base(axis: TimeAxis, indices: np.ndarray | slice, base_period: BasePeriod | None) -> np.ndarray:

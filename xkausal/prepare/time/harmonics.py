@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import fdtri
 
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.calendars import DAY
 
 # Sunrise is sharp: with fewer of the day, what two hourly series still share passes for a link.
 _OF_THE_YEAR, _OF_THE_DAY = 4, 6
+# Each year of data pays for as many harmonics again. More than these cost too much in cells with holes.
+_MOST = 48
 _YEAR_LENGTHS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 
 
@@ -38,10 +41,14 @@ class Harmonics:
     #: Time in years.
     years: np.ndarray
     step_in_years: float
+    #: The number of harmonics of the year.
+    count: int
 
     @classmethod
-    def of(cls, axis: TimeAxis, indices: np.ndarray | slice, slots: np.ndarray, shape: list[int]) -> Harmonics:
-        """`slots` are the places of the times at `indices` in a climatology of this `shape`."""
+    def of(
+        cls, axis: TimeAxis, indices: np.ndarray | slice, slots: np.ndarray, shape: list[int], n_years: int
+    ) -> Harmonics:
+        """`slots` are the places of the times at `indices` in a climatology of this `shape`, made from `n_years`."""
         assert axis.dates is not None
         length = _YEAR_LENGTHS.get(axis.dates.calendar, 365.2425)
         if axis.unit == "month" or axis.parts is not None:
@@ -50,17 +57,23 @@ class Harmonics:
             per_year = length * (DAY if axis.unit == "second" else 1) / axis.step
         # Counting steps, and not dates, leaves no jump at a leap day.
         years = axis.elapsed[indices] / per_year
-        cycles = [(years, min(_OF_THE_YEAR, round(per_year) // 2), math.prod(shape))]
+        # Like the means of three years, the further harmonics take no more than a third of the degrees of freedom.
+        count = max(_OF_THE_YEAR, min(_OF_THE_YEAR * n_years, round(per_year) * n_years // 6, _MOST))
+        count = min(count, round(per_year) // 2)
+
+        def with_slots(phase: np.ndarray, n_slots: int) -> np.ndarray:
+            offset = np.angle(np.exp(2j * np.pi * (phase - slots / n_slots)).sum()) / (2 * np.pi)
+            return np.concatenate([phase, np.arange(math.prod(shape)) / n_slots + offset])
+
+        season = with_slots(years, math.prod(shape))
+        terms = _waves(season, count)
         if axis.unit == "second":
             per_day = DAY / axis.step
-            cycles.append((axis.elapsed[indices] / per_day, min(_OF_THE_DAY, round(per_day) // 2), shape[1]))
-        terms = np.ones((len(years) + math.prod(shape), 1))
-        for phase, count, n_slots in cycles:
-            offset = np.angle(np.exp(2j * np.pi * (phase - slots / n_slots)).sum()) / (2 * np.pi)
-            waves = _waves(np.concatenate([phase, np.arange(math.prod(shape)) / n_slots + offset]), count)
+            day = _waves(with_slots(axis.elapsed[indices] / per_day, shape[1]), min(_OF_THE_DAY, round(per_day) // 2))
             # Products let the daily cycle change with the season.
-            terms = (terms[:, :, None] * waves[:, None]).reshape(len(terms), -1)
-        return cls(terms[: len(years)], terms[len(years) :], years, 1 / per_year)
+            products = _waves(season, _OF_THE_YEAR)[:, :, None] * day[:, None, 1:]
+            terms = np.column_stack([terms, products.reshape(len(terms), -1)])
+        return cls(terms[: len(years)], terms[len(years) :], years, 1 / per_year, count)
 
     @property
     def n_terms(self) -> int:
@@ -91,3 +104,24 @@ class Harmonics:
             cycle[others[leverage > 4]] = np.nan
             fitted[:, cells] = cycle
         return fitted
+
+    def leaves_a_cycle(self, anomalies: np.ndarray, climatology: np.ndarray) -> np.ndarray:
+        """In which cells the cycle goes on into the harmonics beyond those that were fitted."""
+        lines, filled = np.arange(self.count + 1, 3 * self.count + 1), np.nan_to_num(anomalies)
+        lines = lines[2 * lines * self.step_in_years < 1]
+        is_one_year = np.ptp(self.years) < 1.9
+        if len(lines) < (2 * self.count if is_one_year else 1):
+            return np.zeros(anomalies.shape[1], dtype=bool)
+
+        def variances(frequencies: np.ndarray) -> np.ndarray:
+            return 2 * np.abs([np.exp(2j * np.pi * f * self.years) @ filled / len(filled) for f in frequencies]) ** 2
+
+        if is_one_year:
+            # One year cannot tell a cycle from slow weather, but weather seldom falls off so steeply with frequency.
+            last = np.fft.rfft(climatology, axis=0)[self.count - 1 : self.count + 1] / len(climatology)
+            return np.minimum(2 * variances(lines).sum(0), 2 * (np.abs(last) ** 2).sum(0)) > filled.var(0)
+        # In a record of winters, neighbouring harmonics are much the same.
+        share = min(1, len(np.unique((self.years % 1 / self.step_in_years).round())) * self.step_in_years)
+        least = max(2, fdtri(2 * share * len(lines), 2 * share * len(lines), 0.999))
+        # Between the harmonics lies noise alone. The weights keep the slowest of it from deciding.
+        return lines @ variances(lines) > least * (lines @ variances(lines - 0.5))

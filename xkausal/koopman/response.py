@@ -193,7 +193,7 @@ def _basis(
 
     controls = join(blocks)
     n_terms = controls.shape[-2] - max(slow.shape[-2] - _LINE, 0) + min(len(features), _EOFS_WITH_A_PAST)
-    if sizes.min() - n_terms < _FEWEST_SPARE_SAMPLES or len(starts.times) < _FEWEST_TIMES:
+    if sizes.min() - n_terms < _FEWEST_SPARE_SAMPLES:
         fewer_lags = {0: "", 1: ", n_lags=0"}.get(settings.n_lags, ", n_lags=1 or 0")
         raise TooFewSamplesError(
             f"Time shift {shifts[sizes.argmin()]} leaves {sizes.min()} independent samples for {n_terms} coefficients. "
@@ -210,9 +210,8 @@ def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
     """A constant, and as the settings ask a line and slow cosines."""
     n_times = len(starts.times)
     terms = drift(model.sampling.steps[starts.times], max(min(n_times // 14, 3), min(n_times // 24, 14)))
-    terms = np.vstack([np.ones(n_times), terms])[
-        : None if model.settings.distributed_lags else 1 + model.settings.holds_line
-    ]
+    count = None if model.settings.distributed_lags else 1 + model.settings.holds_line
+    terms = np.vstack([np.ones(n_times), terms])[:count]
     return torch.as_tensor(terms.repeat(starts.n_members, axis=1), device=model.device)
 
 
@@ -245,8 +244,7 @@ def _drift(model: HeldOutModel, starts: Pairs, effect: Tensor, cause: Tensor) ->
 
 def link_coefficient(cause: Tensor, effect: Tensor, conditions: Tensor, samples: Pairs) -> tuple[Tensor, Tensor]:
     """The slope of (..., 1, sample) series given `conditions`, and its t statistic. Both are 0 if it has none."""
-    fitted = Projection(orthonormalise(conditions), cause, samples, [0], samples.counted[None], debias=False).fit(
-        effect
-    )
+    projection = Projection(orthonormalise(conditions), cause, samples, [0], samples.counted[None], debias=False)
+    fitted = projection.fit(effect)
     slope = fitted.coefficients[..., 0, 0].nan_to_num()
     return slope, (slope / sum_of_squares(fitted.scores)[..., 0, 0].sqrt()).nan_to_num()

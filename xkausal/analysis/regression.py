@@ -33,6 +33,7 @@ class Slopes(NamedTuple):
     error: np.ndarray
     dof: np.ndarray
     n_samples: np.ndarray
+    holds_drift: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Regression:
     amplitudes: list[float] | None = None
 
     def run(self, values: torch.Tensor) -> np.ndarray:
-        """From (..., row) values to (..., shift, part, output, 5), whose last axis holds the fields of `Slopes`."""
+        """From (..., row) values to (..., shift, part, output, 6), whose last axis holds the fields of `Slopes`."""
         effect = HeldOut().series_inputs(self.settings, values[..., None])
         question = Question(effect, self.inputs, self.given, self.sampling, self.shifts)
         device = solving_device(resolve_device(self.settings.device))
@@ -71,7 +72,9 @@ class Regression:
                 np.sqrt((x @ changes * changes).sum(-2).clip(0)) for x in (covariance, covariance + shrinkage)
             )
             dof = np.minimum(dof, member_dof)[..., None]
-            slopes = Slopes(coefficients @ changes, noise, error, dof, fitted.n_samples[:, None])
+            slopes = Slopes(
+                coefficients @ changes, noise, error, dof, fitted.n_samples[:, None], fitted.holds_drift.cpu().numpy()
+            )
             rows.append(np.stack(np.broadcast_arrays(*slopes), axis=-1))
         return np.stack(rows, axis=-3)
 

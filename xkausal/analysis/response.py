@@ -16,6 +16,7 @@ from xkausal.analysis.labels import provenance
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.regression import (
     Regression,
+    Slopes,
     as_pattern,
     as_series,
     mediator_inputs,
@@ -136,10 +137,11 @@ def causal_response(
         causes = [as_pattern(study)]
     else:
         causes = [as_series(study, values) for values in (other.matrix().T if is_split else [_mean_of_cause(study)])]
-    results = []
+    results, drifting = [], []
     for index, (inputs, series) in enumerate(causes):
         held = [*given, *(item[0] for place, item in enumerate(causes) if place != index), *mediator]
         slopes = _slopes(study, inputs, series, held, bool(mediator), mapped, levels, standardize)
+        drifting.append(Slopes(*slopes).holds_drift.mean())
         results.append(labelled_response(study, field, slopes, levels, confidence, standardize))
 
     roles = {"cause": [1], "effect": [0], "given": range(2, 2 + n_given), "through": range(2 + n_given, len(groups))}
@@ -153,6 +155,13 @@ def causal_response(
         attrs["member_trend"] = "one line for all members is held fixed"
     if mapped and field.selection.has_components and field.selection.grid.ndim == 1:
         attrs["component_dim"] = str(field.selection.grid.dims[0])
+    attrs["drift_held_fixed"] = round(float(np.mean(drifting)), 3)
+    if mediator and np.mean(drifting) > 0.5:
+        warn(
+            f"{attrs['cause']!r} and {attrs['effect']!r} both seem to drift, so slow terms are held fixed. If that is "
+            "the system's own slow swing, as through the mediator, all parts are too weak at long shifts. Compare "
+            "with n_lags=2, which holds no drift fixed."
+        )
     if mediator:
         attrs["mediation"] = "sequential regressions"
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)

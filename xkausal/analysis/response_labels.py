@@ -35,7 +35,7 @@ def labelled_response(
     standardize: bool,
 ) -> xr.Dataset:
     """`results` holds the fields of `Slopes`, each (part, amplitude, shift, cell)."""
-    value, noise, error, dof, n_samples = Slopes(*results)
+    value, noise, error, dof, n_samples, _ = Slopes(*results)
     with np.errstate(divide="ignore", invalid="ignore"):
         p = np.where(value == 0, 1, 2 * stdtr(dof, -np.abs(value) / noise))
     margin = stdtrit(dof, (1 + confidence) / 2) * error

@@ -43,6 +43,8 @@ class Fitted:
     #: For each shift: the samples in use, and how many independent ones are left once the coefficients are paid for.
     n_samples: np.ndarray
     n_spare: np.ndarray
+    #: Whether slow cosines are held fixed, for each test of a batch.
+    holds_drift: Tensor
 
 
 def has_enough_for_a_response(sampling: Sampling, shift: int, n_lags: int) -> bool:
@@ -106,7 +108,7 @@ def fit_responses(
         # Without a step or a past to order them by, the effect and the mediator at t count as following the cause.
         is_ordered = model.settings.n_lags > 0 and group != [0]
         present = state if is_ordered else state[1 : len(state) - has_mediator]
-        basis, n_spare = _basis(model, samples, group, found.features, n_linear, state, present)
+        basis, n_spare, drifts = _basis(model, samples, group, found.features, n_linear, state, present)
         if has_mediator and group != [0] and not paths:
             paths = _mediator_paths(model, samples, effect, found.features, n_linear, state)
         for run in [[shift] for shift in group] if has_mediator else [group]:
@@ -120,7 +122,7 @@ def fit_responses(
             else:
                 parts = [projection.fit(targets)]
             spare = n_spare[np.isin(group, run)]
-            yield Fitted(run, parts, found.changes, projection.used.sum((1, 2)), spare)
+            yield Fitted(run, parts, found.changes, projection.used.sum((1, 2)), spare, drifts)
 
 
 def _shared(series: Tensor) -> Tensor:
@@ -144,7 +146,7 @@ def _mediator_paths(
     paths = [MediatorPath.empty(mediator, len(samples.starts))]
     for first in range(1, longest, _SHIFTS_AT_ONCE):
         lags = list(range(first, min(first + _SHIFTS_AT_ONCE, longest)))
-        basis, _ = _basis(model, samples, lags, mediator, len(mediator), others, others, is_whole=True)
+        basis, *_ = _basis(model, samples, lags, mediator, len(mediator), others, others, is_whole=True)
         for lag in lags:
             paths.append(paths[-1].extended(samples.projection(basis, mediator, [lag]), samples.targets(effect, [lag])))
     return paths
@@ -165,8 +167,8 @@ def _basis(
     present: list[Tensor],
     *,
     is_whole: bool = False,
-) -> tuple[Tensor, np.ndarray]:
-    """What is held fixed beside a cause's `features`, and each shift's spare samples.
+) -> tuple[Tensor, np.ndarray, Tensor]:
+    """What is held fixed beside a cause's `features`, each shift's spare samples, and whether drift is among it.
 
     That is the past of the cause and of `state`, whose first variable is the effect, and those of them in `present`.
     """
@@ -199,7 +201,8 @@ def _basis(
             f"Time shift {shifts[sizes.argmin()]} leaves {sizes.min()} independent samples for {n_terms} coefficients. "
             f"Use shorter time_shifts, fewer variables or n_modes{fewer_lags}, or a longer record."
         )
-    return control_basis(controls, optional, at(features[: min(n_linear, N_LEADING)], 0)), sizes - n_terms
+    basis = control_basis(controls, optional, at(features[: min(n_linear, N_LEADING)], 0))
+    return basis, sizes - n_terms, drifts
 
 
 def _broadcast(variables: list[Tensor]) -> Sequence[Tensor]:

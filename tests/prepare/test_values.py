@@ -381,3 +381,9 @@ def test_a_lazy_field_too_large_to_hold_is_judged_chunk_by_chunk(coded):
     with dask.config.set({"xkausal.field-memory": "1kB"}), warnings.catch_warnings(action="ignore"):
         counted.kausal.anomalies().isel(lat=0).compute()
     assert len(reads) == 1
+
+
+def test_rain_that_rounds_to_just_below_zero_is_no_code(rng):
+    rain = rng.gamma(0.5, 4, 600) * (rng.random(600) < 0.4)
+    rain[[7, 90]] = -2e-16, -3e-6
+    np.testing.assert_array_equal(Storage.of(xr.DataArray(rain)).decode(rain[:, None])[:, 0], rain)

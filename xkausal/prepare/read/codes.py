@@ -76,7 +76,8 @@ def _reach(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     for _ in range(17):
         below, low, high, above = (distinct[cells, i.clip(0, count - 1)] for i in (first - 1, first, last, last + 1))
-        first = first - ((is_near(below, low, first > 1) | (~is_varied & (low < 0))) & ~(is_rain & (below < 0)))
+        is_below_dry = is_rain & (below < -1e-3 * high)  # Differences of totals round to just below zero.
+        first = first - ((is_near(below, low, first > 1) | (~is_varied & (low < 0))) & ~is_below_dry)
         last = last + is_near(above, high, last < count - 2)
     return low, high
 

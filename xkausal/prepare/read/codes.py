@@ -63,7 +63,8 @@ def _reach(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = np.isfinite(distinct).sum(1)
     # A few showers in a desert, or a few categories, show nothing of how far a series can go, except towards zero.
     is_varied, depth, up_to_zero = count >= 20, np.minimum(count // 4, 8), (distinct[:, :20] <= 0).sum(1)
-    first, last = np.where(is_varied, depth, up_to_zero * (count >= up_to_zero + 5)), count - 1 - depth * is_varied
+    has_categories = (count >= up_to_zero + 5) & (np.isfinite(values).sum(0) >= 2 * count)
+    first, last = np.where(is_varied, depth, up_to_zero * has_categories), count - 1 - depth * is_varied
     is_rain = is_varied & (dry_share > 0.1) & (up_to_zero <= 3)
 
     def is_near(value: np.ndarray, edge: np.ndarray, leads_on: np.ndarray) -> np.ndarray:

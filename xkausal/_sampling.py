@@ -61,7 +61,7 @@ class Pairs:
 
     @property
     def counted(self) -> np.ndarray:
-        """`mask`, spelled out."""
+        """(time, member): which samples count, with or without a `mask`."""
         return np.ones((len(self.times), self.n_members), dtype=bool) if self.mask is None else self.mask
 
     def __len__(self) -> int:

@@ -120,9 +120,8 @@ def causal_graph(
     test = WholeTest(study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan)
     series = move([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     named = itertools.combinations(zip(nodes, series, strict=False), 2)
-    for first, second in (
-        repeats := [(first, second) for (first, one), (second, other) in named if one.repeats(other)]
-    ):
+    repeats = [(first, second) for (first, one), (second, other) in named if one.repeats(other)]
+    for first, second in repeats:
         warn(f"The nodes {first!r} and {second!r} are the same series, so each hides the other's links. Drop one.")
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
@@ -142,12 +141,11 @@ def causal_graph(
     order = [test.shifts.index(shift) for shift in options.shifts]
     coefficient, t, measure, p, error = results[:, :5, order].transpose(1, 0, 2)
     p = statistics.pooled_p_values(p, results[:, 5:, order], test.count, "pairs")
-    response = pair_responses(study, kept, len(nodes))[tuple(np.transpose(pairs))]
-    fixed = dict.fromkeys(
-        list(nodes)[cause] for (cause, _), row in zip(pairs, response, strict=True) if (row == 0).any()
-    )
-    if fixed and not repeats:
-        warn(f"The nodes {list(fixed)} are determined by the others or their past, which hides their links. Drop one.")
+    responses = pair_responses(study, kept, len(nodes))
+    response = responses[tuple(np.transpose(pairs))]
+    determined = [name for name, row in zip(nodes, responses, strict=True) if (row == 0).any()]
+    if determined and not repeats:
+        warn(f"The nodes {determined} are determined by the others or their past, which hides their links. Drop one.")
     has_means = np.array([has_mean(study, node) for node in range(len(nodes))])[np.array(pairs)].all(1, keepdims=True)
     coefficient, sign = np.where(has_means, coefficient, np.nan), np.sign(t) * (np.abs(t) >= _CLEAR_SIGN) * has_means
     if 0 in options.shifts:

@@ -85,8 +85,8 @@ def causal_response(
         gradient of the fitted model: the response to a unit change in one cell, with all the others held fixed.
         It is blurred, and its p-value says whether the cell and those that vary with it matter.
     through : str, DataArray, (variable, region), or a list of them, optional
-        A mediator. Its past is held fixed like that of `given`. ``direct`` is the response if the mediator could not
-        answer, and ``mediated`` the rest.
+        A mediator. Its past is held fixed like that of `given`. ``direct`` is the response if the mediator were held
+        constant, and ``mediated`` the rest.
     amplitudes : sequence of float, optional
         Read a nonlinear model: the change when the cause's anomaly is each of these values instead of 0.
     standardize : bool
@@ -126,7 +126,7 @@ def causal_response(
     n_given = len(groups) - 2 - (through is not None)
     study = Study(groups, options, options.shifts, whole_fields=False, maps_back=bool(mapped), is_regression=True)
     warn_about_the_pair(study)
-    _warn_if_members_are_levelled(study)
+    _warn_if_short_members_are_detrended(study)
     require_distinct(study, n_given)
 
     given = [study.inputs(2 + index) for index in range(n_given)]
@@ -167,7 +167,7 @@ def causal_response(
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)
 
 
-def _warn_if_members_are_levelled(study: Study) -> None:
+def _warn_if_short_members_are_detrended(study: Study) -> None:
     removal, n_times = study.removal, len(study.times.steps)
     is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and study.settings.n_lags > 0
     if is_biased and (removal.own_means or removal.detrend):

@@ -27,7 +27,7 @@ from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.members import differ_in_level, independent_members
 
-# The mean and trend of a shorter member are mostly its own weather, and removing them biases a response.
+# In a member of fewer steps, the mean and trend are mostly internal variability, and removing them biases a response.
 LONG_MEMBER = 240
 
 
@@ -85,14 +85,14 @@ class Study:
         if self.n_members > 1 and (
             is_regression or (wants_anomalies and self.protocol.has_fixed_design(self.settings))
         ):
-            self._level_members()
+            self._remove_member_means()
         self._count_members(n_effects)
 
     @property
     def has_short_members(self) -> bool:
         return self.n_members > 1 and len(self.times.steps) < LONG_MEMBER
 
-    def _level_members(self) -> None:
+    def _remove_member_means(self) -> None:
         """Members that differ in their means or trends would make a link between any two variables."""
         has_trend, has_means = self.settings.holds_line, not self.removal.seasonal
         if not has_trend and not has_means:

@@ -80,7 +80,7 @@ def causal_timeline(
 
 
 def _by_member(study: Study, scores: Scores) -> np.ndarray:
-    """Each date's gain as a mean over the members that it is a target of."""
+    """Each date's gain, as a mean over the members whose mask includes that date."""
     if (is_target := study.sampling.is_target) is None:
         return scores.gain
     shares = is_target[scores.target_times].mean(1)

@@ -28,8 +28,8 @@ def independent_members(values: np.ndarray) -> int:
 def differ_in_level(series: np.ndarray, sampling: Sampling, *, or_trend: bool) -> bool:
     """Whether the members of any of the (time, member, series) have means of their own, or also trends.
 
-    A short member's mean is mostly its weather. So they must differ by more than an autoregression within the members
-    explains, both of the series alone and of all together.
+    A short member's mean is mostly internal variability. So they must differ by more than an autoregression within the
+    members explains, both of the series alone and of all together.
     """
     alone = [_beyond_memory(one, sampling, or_trend) for one in np.split(series, series.shape[-1], axis=-1)]
     return bool((np.concatenate(alone) & _beyond_memory(series, sampling, or_trend)).any())

@@ -1,6 +1,7 @@
 """One variable's usable cells, with missing values settled and the cycle removed."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -139,7 +140,9 @@ class CleanedField:
     def remove_from_each_member(self, terms: np.ndarray) -> None:
         """The fit of (time, term) values, after `finish`."""
         self.store.transform(blocks.remove_from_each_member, [None] * len(self.store.blocks), np.linalg.qr(terms)[0])
+        vars(self).pop("area_mean", None)
 
+    @cached_property
     def area_mean(self) -> np.ndarray:
         return self.store.total(blocks.area_sum, self.views)
 

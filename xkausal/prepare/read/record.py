@@ -132,7 +132,7 @@ class FieldGroup:
 
     def area_mean(self) -> np.ndarray:
         return np.sum(
-            [factor * field.area_mean() for field, factor in zip(self.fields, self.factors(), strict=True)], axis=0
+            [factor * field.area_mean for field, factor in zip(self.fields, self.factors(), strict=True)], axis=0
         )
 
 

@@ -1,6 +1,7 @@
 """Joining, splitting and indexing (..., feature, sample) tensors, whose leading dimensions broadcast."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -27,6 +28,15 @@ def in_parts(function: Callable[..., Sequence[Tensor]], bytes_each: int, *tensor
         return function(*tensors)
     parts = (function(*(x[i : i + size] if x.ndim > 2 else x for x in tensors)) for i in range(0, count, size))
     return [torch.cat(results) for results in zip(*parts, strict=True)]
+
+
+def batches(
+    items: Iterable[int], shape: Callable[[int], list[int]], size: Callable[[list[int]], int]
+) -> Iterator[list[int]]:
+    """Items of one shape, as many at a time as `size` allows for that shape."""
+    for key, group in itertools.groupby(sorted(items, key=shape), key=shape):
+        alike, count = list(group), max(1, size(key))
+        yield from (alike[start : start + count] for start in range(0, len(alike), count))
 
 
 def take(rows: Tensor, samples: np.ndarray) -> Tensor:

@@ -1,6 +1,5 @@
 """What `causal_response` gives for every ordered pair of a graph's nodes, given the others."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,8 @@ import torch
 
 from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
-from xkausal.analysis.regression import Regression, as_series, leading_eofs, rows_in_use
+from xkausal._tensors import batches
+from xkausal.analysis.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
 from xkausal.koopman.model import Inputs, move
 from xkausal.koopman.response import TooFewSamplesError
@@ -18,10 +18,8 @@ _VALUES_PER_BATCH = 2**21
 
 def has_mean(study: Study, index: int) -> bool:
     """Components have no mean that stands for them, and nor has a field whose cells cancel."""
-    group, averaged = study.variables[index], set(study.options.feature_dims)
-    if any(item.selection.has_components and not set(item.selection.grid.dims) <= averaged for item in group.fields):
-        return False
-    return bool(len(group.fields) > 1 or study.area_mean(index).var() >= 1e-12 * group.fields[0].variance)
+    fields = study.variables[index].fields
+    return not any(has_components(field, study.options) for field in fields) and not all(map(cells_cancel, fields))
 
 
 def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
@@ -66,13 +64,11 @@ def _of_cause(
     def sizes(effect: int) -> list[int]:
         return [item.n_eofs for item in others(effect)]
 
-    for shape, group in itertools.groupby(sorted(effects, key=sizes), key=sizes):
-        alike, size = list(group), max(1, _VALUES_PER_BATCH // means.shape[1] // (100 + 15 * sum(shape)))
-        for batch in (alike[start : start + size] for start in range(0, len(alike), size)):
-            given = [Inputs.batch(items) for items in zip(*map(others, batch), strict=True)]
-            try:
-                slopes = replace(regression, given=given).run(torch.as_tensor(means[batch]))
-            except TooFewSamplesError:
-                continue
-            responses[batch] = np.nan_to_num(slopes[..., 0, 0, 0])
+    for batch in batches(effects, sizes, lambda shape: _VALUES_PER_BATCH // means.shape[1] // (100 + 15 * sum(shape))):
+        given = [Inputs.batch(items) for items in zip(*map(others, batch), strict=True)]
+        try:
+            slopes = replace(regression, given=given).run(torch.as_tensor(means[batch]))
+        except TooFewSamplesError:
+            continue
+        responses[batch] = np.nan_to_num(slopes[..., 0, 0, 0])
     return responses

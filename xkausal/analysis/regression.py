@@ -9,6 +9,7 @@ import torch
 from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._sampling import Sampling
+from xkausal.analysis.options import Options
 from xkausal.analysis.study import Study
 from xkausal.koopman.contrasts import Cause
 from xkausal.koopman.eof import EOFs
@@ -18,6 +19,7 @@ from xkausal.koopman.model import Inputs, Question, move
 from xkausal.koopman.protocol import HeldOut
 from xkausal.koopman.response import Fitted, fit_responses
 from xkausal.koopman.settings import Settings
+from xkausal.prepare.read.field import CleanedField
 from xkausal.significance import statistics
 
 # A pattern is shrunk, not truncated, so it can afford more EOFs than a test.
@@ -92,6 +94,15 @@ def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
         return [[slice(None)] * len(study.options.shifts)] * 2
     pairs = [study.sampling.pairs(shift, 1) for shift in study.options.shifts]
     return [[item.rows(end * item.shift)[item.counted.ravel()] for item in pairs] for end in (0, 1)]
+
+
+def has_components(field: CleanedField, options: Options) -> bool:
+    """Whether it has series off any horizontal grid, and their mean was not asked for."""
+    return field.selection.has_components and not set(field.selection.grid.dims) <= set(options.feature_dims)
+
+
+def cells_cancel(field: CleanedField) -> bool:
+    return bool(field.area_mean.var() < 1e-12 * field.variance)
 
 
 def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:

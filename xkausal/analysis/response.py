@@ -19,6 +19,8 @@ from xkausal.analysis.regression import (
     Slopes,
     as_pattern,
     as_series,
+    cells_cancel,
+    has_components,
     mediator_inputs,
     require_distinct,
     respond,
@@ -184,7 +186,7 @@ def _warn_if_short_members_are_detrended(study: Study) -> None:
 def _is_split(field: CleanedField, options: Options, *, can_split: bool) -> bool:
     """Whether the variable that is not mapped gets a response for each of its components, in place of their mean."""
     dims = list(field.selection.grid.dims)
-    if not field.selection.has_components or set(dims) <= set(options.feature_dims):
+    if not has_components(field, options):
         return False
     if can_split and len(dims) == 1 and len(field.cells) <= MOST_EOFS:
         return True
@@ -196,12 +198,12 @@ def _is_split(field: CleanedField, options: Options, *, can_split: bool) -> bool
 
 
 def _mean_of_cause(study: Study) -> np.ndarray:
-    (field,), values = study.variables[1].fields, study.area_mean(1)
-    if values.var() < 1e-12 * field.variance:
+    (field,) = study.variables[1].fields
+    if cells_cancel(field):
         raise ValueError(
             f"The area mean of {field.name} is constant. Choose a smaller cause_region, or pass over='cause'."
         )
-    return values
+    return study.area_mean(1)
 
 
 def _slopes(

@@ -1,6 +1,5 @@
 """The tests of a graph's edges: what each holds fixed, and how they run many at a time."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._constants import N_LEADING
-from xkausal._tensors import join
+from xkausal._tensors import batches, join
 from xkausal.discovery.conditions import Pool, chooser
 from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.heldout import pairs_at
@@ -114,18 +113,16 @@ def _at_shift(
     def sizes(place: int) -> list[int]:
         return [variables[index].n_eofs for index in (causes[place], effect, *givens[place])]
 
+    def most_tests(shape: list[int]) -> int:
+        return _VALUES_PER_BATCH // network.means.shape[1] // (60 + 15 * sum(shape[2:])) if test.takes_batches else 1
+
     results: dict[int, np.ndarray] = {}
-    for shape, group in itertools.groupby(sorted(range(len(causes)), key=sizes), key=sizes):
-        places, batches = list(group), test.takes_batches
-        size = max(1, _VALUES_PER_BATCH // network.means.shape[1] // (60 + 15 * sum(shape[2:]))) if batches else 1
-        for part in (places[start : start + size] for start in range(0, len(places), size)):
-            roles = zip(
-                *([variables[index] for index in (causes[place], *givens[place])] for place in part), strict=True
-            )
-            cause, *given = (Inputs.batch(items) if batches else items[0] for items in roles)
-            own_terms = None if terms is None else terms[part if batches else part[0]]
-            values = test.run(variables[effect], cause, given, own_terms)[..., 0]
-            results.update(zip(part, np.atleast_2d(values), strict=True))
+    for part in batches(range(len(causes)), sizes, most_tests):
+        roles = zip(*([variables[index] for index in (causes[place], *givens[place])] for place in part), strict=True)
+        cause, *given = (Inputs.batch(items) if test.takes_batches else items[0] for items in roles)
+        own_terms = None if terms is None else terms[part if test.takes_batches else part[0]]
+        values = test.run(variables[effect], cause, given, own_terms)[..., 0]
+        results.update(zip(part, np.atleast_2d(values), strict=True))
     coefficients = _coefficients(network, effect, causes, givens, shift, terms)
     return np.hstack([coefficients, [results[place] for place in range(len(causes))]])
 

@@ -1,5 +1,6 @@
 """`causal_response` against responses that are known exactly, and against published coefficients."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,16 @@ MATRICES = {
     "an oscillator: c' = 0.93c − 0.15e; e' = 0.93e + 0.15c": [[0.93, -0.15], [0.15, 0.93]],
     "c' = 0.8c + 0.4g; e' = 0.8e + 0.3c + 0.5g; g' = 0.9g is given": [[0.8, 0, 0.4], [0.3, 0.8, 0.5], [0, 0, 0.9]],
 }
-PARTS, N_SYSTEMS = ("response", "direct", "mediated"), 6
+PARTS, N_SYSTEMS, CORRELATION = ("response", "direct", "mediated"), 12, 0.3
+#: What is added to both series, in standard deviations, from the share of the record that has passed.
+DRIFTS = {
+    "none": lambda share, rng: 0 * share,
+    "a warming of 4σ in the second half": lambda share, rng: 8 * np.maximum(share - 0.5, 0),
+    "a step of 1.5σ": lambda share, rng: 1.5 * (share > rng.uniform(0.2, 0.8)),
+    "a 20-year wave of 1σ": lambda share, rng: np.sin(4 * np.pi * share + rng.uniform(0, 2 * np.pi)),
+}
+#: The lag-1 correlations of the cause and the effect.
+MEMORIES = [(0.5, 0.5), (0.5, 0.9), (0.9, 0.5)]
 POOLED = [[0.7, 0], [0.4, 0.6]]
 #: The numbers of runs, of steps and of copies of each run; and n_lags.
 ENSEMBLES = {
@@ -55,14 +65,16 @@ def _states(matrix: list, rng: np.random.Generator, shape: tuple[int, ...], corr
     return states
 
 
-def linear_system(matrix: list, rng: np.random.Generator, correlation: float = 0.3) -> xr.Dataset:
+def linear_system(matrix: list, rng: np.random.Generator, correlation: float = CORRELATION) -> xr.Dataset:
     states = _states(matrix, rng, (cases.LENGTH,), correlation)
     return cases.monthly(**dict(zip(NAMES, states.T[..., None], strict=False))).squeeze()
 
 
 def ensemble(matrix: list, rng: np.random.Generator, n_runs: int, n_steps: int, n_copies: int = 1) -> xr.Dataset:
     """Independent runs with no calendar. Each is there `n_copies` times, with a little noise."""
-    states = _states(matrix, rng, (cases.SPIN_UP + n_steps, n_runs), 0.3)[cases.SPIN_UP :].repeat(n_copies, axis=1)
+    states = _states(matrix, rng, (cases.SPIN_UP + n_steps, n_runs), CORRELATION)[cases.SPIN_UP :].repeat(
+        n_copies, axis=1
+    )
     states += 0.02 * (n_copies > 1) * rng.standard_normal(states.shape)
     return xr.Dataset({name: (("member", "time"), values) for name, values in zip(NAMES, states.T, strict=False)})
 
@@ -135,6 +147,26 @@ def split(matrix: np.ndarray, trial: int, shifts: range = range(1, 13)) -> np.nd
     return np.array([[result[name].values for name in row] for row in names])
 
 
+def luck(matrix: np.ndarray, record: xr.Dataset, n_shifts: int = 12) -> np.ndarray:
+    """The error that this record's noise gives each (part, shift), to first order.
+
+    It sums products of noise at different times, so its mean is exactly zero. Taken from the estimates as a control
+    variate, it leaves their bias and removes most of their scatter.
+    """
+    states = record.to_dataarray().values
+    noise, size = states[:, 1:] - matrix @ states[:, :-1], len(matrix)
+    whitened = np.linalg.solve(CORRELATION + (1 - CORRELATION) * np.eye(size), noise)
+    chance = [noise[:, lag:] @ whitened[:, :-lag].T / (noise.shape[1] - lag) for lag in range(1, n_shifts + 1)]
+    full, held = ([np.linalg.matrix_power(x, h) for h in range(n_shifts)] for x in (matrix, matrix[:2, :2]))
+    total, direct = np.zeros((2, n_shifts, size))
+    for h in range(n_shifts):
+        total[h] = sum(full[h - j][1] @ chance[j] for j in range(h + 1))
+        direct[h] = sum(held[h - j][1] @ chance[j][:2] for j in range(h + 1))
+        # The errors in the mediators' own direct responses pass on to every earlier step.
+        direct[h] -= sum(direct[j, 2:] @ full[h - j][2:] for j in range(h))
+    return np.array([total, direct, total - direct])[..., 0]
+
+
 def mediation(pool, n_trials: int, first: int = 0) -> None:
     rows = []
     for n_mediators in (1, 2, 3):
@@ -144,7 +176,8 @@ def mediation(pool, n_trials: int, first: int = 0) -> None:
             trials = range(system * n_trials, (system + 1) * n_trials)
             value, low, high = np.stack(list(pool.map(partial(split, matrix), trials, chunksize=10)), axis=1)
             truth = true_parts(matrix)
-            biases.append(np.abs(value.mean(0) - truth).max(1) / np.abs(truth).max())
+            errors = value - truth - [luck(matrix, linear_system(matrix, np.random.default_rng(i))) for i in trials]
+            biases.append(np.abs(errors.mean(0)).max(1) / np.abs(truth).max())
             # Nothing is mediated at shift 1.
             covered.append(((low <= truth) & (truth <= high))[..., 1:].mean((0, 2)))
         for name, bias, cover in zip(PARTS, np.transpose(biases), np.transpose(covered), strict=True):
@@ -211,6 +244,33 @@ def unlinked(pool, n_trials: int) -> None:
     write_table("response_unlinked", ["case", "p ≤ 0.05 at shift 1 / shift 6"], rows)
 
 
+def drifting(name: str, matrix: list, trial: int) -> np.ndarray:
+    """The response and its bounds at shifts 1 to 12, and whether drift was held fixed."""
+    rng = np.random.default_rng(trial)
+    record = linear_system(matrix, rng)
+    record += record.std() * xr.DataArray(DRIFTS[name](np.linspace(0, 1, record.sizes["time"]), rng), dims="time")
+    with silenced():
+        result = record.kausal.causal_response(*NAMES[:2])
+    return (
+        result.assign(held=result.drift_held_fixed)[["response", "ci_lower", "ci_upper", "held"]].to_dataarray().values
+    )
+
+
+def drifts(pool, n_trials: int) -> None:
+    rows = []
+    for name, (of_cause, of_effect) in itertools.product(DRIFTS, MEMORIES):
+        rows.append([name, of_cause, of_effect])
+        for link in (0, 0.3):
+            matrix = [[of_cause, 0], [link, of_effect]]
+            results = pool.map(partial(drifting, name, matrix), range(n_trials), chunksize=10)
+            (value, low, high, held), truth = np.stack(list(results), axis=1), true_response(matrix)
+            covered = ((low <= truth) & (truth <= high)).mean()
+            bias = link and np.abs(value.mean(0) - truth).max() / truth.max()
+            rows[-1] += [f"{x:.0%}" for x in ((bias, covered) if link else (held.mean(), 1 - covered))]
+    header = ["drift", "a", "b", "no link: drift is held fixed", "p ≤ 0.05", "link: largest bias / peak"]
+    write_table("response_drift", [*header, "intervals that cover"], rows)
+
+
 def _shapes(trial: int) -> list[float]:
     rng, one = np.random.default_rng(trial), {"cause": "cause", "effect": "effect", "time_shifts": 1, "seed": trial}
     field, pattern = planted_pattern(rng)
@@ -261,6 +321,7 @@ if __name__ == "__main__":
         __doc__,
         known=(known, 500),
         unlinked=(unlinked, 200),
+        drifts=(drifts, 200),
         mediation=(mediation, 300),
         members=(members, 1000),
         sources=(sources, 200),

@@ -75,12 +75,9 @@ def test_an_inert_mediator_that_shares_a_nonlinear_link_passes_nothing_on(rng):
     np.testing.assert_allclose([result.direct, result.mediated], [4, 0], atol=0.4)
 
 
-def test_a_slow_swing_that_passes_for_drift_is_reported_and_the_way_out_works():
+def test_a_slow_swing_through_the_mediators_is_not_taken_for_drift():
     matrix = responses.random_system(np.random.default_rng([1148, 2]), 2)
-    options = {"through": ["third", "fourth"], "time_shifts": 8}
     records = [responses.linear_system(matrix, np.random.default_rng(seed)) for seed in range(20)]
-    with pytest.warns(xkausal.KausalWarning, match="both seem to drift"):
-        held = [ds.kausal.causal_response(*NAMES, **options).drift_held_fixed for ds in records[:4]]
-    assert max(held) == 1
-    checks = [ds.kausal.causal_response(*NAMES, n_lags=2, **options).response for ds in records]
-    assert np.mean(checks) == pytest.approx(responses.true_response(matrix, [8])[0], rel=0.2)
+    found = [ds.kausal.causal_response(*NAMES, through=["third", "fourth"], time_shifts=8) for ds in records]
+    assert sum(item.drift_held_fixed for item in found) <= 2
+    assert np.mean([item.response for item in found]) == pytest.approx(responses.true_response(matrix, [8])[0], rel=0.2)

@@ -25,6 +25,22 @@ def test_the_response_is_the_matrix_power_and_the_intervals_cover_it(matrix):
     assert 0.89 < ((low <= truth) & (truth <= high)).mean() < 0.99
 
 
+@pytest.mark.parametrize("name", list(responses.DRIFTS)[1:])
+def test_a_shared_drift_makes_no_response(name):
+    _, low, high, held = np.stack([responses.drifting(name, np.eye(2) * 0.6, 5000 + i) for i in range(15)], axis=1)
+    assert held.mean() > 0.7
+    assert ((low > 0) | (high < 0)).mean() < 0.12
+
+
+@pytest.mark.parametrize(("n_members", "memory"), [(1, 0.1), (8, 0.6)])
+def test_a_shared_drift_is_found_in_seventy_annual_values(n_members, memory, rng):
+    wave, held = xr.DataArray(1.3 * np.sin(np.linspace(1, 9, 70)), dims="time"), []
+    for _ in range(10):
+        record = responses.ensemble(np.eye(2) * memory, rng, n_members, 70) + wave
+        held.append(record.kausal.causal_response(*NAMES, member_dim="member", time_shifts=1).drift_held_fixed)
+    assert np.mean(held) >= 0.8
+
+
 def test_one_lag_at_one_shift_is_least_squares_with_robust_errors(system):
     result = system.kausal.causal_response(*NAMES, given="third", time_shifts=0, n_lags=1, **RAW)
     c, e, g = (system[name].values for name in (*NAMES, "third"))

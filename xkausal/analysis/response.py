@@ -158,12 +158,6 @@ def causal_response(
     if mapped and field.selection.has_components and field.selection.grid.ndim == 1:
         attrs["component_dim"] = str(field.selection.grid.dims[0])
     attrs["drift_held_fixed"] = round(float(np.mean(drifting)), 3)
-    if mediator and np.mean(drifting) > 0.5:
-        warn(
-            f"{attrs['cause']!r} and {attrs['effect']!r} both seem to drift, so slow terms are held fixed. If that is "
-            "the system's own slow swing, as through the mediator, all parts are too weak at long shifts. Compare "
-            "with n_lags=2, which holds no drift fixed."
-        )
     if mediator:
         attrs["mediation"] = "sequential regressions"
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
 from xkausal._constants import N_LEADING
@@ -15,19 +14,24 @@ from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
 from xkausal.koopman.contrasts import Cause, contrasts
 from xkausal.koopman.heldout import HeldOutModel
-from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
+from xkausal.koopman.linalg import TINY, orthonormalise, residualise, sum_of_squares
 from xkausal.koopman.mediation import MediatorPath
 from xkausal.koopman.projection import Estimate, Projection, control_basis
-from xkausal.observables.terms import drift, make_terms, plan_controls
+from xkausal.observables.terms import Past, drift, make_terms, plan_controls
 
 _SHIFTS_AT_ONCE = 12
 _EOFS_WITH_A_PAST, _SAMPLES_PER_PAST = 10, 24
 # The share of the samples that the cause's and the state's distributed lags may number.
 _CAUSE_SHARE, _STATE_SHARE = 0.03, 0.15
 _FEWEST_TIMES, _FEWEST_SAMPLES, _FEWEST_SPARE_SAMPLES = 2, 20, 8
-# The drift terms of a line, and the lag-1 correlation from which a cause gets no others.
-_LINE, _PERSISTENT = 2, 0.8
-_DRIFT_LEVEL = 0.05
+# The drift terms of a line.
+_LINE = 2
+# A cause is persistent unless its memory, 1 / (1 − its lag-1 correlation), fits this often into the drift's span.
+_MEMORIES_PER_SPAN = 3
+# Two recent states would hide a drift whose span is below this many steps.
+_SHORT_SPAN = 8
+# Two z-scores are both positive, with a product above this, in one case of 40.
+_DRIFT_PRODUCT = 1.6
 
 
 class TooFewSamplesError(ValueError):
@@ -178,7 +182,7 @@ def _basis(
         return take(record, starts.rows(-lag))
 
     leading = features if is_whole else _leading(features[:n_linear], sizes.min())
-    slow, drifts = _drift(model, starts, at(state[0], 0), at(leading[..., :1, :], 0))
+    slow, drifts = _drift(model, starts, state, leading)
     blocks = [slow, *(at(record, 0) for record in present)]
     blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]
     if settings.n_lags:
@@ -218,31 +222,44 @@ def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
     return torch.as_tensor(terms.repeat(starts.n_members, axis=1), device=model.device)
 
 
-def _autocorrelation(rows: Tensor, lag: int) -> Tensor:
-    """For rows with a mean of zero."""
-    return (rows[..., lag:] * rows[..., :-lag]).sum(-1) / sum_of_squares(rows).clamp_min(1e-300)
-
-
-def _drift(model: HeldOutModel, starts: Pairs, effect: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
-    """A line, with slow cosines where both series drift, and whether they do.
+def _drift(model: HeldOutModel, starts: Pairs, state: list[Tensor], cause: Tensor) -> tuple[Tensor, Tensor]:
+    """A line, with slow cosines where both the effect and the cause drift, and whether they do.
 
     Cosines look ahead. Beside an average of the past, or a cause that is itself persistent, they let the future in
     and would halve the response. So they replace the averages, and a persistent cause gets none.
     """
-    slow, lag = _slow_terms(model, starts), model.sampling.n_members
-    if len(slow) <= _LINE:
-        return slow, torch.zeros((), dtype=torch.bool, device=slow.device)
-    basis, series = orthonormalise(slow), join([effect, cause])
+    slow, sampling = _slow_terms(model, starts), model.sampling
+    # An average of this span passes the frequencies of the cosines.
+    span = len(starts.times) / (np.pi * len(slow))
+    # Members share the cosines, so each one's future counts for less.
+    longest_memory, lag = span * sampling.n_independent / _MEMORIES_PER_SPAN, sampling.n_members
+    fast = residualise(take(cause[0], starts.rows()), orthonormalise(slow))
+    if len(slow) <= _LINE or fast[lag:] @ fast[:-lag] >= (1 - 1 / longest_memory) * sum_of_squares(fast):
+        return slow[:_LINE], torch.zeros((), dtype=torch.bool, device=slow.device)
+    scores = _unexplained_memory(sampling, starts, state, cause, slow[:_LINE], span)
+    # A false response is the product of the two drifts.
+    drifts = (scores.clamp_min(0).prod(-1) > _DRIFT_PRODUCT)[..., None, None]
+    return join([slow[:_LINE], slow[_LINE:] * drifts]), drifts
 
-    # Each cosine's sum of squares against the spectrum of the red noise that fits the series.
-    detrended, n_times = residualise(series, basis[:_LINE]), len(starts.times)
-    decay = (_autocorrelation(detrended, lag) + 4 / n_times).clamp_max(1 - 1 / n_times)[..., None]
-    angles = torch.arange(_LINE, len(slow), device=slow.device) * (np.pi / n_times)
-    spectrum = detrended.square().mean(-1, keepdim=True) * (1 - decay**2) / (1 + decay**2 - 2 * decay * angles.cos())
-    excess = ((series @ basis[_LINE:].mT).square() / spectrum).sum(-1) * model.sampling.n_independent / lag
-    is_brief = _autocorrelation(residualise(cause, basis), lag)[..., 0] < _PERSISTENT
-    drifts = (excess > chdtri(len(angles), _DRIFT_LEVEL)).all(-1) & is_brief
-    return join([slow[:_LINE], slow[_LINE:] * drifts[..., None, None]]), drifts[..., None, None]
+
+def _unexplained_memory(
+    sampling: Sampling, starts: Pairs, state: list[Tensor], cause: Tensor, line: Tensor, span: float
+) -> Tensor:
+    """(..., 2) z-scores: how well its own past average predicts the effect, and the cause, given the recent states.
+
+    A slow swing that the variables make themselves scores zero, however large it is. A test of the cosines would take
+    it for drift, since they fit any persistent series.
+    """
+    pair, past, rows = join([state[0][..., :1, :], cause[:1]]), Past(join([*state, cause]), sampling), starts.rows()
+    recent = join([line, *(take(past.lagged(lag), rows) for lag in ((1, 2) if span > _SHORT_SPAN else (1,)))])
+    by_member = Past(pair, sampling).average(span).unflatten(-1, (sampling.n_times, -1))
+    shared = by_member.mean(-1, keepdim=True).expand_as(by_member).flatten(-2)
+    series = join([take(pair, rows), take(shared, starts.rows(-1))])
+    errors, averages = residualise(series, orthonormalise(recent)).chunk(2, dim=-2)
+    n_spare = max(len(starts.times) * sampling.n_independent - recent.shape[-2], 0)
+    scores = torch.cosine_similarity(errors, averages, dim=-1, eps=TINY) * n_spare**0.5
+    # Each term of the line has lowered them by this much.
+    return scores + len(line) * (2 * span / len(starts.times)) ** 0.5
 
 
 def link_coefficient(cause: Tensor, effect: Tensor, conditions: Tensor, samples: Pairs) -> tuple[Tensor, Tensor]:

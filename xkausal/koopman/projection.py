@@ -105,14 +105,15 @@ class Projection:
         coefficients = self.weights @ residuals.mT
         errors = residuals - coefficients.mT @ self.innovations
         inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
-        factor = inflation.factor[..., None, None]
-        n_distinct = self.n_samples / factor
+        n_distinct = self.n_samples / inflation.factor[..., None, None]
         n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
-        scale = factor * n_distinct / torch.maximum(n_free - self.n_fitted, n_free / 3)
-        coefficients = coefficients + self.correction @ errors.mT / n_distinct
+        # The errors are too small by what the fit took of them, and so is the bias that they show.
+        n_left = torch.maximum(n_free - self.n_fitted, n_free / 3)
+        correction = self.correction / n_left
+        coefficients = coefficients + correction @ errors.mT
         return Estimate(
             coefficients[..., 0].masked_fill(self.is_determined[..., None], torch.nan),
-            (self.weights + self.correction / n_distinct) * (errors * scale.sqrt()),
+            (self.weights + correction) * (errors * (self.n_samples / n_left).sqrt()),
             self.shrinkage * sum_of_squares(errors)[..., None],
             inflation,
         )

@@ -81,3 +81,13 @@ def test_a_slow_swing_through_the_mediators_is_not_taken_for_drift():
     found = [ds.kausal.causal_response(*NAMES, through=["third", "fourth"], time_shifts=8) for ds in records]
     assert sum(item.drift_held_fixed for item in found) <= 2
     assert np.mean([item.response for item in found]) == pytest.approx(responses.true_response(matrix, [8])[0], rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*is smoothed")
+def test_the_errors_of_the_steps_do_not_bias_the_direct_response(rng):
+    matrix, errors = np.array([[0.74, 0, 0], [0.55, 0.78, -0.38], [0.45, 0.44, 0.39]]), []
+    for _ in range(100):
+        record = long_record(matrix, rng, 120)
+        direct = record.kausal.causal_response(*NAMES, through="third", time_shifts=8, n_lags=1).direct.item()
+        errors.append(direct - responses.true_parts(matrix, [8])[1, 0] - responses.luck(matrix, record, 8)[1, -1])
+    assert abs(np.mean(errors)) < 0.1

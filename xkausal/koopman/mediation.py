@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from xkausal._tensors import join
@@ -38,7 +39,11 @@ class MediatorPath(NamedTuple):
         last = self.mediator.shape[-1] - 1
         rows = [projection.starts.rows(projection.shifts[0] - lag).clip(max=last) for lag in self.lags]
         values = join([self.mediator.new_zeros(0, len(projection.starts)), *(self.mediator[:, i] for i in rows)])
-        return self.slopes.mT @ values, projection.weights @ values.mT @ self.scores.unsqueeze(-3)
+        passed_on = self.slopes.mT @ values
+        if projection.debias:
+            # γ and the response of m err together, which biases their product. So each sample gets the γ of the others.
+            passed_on = passed_on - torch.linalg.vecdot(self.scores, values, dim=-2).unsqueeze(-2)
+        return passed_on, projection.weights @ values.mT @ self.scores.unsqueeze(-3)
 
     def split(self, projection: Projection, targets: Tensor) -> list[Estimate]:
         """The total, the direct and the mediated response."""

@@ -62,7 +62,7 @@ class Projection:
         share_removed: float = 0.0,
         shrink_for: Tensor | None = None,
     ) -> None:
-        self.basis, self.starts, self.shifts, self.used = basis, starts, shifts, used
+        self.basis, self.starts, self.shifts, self.used, self.debias = basis, starts, shifts, used, debias
         self.share_removed = share_removed if debias else 0.0
         in_sample = used.reshape(len(shifts), 1, -1)
         self.mask = basis.new_tensor(in_sample)

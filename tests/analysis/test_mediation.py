@@ -78,9 +78,12 @@ def test_an_inert_mediator_that_shares_a_nonlinear_link_passes_nothing_on(rng):
 def test_a_slow_swing_through_the_mediators_is_not_taken_for_drift():
     matrix = responses.random_system(np.random.default_rng([1148, 2]), 2)
     records = [responses.linear_system(matrix, np.random.default_rng(seed)) for seed in range(20)]
-    found = [ds.kausal.causal_response(*NAMES, through=["third", "fourth"], time_shifts=8) for ds in records]
+    options = {"through": ["third", "fourth"], "time_shifts": 8}
+    found = [ds.kausal.causal_response(*NAMES, **options) for ds in records]
     assert sum(item.drift_held_fixed for item in found) <= 2
-    assert np.mean([item.response for item in found]) == pytest.approx(responses.true_response(matrix, [8])[0], rel=0.2)
+    truth = pytest.approx(responses.true_response(matrix, [8])[0], rel=0.2)
+    assert np.mean([item.response for item in found]) == truth
+    assert np.mean([ds.kausal.causal_response(*NAMES, n_lags=2, **options).response for ds in records]) == truth
 
 
 @pytest.mark.filterwarnings("ignore:.*is smoothed")

@@ -41,7 +41,7 @@ class MediatorPath(NamedTuple):
         values = join([self.mediator.new_zeros(0, len(projection.starts)), *(self.mediator[:, i] for i in rows)])
         passed_on = self.slopes.mT @ values
         if projection.debias:
-            # γ and the response of m err together, which biases their product. So each sample gets the γ of the others.
+            # Leave one out: the errors in γ and in the response of m correlate, which would bias their product.
             passed_on = passed_on - torch.linalg.vecdot(self.scores, values, dim=-2).unsqueeze(-2)
         return passed_on, projection.weights @ values.mT @ self.scores.unsqueeze(-3)
 

@@ -107,7 +107,7 @@ class Projection:
         inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
         n_distinct = self.n_samples / inflation.factor[..., None, None]
         n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
-        # The errors are too small by what the fit took of them, and so is the bias that they show.
+        # The residual degrees of freedom. The variance and the bias are both estimated from the residuals.
         n_left = torch.maximum(n_free - self.n_fitted, n_free / 3)
         correction = self.correction / n_left
         coefficients = coefficients + correction @ errors.mT

@@ -30,7 +30,7 @@ _LINE = 2
 _MEMORIES_PER_SPAN = 3
 # Two recent states would hide a drift whose span is below this many steps.
 _SHORT_SPAN = 8
-# Two z-scores are both positive, with a product above this, in one case of 40.
+# The critical value at 2.5% for the product of two z-scores that are both positive.
 _DRIFT_PRODUCT = 1.6
 
 
@@ -229,15 +229,18 @@ def _drift(model: HeldOutModel, starts: Pairs, state: list[Tensor], cause: Tenso
     and would halve the response. So they replace the averages, and a persistent cause gets none.
     """
     slow, sampling = _slow_terms(model, starts), model.sampling
-    # An average of this span passes the frequencies of the cosines.
+    line_alone = slow[:_LINE], torch.zeros((), dtype=torch.bool, device=slow.device)
+    if len(slow) <= _LINE:
+        return line_alone
+    # The e-folding time of a running average that passes the same frequencies as the cosines.
     span = len(starts.times) / (np.pi * len(slow))
-    # Members share the cosines, so each one's future counts for less.
+    # The cosines are fitted to all members at once, so the bias falls with their number.
     longest_memory, lag = span * sampling.n_independent / _MEMORIES_PER_SPAN, sampling.n_members
     fast = residualise(take(cause[0], starts.rows()), orthonormalise(slow))
-    if len(slow) <= _LINE or fast[lag:] @ fast[:-lag] >= (1 - 1 / longest_memory) * sum_of_squares(fast):
-        return slow[:_LINE], torch.zeros((), dtype=torch.bool, device=slow.device)
+    if fast[lag:] @ fast[:-lag] >= (1 - 1 / longest_memory) * sum_of_squares(fast):
+        return line_alone
     scores = _unexplained_memory(sampling, starts, state, cause, slow[:_LINE], span)
-    # A false response is the product of the two drifts.
+    # Drift in one series alone makes no false link: that goes with the product of the two.
     drifts = (scores.clamp_min(0).prod(-1) > _DRIFT_PRODUCT)[..., None, None]
     return join([slow[:_LINE], slow[_LINE:] * drifts]), drifts
 
@@ -258,7 +261,7 @@ def _unexplained_memory(
     errors, averages = residualise(series, orthonormalise(recent)).chunk(2, dim=-2)
     n_spare = max(len(starts.times) * sampling.n_independent - recent.shape[-2], 0)
     scores = torch.cosine_similarity(errors, averages, dim=-1, eps=TINY) * n_spare**0.5
-    # Each term of the line has lowered them by this much.
+    # Removing the mean and the trend each biases a z-score by −√(2 span / n).
     return scores + len(line) * (2 * span / len(starts.times)) ** 0.5
 
 

@@ -1,5 +1,6 @@
 """Find time, latitude, longitude and the other axes: by CF attributes first, then by name."""
 
+import functools
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -77,11 +78,17 @@ def counted(count: float, unit: str) -> str:
 def by_attributes(coords: Mapping[Hashable, xr.DataArray]) -> Marks:
     """What cf-xarray makes of each coordinate's attributes."""
     wanted = ("standard_name", "units", "axis", "positive", "_CoordinateAxisType")
-    described = {
-        name: {key: coord.attrs[key] for key in wanted if isinstance(coord.attrs.get(key), str)}
+    described = (
+        (name, tuple((key, coord.attrs[key]) for key in wanted if isinstance(coord.attrs.get(key), str)))
         for name, coord in coords.items()
-    }
-    stand_in = xr.Dataset(coords={name: ((), 0, attrs) for name, attrs in described.items() if attrs})
+    )
+    return _marks(tuple(item for item in described if item[1]))
+
+
+@functools.lru_cache(256)
+def _marks(described: tuple[tuple[Hashable, tuple], ...]) -> Marks:
+    """Cached, since it takes milliseconds and every variable asks several times."""
+    stand_in = xr.Dataset(coords={name: ((), 0, dict(attrs)) for name, attrs in described})
     return {**stand_in.cf.axes, **stand_in.cf.coordinates}
 
 

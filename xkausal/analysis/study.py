@@ -67,7 +67,7 @@ class Study:
                 f"take. Pass one mask for all, such as when.all({options.member_dim!r}), or in a test leave out "
                 "n_lags, regressor and protocol."
             )
-        self.removal = _removal(options, self.times)
+        self.removal = plan_removal(options, self.times)
         if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
         cycle = replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
@@ -248,7 +248,7 @@ def longest_shift(works: Callable[[int], bool], failing: int) -> int:
     return working
 
 
-def _removal(options: Options, times: SharedTimes) -> CycleRemoval:
+def plan_removal(options: Options, times: SharedTimes) -> CycleRemoval:
     axis = times.axis
     if options.anomalies in (True, "harmonic") and axis.dates is None:
         raise ValueError(

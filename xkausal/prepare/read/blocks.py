@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xkausal.prepare.read.baseline import Baseline, fit_baseline
 from xkausal.prepare.read.codes import Tally
 from xkausal.prepare.read.values import Storage, varies
 from xkausal.prepare.time.cycle import Cycle
@@ -23,6 +24,7 @@ class Removal(NamedTuple):
     n_filled: int
     #: Bits along time, if they were asked for.
     holes: np.ndarray | None
+    baseline: Baseline | None
 
 
 def survey(stored: np.ndarray, _: None, storage: Storage) -> tuple[np.ndarray, tuple[Survey, Tally]]:
@@ -61,7 +63,9 @@ def remove_cycle(
     """Keep these `times`, remove `cycle`, and fill what is missing with the climatology."""
     raw = values[times].astype(float, copy=False)
     flat = raw.reshape(len(raw), -1)
-    departures = cycle.anomalies(flat)
+    baseline, departures = fit_baseline(flat, cycle, keep_mean) if cycle.is_kept else (None, cycle.anomalies(flat))
+    if baseline is not None:
+        baseline = Baseline(*(part.reshape(*part.shape[:-1], *raw.shape[1:]).astype(values.dtype) for part in baseline))
     missing = np.isnan(departures)
     departures[missing] = 0
     if keep_mean:
@@ -72,12 +76,18 @@ def remove_cycle(
     alive = variance > (max(precision, 1e-13) * size) ** 2
     holes = missing.reshape(raw.shape) & keep & alive
     bits = np.packbits(holes, axis=0) if marks_holes else None
-    return departures.reshape(raw.shape), Removal(variance, alive, int(holes.sum()), bits)
+    return departures.reshape(raw.shape), Removal(variance, alive, int(holes.sum()), bits, baseline)
 
 
 def remove_from_each_member(values: np.ndarray, _: None, basis: np.ndarray) -> tuple[np.ndarray, None]:
     """`basis` is orthonormal, (time, term)."""
     return values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1), None
+
+
+def share_baseline(values: np.ndarray, own: Baseline, slots: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, None]:
+    """Give back what each member's `own` baseline took beyond the mean of all."""
+    taken = own.at(slots, years, 0 * years)
+    return values + np.nan_to_num(taken - taken.mean(1, keepdims=True)), None
 
 
 class View(NamedTuple):

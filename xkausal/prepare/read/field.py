@@ -11,6 +11,7 @@ from xkausal._runtime.cluster import active_client
 from xkausal.prepare.grid.axes import label
 from xkausal.prepare.grid.regions import western_edge
 from xkausal.prepare.read import blocks
+from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.read.cluster_store import ClusterStore
 from xkausal.prepare.read.packing import ANY
 from xkausal.prepare.read.selection import SelectedField
@@ -51,7 +52,7 @@ class CleanedField:
         """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""
         storage, nothing = self.selection.storage, [None] * len(self.store.blocks)
         surveys, tallies = zip(*self.store.transform(blocks.survey, nothing, storage), strict=True)
-        settled = storage.settle(tallies)
+        self.settled = settled = storage.settle(tallies)
         return self.store.transform(blocks.mask, nothing, settled) if settled.fills or settled.valid != ANY else surveys
 
     def _survey(self, max_missing: float) -> None:
@@ -115,6 +116,8 @@ class CleanedField:
         removals = store.transform(blocks.remove_cycle, [self._keep[block] for block in store.blocks], *settings)
         variance, alive = (np.concatenate([item[part] for item in removals]) for part in (0, 1))
         self._holes, self.n_filled = [item.holes for item in removals], sum(item.n_filled for item in removals)
+        #: For each block, where the cycle `is_kept`.
+        self.cycle, self.baselines = cycle, [item.baseline for item in removals if item.baseline is not None]
         self.n_constant += int((self._keep & ~alive).sum())
         self._keep = self._keep & alive
         if not self._keep.any():
@@ -141,6 +144,27 @@ class CleanedField:
         """The fit of (time, term) values, after `finish`."""
         self.store.transform(blocks.remove_from_each_member, [None] * len(self.store.blocks), np.linalg.qr(terms)[0])
         vars(self).pop("area_mean", None)
+
+    def share_baseline(self) -> None:
+        """Measure every member from the mean of their kept baselines, after `finish`."""
+        self.store.transform(blocks.share_baseline, self.baselines, self.cycle.slots, self.years)
+        self.baselines = [Baseline(*(part.mean(-2, keepdims=True) for part in own)) for own in self.baselines]
+        vars(self).pop("area_mean", None)
+
+    @property
+    def years(self) -> np.ndarray:
+        """Those that a kept slope is multiplied by."""
+        return np.zeros(len(self._times)) if self.cycle.elapsed is None else self.cycle.from_centre
+
+    def area_baseline(self) -> np.ndarray:
+        """The area mean of the kept baseline, (time, member)."""
+        shares = np.split(self.weights, np.cumsum(self.counts)[:-1])
+        means = [
+            [np.nan_to_num(part[..., self._keep[block]]) @ share for part in own]
+            for own, block, share in zip(self.baselines, self.store.blocks, shares, strict=True)
+        ]
+        total = Baseline(*(np.sum(parts, axis=0) for parts in zip(*means, strict=True)))
+        return total.at(self.cycle.slots, self.years, 0 * self.years)
 
     @cached_property
     def area_mean(self) -> np.ndarray:

@@ -1,7 +1,10 @@
 """Line several variables up in time and across members, and read them."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -12,6 +15,7 @@ from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis, regular_steps, shared_times
+from xkausal.prepare.time.clock import positions
 from xkausal.prepare.time.cycle import BasePeriod, Cycle, season_slots
 from xkausal.prepare.time.lags import earlier
 from xkausal.prepare.time.periods import first_months
@@ -29,9 +33,12 @@ class CycleRemoval:
     base_period: BasePeriod | None
     #: Whether each member was found to need its own mean taken out.
     own_means: bool = False
+    #: For a fitted model: keep what was removed, and remove the mean even where there is no cycle.
+    is_kept: bool = False
+    takes_mean: bool = False
 
     def plan(self, axis: TimeAxis, indices: np.ndarray) -> Cycle:
-        return Cycle.plan(
+        cycle = Cycle.plan(
             axis,
             indices,
             seasonal=self.seasonal,
@@ -40,10 +47,13 @@ class CycleRemoval:
             min_cycles=_MIN_YEARS,
             is_optional=True,
         )
+        if not self.is_kept:
+            return cycle
+        return replace(cycle, is_kept=True, elapsed=positions(axis)[indices] if self.detrend else None)
 
     def __str__(self) -> str:
         cycle = {True: "seasonal cycle", "diurnal": "daily cycle", "harmonic": "harmonics"}.get(self.seasonal)
-        cycle = cycle or ("each member's mean" if self.own_means else None)
+        cycle = cycle or ("each member's mean" if self.own_means else "mean" if self.takes_mean else None)
         return ", ".join(filter(None, [cycle, "linear trend" if self.detrend else None])) or "nothing"
 
 
@@ -153,6 +163,13 @@ class Aligner:
             for item in self.selections
         ]
         self.n_members = 1 if self.member_labels is None else len(self.member_labels)
+        self._is_whole = True
+
+    def only(self, kept: np.ndarray) -> Aligner:
+        """These of the shared times. The gaps that they leave get no warning."""
+        twin = copy.copy(self)
+        twin.dates, twin.indices, twin._is_whole = self.dates[kept], [index[kept] for index in self.indices], False
+        return twin
 
     def times(self, usable: np.ndarray | slice = slice(None)) -> SharedTimes:
         dates, *indices = (index[usable] for index in (self.dates, *self.indices))
@@ -174,12 +191,11 @@ class Aligner:
             raise ValueError(
                 f"There is no overlap in time: at no step do {names} all hold data. Pass records of a shared period."
             )
+        keep_mean = not (removal.seasonal or removal.takes_mean)
         for field, axis, indices in zip(fields, self.axes, self.indices, strict=True):
-            field.finish(
-                usable, removal.plan(axis, indices[usable]), keep_mean=not removal.seasonal, marks_holes=marks_holes
-            )
+            field.finish(usable, removal.plan(axis, indices[usable]), keep_mean=keep_mean, marks_holes=marks_holes)
         times = self.times(usable)
-        if gaps := times.gaps:
+        if self._is_whole and (gaps := times.gaps):
             shown = "; ".join(gaps if len(gaps) <= 3 else [*gaps[:3], "..."])
             warn(f"The record has {counted(len(gaps), 'gap')} in time ({shown}). No lagged pair spans one.")
         remaining = iter(fields)

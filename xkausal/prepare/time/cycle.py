@@ -64,11 +64,13 @@ class Cycle:
     slots: np.ndarray
     coords: dict[str, np.ndarray]
     in_base: np.ndarray
-    #: Time in steps, or None to leave the trend in.
+    #: Time from any origin, or None to leave the trend in.
     elapsed: np.ndarray | None
     has_leap_day: bool
     #: None where the cycle is the mean of each slot.
     harmonics: Harmonics | None = None
+    #: Whether what is removed is wanted afterwards. See `baseline`.
+    is_kept: bool = False
 
     @classmethod
     def plan(
@@ -161,18 +163,27 @@ class Cycle:
             by_day[_LEAP_DAY] = (by_day[_LEAP_DAY - 1] + by_day[_LEAP_DAY + 1]) / 2
         return means
 
-    def trend(self, values: np.ndarray) -> np.ndarray:
-        """Fitted together with the cycle, so that neither leaks into the other."""
+    @property
+    def from_centre(self) -> np.ndarray:
         assert self.elapsed is not None
-        time = (self.elapsed - self.elapsed[self.in_base].mean())[:, None]
+        return self.elapsed - self.elapsed[self.in_base].mean()
+
+    def trend(self, values: np.ndarray) -> np.ndarray:
+        return np.outer(self.from_centre, self.slopes(values))
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Fitted together with the cycle, so that neither leaks into the other."""
+        time = self.from_centre[:, None]
         present = np.isfinite(values)
         # Land has no values at all, and needs no time axis of its own.
         complete = (present == present[0]).all()
         own_time = time if complete else np.where(present, time, np.nan)
         beside_cycle = np.nan_to_num(own_time - self._fitted(own_time, np.ones_like(self.in_base)))
         first = np.take_along_axis(values, present.argmax(0)[None], axis=0)
-        covariance = (beside_cycle * np.where(present, values - first, 0)).sum(0)
-        return time * (covariance / np.maximum(np.square(beside_cycle).sum(0), 1e-12))
+        changes = values - first
+        changes[~present] = 0
+        covariance = np.einsum("tc,tc->c", np.broadcast_to(beside_cycle, changes.shape), changes)
+        return covariance / np.maximum(np.square(beside_cycle).sum(0), 1e-12)
 
     def anomalies(self, values: np.ndarray) -> np.ndarray:
         if self.elapsed is not None:

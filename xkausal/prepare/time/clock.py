@@ -1,0 +1,71 @@
+"""What a fitted model keeps of a time axis, to place any later date in its climatology and trend."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.calendars import DAY, month_lengths
+from xkausal.prepare.time.cycle import season_slots
+
+
+def positions(axis: TimeAxis) -> np.ndarray:
+    """Decimal years, which mean the same in every calendar. Where time is none, its own numbers."""
+    dates = axis.dates
+    if dates is None:
+        return axis.elapsed * axis.step
+    if axis.unit == "month":
+        return dates.year + (0 if axis.is_annual else (dates.month - 1) / 12) + 0.0
+    n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
+    return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
+
+
+@dataclass(frozen=True)
+class Clock:
+    unit: str
+    step: float
+    step_text: str
+    #: The step as people say it.
+    size: float
+    size_unit: str
+    #: Empty where time is no calendar.
+    calendar: str
+    #: Time steps in a year, or 0 where there are no seasons.
+    year: float
+    #: For pentads and the like, the time of year of each.
+    parts: Sequence[float]
+
+    @classmethod
+    def of(cls, axis: TimeAxis) -> Clock:
+        calendar, parts, (size, unit) = "" if axis.dates is None else axis.dates.calendar, [], axis.frequency
+        days = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(calendar, 365.25)
+        year = {"month": 12, "day": days, "second": days * DAY}.get(axis.unit, 0) / axis.step
+        if axis.parts is not None:
+            year, (slots, first) = axis.parts.count, np.unique(axis.parts.slots, return_index=True)
+            parts = np.interp(np.arange(year), slots, positions(axis)[first] % 1, left=np.nan, right=np.nan).tolist()
+        size = 1.0 if unit == "step" else size
+        return cls(axis.unit, axis.step, axis.step_text, size, unit, calendar, year * axis.has_seasons, parts)
+
+    def matched(self, axis: TimeAxis) -> TimeAxis:
+        """New data's axis, which must have this step. A single time has no step of its own."""
+        is_single = len(axis.keys) == 1 and (axis.dates is None) == (not self.calendar)
+        # A few dekads do not show that they restart with each month.
+        is_same = axis.unit == self.unit and abs(axis.step / self.step - 1) < (0.21 if self.parts else 1e-4)
+        if not (is_single or is_same):
+            raise ValueError(
+                f"{axis.owner} has a time step of {axis.step_text}, and the model was fitted with a step of "
+                f"{self.step_text}. Pass data with that step, or fit a model to this one."
+            )
+        if axis.dates is None:
+            return axis
+        keys = axis.dates.second + self.step // 100 if is_single and self.unit == "second" else axis.keys
+        return replace(axis, unit=self.unit, step=self.step, keys=keys, parts=None)
+
+    def slots(self, axis: TimeAxis, diurnal: bool) -> np.ndarray:
+        """Each time's row in a climatology of this calendar, for a `matched` axis."""
+        if self.parts:
+            return np.nanargmin(np.abs((positions(axis)[:, None] - np.array(self.parts) + 0.5) % 1 - 0.5), axis=1)
+        return season_slots(replace(axis, dates=axis.dates and replace(axis.dates, calendar=self.calendar)), diurnal)[0]

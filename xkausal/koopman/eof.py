@@ -158,6 +158,15 @@ def reduce_to_eofs(
     return EOFs(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
 
 
+def regression_maps(block: Block, series: Tensor) -> Tensor:
+    """Each cell's slopes on uncorrelated (sample, EOF) series, its mean, and the standard deviation that is left."""
+    cells, squares = torch.as_tensor(block).double(), series.square().sum(0)[:, None]
+    cells = cells - (mean := cells.mean(0))
+    slopes = series.T @ cells / squares
+    left = cells.square_().sum(0) - (squares * slopes**2).sum(0)
+    return torch.vstack([slopes, mean, (left / len(cells)).clamp_min(0).sqrt()])
+
+
 def single_series(values: Tensor) -> EOFs:
     """What `reduce_to_eofs` makes of one cell, for each of a batch of them: (..., sample, 1)."""
     mean = values.mean(-2)

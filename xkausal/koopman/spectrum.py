@@ -1,0 +1,169 @@
+"""The modes of a fitted operator: eigenvalues, patterns, eigenfunctions, and how far to trust them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from xkausal._runtime.seeds import stream
+from xkausal.koopman.floquet import floquet_vectors, scaled_product
+from xkausal.koopman.operator import Operator, Snapshots, principal_axes
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """The times of year that the operator passes through, until it is back at the first."""
+
+    first: float
+    n_places: int
+    stride: int
+
+    @classmethod
+    def of(cls, operator: Operator, first: float) -> Orbit:
+        year, shift = max(1, round(operator.year)), operator.shift
+        if math.gcd(year, shift) == 1:
+            return cls(first, year, shift)
+        # A shift of 3 months would meet only four of the twelve. A year under 1% longer takes it through all seasons.
+        parts = shift * math.ceil(100 / (shift * year))
+        return cls(first, parts * year + 1, parts * shift)
+
+    def phases(self, like: Tensor) -> Tensor:
+        return like.new_tensor(self.first + 2 * np.pi * np.arange(self.n_places) * self.stride / self.n_places)
+
+    def places(self, phases: np.ndarray) -> np.ndarray:
+        """The nearest to each time of year."""
+        nearest = np.round((phases - self.first) / (2 * np.pi) * self.n_places).astype(np.int64)
+        return nearest % self.n_places * pow(self.stride, -1, self.n_places) % self.n_places
+
+
+def growth_rate(operator: Operator, first_phase: float) -> float:
+    """That of the slowest mode, for each time step. Above 0 the operator is unstable."""
+    matrices = operator.matrices(Orbit.of(operator, first_phase).phases(operator.limits))
+    product, logarithm = scaled_product(matrices)
+    radius = float(torch.linalg.eigvals(product.cpu()).abs().max())
+    return (logarithm + math.log(max(radius, 1e-300))) / (len(matrices) * operator.shift)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Slowest first, each conjugate pair once. About their fixed point, observables = Σ Re(pattern amplitude)."""
+
+    operator: Operator
+    orbit: Orbit
+    #: −1 / decay time + 2πi / period, for each time step.
+    exponents: Tensor
+    #: (place, observable, mode), and (place, mode, observable) with (mode,) offsets.
+    patterns: Tensor
+    functions: Tensor
+    offsets: Tensor
+    #: (place, mode): what one shift multiplies each amplitude by.
+    multipliers: Tensor
+    residuals: Tensor
+    explained: Tensor
+
+    def amplitudes(self, states: Tensor, phases: np.ndarray) -> Tensor:
+        """(time, member, series) → (time, member, mode), complex, with a mean square of 1 on the fitted record."""
+        return self._apply(states, self.orbit.places(phases))
+
+    def _apply(self, states: Tensor, places: np.ndarray) -> Tensor:
+        observables = self.operator.observables(states).to(self.functions)
+        amplitudes = observables.new_empty(*states.shape[:-1], len(self.exponents))
+        for place in np.unique(places):
+            amplitudes[places == place] = observables[places == place] @ self.functions[place].T
+        return amplitudes + self.offsets
+
+
+def find_modes(pairs: Snapshots) -> Modes:
+    operator, later = pairs.refitted()
+    orbit, now = Orbit.of(operator, float(pairs.record.phases[0])), pairs.now
+    # Directions that the record never enters, as where two variables repeat each other, hold no mode.
+    axes = principal_axes(operator.observables(now).flatten(0, 1))[0].cpu()
+    matrices = axes.T @ operator.matrices(orbit.phases(now)).cpu() @ axes
+    vectors, directions = floquet_vectors(matrices)
+    vectors = _aligned(vectors)
+    multipliers = (vectors.roll(-1, 0).conj() * (matrices.to(vectors) @ vectors)).sum(1)
+
+    is_real = directions.imag == 0
+    # The product over a year knows a frequency only up to whole turns. The steps within the year count the turns.
+    usual = multipliers.sum(0).sgn()
+    angles = usual.angle() + (multipliers * usual.conj()).angle().mean(0)
+    angles = torch.where(is_real, math.pi * (multipliers.real < 0).double().mean(0), angles)
+    rates = multipliers.abs().clamp_min(1e-300).log().mean(0)
+    kept = torch.nonzero(directions.imag >= 0)[:, 0]
+    kept = kept[rates[kept].argsort(descending=True, stable=True)]
+
+    def listed(values: Tensor) -> Tensor:
+        return torch.where(angles < 0, values.conj(), values)[..., kept].resolve_conj()
+
+    patterns = listed(axes.to(vectors) @ vectors) * torch.where(is_real, 1, 2)[kept]
+    functions = listed(axes.to(vectors) @ torch.linalg.pinv(vectors).mT).mT
+    exponents, nothing = torch.complex(rates, angles.abs())[kept] / operator.shift, torch.zeros(len(kept))
+    modes = Modes(operator, orbit, exponents, patterns, functions, nothing, listed(multipliers), nothing, nothing)
+    return _scored(modes, now, later, orbit.places(pairs.record.phases[pairs.times]))
+
+
+def _aligned(vectors: Tensor) -> Tensor:
+    """Give each mode's vector the phase, at every place, that is nearest its usual one. A real mode stays real."""
+    by_mode = vectors.permute(2, 1, 0)
+    largest = by_mode.gather(1, by_mode.abs().argmax(1, keepdim=True))
+    by_mode = by_mode * largest.sgn().conj()
+    usual = torch.linalg.svd(by_mode, full_matrices=False).U[..., :1]
+    usual = usual * usual.gather(1, usual.abs().argmax(1, keepdim=True)).sgn().conj()
+    overlaps = usual.mH @ by_mode
+    return (by_mode * torch.where(overlaps == 0, 1, overlaps.sgn().conj())).permute(2, 1, 0)
+
+
+def _scored(modes: Modes, now: Tensor, later: Tensor, places: np.ndarray) -> Modes:
+    """With each eigenfunction's origin, scale, phase and residual."""
+    first = modes.amplitudes(now, modes.orbit.phases(now).cpu().numpy()[places])
+    second = modes.amplitudes(later, modes.orbit.phases(now).cpu().numpy()[(places + 1) % modes.orbit.n_places])
+    multipliers = modes.multipliers[places, None]
+    # An eigenfunction is zero at the fixed point, which is not the mean of a record that decays towards it.
+    errors, gaps = second - multipliers * first, multipliers.mean((0, 1)) - 1
+    offsets = torch.where(gaps.abs() > 1e-9, errors.mean((0, 1)) / gaps, 0)
+    errors, first = (errors - errors.mean((0, 1))).flatten(0, 1), (first + offsets).flatten(0, 1)
+    sizes = first.abs().square().mean(0).sqrt().clamp_min(1e-150)
+    # Phase 0 is the peak of the first series.
+    leading = modes.patterns[:, 0].mean(0)
+    factors = sizes * torch.where(leading.abs() > 1e-12, leading.sgn().conj(), 1)
+
+    state = (now - now.mean((0, 1))).flatten(0, 1).cpu()
+    parts = torch.view_as_real((first - first.mean(0)) / factors).permute(1, 0, 2)
+    fitted = torch.linalg.pinv(parts.mT @ parts, rtol=1e-10) @ (cross := parts.mT @ state)
+    return replace(
+        modes,
+        patterns=modes.patterns * factors,
+        functions=modes.functions / factors[:, None],
+        offsets=offsets / factors,
+        residuals=errors.abs().square().mean(0).sqrt() / sizes,
+        explained=(fitted * cross).sum((1, 2)) / state.square().sum(),
+    )
+
+
+def margins(
+    modes: Modes, pairs: Snapshots, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]
+) -> Tensor:
+    """Half the width of each exponent's interval, as rate + i × frequency, from a circular block bootstrap.
+
+    Each refitted operator moves an exponent by w δK v / λ to first order, so no modes need to be matched.
+    """
+    n_times, rng = len(pairs.times), stream(seed, "spectrum")
+    length = max(1, min(max(round(n_times**0.5), 3 * modes.operator.shift), n_times // 4))
+    phases = modes.orbit.phases(pairs.now)
+    left = modes.functions.roll(-1, 0) / (modes.multipliers * (modes.functions * modes.patterns.mT).sum(-1))[..., None]
+    draws = []
+    for _ in range(n_draws):
+        times = (rng.integers(n_times, size=(-(-n_times // length), 1)) + np.arange(length)).ravel()[:n_times]
+        operator, _ = pairs.refitted(pairs.now.new_tensor(np.bincount(times % n_times, minlength=n_times)))
+        draws.append((left @ operator.matrices(phases).to(left) * modes.patterns.mT).sum(-1).mean(0))
+        advance(1 / n_draws)
+    # Overlapping blocks give the variance 1.5 degrees of freedom for each block, and lose one block to the mean.
+    factor = float(stdtrit(1.5 * n_times / length - 1, (1 + confidence) / 2)) / math.sqrt(1 - length / n_times)
+    spreads = torch.view_as_real(torch.stack(draws)).std(0)
+    return factor * torch.view_as_complex(spreads) / modes.operator.shift

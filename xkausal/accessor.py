@@ -46,6 +46,8 @@ class KausalAccessor:
     conditional_forecast = _method(analysis.conditional_forecast)
     causal_map = _method(analysis.causal_map)
     causal_graph = _method(analysis.causal_graph)
+    fit_koopman = _method(analysis.fit_koopman)
+    hindcast = _method(analysis.hindcast)
 
     select_region = _method(select_region)
     climatology = _method(climatology)

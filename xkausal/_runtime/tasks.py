@@ -7,6 +7,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import dask
+import dask.array
+import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from tqdm import tqdm
@@ -76,6 +78,16 @@ def run(function: Callable[..., Any], *arguments: Any) -> Any:
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
     name = f"xkausal{function.__name__.replace('_', '-')}-{uuid.uuid4().hex}"
     return dask.delayed(run, pure=False)(function, *arguments, dask_key_name=name)
+
+
+def _block(function: _Sealed, *blocks: np.ndarray, block_info: Any = None) -> np.ndarray:
+    return function.content(tuple(slice(*ends) for ends in block_info[None]["array-location"]), *blocks)
+
+
+def lazy_array(function: Callable[..., np.ndarray], chunks: Any, dtype: Any, *sources: Any) -> Any:
+    """A dask array whose blocks are ``function(slices, *blocks)``. What the function holds enters the graph once."""
+    meta = np.empty((0,) * len(chunks), dtype)
+    return dask.array.map_blocks(_block, share(function), *sources, chunks=chunks, dtype=dtype, meta=meta)
 
 
 def compute(tasks: Sequence[Delayed], advance: Advance) -> list[Any]:

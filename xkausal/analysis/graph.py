@@ -1,7 +1,7 @@
 """The test for every ordered pair of a set of variables."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -16,53 +16,18 @@ from xkausal.analysis.graph_responses import has_mean, pair_responses
 from xkausal.analysis.keywords import GraphOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.roles import entries, names_a_region, require_options_match, select, select_given
+from xkausal.analysis.roles import named_variables, require_options_match, select, select_given
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.discovery.edges import Network, run_edges
 from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.model import move
 from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.time.coordinate import timed_fields
-from xkausal.prepare.time.lags import lagged_name, without_lag
 from xkausal.significance import statistics
 
 _CLEAR_SIGN = 2
 _RESPONSE = "by every path; holds every node fixed up to the time of the cause"
 _COEFFICIENT = "in standard deviations; holds fixed what the test does, and the cause a step earlier"
-
-
-def _node_name(node: Any, dataset: xr.Dataset | None) -> str:
-    node, lag = without_lag(node)
-    if lag:
-        return lagged_name(_node_name(node, dataset), lag)
-    node = as_xarray(node)
-    if names_a_region(node, dataset):
-        region = node[1]
-        return f"{_node_name(node[0], dataset)} {region.name or 'mask' if isinstance(region, xr.DataArray) else region}"
-    if isinstance(node, list | tuple):
-        return "+".join(_node_name(part, dataset) for part in node)
-    if isinstance(node, xr.DataArray) and node.name is None:
-        raise ValueError("A node is a DataArray without a name. Pass variables as a dict from names to nodes.")
-    return str(node.name if isinstance(node, xr.DataArray) else node)
-
-
-def _nodes(data: Data, variables: Any, options: Options) -> dict[str, Any]:
-    dataset = data if isinstance(data, xr.Dataset) else None
-    if variables is None and dataset is not None:
-        whole = list(map(as_xarray, entries(options.given, dataset))) if options.given_region is None else []
-        given = [item.name if isinstance(item, xr.DataArray) else item for item in whole if not isinstance(item, tuple)]
-        variables = [name for name in timed_fields(dataset, options.time_dim) if name not in given]
-    if not isinstance(variables, Mapping):
-        is_one = isinstance(variables, str | xr.DataArray) or not isinstance(variables, Iterable)
-        listed = [variables] if is_one else list(variables)
-        names = [_node_name(node, dataset) for node in listed]
-        if len(set(names)) < len(names):
-            raise ValueError(f"Two nodes have the same name: {names}. Pass variables as a dict from names to nodes.")
-        variables = dict(zip(names, listed, strict=True))
-    if len(variables) < 2:
-        raise ValueError(f"A graph needs at least two variables, not {list(variables)}.")
-    return {str(name): node for name, node in variables.items()}
 
 
 def _without_direction(values: np.ndarray, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -109,7 +74,9 @@ def causal_graph(
     if paths == "exact" and not options.method.standardises:
         raise ValueError(f"protocol={options.protocol!r} always counts all paths. Leave it out, or leave out paths.")
     paths = paths if options.method.standardises else "all"
-    nodes = _nodes(data, variables, options)
+    nodes = named_variables(data, variables, options)
+    if len(nodes) < 2:
+        raise ValueError(f"A graph needs at least two variables, not {list(nodes)}.")
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
     settings = replace(options.settings(), direct=paths != "all")

@@ -29,16 +29,10 @@ cause, effect : str, DataArray, or a list of them
     A list acts as one variable. On a DataArray, that array is the effect."""
 
 
-class _Common(TypedDict, total=False):
-    time_shifts: Integers | None
-    given: Any
-    given_region: RegionLike | None
-    observable: Any
+class ModelOptions(TypedDict, total=False):
     anomalies: bool | str
     detrend: bool | str
     base_period: BasePeriod | None
-    months: Integers | str | None
-    when: xr.DataArray | None
     member_dim: Hashable | None
     n_modes: int | str
     max_missing: float
@@ -49,6 +43,15 @@ class _Common(TypedDict, total=False):
     seed: int
     device: str | torch.device
     progress: bool | str
+
+
+class _Common(ModelOptions, total=False):
+    time_shifts: Integers | None
+    given: Any
+    given_region: RegionLike | None
+    observable: Any
+    months: Integers | str | None
+    when: xr.DataArray | None
 
 
 class _Estimator(_Common, total=False):

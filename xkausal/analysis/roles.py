@@ -1,6 +1,6 @@
 """From the names in a call to what is to be read of each variable."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,8 @@ from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, known_name
 from xkausal.prepare.read.selection import SelectedField, look_up
 from xkausal.prepare.read.values import require_names_exist
-from xkausal.prepare.time.lags import Lagged, without_lag
+from xkausal.prepare.time.coordinate import timed_fields
+from xkausal.prepare.time.lags import Lagged, lagged_name, without_lag
 
 
 def names_a_region(entry: object, dataset: xr.Dataset | None) -> bool:
@@ -119,3 +120,35 @@ def select_roles(
     ]
     require_options_match(data, groups, options)
     return groups
+
+
+def _node_name(node: Any, dataset: xr.Dataset | None) -> str:
+    node, lag = without_lag(node)
+    if lag:
+        return lagged_name(_node_name(node, dataset), lag)
+    node = as_xarray(node)
+    if names_a_region(node, dataset):
+        region = node[1]
+        return f"{_node_name(node[0], dataset)} {region.name or 'mask' if isinstance(region, xr.DataArray) else region}"
+    if isinstance(node, list | tuple):
+        return "+".join(_node_name(part, dataset) for part in node)
+    if isinstance(node, xr.DataArray) and node.name is None:
+        raise ValueError("One of variables is a DataArray without a name. Pass a dict from names to variables.")
+    return str(node.name if isinstance(node, xr.DataArray) else node)
+
+
+def named_variables(data: Data, variables: Any, options: Options) -> dict[str, Any]:
+    """The nodes of a graph or the variables of a model, by name. The default is every field that is not `given`."""
+    dataset = data if isinstance(data, xr.Dataset) else None
+    if variables is None and dataset is not None:
+        whole = list(map(as_xarray, entries(options.given, dataset))) if options.given_region is None else []
+        given = [item.name if isinstance(item, xr.DataArray) else item for item in whole if not isinstance(item, tuple)]
+        variables = [name for name in timed_fields(dataset, options.time_dim) if name not in given]
+    if not isinstance(variables, Mapping):
+        is_one = isinstance(variables, str | xr.DataArray) or not isinstance(variables, Iterable)
+        listed = [variables] if is_one else list(variables)
+        names = [_node_name(node, dataset) for node in listed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"Two of variables have the same name: {names}. Pass a dict from names to variables.")
+        variables = dict(zip(names, listed, strict=True))
+    return {str(name): node for name, node in variables.items()}

@@ -1,5 +1,6 @@
 """Figures for results. They need matplotlib: install the extra ``xkausal[plot]``."""
 
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
@@ -7,20 +8,36 @@ import xarray as xr
 from xkausal.plot.checks import plot_robustness
 from xkausal.plot.graphs import plot_graph
 from xkausal.plot.maps import plot_map
+from xkausal.plot.modes import plot_amplitudes, plot_mode, plot_precursor, plot_spectrum
+from xkausal.plot.plumes import plot_plume, plot_skill
 from xkausal.plot.responses import plot_response
 from xkausal.plot.series import plot_directions, plot_forecast, plot_measure, plot_timeline
 
 __all__ = [
     "plot",
+    "plot_amplitudes",
     "plot_directions",
     "plot_forecast",
     "plot_graph",
     "plot_map",
     "plot_measure",
+    "plot_mode",
+    "plot_plume",
+    "plot_precursor",
     "plot_response",
     "plot_robustness",
+    "plot_skill",
+    "plot_spectrum",
     "plot_timeline",
 ]
+_OF_A_MODEL: dict[object, Callable[..., Any]] = {
+    "spectrum": plot_spectrum,
+    "modes": plot_mode,
+    "transform": plot_amplitudes,
+    "optimal_precursor": plot_precursor,
+    "forecast": plot_plume,
+    "hindcast": plot_skill,
+}
 
 
 def plot(
@@ -48,12 +65,17 @@ def plot(
     alpha : float
         The level at which to mark significance.
     **style
-        For matplotlib: ``color`` for lines, say, or ``cmap`` and ``vmax`` for maps.
+        For matplotlib: ``color`` for lines, say, or ``cmap`` and ``vmax`` for maps. A Koopman model's results
+        also take the options of their own functions below, such as ``mode`` and ``variable``.
     """
-    kind = _kind(result)
+    kind = str(result.attrs["analysis"]) if result.attrs.get("analysis") in _OF_A_MODEL else _kind(result)
     for name, value, only in (("reverse", reverse, "measure"), ("events", events, "timeline")):
         if value is not None and kind != only:
             raise ValueError(f"{name}= is for a {only}, and this result is a {kind}. Leave it out.")
+    if result.attrs.get("analysis") in _OF_A_MODEL:
+        if time_shift is not None:
+            raise ValueError(f"A model's {kind} has no time_shift to choose. Leave it out.")
+        return _OF_A_MODEL[kind](result, ax=ax, **style)
     if kind == "measure":
         if reverse is not None:
             return plot_directions(result, reverse, ax=ax, alpha=alpha, **style)
@@ -79,8 +101,8 @@ def _kind(result: xr.Dataset | xr.DataArray) -> str:
     if main is None and result.attrs.get("analysis") not in ("causal_measure", "causal_timeline"):
         raise ValueError(
             "kausal.plot() draws the result of causal_measure, permutation_test, causal_response, robustness, "
-            "causal_timeline, conditional_forecast, causal_map or causal_graph. For anything else, use xarray's "
-            ".plot()."
+            "causal_timeline, conditional_forecast, causal_map, causal_graph, hindcast or a Koopman model. For "
+            "anything else, use xarray's .plot()."
         )
     values = result[main] if isinstance(result, xr.Dataset) and main else result
     others = set(values.dims) - {

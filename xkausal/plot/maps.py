@@ -52,6 +52,37 @@ def _mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray,
     return (x, y, values) if widest_step < 0.5 * max(np.ptp(x), 180) + 1e-9 else None
 
 
+def draw_field(
+    field: xr.DataArray, ax: Any, label: str, style: dict[str, Any]
+) -> tuple[Any, np.ndarray, np.ndarray, dict[str, Any]]:
+    """Gives the axes, each cell's x and y, and the options that put more marks at those."""
+    x, y, geographic = _positions(field)
+    aspect = (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
+    ax = st.axes(ax, (9, 3.4) if aspect < 0.4 else (7, 4.8))
+    projected = hasattr(ax, "projection")
+    where = {"transform": optional_import("cartopy.crs", "plot").PlateCarree()} if projected else {}
+    limit = style.pop("vmax", None) or float(np.nanmax(np.abs(field.values)))
+    scale = {} if "norm" in style else {"vmin": -limit, "vmax": limit}
+    look = {"cmap": "RdBu_r", **scale, **where, **style}
+
+    mesh = _mesh(x, y, field.values) if field.ndim == 2 else None
+    if mesh is None:
+        size = float(np.clip(6e4 / field.size, 2, 80))
+        artist = ax.scatter(x.ravel(), y.ravel(), c=field.values.ravel(), s=size, marker="s", linewidths=0, **look)
+    else:
+        artist = ax.pcolormesh(*mesh, shading="nearest", **look)
+    ax.set_facecolor("0.8")
+    st.colorbar(ax, artist, label, shrink=0.85)
+    if geographic and not projected:
+        ax.xaxis.set_major_formatter(lambda value, _: _hemisphere((value + 180) % 360 - 180, "EW"))
+        ax.yaxis.set_major_formatter(lambda value, _: _hemisphere(value, "NS"))
+        ax.locator_params(axis="x", steps=[1, 2, 3, 6, 10])
+        ax.set(xlabel="Longitude", ylabel="Latitude")
+    elif not projected:
+        st.set_texts(ax, x=str(field.dims[1]), y=str(field.dims[0]))
+    return ax, x, y, where
+
+
 def plot_map(
     result: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, alpha: float = 0.05, **style: Any
 ) -> Any:
@@ -61,22 +92,8 @@ def plot_map(
         raise ValueError(f"A map shows one {dim}. Choose from {result[dim].values.tolist()} with .sel({dim}=...).")
     is_response = "response" in result
     measure = result["response" if is_response else "causal_measure"]
-    x, y, geographic = _positions(measure)
-    aspect = (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
-    ax = st.axes(ax, (9, 3.4) if aspect < 0.4 else (7, 4.8))
-    projected = hasattr(ax, "projection")
-    where = {"transform": optional_import("cartopy.crs", "plot").PlateCarree()} if projected else {}
-    limit = style.pop("vmax", None) or float(np.nanmax(np.abs(measure.values)))
-    scale = {} if "norm" in style else {"vmin": -limit, "vmax": limit}
-    look = {"cmap": "RdBu_r", **scale, **where, **style}
-
-    mesh = _mesh(x, y, measure.values) if measure.ndim == 2 else None
-    if mesh is None:
-        size = float(np.clip(6e4 / measure.size, 2, 80))
-        artist = ax.scatter(x.ravel(), y.ravel(), c=measure.values.ravel(), s=size, marker="s", linewidths=0, **look)
-    else:
-        artist = ax.pcolormesh(*mesh, shading="nearest", **look)
-    ax.set_facecolor("0.8")
+    label = st.response_label(result) if is_response else st.measure_label(measure)
+    ax, x, y, where = draw_field(measure, ax, label, style)
     title = f"{st.link_text(result)}, {st.lead_text(result)}"
     if "amplitude" in result.coords:
         title += f", amplitude {result['amplitude'].item():+g}"
@@ -89,13 +106,5 @@ def plot_map(
         ax.scatter(x[thinned][q <= alpha], y[thinned][q <= alpha], **dots, **where)
         below = st.under_axes(ax, 18)
         ax.legend(loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, **_LEGEND)
-    st.colorbar(ax, artist, st.response_label(result) if is_response else st.measure_label(measure), shrink=0.85)
     st.set_texts(ax, title=title)
-    if geographic and not projected:
-        ax.xaxis.set_major_formatter(lambda value, _: _hemisphere((value + 180) % 360 - 180, "EW"))
-        ax.yaxis.set_major_formatter(lambda value, _: _hemisphere(value, "NS"))
-        ax.locator_params(axis="x", steps=[1, 2, 3, 6, 10])
-        ax.set(xlabel="Longitude", ylabel="Latitude")
-    elif not projected:
-        st.set_texts(ax, x=str(measure.dims[1]), y=str(measure.dims[0]))
     return ax

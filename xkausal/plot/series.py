@@ -8,7 +8,6 @@ import xarray as xr
 from xkausal.plot import style as st
 from xkausal.prepare.grid.axes import find_geography, require_time_dim
 from xkausal.prepare.grid.weights import cell_weights
-from xkausal.prepare.time.dates import read_dates
 
 
 def _line_with_spread(ax: Any, x: np.ndarray, values: xr.DataArray, **style: Any) -> Any:
@@ -80,18 +79,6 @@ def plot_directions(
     return ax
 
 
-def _time_values(series: xr.DataArray, dim: Any) -> tuple[np.ndarray, str]:
-    """Dates as decimal years, which matplotlib draws for every calendar."""
-    dates = read_dates(
-        series, series[dim].drop_attrs().drop_encoding() if series[dim].dtype.kind in "MO" else series[dim], None
-    )
-    if dates is None:
-        return series[dim].values, "Time"
-    if series[dim].dtype.kind == "M":
-        return series[dim].values, "Date"
-    return dates.year + (dates.month - 1 + (dates.day - 1 + dates.second / 86400) / 31) / 12, "Year"
-
-
 def plot_timeline(
     timeline: xr.DataArray,
     *,
@@ -104,11 +91,11 @@ def plot_timeline(
     ax = st.axes(ax, (9, 3.4))
     series = st.at_shift(timeline, time_shift)
     (dim,) = (name for name in series.dims if name != "ensemble")
-    x, x_label = _time_values(series, dim)
+    x, x_label = st.time_values(series, dim)
     _line_with_spread(ax, x, series, **{"color": "black", "linewidth": 1, "label": "Δ", **style})
     if events is not None:
         events_dim = require_time_dim(events)
-        when, events_label = _time_values(events, events_dim)
+        when, events_label = st.time_values(events, events_dim)
         if events.ndim != 1 or events_label != x_label:
             raise ValueError(
                 "events must be one series with the same kind of time as the timeline, as enso_events() gives."
@@ -135,7 +122,7 @@ def plot_forecast(forecast: xr.Dataset, *, ax: Any = None, time_shift: int | Non
     forecast = st.at_shift(forecast, time_shift)
     observed = forecast["observed"]
     dim = require_time_dim(observed)
-    x, x_label = _time_values(observed, dim)
+    x, x_label = st.time_values(observed, dim)
     weights = xr.DataArray(cell_weights(observed, find_geography(observed, dim), dim)[0])
     cells = [name for name in observed.dims if name != dim]
     if "variable" in cells:

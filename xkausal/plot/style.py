@@ -10,6 +10,7 @@ import xarray as xr
 
 from xkausal._checks import optional_import
 from xkausal.prepare.grid.axes import Labelled, counted
+from xkausal.prepare.time.dates import read_dates
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#E69F00", "#56B4E9", "#009E73"
@@ -121,6 +122,18 @@ def legend_below(ax: Any, n_columns: int = 3, names: Collection[str] = ()) -> No
 def under_axes(ax: Any, points: float) -> Any:
     transforms = optional_import("matplotlib.transforms", "plot")
     return transforms.offset_copy(ax.transAxes, ax.figure, y=-points, units="points")
+
+
+def time_values(series: xr.DataArray, dim: Any) -> tuple[np.ndarray, str]:
+    """Dates as decimal years, which matplotlib draws for every calendar."""
+    dates = read_dates(
+        series, series[dim].drop_attrs().drop_encoding() if series[dim].dtype.kind in "MO" else series[dim], None
+    )
+    if dates is None:
+        return series[dim].values, "Time"
+    if series[dim].dtype.kind == "M":
+        return series[dim].values, "Date"
+    return dates.year + (dates.month - 1 + (dates.day - 1 + dates.second / 86400) / 31) / 12, "Year"
 
 
 def zero_line(ax: Any) -> None:

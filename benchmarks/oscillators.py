@@ -1,0 +1,51 @@
+"""Simulated systems whose Koopman eigenvalues are known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+SPIN_UP = 300
+
+
+def oscillation(rng: np.random.Generator, period: float, decay_time: float, shape: Sequence[int]) -> np.ndarray:
+    """A complex amplitude driven by noise, along the first axis. Each of its parts has a variance of 1."""
+    multiplier = np.exp(-1 / decay_time + 2j * np.pi / period)
+    noise = rng.standard_normal((SPIN_UP + shape[0], *shape[1:], 2)) @ [1, 1j]
+    return lfilter([np.sqrt(1 - abs(multiplier) ** 2)], [1, -multiplier], noise, axis=0)[SPIN_UP:]
+
+
+def wave_fields(
+    rng: np.random.Generator,
+    modes: Sequence[tuple[float, float]],
+    n_times: int,
+    *,
+    noise: float = 0.3,
+    frequency: str = "MS",
+) -> xr.Dataset:
+    """Two fields that share travelling waves with these periods and decay times. Each cell has noise of its own too."""
+    lat, lon = np.linspace(-20, 20, 9), np.arange(120, 280, 8.0)
+    envelope, angle = np.exp(-((lat[:, None] / 15) ** 2)), 2 * np.pi * (lon - lon[0]) / 160
+    amplitudes = [oscillation(rng, *mode, [n_times]) for mode in modes]
+    fields = {}
+    for name, offset in (("sst", 0.0), ("ssh", 1.0)):
+        waves = (
+            np.multiply.outer(z, envelope * np.exp(-1j * (k * angle + offset))) for k, z in enumerate(amplitudes, 1)
+        )
+        values = sum(waves).real + noise * rng.standard_normal((n_times, len(lat), len(lon)))
+        fields[name] = (("time", "lat", "lon"), values)
+    return xr.Dataset(fields, {"time": pd.date_range("1800", periods=n_times, freq=frequency), "lat": lat, "lon": lon})
+
+
+def slow_manifold(
+    rng: np.random.Generator, slow: float, fast: float, n_runs: int = 30, n_steps: int = 40
+) -> xr.Dataset:
+    """ẋ = slow x, ẏ = fast (y − x²) of Brunton et al. (2016), solved exactly. Its rates are slow, 2 slow and fast."""
+    (x, y), time = rng.uniform(-2, 2, (2, n_runs, 1)), np.arange(n_steps)
+    manifold = fast / (fast - 2 * slow) * x**2
+    y = (y - manifold) * np.exp(fast * time) + manifold * np.exp(2 * slow * time)
+    return xr.Dataset({"x": (("run", "time"), x * np.exp(slow * time)), "y": (("run", "time"), y)})

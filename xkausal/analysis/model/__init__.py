@@ -1,0 +1,1 @@
+"""A Koopman model with its labels: fitting, modes, forecasts and files."""

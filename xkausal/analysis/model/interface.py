@@ -1,0 +1,197 @@
+"""The class that users hold."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Hashable, Sequence
+from numbers import Integral
+
+import torch
+import xarray as xr
+
+from xkausal._checks import confidence_level, whole_number
+from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.tasks import own_state
+from xkausal.analysis.keywords import Arguments, Result
+from xkausal.analysis.model import forecasts, modes, storage, summary
+from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.new_data import NewData
+from xkausal.analysis.options import Data, Integers
+
+MOST_MEMBERS = 10**5
+
+
+def _in_own_state(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(method)
+    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with own_state():
+            return method(*args, **keywords)
+
+    return wrapper
+
+
+class KoopmanModel:
+    """A fitted Koopman operator, with the climatology, trend and EOFs of its data. No method changes it.
+
+    Get one from `fit_koopman` or `load_model`. Methods that take `data` need the fit's variables, grids, units and time
+    step, as a Dataset or a dict. They take `member_dim` where its members lie along another dimension than the fit's.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        if not isinstance(fitted, Fitted):
+            raise TypeError("Get a KoopmanModel from fit_koopman or load_model.")
+        self._fitted = fitted
+
+    @property
+    def variables(self) -> list[str]:
+        """Their names, as results and `decouple` use them."""
+        return self._fitted.names
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether no mode grows."""
+        return self._fitted.is_stable
+
+    def _seed(self, seed: int | None) -> int:
+        return self._fitted.reading["seed"] if seed is None else whole_number("seed", seed, 0)
+
+    @_in_own_state
+    def spectrum(self, *, confidence: float = 0.95, n_bootstrap: int = 200, seed: int | None = None) -> xr.Dataset:
+        """The period and decay time of each mode, slowest decay first, and each conjugate pair once.
+
+        Parameters
+        ----------
+        confidence : float
+            The level of the block-bootstrap intervals.
+        n_bootstrap : int
+            The number of refits. 0 leaves the intervals NaN.
+        seed : int, optional
+            The default is the fit's.
+
+        Returns
+        -------
+        Dataset
+            ``period`` and ``decay_time`` on ``mode``, in time steps, each with ``_lower`` and ``_upper``. The period is
+            infinite for a mode that does not oscillate, and the decay time negative for one that grows. ``residual``
+            is near 0 for a mode that the data follows, and near 1 for noise. ``explained_variance`` is the mode's
+            share of the state's variance. Modes overlap, so the shares need not sum to 1.
+        """
+        count = whole_number("n_bootstrap", n_bootstrap, 0, maximum=10**6)
+        if 0 < count < 20:
+            raise ValueError(f"n_bootstrap={count} is too few for an interval. Use 20 or more, or 0 for none.")
+        return modes.spectrum(self._fitted, confidence_level(confidence), count, self._seed(seed))
+
+    @_in_own_state
+    def modes(self, *, month: int | None = None) -> xr.Dataset:
+        """Each mode's pattern: ``<variable>_amplitude`` and ``<variable>_phase`` on ``mode`` and the variable's grid.
+
+        With the amplitude and phase of `transform`, a mode adds ``sst_amplitude * amplitude * cos(phase - sst_phase)``
+        to ``sst``. So a cell with a larger phase peaks later. Phase 0 is the peak of the first variable's leading EOF.
+
+        Parameters
+        ----------
+        month : int, optional
+            For a model with seasons, the pattern in this month. The default is the mean over the year.
+        """
+        return modes.patterns(self._fitted, month)
+
+    @_in_own_state
+    def transform(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
+        """Each mode's ``amplitude`` and ``phase`` over time. The amplitude has a mean square of 1 in the fit."""
+        return modes.amplitudes(NewData.of(self._fitted, data, member_dim))
+
+    @_in_own_state
+    def optimal_precursor(
+        self, lead: Integers, *, target: str | Sequence[str] | None = None, month: int | None = None
+    ) -> xr.Dataset:
+        """The small anomaly whose variance grows most, and what it becomes.
+
+        Variance is the mean square over the area, with each variable scaled to a variance of 1.
+
+        Parameters
+        ----------
+        lead : int or sequence of int
+            In time steps.
+        target : str or list of str, optional
+            Count only these variables at the end. The default is all.
+        month : int, optional
+            For a model with seasons, the month of the start. The default is the month of the largest growth.
+
+        Returns
+        -------
+        Dataset
+            ``<variable>_initial``, ``<variable>_final``, and ``growth``, the final variance over the initial one.
+        """
+        fitted = self._fitted
+        targets = fitted.find("target", fitted.names if target is None else target)
+        result = modes.precursor(fitted, fitted.lead_coordinate(lead), month, targets)
+        return result.squeeze("lead") if isinstance(lead, Integral) else result
+
+    @_in_own_state
+    def forecast(
+        self,
+        data: Data,
+        leads: Integers,
+        *,
+        n_members: int = 0,
+        seed: int | None = None,
+        member_dim: Hashable | None = None,
+    ) -> xr.Dataset:
+        """Forecast from every time of `data`. Each forecast uses the fit, and nothing later than its start.
+
+        Parameters
+        ----------
+        leads : int or sequence of int
+            In time steps. Lead 0 is the start as the EOFs see it.
+        n_members : int
+            Add noise drawn from the fit's held-out residuals, along a dimension ``member``.
+        seed : int, optional
+            The default is the fit's.
+
+        Returns
+        -------
+        Dataset
+            Each variable on ``(init, lead)`` and its grid, less whatever the attribute ``removed`` names. It is NaN
+            from a start whose data is mostly missing. The coordinate ``out_of_sample`` is false for a start before the
+            end of the fit, whose skill is overstated. Fields are lazy if they are large, or if `data` is.
+        """
+        lead = self._fitted.lead_coordinate(leads)
+        count = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
+        return forecasts.forecast(NewData.of(self._fitted, data, member_dim), lead, count, self._seed(seed))
+
+    @_in_own_state
+    def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
+        """`data` less the fit's climatology and trend: what to verify a forecast against."""
+        new = NewData.of(self._fitted, data, member_dim)
+        return forecasts.anomalies(new, new.times.axis.dim)
+
+    @_in_own_state
+    def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:
+        """A new model in which the effect sees the cause at its mean. Every other link stays as it was fitted.
+
+        Parameters
+        ----------
+        cause, effect : str or list of str
+            With lists, each cause is cut from each effect other than itself.
+        """
+        return KoopmanModel(self._fitted.decoupled(cause, effect))
+
+    @_in_own_state
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one netCDF file, or a zarr store if `path` ends in ``.zarr``. It replaces only a saved model."""
+        storage.save(self._fitted, path)
+
+    @_in_own_state
+    def __repr__(self) -> str:
+        return summary.as_text(self._fitted)
+
+    @_in_own_state
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._fitted)
+
+
+@_in_own_state
+def load_model(path: str | os.PathLike, *, device: str | torch.device = "auto") -> KoopmanModel:
+    """Open a model that `KoopmanModel.save` wrote. The file holds only numbers and text, so no code runs."""
+    return KoopmanModel(storage.load(path, solving_device(resolve_device(device))))

@@ -1,0 +1,204 @@
+"""One variable of a fitted model: from data on its grid to a few series, and back."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xkausal._checks import warn
+from xkausal._runtime import tasks
+from xkausal._runtime.seeds import derive
+from xkausal.prepare.read.baseline import Baseline
+from xkausal.prepare.read.values import Storage
+from xkausal.prepare.time.clock import Clock
+
+#: A larger field is lazy, in chunks of the second size.
+_MOST_BYTES, _CHUNK_BYTES = 2**26, 2**24
+#: An anomaly of this many standard deviations of the most variable cell is a code, or in other units.
+_FAR = 30
+
+
+@dataclass(frozen=True)
+class Description:
+    """Plain values, as a file holds them."""
+
+    name: str
+    #: What to look for in new data, and how many steps earlier.
+    source: str
+    lag: int
+    units: str
+    region: str
+    grid_mapping: str
+    #: For each dimension of the grid: its size before the region was cut, and the places that the region has.
+    whole_sizes: Sequence[int]
+    places: Sequence[Sequence[int]]
+    #: What the fit took as missing, beside what the file declared.
+    missing: Sequence[float]
+    valid: Sequence[float]
+    is_diurnal: bool
+    #: The first, middle and last `positions` of the trend.
+    span: Sequence[float]
+    #: Standard deviations: the root mean square over the area, and that of the most variable cell.
+    spread: float
+    largest_spread: float
+    explained_variance: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """New data on a model's grid: values as stored, (time, member, *grid), and where they lie in its baseline."""
+
+    values: xr.Variable
+    storage: Storage
+    slots: np.ndarray
+    positions: np.ndarray
+    #: Which of the fit's members each one is, or −1.
+    members: np.ndarray
+
+
+@dataclass(frozen=True)
+class ModelVariable:
+    """anomaly = mean + series @ eofs + what the EOFs leave out. Cells that are not used hold NaN."""
+
+    about: Description
+    clock: Clock
+    #: Each cell's share of the area, with the grid's coordinates.
+    grid: xr.DataArray
+    baseline: Baseline
+    #: (series, *grid), in the variable's units.
+    eofs: np.ndarray
+    mean: np.ndarray
+    left_out: np.ndarray
+
+    def _anomalies(self, reading: Reading, where: tuple[slice, ...], stored: np.ndarray) -> np.ndarray:
+        """Of one block. Each value depends on itself alone, so nothing later can reach a forecast."""
+        times, members, cells = where[0], reading.members[where[1]], _cells(where)
+        first, middle, last = self.about.span
+        within = reading.positions[times].clip(first, last)
+        slots = reading.slots[times].clip(max=len(self.baseline.climatology) - 1)
+        own = Baseline(*(part[cells] for part in self.baseline))
+        taken = own.at(slots, within - middle, reading.positions[times] - within)
+        if taken.shape[1] > 1:
+            taken = np.concatenate([taken, taken.mean(1, keepdims=True)], axis=1)[:, members]
+        anomalies = reading.storage.mask(reading.storage.unpack(stored)) - taken
+        return np.where(np.isnan(self.mean[cells]), np.nan, anomalies)
+
+    def _is_large(self, n_maps: int) -> bool:
+        return self.grid.ndim > 0 and 8 * n_maps * self.grid.size > _MOST_BYTES
+
+    def _chunks(self, leading: Sequence[int]) -> tuple:
+        """Whole maps, split along the first dimensions first."""
+        n_maps, sizes = max(1, _CHUNK_BYTES // (8 * self.grid.size)), []
+        for size in leading[::-1]:
+            sizes.append(min(size, n_maps))
+            n_maps //= sizes[-1]
+        return dask.array.core.normalize_chunks((*sizes[::-1], *self.grid.shape), (*leading, *self.grid.shape))
+
+    def _blocks(self, reading: Reading) -> Any:
+        """A dask array in blocks of a modest size, or a small array as it is."""
+        values = reading.values
+        if values.chunks is None and not self._is_large(values.shape[0] * values.shape[1]):
+            return values.values
+        if values.chunks is None:
+            return values.chunk(dict(zip(values.dims, self._chunks(values.shape[:2]), strict=True))).data
+        most = max(1, _CHUNK_BYTES // (8 * math.prod(map(max, values.chunks[1:]))))
+        parts = (min(most, size - start) for size in values.chunks[0] for start in range(0, size, most))
+        return values.data.rechunk({0: tuple(parts)})
+
+    def anomalies(self, reading: Reading) -> Any:
+        """(time, member, *grid). Lazy if the data is lazy or large."""
+        blocks, reading = self._blocks(reading), replace(reading, values=xr.Variable((), 0))
+        if isinstance(blocks, np.ndarray):
+            return self._anomalies(reading, (slice(None),) * blocks.ndim, blocks)
+
+        def anomalies(where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+            return self._anomalies(reading, where, block).astype(self.eofs.dtype)
+
+        return tasks.lazy_array(anomalies, blocks.chunks, self.eofs.dtype, blocks)
+
+    def series(self, reading: Reading) -> np.ndarray:
+        """(time, member, series). A missing cell counts as average, and a map that is mostly missing gives NaN."""
+        blocks, reading = self._blocks(reading), replace(reading, values=xr.Variable((), 0))
+        weights = self.grid.values
+
+        def sums(where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+            """The projections, the area with data, and the number of far values."""
+            cells, shape = _cells(where), (*block.shape[:2], -1)
+            anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(shape)
+            area, eofs = weights[cells].ravel(), self.eofs[cells].reshape(len(self.eofs), -1)
+            present, far = np.isfinite(anomalies), np.abs(anomalies) > _FAR * self.about.largest_spread
+            projections = np.where(present, anomalies * area, 0) @ np.nan_to_num(eofs).T
+            return np.dstack([projections, present @ area, far.sum(-1)])
+
+        if isinstance(blocks, np.ndarray):
+            total = sums((slice(None),) * blocks.ndim, blocks)
+        else:
+            edges = (itertools.pairwise([0, *itertools.accumulate(sizes)]) for sizes in blocks.chunks)
+            places = [tuple(slice(*ends) for ends in place) for place in itertools.product(*edges)]
+            shared, parts = tasks.share(sums), zip(places, blocks.to_delayed().ravel(), strict=True)
+            found = tasks.compute([tasks.task(_call, shared, tasks.share(at), part) for at, part in parts], float)
+            total = np.zeros((*blocks.shape[:2], len(self.eofs) + 2))
+            for place, part in zip(places, found, strict=True):
+                total[place[:2]] += part
+        if n_far := int(total[..., -1].sum()):
+            warn(
+                f"{self.about.source!r} has {n_far} values over {_FAR} standard deviations from the model's "
+                "climatology. Pass it in the units of the fit, as anomalies only if the fit's data were, and with "
+                "missing values as NaN."
+            )
+        squares = [np.nansum(np.square(eof, dtype=float) * weights) for eof in self.eofs]
+        return np.where(total[..., -2:-1] >= 0.5, total[..., :-2] / squares, np.nan)
+
+    def maps(
+        self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False
+    ) -> Any:
+        """(..., series) → (..., *grid). `draws` seed noise for each map, as large as what the EOFs leave out."""
+        leading, has_noise = series.shape[:-1], draws is not None and self.about.explained_variance < 1
+        own = derive(0, self.about.name)
+
+        def maps(where: tuple[slice, ...]) -> np.ndarray:
+            where = where[: len(leading)]
+            values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
+            if with_mean:
+                values += self.mean
+            if draws is not None and has_noise:
+                for place, draw in np.ndenumerate(draws[where]):
+                    noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)
+                    values[place] += noise * self.left_out
+            return values
+
+        if self._is_large(math.prod(leading)) or (is_lazy and self.grid.ndim):
+            return tasks.lazy_array(maps, self._chunks(leading), self.eofs.dtype)
+        return maps(())
+
+    def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
+        """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""
+        grid, attrs = self.grid, {"units": self.about.units, **attrs}
+
+        def differs(name: Hashable) -> bool:
+            return name in taken and not (taken[name] is not None and taken[name].equals(grid[name].variable))
+
+        clashes = {dim for dim in grid.dims if differs(dim)}
+        clashes |= {dim for name in grid.coords if differs(name) for dim in grid[name].dims}
+        clashes |= {name for name in grid.coords if differs(name) or clashes & set(grid[name].dims)}
+        grid = grid.rename({name: f"{name}_{self.about.name.replace(' ', '_')}" for name in clashes})
+        taken |= {name: grid[name].variable for name in (*grid.dims, *grid.coords)}
+        if self.about.grid_mapping and not clashes:
+            attrs["grid_mapping"] = self.about.grid_mapping
+        attrs = {key: value for key, value in attrs.items() if value != ""}
+        return xr.DataArray(values, grid.coords, (*dims, *grid.dims), attrs=attrs)
+
+
+def _cells(where: tuple[slice, ...]) -> Any:
+    return (..., *where[2:])
+
+
+def _call(function: Any, *arguments: Any) -> Any:
+    return function(*arguments)

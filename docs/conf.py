@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import xkausal
 
 project = "xkausal"
@@ -11,5 +14,9 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 nb_execution_mode = "force"
+_data = Path(os.environ.get("XKAUSAL_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+# The notebooks run in their own folder, so they need the whole path. One of them needs the real data.
+os.environ["XKAUSAL_DATA"] = str(_data)
+nb_execution_excludepatterns = [] if _data.exists() else ["koopman.ipynb"]
 nb_execution_timeout = 300
 nb_execution_raise_on_error = True

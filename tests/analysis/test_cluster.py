@@ -26,6 +26,7 @@ ANALYSES = {
     "response": lambda k: k.causal_response(*NAMES, **BOXES, time_shifts=2, standardize=True),
     "sensitivity": lambda k: k.causal_response(*NAMES, **BOXES, time_shifts=2, over="cause"),
     "forecast": lambda k: k.conditional_forecast(*NAMES, **BOXES),
+    "model": lambda k: k.hindcast([("sosstsst", "nino3"), ("sossheig", "nino4")], leads=2, n_blocks=2, n_modes=3),
 }
 
 

@@ -72,7 +72,7 @@ class Options:
         observable has nothing random, so its members are equal.
     n_modes : int or "auto"
         How many EOFs of each variable to keep under ``"heldout"``. ``"auto"`` keeps ten, up to forty where
-        the variance is spread over many, and fewer in a short record.
+        the variance is spread over many, and fewer in a short record. A Koopman model keeps at most ten.
     n_lags : int or "auto"
         How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds distributed lags,
         the season and slow drift. An integer asks for the ridge estimator of release 0.1, except in a map, and a

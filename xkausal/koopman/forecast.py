@@ -28,6 +28,8 @@ class Noise:
     pairs: Snapshots
     #: (pair, member, series).
     residuals: Tensor
+    #: The variance of the fit's error in the level, as a share of a residual's. Each member keeps one draw of it.
+    level_error: float
 
     @cached_property
     def _following(self) -> np.ndarray:
@@ -48,13 +50,14 @@ class Noise:
     def draw(self, phase: float, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
         """(step, sample, series), for forecasts from one time of year. More steps do not change the first ones."""
         turn, following, n_members = self.pairs.operator.turn, self._following, self.residuals.shape[1]
+        levels = self.residuals.flatten(0, 1)[(rng.random(shape[1]) * len(self.residuals) * n_members).astype(int)]
         drawn, members = np.full((2, 1 + shape[0], shape[1]), -1)
         for step, (renewal, place, member) in enumerate(rng.random((shape[0], 3, shape[1])), 1):
             pool = self._pools[round(math.degrees(phase + (step - 1) * turn)) % 360]
             goes_on = (drawn[step - 1] >= 0) & (following[drawn[step - 1]] >= 0) & (renewal * _RUN_LENGTH > 1)
             drawn[step] = np.where(goes_on, following[drawn[step - 1]], pool[(place * len(pool)).astype(int)])
             members[step] = np.where(goes_on, members[step - 1], (member * n_members).astype(int))
-        return self.residuals[drawn[1:], members[1:]]
+        return self.residuals[drawn[1:], members[1:]] + math.sqrt(self.level_error) * levels
 
 
 def roll_out(

@@ -125,8 +125,8 @@ class Plan:
         with tasks.progress_bar(options.progress, "Reading") as advance:
             groups, times = aligner.read(removal, options.max_missing, advance, marks_holes=False)
         fields = [group.fields[0] for group in groups]
-        if aligner.n_members > 1 and (is_dated or removal.detrend):
-            _share_baselines(fields, times, removal)
+        is_shared = not (is_dated or removal.detrend) or _share_baselines(fields, times, removal)
+        n_sharing = aligner.n_members if is_shared else 1
 
         n_fields = sum(len(field.cells) > constants.USUAL_EOFS for field in fields)
         affordable = len(times.steps) * aligner.n_members // (constants.TIMES_PER_EOF * max(1, n_fields))
@@ -146,7 +146,10 @@ class Plan:
         self._require_pairs(embedded)
         year = self._year(embedded, Clock.of(times.axis), times)
         operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
+        residuals *= _new_over_fitted(fields[0].cycle.share_removed / n_sharing)
         reading = {
+            # A fitted mean errs by 1 / n, and the end of a fitted line by 4 / n.
+            "level_error": (1 + 3 * removal.detrend) / len(times.steps) / n_sharing,
             "time_dim": options.time_dim and str(options.time_dim),
             "member_dim": options.member_dim and str(options.member_dim),
             "feature_dims": list(map(str, options.feature_dims)),
@@ -198,18 +201,25 @@ class Plan:
         return clock.year if has_seasons and self.seasonal else 0.0
 
 
-def _share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal: CycleRemoval) -> None:
-    """A short member's own climatology is mostly its internal variability, and removing it shortens decay times."""
+def _share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal: CycleRemoval) -> bool:
+    """Give short members one baseline, unless they differ. Their own are mostly noise, and shorten decay times."""
     n_times, n_members = len(times.steps), fields[0].n_members
-    if n_times >= LONG_MEMBER:
-        return
+    if n_members == 1 or n_times >= LONG_MEMBER:
+        return False
     means = []
     for field in fields:
         taken = field.area_baseline()
         means.append(field.area_mean.reshape(n_times, -1) + taken - taken.mean(1, keepdims=True))
-    if not differ_in_level(np.stack(means, -1), Sampling(times.steps, n_members), or_trend=removal.detrend):
-        for field in fields:
-            field.share_baseline()
+    if differ_in_level(np.stack(means, -1), Sampling(times.steps, n_members), or_trend=removal.detrend):
+        return False
+    for field in fields:
+        field.share_baseline()
+    return True
+
+
+def _new_over_fitted(share: float) -> float:
+    """A fit that takes this share of the degrees of freedom leaves 1 − share of the variance, and 1 + share later."""
+    return math.sqrt((1 + share) / (1 - min(share, 0.5)))
 
 
 def _maps(values: np.ndarray, view: blocks.View, series: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -241,6 +251,7 @@ def _reduce(
     signs = np.array([np.sign(pattern.flat[np.nanargmax(np.abs(pattern))]) for pattern in patterns])
     patterns *= signs.reshape(-1, *[1] * grid.ndim)
     variances = left_out**2 + sum(pattern**2 * size for pattern, size in zip(patterns, series.var(0), strict=True))
+    left_out *= _new_over_fitted(field.cycle.share_removed + len(patterns) / len(series))
     every = [selection.cells[block] for block in field.store.blocks]
     baseline = Baseline(*(on_grid(parts, every, parts[0].shape[:-1]) for parts in zip(*field.baselines, strict=True)))
     field.baselines.clear()

@@ -28,7 +28,8 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.
     # A date names its start's noise, so the rest of the data has no say in it.
     names = np.round(new.positions * 1e7).astype(np.int64) % 2**62
     if n_members:
-        rolled = ensemble(Noise(fitted.pairs, fitted.residuals), states, record.phases, names, counts, size, seed)
+        noise = Noise(fitted.pairs, fitted.residuals, fitted.reading["level_error"])
+        rolled = ensemble(noise, states, record.phases, names, counts, size, seed)
     else:
         rolled = roll_out(operator, states, record.phases, counts)[..., None, :]
     if (rolled.abs() >= operator.limits.to(rolled)).any():

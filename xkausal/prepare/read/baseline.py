@@ -8,8 +8,9 @@ import numpy as np
 
 from xkausal.prepare.time.cycle import Cycle
 
-#: Beyond the record, a trend of fewer standard errors than this is held at its last value.
-_CLEAR_TREND = 2.0
+#: Beyond the record, a trend of fewer standard errors than this is held at its last value. The usual 2 is too few,
+#: since decadal swings make the standard error of an autoregression too small.
+_CLEAR_TREND = 4.0
 
 
 class Baseline(NamedTuple):
@@ -44,7 +45,7 @@ def fit_baseline(values: np.ndarray, cycle: Cycle, keep_mean: bool) -> tuple[Bas
 
 
 def _clear_share(slope: np.ndarray, anomalies: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """1 − (2 / t)², or 0. Twenty years of ENSO have a trend by chance, and carrying it on would spoil later starts."""
+    """1 − (4 / t)², or 0. Twenty years of ENSO have a trend by chance, and carrying it on would spoil later starts."""
     squares = np.einsum("tc,tc->c", anomalies, anomalies)
     memory = (np.einsum("tc,tc->c", anomalies[1:], anomalies[:-1]) / np.maximum(squares, 1e-300)).clip(0, 0.999)
     variance = squares / len(years) * (1 + memory) / (1 - memory) / (len(years) * years.var())

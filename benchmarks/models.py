@@ -1,0 +1,263 @@
+"""Koopman models: spectra against known and published values, forecasts against XRO, and speed against xeofs."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from concurrent.futures import Executor
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xkausal  # noqa: F401
+from benchmarks.common import DATA, enso_fields, in_fresh_process, memory, run_parts, silenced, write_table
+from benchmarks.oscillators import slow_manifold, wave_fields
+from benchmarks.scale import write_fields
+
+LINEAR = {"observable": "identity", "seasonal": False}
+SETTINGS = {"linear inverse model": LINEAR, "default": {}}
+LEADS = [3, 6, 9, 12, 18]
+#: (period, decay time) of two waves, the number of steps, and their frequency.
+WAVES = {
+    "100 years of months": ([(48, 24), (17, 10)], 1200, "MS"),
+    "300 years of months": ([(48, 24), (17, 10)], 3600, "MS"),
+    "40 years of months": ([(42, 12), (9, 8)], 480, "MS"),
+    "100 years, one period near two years": ([(60, 30), (26, 15)], 1200, "MS"),
+    "10 years of days": ([(45, 20), (12, 8)], 3650, "D"),
+}
+
+
+def nearest(spectrum: xr.Dataset, period: float, decay_time: float) -> xr.Dataset:
+    distances = np.hypot(2 * np.pi * (1 / spectrum.period - 1 / period), 1 / spectrum.decay_time - 1 / decay_time)
+    return spectrum.isel(mode=int(distances.argmin("mode")))
+
+
+def _wave_trial(case: str, setting: str, seed: int) -> np.ndarray:
+    """(wave, period or decay time, relative error or whether the interval covers)."""
+    modes, n_times, frequency = WAVES[case]
+    fields = wave_fields(np.random.default_rng(seed), modes, n_times, frequency=frequency)
+    with silenced():
+        spectrum = fields.kausal.fit_koopman(**SETTINGS[setting]).spectrum(n_bootstrap=100)
+    return np.array(
+        [
+            [
+                [found[name] / true - 1, found[f"{name}_lower"] <= true <= found[f"{name}_upper"]]
+                for name, true in zip(("period", "decay_time"), mode, strict=True)
+            ]
+            for mode in modes
+            for found in [nearest(spectrum, *mode)]
+        ],
+        dtype=float,
+    )
+
+
+def waves(pool: Executor, n_trials: int, first_seed: int = 0) -> None:
+    rows, seeds = [], range(first_seed, first_seed + n_trials)
+    for case, (modes, *_) in WAVES.items():
+        for setting in SETTINGS:
+            trials = np.array(list(pool.map(_wave_trial, [case] * n_trials, [setting] * n_trials, seeds)))
+            errors, covered = trials[..., 0], trials[..., 1].mean(0)
+            cells = [
+                " / ".join(format(value, style) for value in values[:, part])
+                for part in (0, 1)
+                for values, style in (
+                    (np.median(errors, 0), "+.1%"),
+                    (np.median(abs(errors), 0), ".1%"),
+                    (covered, ".0%"),
+                )
+            ]
+            rows.append([case, " / ".join(f"{period}, {decay}" for period, decay in modes), setting, *cells])
+    parts = [f"{name}: {what}" for name in ("period", "decay") for what in ("bias", "error", "covered")]
+    write_table("model_waves", ["record", "true period, decay", "setting", *parts], rows, save=not first_seed)
+
+
+def _pop(fields: list[xr.DataArray], n_eofs: int):
+    import xeofs
+
+    with silenced():
+        return xeofs.single.POP(n_modes=n_eofs, n_pca_modes=n_eofs, use_coslat=True).fit(fields, "time")
+
+
+def _detrended_anomalies(field: xr.DataArray) -> xr.DataArray:
+    """As a user of xeofs would make them."""
+    anomalies = (field.groupby("time.month") - field.groupby("time.month").mean()).drop_vars("month")
+    return anomalies - xr.polyval(anomalies.time, anomalies.polyfit("time", 1).polyfit_coefficients)
+
+
+def known(pool: Executor, n_trials: int) -> None:
+    def text(period: object, decay_time: object) -> str:
+        return f"{float(period):.1f}, {float(decay_time):.1f}"
+
+    indices, sst, rows = xr.load_dataset(DATA / "oras5_indices.nc")[["Nino34", "WWV"]], enso_fields().sst, []
+    values = indices.to_dataarray().values.T.astype(float)
+    for shift in (1, 3, 6):
+        exponent = np.log(np.linalg.eigvals(np.linalg.lstsq(values[:-shift], values[shift:])[0])[0]) / shift
+        own = indices.kausal.fit_koopman(time_shift=shift, **LINEAR).spectrum(n_bootstrap=0).isel(mode=0)
+        reference = text(2 * np.pi / abs(exponent.imag), -1 / exponent.real)
+        rows.append(
+            [
+                f"Niño-3.4 and WWV, shift {shift}: period, decay",
+                text(own.period, own.decay_time),
+                f"{reference} (NumPy)",
+            ]
+        )
+    model, pop = sst.kausal.fit_koopman(n_modes=10, **LINEAR), _pop([_detrended_anomalies(sst)], 10)
+    own = nearest(model.spectrum(n_bootstrap=0), 42, 10)
+    theirs = xr.Dataset({"period": abs(pop.periods()), "decay_time": pop.damping_times()})
+    theirs = nearest(theirs.real, 42, 10)
+    reference = f"{text(theirs.period, theirs.decay_time)} (xeofs POP)"
+    rows.append(["SST, 10 EOFs: ENSO's period, decay", text(own.period, own.decay_time), reference])
+    growth = model.optimal_precursor(range(1, 13)).growth
+    rows.append(
+        ["SST, 10 EOFs: lead of the largest growth", int(growth.idxmax()), "6–7 (Penland and Sardeshmukh 1995)"]
+    )
+    runs = slow_manifold(np.random.default_rng(0), -0.05, -0.4)
+    spectrum = runs.kausal.fit_koopman(observable="polynomial", member_dim="run").spectrum(n_bootstrap=0)
+    trusted = spectrum.decay_time[spectrum.residual < 1e-4].values
+    rows.append(
+        [
+            "slow manifold: decay of modes with residual < 10⁻⁴",
+            ", ".join(f"{x:.4f}" for x in trusted),
+            "20, 10, 2.5 (exact)",
+        ]
+    )
+    write_table("model_known", ["quantity, in time steps", "xkausal", "reference"], rows)
+
+
+def _later(series: xr.DataArray, leads: xr.DataArray) -> xr.DataArray:
+    return xr.concat([series.shift(time=-lead) for lead in leads.values], leads).rename(time="init")
+
+
+def _xro(train: xr.Dataset, data: xr.Dataset, **terms: list[str]) -> xr.DataArray:
+    """With its published settings: two harmonics, and T² and TH in the equation of T."""
+    from XRO import XRO
+
+    with silenced():
+        model = XRO(ncycle=12, ac_order=2)
+        fit = model.fit_matrix(train, maskNT=["T2", "TH"], **terms)
+        return model.reforecast(fit, data, n_month=max(LEADS), ncopy=1, noise_type="zero").Nino34.sel(lead=LEADS)
+
+
+def _skill(data: xr.Dataset, n_train: int, stride: int, **terms: list[str]) -> dict[str, np.ndarray]:
+    """Niño-3.4's correlation with the file's own anomalies, from starts two years or more after the fit."""
+    train, starts = data.isel(time=slice(n_train)), slice(n_train + 24, None, stride)
+    forecasts = {"XRO": _xro(train, data.isel(time=starts), **terms)}
+    with silenced():
+        for name, options in SETTINGS.items():
+            forecasts[name] = train.kausal.fit_koopman(**options).forecast(data, LEADS).Nino34
+    observed = _later(data.Nino34, xr.DataArray(LEADS, {"lead": LEADS})).isel(init=starts)
+    return {name: xr.corr(forecast, observed, "init").values.ravel() for name, forecast in forecasts.items()}
+
+
+def _cmip6(index: int) -> xr.Dataset:
+    data = xr.load_dataset(DATA / "cmip6_enso_indices.nc").isel(model=index, drop=True)
+    return data[["Nino34", "Hm", "Nino3", "Hw"]]
+
+
+def _cmip6_skill(index: int, n_train: int) -> dict[str, np.ndarray]:
+    # XRO is slow, and takes a start's month from its place. Every 13th start keeps the months in their order.
+    return _skill(_cmip6(index), n_train, 13)
+
+
+#: The design was chosen on the models at even places.
+HELD_OUT = range(1, 48, 2)
+
+
+def skill(pool: Executor, n_trials: int) -> None:
+    cases = {
+        "ORAS5, ten indices, 1979–1999": [_skill(xr.load_dataset(DATA / "oras5_indices.nc"), 252, 1, maskb=["IOD"])]
+    }
+    for years in (21, 60):
+        found = pool.map(_cmip6_skill, HELD_OUT, [12 * years] * len(HELD_OUT))
+        cases[f"24 CMIP6 models, four indices, {years} years"] = list(found)
+    rows = []
+    for case, runs in cases.items():
+        for name in ("linear inverse model", "XRO", "default"):
+            values = np.array([run[name] for run in runs])
+            n_ahead = sum(run[name].mean() > run["XRO"].mean() for run in runs)
+            # XRO's quadratic terms have no bound. Both are averaged over the runs in which it stays finite.
+            means = values[[np.isfinite(run["XRO"]).all() for run in runs]].mean(0)
+            ahead = "" if name == "XRO" or len(runs) == 1 else f"{n_ahead} of {len(runs)}"
+            rows.append([case, name, *(f"{value:.2f}" for value in means), f"{means.mean():.3f}", ahead])
+        print(case, "XRO is not finite in", sum(not np.isfinite(run["XRO"]).all() for run in runs))
+    write_table("model_skill", ["fitted to", "model", *map(str, LEADS), "mean", "ahead of XRO"], rows)
+
+
+def _coverage(data: xr.Dataset, n_train: int, stride: int) -> np.ndarray:
+    """(variable, lead): the share of outcomes between the 5% and 95% quantiles of 200 members."""
+    with silenced():
+        model = data.isel(time=slice(n_train)).kausal.fit_koopman()
+        forecast = model.forecast(data.isel(time=slice(n_train, None)), [1, *LEADS], n_members=200)
+    forecast, anomalies, shares = forecast.isel(init=slice(24, -max(LEADS), stride)), model.anomalies(data), []
+    for name in model.variables:
+        low, high = forecast[name].compute().quantile([0.05, 0.95], "member", skipna=False).drop_vars("quantile")
+        observed = _later(anomalies[name], forecast.lead).sel(init=forecast.init)
+        inside = ((low <= observed) & (observed <= high)).where(observed.notnull())
+        shares.append(inside.mean([dim for dim in inside.dims if dim != "lead"]).values)
+    return np.array(shares)
+
+
+def _cmip6_coverage(index: int, n_train: int) -> np.ndarray:
+    return _coverage(_cmip6(index), n_train, 1)
+
+
+def ensembles(pool: Executor, n_trials: int) -> None:
+    oras5, fields = _coverage(xr.load_dataset(DATA / "oras5_indices.nc"), 252, 1), _coverage(enso_fields(), 300, 5)
+    cases = {"ORAS5 1979–1999: Niño-3.4": oras5[:1], "ORAS5 1979–1999: all ten indices": oras5}
+    cases |= {"fields 1980–2004: cells of SST": fields[:1], "fields 1980–2004: cells of SSH": fields[1:]}
+    for years in (21, 60):
+        found = pool.map(_cmip6_coverage, HELD_OUT, [12 * years] * len(HELD_OUT))
+        cases[f"24 CMIP6 models, {years} years: all four indices"] = np.vstack(list(found))
+    rows = []
+    for case, shares in cases.items():
+        spread = f"{shares.mean(1).min():.0%} to {shares.mean(1).max():.0%}" if len(shares) > 1 else ""
+        rows.append([case, *(f"{share:.0%}" for share in (*shares.mean(0), shares.mean())), spread])
+    write_table("model_ensembles", ["fitted to", *map(str, [1, *LEADS]), "mean", "over series"], rows)
+
+
+def _large(path: Path) -> list[str]:
+    data, start = xr.open_zarr(path, consolidated=False), time.perf_counter()
+    model = data.kausal.fit_koopman(progress=False)
+    seconds, peak = time.perf_counter() - start, memory("VmHWM")
+    forecast = model.forecast(data, range(1, 19))
+    assert forecast.sst.chunks and np.isfinite(forecast.sst[-1, -1]).all()
+    return [f"{seconds:.0f}", f"{peak:.2f}", f"{forecast.nbytes / 1e9:.0f}", f"{memory('VmHWM'):.2f}"]
+
+
+def speed(pool: Executor, n_trials: int) -> None:
+    fields = enso_fields()
+    anomalies = [_detrended_anomalies(field) for field in fields.values()]
+    work = {
+        "xeofs POP, with anomalies from xarray": lambda: _pop([*map(_detrended_anomalies, fields.values())], 20),
+        "xeofs POP, anomalies not counted": lambda: _pop(anomalies, 20),
+        "xkausal, linear inverse model": lambda: fields.kausal.fit_koopman(**LINEAR),
+        "xkausal, default": fields.kausal.fit_koopman,
+    }
+    seconds = {name: [] for name in work}
+    # In turns, so that a slow spell of the machine falls on all alike.
+    for _ in range(1 + n_trials):
+        for name, call in work.items():
+            time.sleep(0.2)
+            start = time.perf_counter()
+            call()
+            seconds[name].append(time.perf_counter() - start)
+    write_table("model_speed", ["fit", "seconds"], [[name, f"{np.median(s[1:]):.2f}"] for name, s in seconds.items()])
+
+
+def large(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for name, *shape in (
+        ("2,000 months, 0.5°", 2000, (360, 720), "MS", 24),
+        ("480 months, 0.25°", 480, (720, 1440), "MS", 6),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            write_fields(path := Path(folder) / "fields.zarr", *shape)
+            rows.append([name, f"{8 * shape[0] * np.prod(shape[1]) / 1e9:.1f}", *in_fresh_process(_large, path)])
+    header = ["simulated pair", "GB", "fit: seconds", "fit: peak GiB", "lazy forecast: GB", "with it: peak GiB"]
+    write_table("model_memory", header, rows)
+
+
+if __name__ == "__main__":
+    parts = {"waves": (waves, 200), "speed": (speed, 15)}
+    run_parts(__doc__, known=(known, 1), skill=(skill, 1), ensembles=(ensembles, 1), large=(large, 1), **parts)

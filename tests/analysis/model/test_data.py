@@ -8,10 +8,12 @@ import warnings
 import matplotlib.pyplot as plt
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xkausal
+from benchmarks.oscillators import oscillation
 
 
 @pytest.fixture(scope="module")
@@ -94,13 +96,14 @@ def test_a_curvilinear_grid_is_checked_by_its_positions(data, tmp_path):
         model.forecast(tos.assign_coords(latitude=tos.latitude / 2), 1)
 
 
-def test_a_member_keeps_its_own_climatology(simulated):
+@pytest.mark.parametrize("names", [["a", "b"], [1, 2]])
+def test_a_member_keeps_its_own_climatology(simulated, names):
     index = simulated.sosstsst.kausal.index("nino3").rename("x")
-    runs = xr.concat([index, index[::-1].assign_coords(time=index.time) + 5], "model").assign_coords(model=["a", "b"])
+    runs = xr.concat([index, index[::-1].assign_coords(time=index.time) + 5], "model").assign_coords(model=names)
     model = runs.kausal.fit_koopman(member_dim="model")
     expected = model.forecast(runs, 2).x
-    xr.testing.assert_allclose(model.forecast(runs.sel(model=["b", "a"]), 2).x, expected.sel(model=["b", "a"]))
-    np.testing.assert_allclose(model.forecast(runs.sel(model="b"), 2).x, expected.sel(model="b"))
+    xr.testing.assert_allclose(model.forecast(runs[::-1], 2).x, expected.sel(model=names[::-1]))
+    np.testing.assert_allclose(model.forecast(runs[1], 2).x, expected.sel(model=names[1]))
     with pytest.warns(xkausal.KausalWarning, match="not one of the members"):
         model.forecast(index, 2)
 
@@ -224,3 +227,79 @@ def test_a_plume_draws_the_area_mean_and_what_happened(model, simulated):
     for line, values in zip(ax.lines, (forecast.sosstsst[100], observed.sosstsst[97:104]), strict=False):
         np.testing.assert_allclose(line.get_ydata(), values.weighted(weights).mean(["lat", "lon"]), atol=1e-6)
     plt.close(ax.figure)
+
+
+@pytest.fixture
+def cyclic(rng):
+    z, cycle = oscillation(rng, 20, 15, [720]), 8 * np.cos(np.arange(720) * np.pi / 6) ** 3
+    series = {"a": ("time", z.real + cycle), "b": ("time", z.imag - np.roll(cycle, 2))}
+    return xr.Dataset(series, {"time": pd.date_range("1900", periods=720, freq="MS")})
+
+
+@pytest.mark.parametrize("form", ["years", "middles", "ends", "ends as coordinates"])
+def test_one_time_is_read_as_it_was_in_the_whole_record(cyclic, form):
+    starts = cyclic.indexes["time"]
+    if form.startswith("ends"):
+        ends = starts + pd.DateOffset(months=1)
+        data = cyclic.assign_coords(time=("time", ends, {"bounds": "edges"}))
+        data = data.assign(edges=(("time", "side"), np.column_stack([starts, ends])))
+        data = data if form == "ends" else data.set_coords("edges")
+    else:
+        data = cyclic.assign_coords(time=1900 + (np.arange(720) + 0.5 * (form == "middles")) / 12)
+    model = data.kausal.fit_koopman()
+    whole = model.forecast(data, 2).a
+    for time in (696, 699, [707], 719):
+        np.testing.assert_allclose(model.forecast(data.isel(time=time), 2).a.squeeze(), whole[time].squeeze())
+
+
+def test_a_cycle_that_is_left_in_is_forecast_and_is_no_mode(cyclic):
+    model, usual = (cyclic.kausal.fit_koopman(anomalies=choice, detrend=False) for choice in (False, True))
+    found, expected = (item.spectrum(n_bootstrap=0)[["period", "decay_time"]] for item in (model, usual))
+    xr.testing.assert_allclose(found, expected, rtol=0.01)
+    climatology = (cyclic.a - usual.anomalies(cyclic).a).values
+    difference = model.forecast(cyclic, 5).a - usual.forecast(cyclic, 5).a
+    np.testing.assert_allclose(difference[:-5, 0], climatology[5:], atol=0.1)
+
+
+def test_missing_cells_do_not_weaken_the_start(model, simulated):
+    start = simulated.isel(time=[int(model.anomalies(simulated).sosstsst.std(["lat", "lon"]).argmax("time"))])
+    whole, column = model.forecast(start, 0).sosstsst, xr.DataArray(np.arange(start.sizes["lon"]), dims="lon")
+    thinned = model.forecast(start.where(column % 5 > 0), 0).sosstsst
+    assert (thinned * whole).sum() / (whole**2).sum() == pytest.approx(1, abs=0.04)
+    with pytest.warns(xkausal.KausalWarning, match="lacks over 25%"):
+        model.forecast(start.where(column % 3 > 0), 0)
+
+
+def test_what_would_be_misread_later_is_said(cyclic):
+    bare = cyclic.kausal.anomalies().drop_vars("time")
+    with pytest.warns(xkausal.KausalWarning, match="no time coordinate, so the trend"):
+        bare.kausal.fit_koopman(detrend=True).forecast(bare.isel(time=slice(-5, None)), 1)
+    with pytest.warns(xkausal.KausalWarning, match="'a' is not the Dataset's variable"):
+        cyclic.kausal.fit_koopman([2 * cyclic.a, "b"])
+    with pytest.warns(xkausal.KausalWarning, match="means of their own"):
+        xr.concat([bare, 5 - bare], "run").kausal.fit_koopman(member_dim="run")
+    with pytest.raises(ValueError, match="plev=850, and the model at 500"):
+        cyclic.assign_coords(plev=500).kausal.fit_koopman().forecast(cyclic.assign_coords(plev=850), 1)
+    seasons = cyclic.isel(time=slice(None, None, 3)).kausal.fit_koopman()
+    with pytest.raises(ValueError, match="no climatology at those times of year"):
+        seasons.anomalies(cyclic.isel(time=slice(1, None, 3)))
+
+
+def test_labels_that_are_intervals_survive_a_file(simulated, tmp_path):
+    bands = simulated.sosstsst.groupby_bins("lat", [-20, 0, 20]).mean().mean("lon")
+    model = bands.kausal.fit_koopman(feature_dims=["lat_bins"])
+    model.save(tmp_path / "model.nc")
+    loaded = xkausal.load_model(tmp_path / "model.nc")
+    np.testing.assert_array_equal(loaded.forecast(bands, 1).sosstsst, model.forecast(bands, 1).sosstsst)
+
+
+def test_a_causes_lagged_copy_is_cut_with_it(cyclic):
+    cut = cyclic.kausal.fit_koopman(["a", xkausal.Lagged("a", 1), "b"]).decouple("a", "b")
+    xr.testing.assert_allclose(cut.forecast(cyclic.assign(a=cyclic.a + 1), 3).b, cut.forecast(cyclic, 3).b)
+
+
+def test_members_means_are_no_skill(cyclic):
+    noise = cyclic.a.copy(data=np.random.default_rng(0).standard_normal(720))
+    with pytest.warns(xkausal.KausalWarning, match="means of their own"):
+        result = xr.concat([noise, 9 - noise], "run").kausal.hindcast(leads=2, member_dim="run", anomalies=False)
+    assert abs(result.correlation) < 0.15

@@ -60,7 +60,7 @@ def test_nothing_after_the_start_changes_a_forecast(model, simulated, rng, n_mem
 
     is_later = simulated.time > simulated.time[230]
     changed = simulated.where(~is_later, simulated + simulated.std() * rng.standard_normal()).where(
-        ~is_later | (simulated.lat > 0)
+        ~is_later | (simulated.lon != simulated.lon[9])
     )
     xr.testing.assert_identical(forecast(changed), forecast(simulated))
     for cut in (slice(231), slice(225, 240), [230], 230):
@@ -83,12 +83,12 @@ def test_one_time_is_enough_at_any_step(rng, frequency, calendar):
 
 def test_a_clear_trend_is_carried_on_and_one_of_chance_is_held(recharge):
     years = np.arange(480) / 12
-    for slope, expected in ((1.0, 0), (0.01, None)):
+    for slope, later_slope in ((1.0, 1.0), (0.01, 0.0)):
         t = recharge.t.values - np.polyval(np.polyfit(years[:240], recharge.t[:240], 1), years) + slope * years
         model = monthly(t=t).isel(time=slice(240)).kausal.fit_koopman()
         taken = (t - model.anomalies(monthly(t=t)).t.values)[::12]
         assert np.diff(taken[:20]) == pytest.approx(slope, abs=0.005)
-        assert np.diff(taken[20:]) == pytest.approx(slope if expected == 0 else 0, abs=0.015 * slope)
+        assert np.diff(taken[20:]) == pytest.approx(later_slope, abs=0.015 * slope)
 
 
 def test_members_spread_as_the_noise_of_their_season(rng):

@@ -1,7 +1,7 @@
 """From data to a fitted model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -10,32 +10,27 @@ import torch
 import xarray as xr
 
 from xkausal import _constants as constants
-from xkausal._checks import one_of, whole_number
+from xkausal._checks import one_of, warn, whole_number
 from xkausal._runtime import tasks
-from xkausal._runtime.devices import Pinned, resolve_device, solving_device
-from xkausal._sampling import Sampling
+from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._version import __version__
-from xkausal.analysis.cells import WeightedBlocks
 from xkausal.analysis.keywords import ModelOptions, with_options
-from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.fitted import Fitted, harmonics
 from xkausal.analysis.model.interface import KoopmanModel
+from xkausal.analysis.model.members import share_baselines, warn_of_own_means
 from xkausal.analysis.model.new_data import member_names, time_of_year
-from xkausal.analysis.model.variable import Description, ModelVariable
+from xkausal.analysis.model.reduction import new_over_fitted, reduce_field
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import named_variables, names_a_region, require_options_match, select
-from xkausal.analysis.study import LONG_MEMBER, plan_removal
-from xkausal.koopman.eof import reduce_to_eofs, regression_maps
+from xkausal.analysis.study import plan_removal
 from xkausal.koopman.operator import Record, fit_operator
 from xkausal.observables.lifts import Lift
 from xkausal.observables.resolve import describe
 from xkausal.prepare.convert import as_labelled
-from xkausal.prepare.read import blocks
-from xkausal.prepare.read.baseline import Baseline
-from xkausal.prepare.read.field import CleanedField
-from xkausal.prepare.read.record import Aligner, CycleRemoval, FieldGroup, SharedTimes
+from xkausal.prepare.read.record import Aligner, SharedTimes
+from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.clock import Clock, positions
 from xkausal.prepare.time.lags import without_lag
-from xkausal.significance.members import differ_in_level
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
 
@@ -75,7 +70,22 @@ def fit_koopman(
     ['sosstsst', 'sossheig']
     """
     plan = Plan.of(data, variables, observable, seasonal, time_shift, Options(**keywords))
+    dataset = None if data is None else as_labelled(data)
+    for source, selection in zip(plan.sources.values(), plan.aligner.selections, strict=True):
+        if source in plan.arrays and isinstance(dataset, xr.Dataset) and _is_another(selection, dataset.get(source)):
+            warn(
+                f"The array {source!r} is not the Dataset's variable of that name, which a forecast from the Dataset "
+                "would read in its place. Give it another name, or assign it to the Dataset."
+            )
     return KoopmanModel(plan.fit(plan.aligner)[0])
+
+
+def _is_another(selection: SelectedField, namesake: xr.DataArray | None) -> bool:
+    """Judged by the first and last map, so that little is read. Another grid gets an error later."""
+    own, dim = selection.variable, selection.time.dim
+    if namesake is None or own.sizes != namesake.sizes:
+        return False
+    return not own.variable.isel({dim: [0, -1]}).broadcast_equals(namesake.variable.isel({dim: [0, -1]}))
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,8 @@ class Plan:
 
     #: Each variable's name, and what new data calls it.
     sources: dict[str, str]
+    #: The sources that were passed as arrays.
+    arrays: set[str]
     aligner: Aligner
     observable: Any
     seasonal: bool | str
@@ -106,7 +118,7 @@ class Plan:
         if not named or (variables is None and dataset is None):
             raise ValueError("There is no variable to fit. Name at least one that has a time dimension.")
         groups = [select(data, entry, None, "variables", options) for entry in named.values()]
-        sources = {}
+        sources, arrays = {}, set()
         for (name, entry), group in zip(named.items(), groups, strict=True):
             if len(group) > 1:
                 raise ValueError(f"{name!r} is a list of variables, and a model forecasts each. List them singly.")
@@ -114,8 +126,9 @@ class Plan:
             inner = without_lag(inner[0])[0] if names_a_region(inner, dataset) else inner
             is_renamed = isinstance(variables, Mapping) and not isinstance(inner, str)
             sources[name] = name if is_renamed else str(group[0].variable.name)
+            arrays |= set() if isinstance(inner, str) else {sources[name]}
         require_options_match(data, groups, options)
-        return cls(sources, Aligner(groups, options.member_dim), observable, seasonal, shift, options)
+        return cls(sources, arrays, Aligner(groups, options.member_dim), observable, seasonal, shift, options)
 
     def fit(self, aligner: Aligner) -> tuple[Fitted, SharedTimes]:
         """On the times of `aligner`. Also gives those of them that hold data."""
@@ -125,7 +138,7 @@ class Plan:
         with tasks.progress_bar(options.progress, "Reading") as advance:
             groups, times = aligner.read(removal, options.max_missing, advance, marks_holes=False)
         fields = [group.fields[0] for group in groups]
-        is_shared = not (is_dated or removal.detrend) or _share_baselines(fields, times, removal)
+        is_shared = not (is_dated or removal.detrend) or share_baselines(fields, times, removal)
         n_sharing = aligner.n_members if is_shared else 1
 
         n_fields = sum(len(field.cells) > constants.USUAL_EOFS for field in fields)
@@ -135,18 +148,25 @@ class Plan:
             usual = constants.USUAL_EOFS
             count = usual if len(field.cells) <= usual else int(np.clip(affordable, constants.N_LEADING, usual))
             count = count if options.n_modes == "auto" else int(options.n_modes)
-            variable, own = _reduce(field, name, source, count, len(times.steps), removal, options)
+            variable, own = reduce_field(field, name, source, count, len(times.steps), removal, options)
             variables.append(variable)
             series.append(own)
 
         states = torch.as_tensor(np.concatenate(series, axis=1)).view(len(times.steps), aligner.n_members, -1)
+        if not is_dated:
+            warn_of_own_means(states.numpy(), times)
         device = solving_device(resolve_device(options.device))
         record = Record(states.to(device), times.steps, time_of_year(times.axis)[times.indices])
-        embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)
+        n_delays = Lift.named(self.observable).n_delays
+        embedded = record.embedded(n_delays, self.shift)
         self._require_pairs(embedded)
         year = self._year(embedded, Clock.of(times.axis), times)
+        waves = harmonics(record.phases) * (year > 0 and removal.seasonal in (False, "diurnal"))
+        cycle = np.linalg.lstsq(waves, states.mean(1).numpy(), rcond=1e-6)[0]
+        record = replace(record, states=record.states - record.states.new_tensor(waves @ cycle)[:, None])
+        embedded = record.embedded(n_delays, self.shift)
         operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
-        residuals *= _new_over_fitted(fields[0].cycle.share_removed / n_sharing)
+        residuals *= new_over_fitted(fields[0].cycle.share_removed / n_sharing)
         reading = {
             # A fitted mean errs by 1 / n, and the end of a fitted line by 4 / n.
             "level_error": (1 + 3 * removal.detrend) / len(times.steps) / n_sharing,
@@ -172,7 +192,7 @@ class Plan:
             **({} if options.base_period is None else {"base_period": str(options.base_period)}),
             "xkausal_version": __version__,
         }
-        fitted = Fitted(variables, operator, record, residuals, reading, [], attrs)
+        fitted = Fitted(variables, operator, record, residuals, cycle, reading, [], attrs)
         fitted.warn_if_unstable("Remove any trend, or use fewer variables or n_modes, or a longer record.")
         return fitted, times
 
@@ -199,86 +219,3 @@ class Plan:
                 f"covers {times.axis.span()} with a step of {times.axis.step_text}. Pass seasonal=False."
             )
         return clock.year if has_seasons and self.seasonal else 0.0
-
-
-def _share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal: CycleRemoval) -> bool:
-    """Give short members one baseline, unless they differ. Their own are mostly noise, and shorten decay times."""
-    n_times, n_members = len(times.steps), fields[0].n_members
-    if n_members == 1 or n_times >= LONG_MEMBER:
-        return False
-    means = []
-    for field in fields:
-        taken = field.area_baseline()
-        means.append(field.area_mean.reshape(n_times, -1) + taken - taken.mean(1, keepdims=True))
-    if differ_in_level(np.stack(means, -1), Sampling(times.steps, n_members), or_trend=removal.detrend):
-        return False
-    for field in fields:
-        field.share_baseline()
-    return True
-
-
-def _new_over_fitted(share: float) -> float:
-    """A fit that takes this share of the degrees of freedom leaves 1 − share of the variance, and 1 + share later."""
-    return math.sqrt((1 + share) / (1 - min(share, 0.5)))
-
-
-def _maps(values: np.ndarray, view: blocks.View, series: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    cells = np.require(blocks.usable(values, view), requirements="W")
-    return tasks.run(regression_maps, cells, torch.tensor(series)).numpy().astype(dtype)
-
-
-def _reduce(
-    field: CleanedField, name: str, source: str, n_eofs: int, n_times: int, removal: CycleRemoval, options: Options
-) -> tuple[ModelVariable, np.ndarray]:
-    """The variable, and its (row, series) values with a total variance of 1."""
-    selection, shape = field.selection, (n_times * field.n_members, len(field.cells))
-    weighted = WeightedBlocks(FieldGroup([field]), slice(None))
-    eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
-    scores, grid, dtype = eofs.scores.cpu().numpy(), selection.grid, field.baselines[0].slope.dtype
-    series = scores / np.sqrt(scores.var(0).sum())
-
-    def on_grid(parts: Any, places: Sequence[np.ndarray], leading: Sequence[int]) -> np.ndarray:
-        """Filled block by block, so that a large field is never held twice."""
-        values = np.full((*leading, grid.size), np.nan, dtype)
-        for part, place in zip(parts, places, strict=True):
-            values[..., place] = part
-        return values.reshape((*leading, *grid.shape))
-
-    usable = np.split(field.cells, np.cumsum(field.counts)[:-1])
-    maps = on_grid(field.store.each(_maps, field.views, series, dtype), usable, [series.shape[1] + 2])
-    patterns, mean, left_out = maps[:-2], maps[-2, ...], maps[-1, ...]
-    # Each EOF is positive where it is strongest, so an index's series is that index.
-    signs = np.array([np.sign(pattern.flat[np.nanargmax(np.abs(pattern))]) for pattern in patterns])
-    patterns *= signs.reshape(-1, *[1] * grid.ndim)
-    variances = left_out**2 + sum(pattern**2 * size for pattern, size in zip(patterns, series.var(0), strict=True))
-    left_out *= _new_over_fitted(field.cycle.share_removed + len(patterns) / len(series))
-    every = [selection.cells[block] for block in field.store.blocks]
-    baseline = Baseline(*(on_grid(parts, every, parts[0].shape[:-1]) for parts in zip(*field.baselines, strict=True)))
-    field.baselines.clear()
-
-    weights = np.zeros(grid.size)
-    weights[field.cells] = field.weights
-    years = field.cycle.elapsed
-    about = Description(
-        name,
-        source,
-        selection.lag,
-        str(selection.variable.attrs.get("units", "")).strip(),
-        selection.cut.description,
-        selection.grid_mapping,
-        [selection.variable.sizes[dim] for dim in grid.dims],
-        [selection.cut.indices.get(dim, np.arange(0)).tolist() for dim in grid.dims],
-        [float(value) for value in (*selection.storage.fills, *field.settled.fills)],
-        [float(end) for end in field.settled.valid],
-        removal.seasonal == "diurnal",
-        [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
-        math.sqrt(np.nansum(variances.ravel() * weights)),
-        math.sqrt(np.nanmax(variances)),
-        eofs.explained_variance,
-    )
-    grid = grid.copy(data=weights.reshape(grid.shape))
-    if (geography := selection.geography) is not None:
-        # A result may have to rename them, where two variables lie on different grids.
-        for kind, coord in (("latitude", geography.lat_name), ("longitude", geography.lon_name)):
-            grid.coords[coord] = grid[coord].assign_attrs({"standard_name": kind, **grid[coord].attrs}).variable
-    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out), series * signs

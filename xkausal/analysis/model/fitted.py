@@ -27,6 +27,12 @@ _LONGEST_LEAD = 10**6
 _LEAD_UNITS = {(3, "month"): "seasons", (7, "day"): "weeks", (5, "day"): "pentads"}
 
 
+def harmonics(phases: np.ndarray) -> np.ndarray:
+    """Six, which hold any cycle of monthly means."""
+    angles = np.multiply.outer(phases, np.arange(1, 7))
+    return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+
+
 @dataclass(frozen=True)
 class Fitted:
     variables: Sequence[ModelVariable]
@@ -34,6 +40,8 @@ class Fitted:
     #: The fitted record's series, without their delays, and its held-out residuals.
     record: Record
     residuals: Tensor
+    #: (harmonic, series): a seasonal cycle that was left in the data. Seasons act on the departures from it.
+    cycle: np.ndarray
     #: Plain values: how the data was read, what was cut, and the attributes of every result.
     reading: dict[str, Any]
     cuts: Sequence[Sequence[str]]
@@ -48,6 +56,9 @@ class Fitted:
         """Each variable's series in the state."""
         edges = [0, *itertools.accumulate(len(variable.eofs) for variable in self.variables)]
         return [slice(*ends) for ends in itertools.pairwise(edges)]
+
+    def mean_cycle(self, phases: np.ndarray) -> np.ndarray:
+        return harmonics(phases) @ self.cycle
 
     def embedded(self, record: Record) -> Record:
         return record.embedded(self.operator.lift.n_delays, self.operator.shift)
@@ -81,9 +92,16 @@ class Fitted:
             raise ValueError(f"{role}={names!r} must name variables of the model, which has {self.names}.")
         return [self.names.index(name) for name in wanted]
 
+    def _with_lags(self, index: int) -> list[int]:
+        """A variable, and any `Lagged` copy of it, through which it would go on acting."""
+        own = self.variables[index].about
+        others = enumerate(variable.about for variable in self.variables)
+        return [index, *(i for i, v in others if (v.source, v.region) == (own.source, own.region) and v.lag > own.lag)]
+
     def decoupled(self, cause: object, effect: object) -> Fitted:
         links = self.operator.links.clone()
-        pairs = [(i, j) for i in self.find("cause", cause) for j in self.find("effect", effect) if i != j]
+        causes = [i for named in self.find("cause", cause) for i in self._with_lags(named)]
+        pairs = [(i, j) for i in causes for j in self.find("effect", effect) if i != j]
         if not pairs:
             raise ValueError(f"The cause and the effect are both {cause!r}. Name two different variables.")
         # The cause's delayed states are cut with it.
@@ -117,5 +135,5 @@ class Fitted:
         cuts = {"decoupled": "; ".join(map(" -> ".join, self.cuts))} if self.cuts else {}
         result = xr.Dataset(arrays, coords, {"analysis": analysis, **self.attrs, **cuts, **attrs})
         for array in result.data_vars.values():
-            array.attrs["analysis"] = analysis
+            array.attrs.setdefault("analysis", analysis)
         return result

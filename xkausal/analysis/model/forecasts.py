@@ -39,6 +39,8 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.
         )
     # (init, lead, the data's member, member, series)
     series = rolled.transpose(0, 1).cpu().numpy()
+    cycle = fitted.mean_cycle(record.phases[:, None] + operator.turn * np.array(counts))
+    series[..., : cycle.shape[-1]] += cycle[:, :, None, None]
     draws = None
     if n_members:
         # Each map's noise follows from its start, lead and member.

@@ -173,7 +173,7 @@ class KoopmanModel:
         Parameters
         ----------
         cause, effect : str or list of str
-            With lists, each cause is cut from each effect other than itself.
+            With lists, each cause is cut from each effect other than itself. A cause's `Lagged` copies go with it.
         """
         return KoopmanModel(self._fitted.decoupled(cause, effect))
 

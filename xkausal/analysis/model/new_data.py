@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,18 +11,22 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.matching import grid_places, require_level, require_units
 from xkausal.analysis.model.variable import ModelVariable, Reading
 from xkausal.koopman.operator import Record
 from xkausal.prepare.convert import as_labelled, as_xarray
-from xkausal.prepare.grid.axes import field_names, find_time_dim, holds_dates, is_named, is_numbering, label
-from xkausal.prepare.grid.matching import places_by_label
+from xkausal.prepare.grid.axes import (
+    bounds_name,
+    field_names,
+    holds_dates,
+    is_named,
+    label,
+)
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.record import Aligner, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.clock import positions
-
-_SAME_UNITS = {r"(deg(rees?)?|°)?c(elsius)?": "c", r"(deg(rees?)?)?k(elvins?)?": "k", r"m(et(er|re)s?)?": "m"}
 
 
 def time_of_year(axis: TimeAxis) -> np.ndarray:
@@ -32,14 +35,14 @@ def time_of_year(axis: TimeAxis) -> np.ndarray:
 
 
 def member_names(aligner: Aligner) -> list[str]:
-    """Numbers from 0, or names that repeat, tell members apart only within an ensemble of that size."""
-    labels = aligner.member_labels
-    if labels is None:
+    """Members without labels of their own are known only by their place in an ensemble of that size."""
+    if aligner.with_members is None:
         return []
-    names = list(map(str, labels))
-    if is_numbering(xr.Variable("member", labels)) or len(set(names)) < len(names):
-        return [f"{name} ({place + 1} of {len(names)})" for place, name in enumerate(names)]
-    return names
+    dim = next(item.member_dim for item in aligner.selections if item.member_dim is not None)
+    index = aligner.with_members.get_index(dim)
+    if dim in aligner.with_members.indexes and index.is_unique:
+        return list(map(str, index))
+    return [f"{name} ({place + 1} of {len(index)})" for place, name in enumerate(index)]
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class NewData:
         parts = zip(fitted.variables, aligner.selections, aligner.indices, aligner.members, strict=True)
         for variable, selection, times, members in parts:
             axis, values = variable.clock.matched(selection.time), selection.variable.variable
-            indices = {axis.dim: times, **_places(variable, selection)}
+            indices = {axis.dim: times, **grid_places(variable, selection)}
             indices |= {} if members is None else {selection.member_dim: members}
             values = values.isel(as_indexers(indices))
             if members is None:
@@ -74,6 +77,12 @@ class NewData:
             about, storage = variable.about, selection.storage
             storage = replace(storage, fills=(*storage.fills, *about.missing), valid=(about.valid[0], about.valid[1]))
             slots = variable.clock.slots(axis, about.is_diurnal)[times]
+            climatology = variable.baseline.climatology
+            if all(np.isnan(climatology[min(slot, len(climatology) - 1)]).all() for slot in np.unique(slots)):
+                raise ValueError(
+                    f"{axis.owner} covers {axis.span()}, and the model has no climatology at those times of year. Pass "
+                    "dates in the seasons of the fit, stamped as its data was."
+                )
             own = _own_members(fitted, variable, selection, aligner)
             readings.append(Reading(values, storage, slots, positions(axis)[times], own))
         return cls(fitted, aligner.times(), readings, dim, aligner.member_labels)
@@ -94,11 +103,12 @@ class NewData:
         states = np.dstack([part.repeat(n_members // part.shape[1], axis=1) for part in series])
         states[np.isnan(states).any(-1)] = np.nan
         phases = time_of_year(times.axis)[times.indices]
-        record = fitted.embedded(Record(fitted.record.states.new_tensor(states), times.steps, phases))
+        anomalies = fitted.record.states.new_tensor(states - fitted.mean_cycle(phases)[:, None])
+        record = fitted.embedded(Record(anomalies, times.steps, phases))
         if record.states.isnan().any(-1).all():
             n_past = fitted.operator.lift.n_delays * fitted.operator.shift
             raise ValueError(
-                f"At no time do {', '.join(fitted.names)} all hold data in a season of the model's climatology"
+                f"At no time do {', '.join(fitted.names)} all hold data"
                 + (f", with the {n_past} steps before that its delays need" if n_past else "")
                 + f". {times.axis.owner} covers {times.axis.span()}. Pass more times, with values in most cells."
             )
@@ -130,18 +140,28 @@ def _look_up(fitted: Fitted, variable: ModelVariable, data: Any) -> xr.DataArray
     return as_xarray(data[names[source]])
 
 
+def _with_time_dim(
+    array: xr.DataArray, dataset: xr.Dataset | None, time_dim: Hashable | None
+) -> tuple[xr.DataArray, xr.Dataset | None]:
+    """One time, as .isel(time=-1) leaves it, is the usual start of a forecast. Its bounds may move its date."""
+    scalars = [name for name, coord in array.coords.items() if not coord.ndim]
+    dated = [name for name in scalars if name == time_dim or is_named(name, "time")]
+    dated = dated or [name for name in scalars if holds_dates(array[name].expand_dims("_"))]
+    if not dated:
+        raise ValueError(f"{label(array)} has no time. Select its times with a list or a slice.")
+    array = array.expand_dims(dim := dated[0])
+    if dataset is not None and (bounds := bounds_name(array[dim])) in dataset.variables:
+        ends = dataset[bounds].variable.set_dims((dim, *dataset[bounds].dims))
+        dataset = dataset.drop_vars([dim, bounds]).assign({dim: array[dim].variable, bounds: ends})
+    return array, dataset
+
+
 def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hashable | None) -> SelectedField:
     array, time_dim = _look_up(fitted, variable, data), fitted.reading["time_dim"]
     dataset = data if isinstance(data, xr.Dataset) else None
-    scalars = [name for name, coord in array.coords.items() if not coord.ndim]
-    # One time, as .isel(time=-1) leaves it, is the usual start of a forecast.
-    dated = [name for name in scalars if name == time_dim or is_named(name, "time")]
-    dated = dated or [name for name in scalars if holds_dates(array[name].expand_dims("_"))]
-    if dated and set(array.dims) <= {member_dim, *variable.grid.dims}:
-        array = array.expand_dims(dated[0])
-    elif find_time_dim(array) is None and set(array.dims) <= set(variable.grid.dims):
-        raise ValueError(f"{label(array)} has no time. Select its times with a list or a slice.")
-    _require_units(variable, array)
+    if set(array.dims) <= {member_dim, *variable.grid.dims}:
+        array, dataset = _with_time_dim(array, dataset, time_dim)
+    require_units(variable, array)
     selection = SelectedField.of(
         array,
         dataset,
@@ -151,53 +171,14 @@ def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hash
         feature_dims=[*fitted.reading["feature_dims"], *variable.grid.dims],
         missing_values=[],
     )
+    require_level(variable, selection.variable)
+    has_trend, is_as_long = any(variable.about.span), len(selection.time.keys) == fitted.attrs["n_times"]
+    if has_trend and selection.time.labels is None and not is_as_long:
+        warn(
+            f"{label(array)} has no time coordinate, so the trend is removed as if it began where the fit began. Give "
+            "the fit's data and this a time coordinate."
+        )
     return replace(selection, time=variable.clock.matched(selection.time), lag=variable.about.lag)
-
-
-def _require_units(variable: ModelVariable, array: xr.DataArray) -> None:
-    def plain(units: str) -> str:
-        text = re.sub(r"[\s_^*]", "", units)
-        return next((same for pattern, same in _SAME_UNITS.items() if re.fullmatch(pattern, text.lower())), text)
-
-    own, theirs = variable.about.units, str(array.attrs.get("units", "")).strip()
-    if own and theirs and plain(own) != plain(theirs):
-        raise ValueError(
-            f"{label(array)} has the units {theirs!r}, and the model was fitted in {own!r}. Convert it, or if these "
-            f"are the same, set its attribute units to {own!r}."
-        )
-
-
-def _places(variable: ModelVariable, selection: SelectedField) -> dict[Hashable, np.ndarray]:
-    """Where new data holds the model's grid. It may be the fit's whole grid or its region, in any order."""
-    grid, array, about = variable.grid, selection.variable, variable.about
-
-    def refusal(reason: str) -> ValueError:
-        return ValueError(
-            f"{label(array)} lies on another grid than the model's: {reason}. Put it on the grid of the fit, for "
-            "example with .interp_like, or fit a model to this one."
-        )
-
-    if set(grid.dims) != set(selection.grid.dims):
-        raise refusal(f"it has the dimensions {list(selection.grid.dims)}, and the model has {list(grid.dims)}")
-    geography, places = selection.geography, {}
-    for dim, whole_size, own in zip(grid.dims, about.whole_sizes, about.places, strict=True):
-        if array.sizes[dim] not in (whole_size, grid.sizes[dim]):
-            raise refusal(f"it has {array.sizes[dim]} entries along {dim!r}, and the fit had {whole_size}")
-        # Numbers and repeated labels do not say which entry is which.
-        is_same = dim in grid.indexes and dim in array.indexes
-        found = np.array(own, dtype=int) if array.sizes[dim] == whole_size and own else np.arange(grid.sizes[dim])
-        if not (is_same and grid.indexes[dim].equals(array.indexes[dim][found])):
-            by_label = places_by_label(grid, array, dim, geography and geography.lon_name)
-            found = found if by_label is None else by_label
-        if (found < 0).any():
-            raise refusal(f"its coordinate {dim!r} has other values")
-        places[dim] = found
-    for name in () if geography is None else (geography.lat_name, geography.lon_name):
-        if name in grid.coords and name in array.coords and set(array[name].dims) == set(grid[name].dims):
-            theirs = array[name].variable.to_base_variable().isel(places, missing_dims="ignore")
-            if ((abs((theirs - grid[name].variable + 180) % 360 - 180) > 1e-3) & (grid.variable > 0)).any():
-                raise refusal(f"its coordinate {name!r} has other values")
-    return places
 
 
 def _own_members(fitted: Fitted, variable: ModelVariable, selection: SelectedField, aligner: Aligner) -> np.ndarray:

@@ -10,18 +10,18 @@ from xkausal.analysis.model.fitted import RESERVED, Fitted
 _LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}
 
 
-def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray, over: list) -> xr.Dataset:
-    """For each month of the start, lead and cell."""
+def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray) -> xr.Dataset:
+    """For each month of the start, lead, member and cell."""
     is_scored = predicted.notnull() & observed.notnull()
     f, o = (values.astype(float).where(is_scored, 0) for values in (predicted, observed))
     terms = {"n": lambda: 1.0 * is_scored, "f": lambda: f, "o": lambda: o, "ff": lambda: f * f, "oo": lambda: o * o}
     terms["fo"] = lambda: f * o
-    return xr.Dataset({name: xr.dot(term(), months, dim=over, optimize=True) for name, term in terms.items()})
+    return xr.Dataset({name: xr.dot(term(), months, dim="init", optimize=True) for name, term in terms.items()})
 
 
 def _scores(sums: xr.Dataset, weights: xr.DataArray) -> dict[str, xr.DataArray]:
     def pooled(values: xr.DataArray) -> xr.DataArray:
-        return (values * weights).sum(weights.dims).reset_coords(drop=True)
+        return (values * weights).sum(set(values.dims) - {"month", "lead"}).reset_coords(drop=True)
 
     def covariance(first: str, second: str) -> xr.DataArray:
         return pooled(sums[first + second] - sums[first] * sums[second] / sums["n"].clip(min=1))
@@ -42,18 +42,17 @@ def score(
     months: np.ndarray | None,
     member_dim: Hashable | None,
 ) -> dict[str, xr.DataArray]:
-    """Each cell loses its own mean, and the cells are then pooled by area."""
+    """Each member's cell loses its own mean, and they are then pooled by area."""
     each = np.zeros(predicted.sizes["init"], dtype=int) if months is None else months
     in_month = xr.DataArray(1.0 * (each[:, None] == np.unique(each)), {"month": np.unique(each)}, ("init", "month"))
-    over = ["init"] if member_dim is None else ["init", member_dim]
     found: dict[str, list[xr.DataArray]] = {}
-    taken = dict.fromkeys([*RESERVED, *over])
+    taken = dict.fromkeys([*RESERVED, member_dim])
     for variable, name in zip(fitted.variables, fitted.names, strict=True):
         weights = variable.labelled(variable.grid.values, [], taken)
         # Both are scored on the starts that the model could forecast from.
         truth = observed[name].where(predicted[name].notnull())
         for prefix, forecast in (("", predicted), ("persistence_", persisted)):
-            sums = _sums(forecast[name], truth, in_month, over)
+            sums = _sums(forecast[name], truth, in_month)
             for suffix, part in (("", sums.sum("month")), *([] if months is None else [("_by_month", sums)])):
                 for kind, values in _scores(part, weights).items():
                     values.attrs = {"long_name": _LONG_NAMES[kind] + " of persistence" * bool(prefix)}

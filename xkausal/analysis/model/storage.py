@@ -65,6 +65,7 @@ def _as_dataset(fitted: Fitted) -> xr.Dataset:
         name: (dims, item.cpu().numpy()) for name, (dims, item) in tensors.items() if item is not None and item.numel()
     }
     arrays |= {"steps": (["time"], record.steps), "phases": (["time"], record.phases)}
+    arrays["cycle"] = (["harmonic", "series"], fitted.cycle)
     variables = []
     for index, variable in enumerate(fitted.variables):
         grid, prefix = variable.grid, f"variable{index}_"
@@ -117,7 +118,7 @@ def _from_arrays(description: dict[str, Any], arrays: dict[str, np.ndarray], dev
     operator = Operator(lift, shift, year, components, coefficients, tuple(penalties), links > 0, limits)
     record = Record(tensor("states"), arrays["steps"], arrays["phases"])
     rest = (description[name] for name in ("reading", "cuts", "attrs"))
-    return Fitted(variables, operator, record, tensor("residuals"), *rest)
+    return Fitted(variables, operator, record, tensor("residuals"), arrays["cycle"], *rest)
 
 
 def _is_zarr(path: str) -> bool:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -23,6 +25,10 @@ from xkausal.prepare.time.clock import Clock
 _MOST_BYTES, _CHUNK_BYTES = 2**26, 2**24
 #: An anomaly of this many standard deviations of the most variable cell is a code, or in other units.
 _FAR = 30
+#: A missing cell counts as average, with a small weight. That decides only the EOFs that the other cells cannot see.
+_MISSING_WEIGHT = 0.05
+#: A map that lacks this share of the area gets a warning.
+_SPARSE = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Description:
     units: str
     region: str
     grid_mapping: str
+    levels: dict[str, float]
     #: For each dimension of the grid: its size before the region was cut, and the places that the region has.
     whole_sizes: Sequence[int]
     places: Sequence[Sequence[int]]
@@ -123,38 +130,46 @@ class ModelVariable:
 
         return tasks.lazy_array(anomalies, blocks.chunks, self.eofs.dtype, blocks)
 
+    def _sums(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+        """For each map of a block: its projections, its missing cells' Gram matrix, their area, and its far values."""
+        cells, n_eofs = _cells(where), len(self.eofs)
+        anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(math.prod(block.shape[:2]), -1)
+        area, eofs = self.grid.values[cells].ravel(), np.nan_to_num(self.eofs[cells].reshape(n_eofs, -1))
+        is_missing, grams = np.isnan(anomalies) & (area > 0), np.zeros((len(anomalies), n_eofs**2))
+        for row in np.flatnonzero(is_missing.any(1)):
+            lost = eofs[:, is_missing[row]]
+            grams[row] = (lost * area[is_missing[row]] @ lost.T).ravel()
+        n_far = (np.abs(anomalies) > _FAR * self.about.largest_spread).sum(1)
+        projections = np.where(np.isnan(anomalies), 0, anomalies * area) @ eofs.T
+        return np.column_stack([projections, grams, is_missing @ area, n_far]).reshape(*block.shape[:2], -1)
+
     def series(self, reading: Reading) -> np.ndarray:
-        """(time, member, series). A missing cell counts as average, and a map that is mostly missing gives NaN."""
-        blocks, reading = self._blocks(reading), replace(reading, values=xr.Variable((), 0))
-        weights = self.grid.values
-
-        def sums(where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
-            """The projections, the area with data, and the number of far values."""
-            cells, shape = _cells(where), (*block.shape[:2], -1)
-            anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(shape)
-            area, eofs = weights[cells].ravel(), self.eofs[cells].reshape(len(self.eofs), -1)
-            present, far = np.isfinite(anomalies), np.abs(anomalies) > _FAR * self.about.largest_spread
-            projections = np.where(present, anomalies * area, 0) @ np.nan_to_num(eofs).T
-            return np.dstack([projections, present @ area, far.sum(-1)])
-
+        """(time, member, series): the EOFs fitted to the cells that hold data. A map that mostly lacks it gives NaN."""
+        blocks, reading, n_eofs = self._blocks(reading), replace(reading, values=xr.Variable((), 0)), len(self.eofs)
         if isinstance(blocks, np.ndarray):
-            total = sums((slice(None),) * blocks.ndim, blocks)
+            total = self._sums(reading, (slice(None),) * blocks.ndim, blocks)
         else:
             edges = (itertools.pairwise([0, *itertools.accumulate(sizes)]) for sizes in blocks.chunks)
             places = [tuple(slice(*ends) for ends in place) for place in itertools.product(*edges)]
-            shared, parts = tasks.share(sums), zip(places, blocks.to_delayed().ravel(), strict=True)
-            found = tasks.compute([tasks.task(_call, shared, tasks.share(at), part) for at, part in parts], float)
-            total = np.zeros((*blocks.shape[:2], len(self.eofs) + 2))
-            for place, part in zip(places, found, strict=True):
+            shared, parts = tasks.share(partial(self._sums, reading)), blocks.to_delayed().ravel()
+            work = [tasks.task(operator.call, shared, tasks.share(at), p) for at, p in zip(places, parts, strict=True)]
+            total = np.zeros((*blocks.shape[:2], n_eofs + n_eofs**2 + 2))
+            for place, part in zip(places, tasks.compute(work, lambda _: None), strict=True):
                 total[place[:2]] += part
+        lost, name = total[..., -2], repr(self.about.source)
         if n_far := int(total[..., -1].sum()):
             warn(
-                f"{self.about.source!r} has {n_far} values over {_FAR} standard deviations from the model's "
-                "climatology. Pass it in the units of the fit, as anomalies only if the fit's data were, and with "
-                "missing values as NaN."
+                f"{name} has {n_far} values over {_FAR} standard deviations from the model's climatology. Pass it in "
+                "the units of the fit, as anomalies only if the fit's data were, and with missing values as NaN."
             )
-        squares = [np.nansum(np.square(eof, dtype=float) * weights) for eof in self.eofs]
-        return np.where(total[..., -2:-1] >= 0.5, total[..., :-2] / squares, np.nan)
+        if n_sparse := int(((lost > _SPARSE) & (lost <= 0.5)).sum()):
+            warn(
+                f"{name} lacks over {_SPARSE:.0%} of the model's area in {n_sparse} of its maps. Their state is "
+                "inferred from the rest, and may be too weak. Fill them in, or leave those times out."
+            )
+        whole = np.diag([np.nansum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
+        grams = whole - (1 - _MISSING_WEIGHT) * total[..., n_eofs:-2].reshape(*lost.shape, n_eofs, n_eofs)
+        return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total[..., :n_eofs, None])[..., 0], np.nan)
 
     def maps(
         self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False
@@ -198,7 +213,3 @@ class ModelVariable:
 
 def _cells(where: tuple[slice, ...]) -> Any:
     return (..., *where[2:])
-
-
-def _call(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xkausal.prepare.time.axis import TimeAxis
+from xkausal._checks import collected_warnings
+from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.calendars import DAY, month_lengths
 from xkausal.prepare.time.cycle import season_slots
 
@@ -21,6 +24,27 @@ def positions(axis: TimeAxis) -> np.ndarray:
         return dates.year + (0 if axis.is_annual else (dates.month - 1) / 12) + 0.0
     n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
     return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
+
+
+def _spacing(axis: TimeAxis) -> float:
+    if axis.dates is None or axis.labels is None or axis.labels.dtype.kind != "f" or axis.labels.size < 2:
+        return 0.0
+    spacing = np.ptp(axis.labels.values) / np.ptp(axis.elapsed)
+    is_even = np.ptp(axis.labels.values / spacing - axis.elapsed) < 0.5
+    return float(spacing) if is_even else 0.0
+
+
+def _as_first_of_many(axis: TimeAxis, spacing: float) -> TimeAxis:
+    """By itself, 1983.25 could be a whole year. In a run of months it is April."""
+    assert axis.labels is not None
+    name = axis.sources[0] if axis.sources else axis.dim
+    labels = (name, axis.labels.values[0] + spacing * np.arange(48), axis.labels.attrs)
+    with collected_warnings():
+        dates = read_time_axis(xr.DataArray(np.zeros(48), {name: labels}, [name]), None, name).dates
+    if dates is None:
+        return axis
+    first: dict[str, Any] = {key: value[:1] for key, value in vars(dates).items() if isinstance(value, np.ndarray)}
+    return replace(axis, dates=replace(dates, **first))
 
 
 @dataclass(frozen=True)
@@ -37,6 +61,8 @@ class Clock:
     year: float
     #: For pentads and the like, the time of year of each.
     parts: Sequence[float]
+    #: Between labels that are evenly spaced numbers, such as decimal years. Otherwise 0.
+    spacing: float
 
     @classmethod
     def of(cls, axis: TimeAxis) -> Clock:
@@ -47,7 +73,8 @@ class Clock:
             year, (slots, first) = axis.parts.count, np.unique(axis.parts.slots, return_index=True)
             parts = np.interp(np.arange(year), slots, positions(axis)[first] % 1, left=np.nan, right=np.nan).tolist()
         size = 1.0 if unit == "step" else size
-        return cls(axis.unit, axis.step, axis.step_text, size, unit, calendar, year * axis.has_seasons, parts)
+        year, spacing = year * axis.has_seasons, _spacing(axis)
+        return cls(axis.unit, axis.step, axis.step_text, size, unit, calendar, year, parts, spacing)
 
     def matched(self, axis: TimeAxis) -> TimeAxis:
         """New data's axis, which must have this step. A single time has no step of its own."""
@@ -59,6 +86,8 @@ class Clock:
                 f"{axis.owner} has a time step of {axis.step_text}, and the model was fitted with a step of "
                 f"{self.step_text}. Pass data with that step, or fit a model to this one."
             )
+        if is_single and self.spacing and axis.labels is not None and axis.labels.dtype.kind in "iuf":
+            axis = _as_first_of_many(axis, self.spacing)
         if axis.dates is None:
             return axis
         keys = axis.dates.second + self.step // 100 if is_single and self.unit == "second" else axis.keys

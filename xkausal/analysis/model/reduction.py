@@ -1,0 +1,89 @@
+"""From a field that was read to a variable of the model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from xkausal._runtime import tasks
+from xkausal._runtime.devices import Pinned
+from xkausal.analysis.cells import WeightedBlocks
+from xkausal.analysis.model.matching import levels
+from xkausal.analysis.model.variable import Description, ModelVariable
+from xkausal.analysis.options import Options
+from xkausal.koopman.eof import reduce_to_eofs, regression_maps
+from xkausal.prepare.read import blocks
+from xkausal.prepare.read.baseline import Baseline
+from xkausal.prepare.read.field import CleanedField
+from xkausal.prepare.read.record import CycleRemoval, FieldGroup
+from xkausal.prepare.time.clock import Clock
+
+
+def new_over_fitted(share: float) -> float:
+    """A fit that takes this share of the degrees of freedom leaves 1 − share of the variance, and 1 + share later."""
+    return math.sqrt((1 + share) / (1 - min(share, 0.5)))
+
+
+def _maps(values: np.ndarray, view: blocks.View, series: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    cells = np.require(blocks.usable(values, view), requirements="W")
+    return tasks.run(regression_maps, cells, torch.tensor(series)).numpy().astype(dtype)
+
+
+def reduce_field(
+    field: CleanedField, name: str, source: str, n_eofs: int, n_times: int, removal: CycleRemoval, options: Options
+) -> tuple[ModelVariable, np.ndarray]:
+    """The variable, and its (row, series) values with a total variance of 1."""
+    selection, shape = field.selection, (n_times * field.n_members, len(field.cells))
+    weighted = WeightedBlocks(FieldGroup([field]), slice(None))
+    eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
+    scores, grid, dtype = eofs.scores.cpu().numpy(), selection.grid, field.baselines[0].slope.dtype
+    series = scores / np.sqrt(scores.var(0).sum())
+
+    def on_grid(parts: Any, places: Sequence[np.ndarray], leading: Sequence[int]) -> np.ndarray:
+        """Filled block by block, so that a large field is never held twice."""
+        values = np.full((*leading, grid.size), np.nan, dtype)
+        for part, place in zip(parts, places, strict=True):
+            values[..., place] = part
+        return values.reshape((*leading, *grid.shape))
+
+    usable = np.split(field.cells, np.cumsum(field.counts)[:-1])
+    maps = on_grid(field.store.each(_maps, field.views, series, dtype), usable, [series.shape[1] + 2])
+    patterns, mean, left_out = maps[:-2], maps[-2, ...], maps[-1, ...]
+    # Each EOF is positive where it is strongest, so an index's series is that index.
+    signs = np.array([np.sign(pattern.flat[np.nanargmax(np.abs(pattern))]) for pattern in patterns])
+    patterns *= signs.reshape(-1, *[1] * grid.ndim)
+    variances = left_out**2 + sum(pattern**2 * size for pattern, size in zip(patterns, series.var(0), strict=True))
+    left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(series))
+    every = [selection.cells[block] for block in field.store.blocks]
+    baseline = Baseline(*(on_grid(parts, every, parts[0].shape[:-1]) for parts in zip(*field.baselines, strict=True)))
+    field.baselines.clear()
+
+    weights = np.zeros(grid.size)
+    weights[field.cells] = field.weights
+    years = field.cycle.elapsed
+    about = Description(
+        name,
+        source,
+        selection.lag,
+        str(selection.variable.attrs.get("units", "")).strip(),
+        selection.cut.description,
+        selection.grid_mapping,
+        levels(selection.variable),
+        [selection.variable.sizes[dim] for dim in grid.dims],
+        [selection.cut.indices.get(dim, np.arange(0)).tolist() for dim in grid.dims],
+        [float(value) for value in (*selection.storage.fills, *field.settled.fills)],
+        [float(end) for end in field.settled.valid],
+        removal.seasonal == "diurnal",
+        [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
+        math.sqrt(np.nansum(variances.ravel() * weights)),
+        math.sqrt(np.nanmax(variances)),
+        eofs.explained_variance,
+    )
+    grid = grid.copy(data=weights.reshape(grid.shape))
+    if (geography := selection.geography) is not None:
+        # A result may have to rename them, where two variables lie on different grids.
+        for kind, coord in (("latitude", geography.lat_name), ("longitude", geography.lon_name)):
+            grid.coords[coord] = grid[coord].assign_attrs({"standard_name": kind, **grid[coord].attrs}).variable
+    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out), series * signs

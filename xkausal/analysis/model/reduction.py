@@ -1,8 +1,6 @@
 """From a field that was read to a variable of the model."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -38,27 +36,22 @@ def reduce_field(
     selection, shape = field.selection, (n_times * field.n_members, len(field.cells))
     weighted = WeightedBlocks(FieldGroup([field]), slice(None))
     eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
-    scores, grid, dtype = eofs.scores.cpu().numpy(), selection.grid, field.baselines[0].slope.dtype
+    scores, grid, dtype = eofs.scores.cpu().numpy(), selection.grid, field.baseline.slope.dtype
     series = scores / np.sqrt(scores.var(0).sum())
 
-    def on_grid(parts: Any, places: Sequence[np.ndarray], leading: Sequence[int]) -> np.ndarray:
-        """Filled block by block, so that a large field is never held twice."""
-        values = np.full((*leading, grid.size), np.nan, dtype)
-        for part, place in zip(parts, places, strict=True):
-            values[..., place] = part
-        return values.reshape((*leading, *grid.shape))
-
-    usable = np.split(field.cells, np.cumsum(field.counts)[:-1])
-    maps = on_grid(field.store.each(_maps, field.views, series, dtype), usable, [series.shape[1] + 2])
+    maps = np.zeros((series.shape[1] + 2, grid.size), dtype)
+    maps[-2] = np.nan
+    places = np.split(field.cells, np.cumsum(field.counts)[:-1])
+    for part, place in zip(field.store.each(_maps, field.views, series, dtype), places, strict=True):
+        maps[:, place] = part
+    maps = maps.reshape(-1, *grid.shape)
     patterns, mean, left_out = maps[:-2], maps[-2, ...], maps[-1, ...]
     # Each EOF is positive where it is strongest, so an index's series is that index.
-    signs = np.array([np.sign(pattern.flat[np.nanargmax(np.abs(pattern))]) for pattern in patterns])
+    signs = np.array([np.sign(pattern.flat[np.abs(pattern).argmax()]) for pattern in patterns])
     patterns *= signs.reshape(-1, *[1] * grid.ndim)
-    variances = left_out**2 + sum(pattern**2 * size for pattern, size in zip(patterns, series.var(0), strict=True))
+    variances = left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), patterns, patterns)
     left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(series))
-    every = [selection.cells[block] for block in field.store.blocks]
-    baseline = Baseline(*(on_grid(parts, every, parts[0].shape[:-1]) for parts in zip(*field.baselines, strict=True)))
-    field.baselines.clear()
+    baseline = Baseline(*(part.reshape((*part.shape[:-1], *grid.shape)) for part in field.baseline))
 
     weights = np.zeros(grid.size)
     weights[field.cells] = field.weights
@@ -77,8 +70,8 @@ def reduce_field(
         [float(end) for end in field.settled.valid],
         removal.seasonal == "diurnal",
         [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
-        math.sqrt(np.nansum(variances.ravel() * weights)),
-        math.sqrt(np.nanmax(variances)),
+        math.sqrt(variances.ravel()[field.cells] @ field.weights),
+        math.sqrt(variances.max()),
         eofs.explained_variance,
     )
     grid = grid.copy(data=weights.reshape(grid.shape))

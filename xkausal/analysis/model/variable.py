@@ -72,7 +72,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class ModelVariable:
-    """anomaly = mean + series @ eofs + what the EOFs leave out. Cells that are not used hold NaN."""
+    """anomaly = mean + series @ eofs + what the EOFs leave out. The mean is NaN in cells that are not used."""
 
     about: Description
     clock: Clock
@@ -134,13 +134,14 @@ class ModelVariable:
         """For each map of a block: its projections, its missing cells' Gram matrix, their area, and its far values."""
         cells, n_eofs = _cells(where), len(self.eofs)
         anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(math.prod(block.shape[:2]), -1)
-        area, eofs = self.grid.values[cells].ravel(), np.nan_to_num(self.eofs[cells].reshape(n_eofs, -1))
+        area, eofs = self.grid.values[cells].ravel(), self.eofs[cells].reshape(n_eofs, -1)
         is_missing, grams = np.isnan(anomalies) & (area > 0), np.zeros((len(anomalies), n_eofs**2))
         for row in np.flatnonzero(is_missing.any(1)):
             lost = eofs[:, is_missing[row]]
             grams[row] = (lost * area[is_missing[row]] @ lost.T).ravel()
         n_far = (np.abs(anomalies) > _FAR * self.about.largest_spread).sum(1)
-        projections = np.where(np.isnan(anomalies), 0, anomalies * area) @ eofs.T
+        anomalies[np.isnan(anomalies)] = 0
+        projections = (anomalies * area).astype(eofs.dtype, copy=False) @ eofs.T
         return np.column_stack([projections, grams, is_missing @ area, n_far]).reshape(*block.shape[:2], -1)
 
     def series(self, reading: Reading) -> np.ndarray:
@@ -167,7 +168,7 @@ class ModelVariable:
                 f"{name} lacks over {_SPARSE:.0%} of the model's area in {n_sparse} of its maps. Their state is "
                 "inferred from the rest, and may be too weak. Fill them in, or leave those times out."
             )
-        whole = np.diag([np.nansum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
+        whole = np.diag([np.sum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
         grams = whole - (1 - _MISSING_WEIGHT) * total[..., n_eofs:-2].reshape(*lost.shape, n_eofs, n_eofs)
         return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total[..., :n_eofs, None])[..., 0], np.nan)
 
@@ -181,8 +182,7 @@ class ModelVariable:
         def maps(where: tuple[slice, ...]) -> np.ndarray:
             where = where[: len(leading)]
             values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
-            if with_mean:
-                values += self.mean
+            values += self.mean * with_mean
             if draws is not None and has_noise:
                 for place, draw in np.ndenumerate(draws[where]):
                     noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)

@@ -90,13 +90,19 @@ class ClusterStore:
             parts = [_task("sum", _sum, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         return gather(self._client, parts)[0]
 
-    def transform(self, function: Callable[..., tuple[np.ndarray, Any]], own: Sequence[Any], *shared: Any) -> list[Any]:
+    def transform(
+        self,
+        function: Callable[..., tuple[np.ndarray, Any]],
+        own: Sequence[Any],
+        *shared: Any,
+        receive: Callable[[slice, Any], Any] = lambda block, report: report,
+    ) -> list[Any]:
         pairs = self.lazy(function, own, *shared)
         values = [_task("values", _values_as, pair, self._dtype) for pair in pairs]
         reports = [_task("report", operator.getitem, pair, 1) for pair in pairs]
         kept = persist(self._client, [*values, *reports])
         self._parts = kept[: len(pairs)]
-        return fetch(self._client, kept[len(pairs) :])
+        return list(map(receive, self.blocks, fetch(self._client, kept[len(pairs) :])))
 
     def place(self, own: list[Any]) -> list[Any]:
         groups = (own[start : start + _BLOCKS_AT_ONCE] for start in range(0, len(own), _BLOCKS_AT_ONCE))

@@ -1,7 +1,7 @@
 """One variable's usable cells, with missing values settled and the cycle removed."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,9 @@ _RAW_CELLS = 6
 
 class CleanedField:
     """Reading finds the usable cells and steps. `finish` then takes the steps that all fields share."""
+
+    #: What `finish` removed, on the flat grid, if its cycle `is_kept`.
+    baseline: Baseline
 
     def __init__(
         self,
@@ -113,11 +116,11 @@ class CleanedField:
         if caution := cycle.caution(self.raw.reshape(len(self.raw), -1), self.name, "anomalies"):
             warn(caution)
         settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
-        removals = store.transform(blocks.remove_cycle, [self._keep[block] for block in store.blocks], *settings)
+        self.cycle, receive = cycle, partial(self._keep_baseline, self.selection.cells)
+        own = [self._keep[block] for block in store.blocks]
+        removals = store.transform(blocks.remove_cycle, own, *settings, receive=receive)
         variance, alive = (np.concatenate([item[part] for item in removals]) for part in (0, 1))
         self._holes, self.n_filled = [item.holes for item in removals], sum(item.n_filled for item in removals)
-        #: For each block, where the cycle `is_kept`.
-        self.cycle, self.baselines = cycle, [item.baseline for item in removals if item.baseline is not None]
         self.n_constant += int((self._keep & ~alive).sum())
         self._keep = self._keep & alive
         if not self._keep.any():
@@ -145,10 +148,23 @@ class CleanedField:
         self.store.transform(blocks.remove_from_each_member, [None] * len(self.store.blocks), np.linalg.qr(terms)[0])
         vars(self).pop("area_mean", None)
 
+    def _keep_baseline(self, places: np.ndarray, block: slice, removal: blocks.Removal) -> blocks.Removal:
+        """Each block's goes straight to its place, so that a large field's is never held twice."""
+        if removal.baseline is None:
+            return removal
+        if not block.start:
+            size = self.selection.grid.size
+            self.baseline = Baseline(*(np.full((*p.shape[:-1], size), np.nan, p.dtype) for p in removal.baseline))
+        for whole, part in zip(self.baseline, removal.baseline, strict=True):
+            whole[..., places[block]] = part
+        return removal._replace(baseline=None)
+
     def share_baseline(self) -> None:
-        """Measure every member from the mean of their kept baselines, after `finish`."""
-        self.store.transform(blocks.share_baseline, self.baselines, self.cycle.slots, self.years)
-        self.baselines = [Baseline(*(part.mean(-2, keepdims=True) for part in own)) for own in self.baselines]
+        """Measure every member from the mean of their baselines, after `finish`."""
+        places = self.selection.cells
+        own = [Baseline(*(part[..., places[block]] for part in self.baseline)) for block in self.store.blocks]
+        self.store.transform(blocks.share_baseline, own, self.cycle.slots, self.years)
+        self.baseline = Baseline(*(part.mean(-2, keepdims=True) for part in self.baseline))
         vars(self).pop("area_mean", None)
 
     @property
@@ -157,14 +173,9 @@ class CleanedField:
         return np.zeros(len(self._times)) if self.cycle.elapsed is None else self.cycle.from_centre
 
     def area_baseline(self) -> np.ndarray:
-        """The area mean of the kept baseline, (time, member)."""
-        shares = np.split(self.weights, np.cumsum(self.counts)[:-1])
-        means = [
-            [np.nan_to_num(part[..., self._keep[block]]) @ share for part in own]
-            for own, block, share in zip(self.baselines, self.store.blocks, shares, strict=True)
-        ]
-        total = Baseline(*(np.sum(parts, axis=0) for parts in zip(*means, strict=True)))
-        return total.at(self.cycle.slots, self.years, 0 * self.years)
+        """(time, member)."""
+        mean = Baseline(*(np.nan_to_num(part[..., self.cells]) @ self.weights for part in self.baseline))
+        return mean.at(self.cycle.slots, self.years, 0 * self.years)
 
     @cached_property
     def area_mean(self) -> np.ndarray:

@@ -18,6 +18,8 @@ from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.selection import SelectedField
 
 _MAX_RUNS = 8
+#: Work on a block takes several copies of it, and a field is on disk because memory is short.
+_MOST_CELLS_ON_DISK = 2048
 
 
 def memory_budget() -> int:
@@ -41,6 +43,7 @@ class CellStore:
             self._file = tempfile.TemporaryFile(prefix="xkausal-")  # noqa: SIM115
             weakref.finalize(self, self._file.close)
         size = max(1, min(memory_budget() // 8, 2**24) // (8 * shape[0] * shape[1]))
+        size = size if self._memory is not None else min(size, _MOST_CELLS_ON_DISK)
         #: The blocks of cells. On disk, each is one run of bytes.
         self.blocks = [slice(start, min(start + size, shape[2])) for start in range(0, shape[2], size)]
         self._n_times = shape[0]
@@ -53,12 +56,21 @@ class CellStore:
     def total(self, function: Callable[..., Any], own: Sequence[Any], *shared: Any) -> Any:
         return functools.reduce(operator.add, self.each(function, own, *shared))
 
-    def transform(self, function: Callable[..., tuple[np.ndarray, Any]], own: Sequence[Any], *shared: Any) -> list[Any]:
-        """`function` gives a block's new values, which may have fewer times, and a report. Returns the reports."""
+    def transform(
+        self,
+        function: Callable[..., tuple[np.ndarray, Any]],
+        own: Sequence[Any],
+        *shared: Any,
+        receive: Callable[[slice, Any], Any] = lambda block, report: report,
+    ) -> list[Any]:
+        """`function` gives a block's new values, which may have fewer times, and a report.
+
+        Returns what `receive` makes of each report, as it arrives.
+        """
         reports = []
         for block, (values, report) in zip(self.blocks, self.each(function, own, *shared), strict=True):
             self.write(values, block)
-            reports.append(report)
+            reports.append(receive(block, report))
         self._n_times = len(values)
         return reports
 
@@ -139,7 +151,7 @@ def read_selection(
     store = CellStore((len(times), n_members, len(cells)), variable.dtype)
 
     lazy = None if variable.chunks is None else variable.isel(as_indexers(indices))
-    limit = memory_budget() // 2 // variable.dtype.itemsize // n_members
+    limit = memory_budget() // 4 // variable.dtype.itemsize // n_members
     time_chunks = (1,) * len(times) if lazy is None else lazy.chunksizes[time_dim]
     slabs, slab_size = [slice(None)], grid.size
     if grid.ndim:

@@ -1,0 +1,45 @@
+"""A model that was saved in any format still opens, and gives what it gave.
+
+The files in models/ were written once, by this script at the commit that brought their format in. Never rewrite them.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import xkausal
+from xkausal.analysis.model.storage import FORMAT
+
+FOLDER = Path(__file__).parent / "models"
+
+
+def results(model, data):
+    forecast = model.forecast(data, [1, 12], n_members=0)
+    spectrum = model.spectrum(n_bootstrap=0)[["period", "decay_time", "residual"]]
+    return xr.merge([forecast, spectrum], combine_attrs="drop")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("kind", ["nc", "zip"])
+def test_a_saved_model_gives_what_it_gave(version, kind, tmp_path):
+    path = FOLDER / f"format{version}.{kind}"
+    if kind == "zip":
+        shutil.unpack_archive(path, path := tmp_path / "model.zarr")
+    found = results(xkausal.load_model(path), xr.load_dataset(FOLDER / f"format{version}_starts.nc"))
+    xr.testing.assert_allclose(found, xr.load_dataset(FOLDER / f"format{version}_results.nc"), rtol=1e-7, atol=1e-9)
+
+
+if __name__ == "__main__":
+    simulated = xkausal.datasets.simulated_enso(n_years=20).isel(lat=slice(1, None, 4), lon=slice(None, None, 8))
+    simulated["index"] = simulated.sosstsst.kausal.index("nino4")
+    fitted = simulated[{"time": slice(200)}].kausal.fit_koopman([("sosstsst", "nino3"), "sossheig", "index"], n_modes=2)
+    fitted, starts, stem = fitted.decouple("index", "sossheig"), simulated[{"time": slice(-3, None)}], f"format{FORMAT}"
+    FOLDER.mkdir(exist_ok=True)
+    fitted.save(FOLDER / f"{stem}.nc")
+    fitted.save(FOLDER / "model.zarr")
+    shutil.make_archive(str(FOLDER / stem), "zip", FOLDER / "model.zarr")
+    shutil.rmtree(FOLDER / "model.zarr")
+    starts.to_netcdf(FOLDER / f"{stem}_starts.nc")
+    results(fitted, starts).to_netcdf(FOLDER / f"{stem}_results.nc")

@@ -15,13 +15,7 @@ from xkausal.analysis.model.matching import grid_places, require_level, require_
 from xkausal.analysis.model.variable import ModelVariable, Reading
 from xkausal.koopman.operator import Record
 from xkausal.prepare.convert import as_labelled, as_xarray
-from xkausal.prepare.grid.axes import (
-    bounds_name,
-    field_names,
-    holds_dates,
-    is_named,
-    label,
-)
+from xkausal.prepare.grid.axes import bounds_name, field_names, holds_dates, is_named, label
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.record import Aligner, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
@@ -122,7 +116,7 @@ class NewData:
 
 
 def _with_one_member(values: xr.Variable) -> xr.Variable:
-    """An array that is still in its file stays there."""
+    """A new dimension would load a large array from its file, so that is chunked first."""
     if values.chunks is None and values.nbytes > 2**25:
         values = values.chunk({dim: "16MiB" if dim == values.dims[0] else -1 for dim in values.dims})
     return values.set_dims(("_member", *values.dims))

@@ -14,9 +14,8 @@ def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray)
     """For each month of the start, lead, member and cell."""
     is_scored = predicted.notnull() & observed.notnull()
     f, o = (values.astype(float).where(is_scored, 0) for values in (predicted, observed))
-    terms = {"n": lambda: 1.0 * is_scored, "f": lambda: f, "o": lambda: o, "ff": lambda: f * f, "oo": lambda: o * o}
-    terms["fo"] = lambda: f * o
-    return xr.Dataset({name: xr.dot(term(), months, dim="init", optimize=True) for name, term in terms.items()})
+    products = {"n": (is_scored, 1.0), "f": (f, 1), "o": (o, 1), "ff": (f, f), "oo": (o, o), "fo": (f, o)}
+    return xr.Dataset({name: xr.dot(a * b, months, dim="init", optimize=True) for name, (a, b) in products.items()})
 
 
 def _scores(sums: xr.Dataset, weights: xr.DataArray) -> dict[str, xr.DataArray]:

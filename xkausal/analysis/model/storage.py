@@ -1,4 +1,7 @@
-"""A model as one Dataset of numbers and text. docs/models.md describes the format."""
+"""A model as one Dataset of numbers and text. docs/models.md describes the format.
+
+The fields of `Description` and `Clock` are part of it: a change needs a new `FORMAT`, and a way to read the old.
+"""
 
 import hashlib
 import json

@@ -259,5 +259,5 @@ def large(pool: Executor, n_trials: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"waves": (waves, 100), "speed": (speed, 15)}
+    parts = {"waves": (waves, 200), "speed": (speed, 15)}
     run_parts(__doc__, known=(known, 1), skill=(skill, 1), ensembles=(ensembles, 1), large=(large, 1), **parts)

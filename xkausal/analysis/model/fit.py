@@ -166,8 +166,10 @@ class Plan:
         record = replace(record, states=record.states - record.states.new_tensor(waves @ cycle)[:, None])
         embedded = record.embedded(n_delays, self.shift)
         operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
-        residuals *= new_over_fitted(fields[0].cycle.share_removed / n_sharing)
+        share_removed = fields[0].cycle.share_removed / n_sharing
+        residuals *= new_over_fitted(share_removed)
         reading = {
+            "share_removed": share_removed,
             # A fitted mean errs by 1 / n, and the end of a fitted line by 4 / n.
             "level_error": (1 + 3 * removal.detrend) / len(times.steps) / n_sharing,
             "time_dim": options.time_dim and str(options.time_dim),

@@ -43,7 +43,7 @@ def spectrum(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> 
         with progress_bar("auto", "Bootstrap") as advance:
             widths = margins(modes, fitted.pairs, n_bootstrap, confidence, seed, advance).numpy()
         # The bootstrap does not see the degrees of freedom that went with the climatology.
-        widths = widths / np.sqrt(1 - min(fitted.reading["share_removed"], 0.5))
+        widths /= np.sqrt(1 - min(fitted.reading["share_removed"], 0.5))
     rate, frequency = -exponents.real, exponents.imag / (2 * np.pi)
     # A decay rate's variance grows in step with it, so its square root is the nearer to normal.
     root = np.sqrt(np.abs(rate))

@@ -14,7 +14,8 @@ def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray)
     """For each month of the start, lead, member and cell."""
     is_scored = predicted.notnull() & observed.notnull()
     f, o = (values.astype(float).where(is_scored, 0) for values in (predicted, observed))
-    products = {"n": (is_scored, 1.0), "f": (f, 1), "o": (o, 1), "ff": (f, f), "oo": (o, o), "fo": (f, o)}
+    one = 1.0 * is_scored
+    products = {"n": (one, one), "f": (f, one), "o": (o, one), "ff": (f, f), "oo": (o, o), "fo": (f, o)}
     return xr.Dataset({name: xr.dot(a * b, months, dim="init", optimize=True) for name, (a, b) in products.items()})
 
 

@@ -29,7 +29,7 @@ class Orbit:
         year, shift = max(1, round(operator.year)), operator.shift
         if math.gcd(year, shift) == 1:
             return cls(first, year, shift)
-        # A shift of 3 months would meet only four of the twelve. A year under 1% longer takes it through all seasons.
+        # Steps of 3 months would visit only four months. Stretching the year by under 1% makes them visit all.
         parts = shift * math.ceil(100 / (shift * year))
         return cls(first, parts * year + 1, parts * shift)
 
@@ -67,11 +67,8 @@ class Modes:
     residuals: Tensor
     explained: Tensor
 
-    def amplitudes(self, states: Tensor, phases: np.ndarray) -> Tensor:
+    def amplitudes(self, states: Tensor, places: np.ndarray) -> Tensor:
         """(time, member, series) → (time, member, mode), complex, with a mean square of 1 on the fitted record."""
-        return self._apply(states, self.orbit.places(phases))
-
-    def _apply(self, states: Tensor, places: np.ndarray) -> Tensor:
         observables = self.operator.observables(states).to(self.functions)
         amplitudes = observables.new_empty(*states.shape[:-1], len(self.exponents))
         for place in np.unique(places):
@@ -121,8 +118,8 @@ def _aligned(vectors: Tensor) -> Tensor:
 
 def _scored(modes: Modes, now: Tensor, later: Tensor, places: np.ndarray) -> Modes:
     """With each eigenfunction's origin, scale, phase and residual."""
-    first = modes.amplitudes(now, modes.orbit.phases(now).cpu().numpy()[places])
-    second = modes.amplitudes(later, modes.orbit.phases(now).cpu().numpy()[(places + 1) % modes.orbit.n_places])
+    first = modes.amplitudes(now, places)
+    second = modes.amplitudes(later, (places + 1) % modes.orbit.n_places)
     multipliers = modes.multipliers[places, None]
     # An eigenfunction is zero at the fixed point, which is not the mean of a record that decays towards it.
     errors, gaps = second - multipliers * first, multipliers.mean((0, 1)) - 1

@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal.analysis.model.variable import ModelVariable
-from xkausal.prepare.grid.axes import (
-    label,
-)
+from xkausal.prepare.grid.axes import label
 from xkausal.prepare.grid.extra_dims import kind_of
 from xkausal.prepare.grid.matching import places_by_label
 from xkausal.prepare.read.selection import SelectedField

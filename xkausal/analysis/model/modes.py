@@ -45,7 +45,7 @@ def spectrum(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> 
         # The bootstrap does not see the degrees of freedom that went with the climatology.
         widths /= np.sqrt(1 - min(fitted.reading["share_removed"], 0.5))
     rate, frequency = -exponents.real, exponents.imag / (2 * np.pi)
-    # A decay rate's variance grows in step with it, so its square root is the nearer to normal.
+    # The variance of a decay rate r is proportional to r, so the interval is symmetric in √r.
     root = np.sqrt(np.abs(rate))
     half = np.minimum(widths.real * _inverse(2 * root + 1e-300), root)
     slowest, fastest = np.where(half < root, (root - half) ** 2, 0), np.abs(rate) + widths.real + half**2
@@ -87,8 +87,8 @@ def patterns(fitted: Fitted, month: int | None) -> xr.Dataset:
     for variable, columns in zip(fitted.variables, fitted.columns, strict=True):
         name = variable.about.name
         real, imaginary = (variable.maps(part[:, columns]) for part in (series.real, series.imag))
-        # Adding 0 turns −0 into 0, so that a real mode's phase is 0 or +π.
-        amplitude, phase = np.hypot(real, imaginary), np.arctan2(0 - imaginary + 0, real)
+        # 0 − x is never −0, so a mode that does not oscillate has the phase 0 or +π.
+        amplitude, phase = np.hypot(real, imaginary), np.arctan2(0 - imaginary, real)
         arrays[f"{name}_amplitude"] = variable.labelled(amplitude, ["mode"], taken, **_attrs(variable, "amplitude of"))
         arrays[f"{name}_phase"] = variable.labelled(phase, ["mode"], taken, long_name=f"phase of {name}", units="rad")
     return fitted.result("modes", arrays, coords)
@@ -96,7 +96,7 @@ def patterns(fitted: Fitted, month: int | None) -> xr.Dataset:
 
 def amplitudes(new: NewData) -> xr.Dataset:
     fitted, record, time_dim = new.fitted, new.record(), new.times.axis.dim
-    values = fitted.modes.amplitudes(record.states, record.phases).numpy()
+    values = fitted.modes.amplitudes(record.states, fitted.modes.orbit.places(record.phases)).numpy()
     dims = [time_dim, "mode"] if new.member_dim is None else [time_dim, new.member_dim, "mode"]
     values = values[:, 0] if new.member_dim is None else values
     arrays = {

@@ -45,7 +45,7 @@ def fit_baseline(values: np.ndarray, cycle: Cycle, keep_mean: bool) -> tuple[Bas
 
 
 def _clear_share(slope: np.ndarray, anomalies: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """1 − (4 / t)⁴, or 0. Twenty years of ENSO have a trend by chance, and carrying it on would spoil later starts."""
+    """The share of a trend to extrapolate: 1 − (4 / t)⁴ or 0, where t is the slope over its AR(1) standard error."""
     squares = np.einsum("tc,tc->c", anomalies, anomalies)
     memory = (np.einsum("tc,tc->c", anomalies[1:], anomalies[:-1]) / np.maximum(squares, 1e-300)).clip(0, 0.999)
     variance = squares / len(years) * (1 + memory) / (1 - memory) / (len(years) * years.var())

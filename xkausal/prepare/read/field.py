@@ -169,11 +169,11 @@ class CleanedField:
 
     @property
     def years(self) -> np.ndarray:
-        """Those that a kept slope is multiplied by."""
+        """Each time's distance from the middle of the base period, or 0 where no trend is removed."""
         return np.zeros(len(self._times)) if self.cycle.elapsed is None else self.cycle.from_centre
 
     def area_baseline(self) -> np.ndarray:
-        """(time, member)."""
+        """The area mean of the climatology and trend that were removed, (time, member)."""
         mean = Baseline(*(np.nan_to_num(part[..., self.cells]) @ self.weights for part in self.baseline))
         return mean.at(self.cycle.slots, self.years, 0 * self.years)
 

@@ -153,11 +153,17 @@ class Snapshots:
     def design(self) -> Tensor:
         return self.operator.design(self.now, self.phases)
 
-    def moments(self, later: Tensor, weights: Tensor | None = None, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The normal equations for the observables of `later`, with a weight for each time."""
+    @cached_property
+    def targets(self) -> Tensor:
+        return self.operator.observables(self.later)
+
+    def moments(
+        self, targets: Tensor, weights: Tensor | None = None, rows: slice = slice(None)
+    ) -> tuple[Tensor, Tensor]:
+        """The normal equations, with a weight for each time."""
         design = self.design[rows]
         weighted = (design if weights is None else design * weights[:, None, None]).flatten(0, 1).T
-        return weighted @ design.flatten(0, 1), weighted @ self.operator.observables(later[rows]).flatten(0, 1)
+        return weighted @ design.flatten(0, 1), weighted @ targets[rows].flatten(0, 1)
 
     def solve(self, gram: Tensor, cross: Tensor, penalties: tuple[float, float]) -> Tensor:
         # The floor lets two variables repeat each other.
@@ -170,15 +176,17 @@ class Snapshots:
         first = ridge(penalties[0])
         return first if penalties[0] == penalties[1] else torch.cat([first[:, :n], ridge(penalties[1])[:, n:]], 1)
 
+    def fitted(self, targets: Tensor, weights: Tensor | None) -> Operator:
+        return replace(self.operator, coefficients=self.solve(*self.moments(targets, weights), self.operator.penalties))
+
     def refitted(self, weights: Tensor | None = None) -> tuple[Operator, Tensor]:
         """An operator whose `matrices` hold the cuts, and the later states as they would have been with the cuts."""
-        operator, later = self.operator, self.later
-        operator = replace(operator, coefficients=self.solve(*self.moments(later, weights), operator.penalties))
+        operator, later = self.fitted(self.targets, weights), self.later
         if not operator.links.all():
             uncut = replace(operator, links=torch.ones_like(operator.links))
             later = later + operator.step(self.now, self.phases) - uncut.step(self.now, self.phases)
             if operator.lift.has_equations:
-                operator = replace(operator, coefficients=self.solve(*self.moments(later, weights), operator.penalties))
+                operator = self.fitted(operator.observables(later), weights)
         return operator, later
 
 
@@ -220,14 +228,14 @@ def fit_operator(record: Record, observable: object, shift: int, year: float, se
     # The seasons of a component that predicts little are mostly noise, so its terms get a larger penalty.
     operator = Operator(lift, shift, year, components * shares**0.25, now[:0], (0, 0), now.new_ones(n, n) > 0, limits)
     pairs = Snapshots(operator, record)
-    gram, cross = pairs.moments(pairs.later)
+    gram, cross = pairs.moments(pairs.targets)
     choices = _PENALTIES if len(gram) > 1 + n else (0.0,)
 
     edges = np.linspace(0, len(times), N_FOLDS + 1).round().astype(int)
     folds = []
     for start, stop in itertools.pairwise(edges):
         # Pairs that overlap the block are left out with it.
-        own = pairs.moments(pairs.later, rows=slice(max(0, start - shift + 1), stop + shift - 1))
+        own = pairs.moments(pairs.targets, rows=slice(max(0, start - shift + 1), stop + shift - 1))
         fits = [pairs.solve(gram - own[0], cross - own[1], (penalty, penalty)) for penalty in choices]
         folds.append((slice(start, stop), torch.stack(fits)))
 

@@ -1,17 +1,14 @@
-"""The modes of a fitted operator: eigenvalues, patterns, eigenfunctions, and how far to trust them."""
+"""The modes of a fitted operator: eigenvalues, patterns, eigenfunctions and residuals."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
-from xkausal._runtime.seeds import stream
 from xkausal.koopman.floquet import floquet_vectors, scaled_product
 from xkausal.koopman.operator import Operator, Snapshots, principal_axes
 
@@ -141,26 +138,3 @@ def _scored(modes: Modes, now: Tensor, later: Tensor, places: np.ndarray) -> Mod
         residuals=errors.abs().square().mean(0).sqrt() / sizes,
         explained=(fitted * cross).sum((1, 2)) / state.square().sum(),
     )
-
-
-def margins(
-    modes: Modes, pairs: Snapshots, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]
-) -> Tensor:
-    """Half the width of each exponent's interval, as rate + i × frequency, from a circular block bootstrap.
-
-    Each refitted operator moves an exponent by w δK v / λ to first order, so no modes need to be matched.
-    """
-    n_times, rng = len(pairs.times), stream(seed, "spectrum")
-    length = max(1, min(max(round(n_times**0.5), 3 * modes.operator.shift), n_times // 4))
-    phases = modes.orbit.phases(pairs.now)
-    left = modes.functions.roll(-1, 0) / (modes.multipliers * (modes.functions * modes.patterns.mT).sum(-1))[..., None]
-    draws = []
-    for _ in range(n_draws):
-        times = (rng.integers(n_times, size=(-(-n_times // length), 1)) + np.arange(length)).ravel()[:n_times]
-        operator, _ = pairs.refitted(pairs.now.new_tensor(np.bincount(times % n_times, minlength=n_times)))
-        draws.append((left @ operator.matrices(phases).to(left) * modes.patterns.mT).sum(-1).mean(0))
-        advance(1 / n_draws)
-    # Overlapping blocks give the variance 1.5 degrees of freedom for each block, and lose one block to the mean.
-    factor = float(stdtrit(1.5 * n_times / length - 1, (1 + confidence) / 2)) / math.sqrt(1 - length / n_times)
-    spreads = torch.view_as_real(torch.stack(draws)).std(0)
-    return factor * torch.view_as_complex(spreads) / modes.operator.shift

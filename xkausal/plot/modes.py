@@ -35,12 +35,12 @@ def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
     points, bars, edges = [], [], []
     for name, text in (("period", "∞"), ("decay_time", "no decay")):
         values = size * np.array([result[name + part].values for part in ("", "_lower", "_upper")])
-        values = np.where(values <= 0, np.inf, values)
+        values = np.where(values < 0, np.inf, values)
         finite = values[0][np.isfinite(values[0])]
         edge = float(f"{5 * (finite.max() if len(finite) else 10 * size):.1g}")
         edges.append((edge, text if np.isinf(values[0]).any() else f"≥ {edge:g}" * bool((values > edge).any())))
         points.append(np.minimum(values[0], edge))
-        bars.append(np.abs(np.minimum(values[1:], edge) - points[-1]))
+        bars.append(np.abs(values[1:].clip(points[-1].min() / 3, edge) - points[-1]))
     ax.errorbar(*points, xerr=bars[0], yerr=bars[1], fmt="none", ecolor="0.7", linewidth=0.9, zorder=1)
     colour = {} if "color" in style else {"c": result["residual"].values, "cmap": "viridis", "vmin": 0, "vmax": 1}
     look = {"s": 25 + 250 * result["explained_variance"].values, "edgecolors": "black", "linewidths": 0.5}

@@ -9,6 +9,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks.oscillators import oscillation, slow_manifold, wave_fields
+from xkausal.analysis.model.modes import fitted_intervals
 from xkausal.koopman.floquet import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
 
@@ -65,6 +66,38 @@ def test_the_interval_has_the_width_of_the_closed_form(rng):
     expected = 2 * 1.96 * np.sqrt((np.exp(2 / 10) - 1) / (2 * 6000))
     assert 1 / spectrum.decay_time_lower - 1 / spectrum.decay_time_upper == pytest.approx(expected, rel=0.25)
     assert 2 * np.pi * (1 / spectrum.period_lower - 1 / spectrum.period_upper) == pytest.approx(expected, rel=0.25)
+
+
+@pytest.mark.parametrize("options", [LINEAR, {}], ids=["linear", "default"])
+@pytest.mark.parametrize("kind", ["noise", "means"])
+def test_the_interval_reaches_past_the_bias_from_noise_and_from_averaging(rng, kind, options):
+    if kind == "noise":
+        z = oscillation(rng, 30, 15, [5000]) + 0.25 * rng.standard_normal((5000, 2)) @ [1, 1j]
+    else:
+        z = oscillation(rng, 300, 150, [50000]).reshape(-1, 10).mean(1)
+    data = pair(z, "D")
+    mode = data.kausal.fit_koopman(**options).spectrum(confidence=0.999, n_bootstrap=40).isel(mode=0)
+    assert abs(np.log(mode.decay_time / 15)) > 0.3
+    assert 6 < mode.decay_time_lower < 15 < mode.decay_time_upper < 35
+    delayed = data.kausal.fit_koopman(observable="delay", seasonal=False)
+    assert first_mode(delayed) == pytest.approx((30, 15), rel=0.2)
+
+
+@pytest.mark.parametrize(("detrend", "bias"), [(False, 1 + 3 * 0.9), (True, 2 + 4 * 0.9)])
+def test_the_interval_allows_for_the_known_bias_of_a_short_autoregression(rng, detrend, bias):
+    """Marriott and Pope (1954): (1 + 3λ) / n with a mean, and (2 + 4λ) / n with a trend."""
+    series = xr.DataArray(oscillation(rng, np.inf, -1 / np.log(0.9), [3000]).real, {"time": np.arange(3000)})
+    intervals = fitted_intervals(series.kausal.fit_koopman(detrend=detrend, **LINEAR)._fitted)
+    eigenvalues = np.exp(intervals.modes.exponents.numpy())
+    assert -3000 * eigenvalues * intervals.small_sample_bias() == pytest.approx([bias], rel=0.03)
+
+
+def test_intervals_hold_their_estimates_even_for_noise(rng):
+    spectrum = wave_fields(rng, [(48, 24)], 300).kausal.fit_koopman().spectrum(n_bootstrap=20)
+    for name in ("period", "decay_time"):
+        assert (spectrum[f"{name}_lower"] <= spectrum[name] * (1 + 1e-9)).all()
+        assert (spectrum[f"{name}_upper"] >= spectrum[name] * (1 - 1e-9)).all()
+    assert spectrum.decay_time_lower.min() == 0 and spectrum.period_lower.min() > 1.9
 
 
 def test_a_polynomial_finds_the_slow_manifolds_eigenvalues_and_flags_the_rest(rng):

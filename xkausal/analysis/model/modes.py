@@ -13,8 +13,8 @@ from xkausal.analysis.model.fitted import Fitted
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.koopman.forecast import propagators
+from xkausal.koopman.intervals import Intervals
 from xkausal.koopman.operator import principal_axes
-from xkausal.koopman.spectrum import margins
 
 
 def _inverse(values: np.ndarray) -> np.ndarray:
@@ -36,26 +36,31 @@ def _mode_coordinates(fitted: Fitted) -> dict[Hashable, Any]:
     }
 
 
+def fitted_intervals(fitted: Fitted) -> Intervals:
+    # The level's error is 1 / n for a mean alone, and 4 / n for the two degrees of freedom of a trend.
+    slow_share = fitted.reading["level_error"] / (1 + any(fitted.variables[0].about.span))
+    return Intervals(fitted.modes, fitted.pairs, fitted.reading["share_removed"], slow_share)
+
+
+def _bounds(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> dict[str, np.ndarray]:
+    """The lower and upper ends, each (2, mode)."""
+    exponents, shift = fitted.modes.exponents.numpy(), fitted.operator.shift
+    if not n_bootstrap:
+        return dict.fromkeys(("period", "decay_time"), np.full((2, len(exponents)), np.nan))
+    with progress_bar("auto", "Bootstrap") as advance:
+        moduli, angles = fitted_intervals(fitted).bounds(n_bootstrap, confidence, seed, advance)
+    with np.errstate(divide="ignore"):
+        rates = -np.log(moduli) / shift
+    # For a mode that grows, the interval is of its growth, and reaches −∞ where that may be none.
+    decay_times = np.where(exponents.real <= 0, _inverse(rates.clip(0)), -_inverse((-rates).clip(0)))
+    periods = 2 * np.pi * shift * _inverse(angles[::-1] * (exponents.imag > 0))
+    return {"period": periods, "decay_time": decay_times}
+
+
 def spectrum(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> xr.Dataset:
     modes, coords = fitted.modes, _mode_coordinates(fitted)
-    exponents, widths = modes.exponents.numpy(), np.full(len(modes.exponents), complex(np.nan, np.nan))
-    if n_bootstrap:
-        with progress_bar("auto", "Bootstrap") as advance:
-            widths = margins(modes, fitted.pairs, n_bootstrap, confidence, seed, advance).numpy()
-        # The bootstrap does not see the degrees of freedom that went with the climatology.
-        widths /= np.sqrt(1 - min(fitted.reading["share_removed"], 0.5))
-    rate, frequency = -exponents.real, exponents.imag / (2 * np.pi)
-    # The variance of a decay rate r is proportional to r, so the interval is symmetric in √r.
-    root = np.sqrt(np.abs(rate))
-    half = np.minimum(widths.real * _inverse(2 * root + 1e-300), root)
-    slowest, fastest = np.where(half < root, (root - half) ** 2, 0), np.abs(rate) + widths.real + half**2
-    # For a mode that grows, the interval is of its growth, and reaches −∞ where that may be none.
-    decay = np.where(rate >= 0, [_inverse(fastest), _inverse(slowest)], [-_inverse(slowest), -_inverse(fastest)])
-    cycles = np.where(frequency > 0, widths.imag / (2 * np.pi), 0 * widths.imag)
-    periods = [_inverse(frequency + cycles), _inverse((frequency - cycles).clip(0))]
-
     arrays = {name: coords.pop(name) for name in ("period", "decay_time")}
-    for name, ends in (("period", periods), ("decay_time", np.where(np.isnan(half), np.nan, decay))):
+    for name, ends in _bounds(fitted, confidence, n_bootstrap, seed).items():
         for side, values in zip(("lower", "upper"), ends, strict=True):
             arrays[f"{name}_{side}"] = _in_steps(fitted, values, f"{side} bound of the {name.replace('_', ' ')}")
     for name, values, text in (

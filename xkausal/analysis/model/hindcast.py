@@ -105,9 +105,10 @@ def _refit(plan: Plan, aligner: Aligner, decouple: Any, left_out: str) -> Fitted
             fitted = plan.fit(aligner)[0]
             return fitted if decouple is None else fitted.decoupled(*decouple)
     except ValueError as error:
-        raise ValueError(
-            f"The fit without {left_out} failed. {error} More n_blocks or shorter leads leave more to fit."
-        ) from error
+        way_out = "More n_blocks or shorter leads leave more to fit."
+        if plan.options.base_period is not None:
+            way_out += " The base_period loses those times too, so it must be longer than a block."
+        raise ValueError(f"The fit without {left_out} failed. {error} {way_out}") from error
 
 
 def _block(

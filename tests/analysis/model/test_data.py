@@ -122,6 +122,7 @@ def test_a_member_keeps_its_own_climatology(simulated, names):
         (lambda d, m: m.decouple("sossheig", "sossheig"), "two different"),
         (lambda d, m: m.modes(month=13), "at most 12"),
         (lambda d, m: d.kausal.hindcast(leads=290, n_modes=2), "More n_blocks or shorter leads"),
+        (lambda d, m: d.kausal.hindcast(leads=2, n_modes=2, base_period=("1980", "1982")), "longer than a block"),
     ],
 )
 def test_bad_arguments_get_the_way_out(simulated, model, call, message):
@@ -283,6 +284,21 @@ def test_what_would_be_misread_later_is_said(cyclic):
     seasons = cyclic.isel(time=slice(None, None, 3)).kausal.fit_koopman()
     with pytest.raises(ValueError, match="no climatology at those times of year"):
         seasons.anomalies(cyclic.isel(time=slice(1, None, 3)))
+
+
+@pytest.mark.parametrize(
+    ("frequency", "offset", "message"),
+    [("6h", "3h", "at 3 h and every 6 hours after, and the fit's data at 0 h"), ("YS", "185D", "in July, .* January")],
+)
+def test_other_stamps_within_the_step_get_a_warning(rng, frequency, offset, message):
+    times = pd.date_range("1900", periods=200, freq=frequency)
+    series = xr.DataArray(oscillation(rng, 9, 5, [200]).real, {"time": times}, name="x")
+    model = series.kausal.fit_koopman(anomalies="diurnal" if frequency == "6h" else True)
+    for chosen in (slice(-9, None), -1):
+        starts = series.isel(time=chosen)
+        assert model.forecast(starts, 1).x.notnull().all()
+        with pytest.warns(xkausal.KausalWarning, match=message):
+            model.forecast(starts.assign_coords(time=starts.time + pd.Timedelta(offset)), 1)
 
 
 def test_labels_that_are_intervals_survive_a_file(simulated, tmp_path):

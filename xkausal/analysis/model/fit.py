@@ -29,7 +29,7 @@ from xkausal.observables.resolve import describe
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.read.record import Aligner, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.prepare.time.clock import Clock, positions
+from xkausal.prepare.time.clock import Clock, positions, stamp
 from xkausal.prepare.time.lags import without_lag
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
@@ -177,6 +177,7 @@ class Plan:
             "feature_dims": list(map(str, options.feature_dims)),
             "members": member_names(aligner),
             "last": float(positions(times.axis)[times.indices[-1]]),
+            "stamps": {name: stamp(field.selection.time) for name, field in zip(self.sources, fields, strict=True)},
             "seed": int(options.seed),
         }
         attrs = {

@@ -63,7 +63,7 @@ class KoopmanModel:
         Parameters
         ----------
         confidence : float
-            The level of the block-bootstrap intervals.
+            The level of the block-bootstrap intervals. They allow for bias from noise and from time averaging.
         n_bootstrap : int
             The number of refits. 0 leaves the intervals NaN.
         seed : int, optional

@@ -20,7 +20,7 @@ from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.record import Aligner, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.clock import positions
+from xkausal.prepare.time.clock import positions, stamp
 
 
 def time_of_year(axis: TimeAxis) -> np.ndarray:
@@ -172,7 +172,14 @@ def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hash
             f"{label(array)} has no time coordinate, so the trend is removed as if it began where the fit began. Give "
             "the fit's data and this a time coordinate."
         )
-    return replace(selection, time=variable.clock.matched(selection.time), lag=variable.about.lag)
+    axis = variable.clock.matched(selection.time)
+    # Not every file of format 1 has stamps.
+    if (own := fitted.reading.get("stamps", {}).get(variable.about.name)) and own != stamp(axis):
+        warn(
+            f"{label(array)} is stamped {stamp(axis)}, and the fit's data {own}, so the model's climatology may not "
+            "suit it. If both are means of the same periods, stamp it as the fit's data was. If not, fit a model to it."
+        )
+    return replace(selection, time=axis, lag=variable.about.lag)
 
 
 def _own_members(fitted: Fitted, variable: ModelVariable, selection: SelectedField, aligner: Aligner) -> np.ndarray:

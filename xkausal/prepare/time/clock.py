@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from calendar import month_name
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +25,16 @@ def positions(axis: TimeAxis) -> np.ndarray:
         return dates.year + (0 if axis.is_annual else (dates.month - 1) / 12) + 0.0
     n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
     return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
+
+
+def stamp(axis: TimeAxis) -> str:
+    """Where the times lie within a step that has a cycle of its own: a year, or part of a day. Otherwise empty."""
+    if axis.dates is not None and axis.is_annual:
+        return f"in {month_name[int(np.bincount(axis.dates.month).argmax())]}"
+    if axis.dates is None or axis.unit != "second" or DAY % axis.step or axis.step <= 3600:
+        return ""
+    hours = np.round(axis.dates.second / 3600) % (axis.step / 3600)
+    return f"at {np.sort(hours)[len(hours) // 2]:g} h and every {axis.step_text} after"
 
 
 def _spacing(axis: TimeAxis) -> float:
@@ -84,7 +95,8 @@ class Clock:
         if not (is_single or is_same):
             raise ValueError(
                 f"{axis.owner} has a time step of {axis.step_text}, and the model was fitted with a step of "
-                f"{self.step_text}. Pass data with that step, or fit a model to this one."
+                f"{self.step_text}. Pass data with that step, or fit a model to this one. For a few starts, pass each "
+                "alone, or select them from the forecast's init."
             )
         if is_single and self.spacing and axis.labels is not None and axis.labels.dtype.kind in "iuf":
             axis = _as_first_of_many(axis, self.spacing)

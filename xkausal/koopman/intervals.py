@@ -33,8 +33,8 @@ class Intervals:
         """The least and greatest modulus of each eigenvalue, and of its angle, as (2, mode) arrays."""
         margins = self._margins(n_draws, confidence, seed, advance)
         logarithms = self.modes.exponents.numpy() * self.modes.operator.shift
-        bias = self._instrumented(None).numpy() - self.small_sample_bias()
-        changes, modulus = np.stack([0 * bias, bias]), np.exp(logarithms.real)
+        correction = self._instrumented(None).numpy() - self.small_sample_bias()
+        changes, modulus = np.stack([np.zeros_like(correction), correction]), np.exp(logarithms.real)
         moduli, widths, angles = modulus * (1 + changes.real), modulus * margins.real, logarithms.imag + changes.imag
         # The variance of a modulus is proportional to its distance d from 1, so its interval is symmetric in √d.
         distances = np.abs(1 - moduli)
@@ -49,9 +49,8 @@ class Intervals:
         for _ in range(n_draws):
             times = (rng.integers(n_times, size=(-(-n_times // length), 1)) + np.arange(length)).ravel()[:n_times]
             weights = self.pairs.now.new_tensor(np.bincount(times % n_times, minlength=n_times))
-            draws.append(
-                torch.stack([self._projected(self.pairs.refitted(weights)[0], 1), self._instrumented(weights)])
-            )
+            operator, _ = self.pairs.refitted(weights)
+            draws.append(torch.stack([self._projected(operator, 1), self._instrumented(weights)]))
             advance(1 / n_draws)
         # Overlapping blocks give the variance 1.5 degrees of freedom for each block, and lose one block to the mean.
         factor = float(stdtrit(1.5 * n_times / length - 1, (1 + confidence) / 2))

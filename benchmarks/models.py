@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 import time
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,28 @@ import xarray as xr
 
 import xkausal  # noqa: F401
 from benchmarks.common import DATA, enso_fields, in_fresh_process, memory, run_parts, silenced, write_table
-from benchmarks.oscillators import slow_manifold, wave_fields
+from benchmarks.oscillators import averaged_waves, slow_manifold, wave_fields
 from benchmarks.scale import write_fields
 
 LINEAR = {"observable": "identity", "seasonal": False}
 SETTINGS = {"linear inverse model": LINEAR, "default": {}}
 LEADS = [3, 6, 9, 12, 18]
-#: (period, decay time) of two waves, the number of steps, and their frequency.
-WAVES = {
-    "100 years of months": ([(48, 24), (17, 10)], 1200, "MS"),
-    "300 years of months": ([(48, 24), (17, 10)], 3600, "MS"),
-    "40 years of months": ([(42, 12), (9, 8)], 480, "MS"),
-    "100 years, one period near two years": ([(60, 30), (26, 15)], 1200, "MS"),
-    "10 years of days": ([(45, 20), (12, 8)], 3650, "D"),
+_TWO = [(48, 24), (17, 10)]
+#: Records on which least squares is biased. They are also fitted with delays.
+_BIASED = {
+    "100 years, noise as large as a wave": (_TWO, 1200, partial(wave_fields, noise=1)),
+    "100 years of monthly means": (_TWO, 1200, averaged_waves),
 }
+#: (period, decay time) of two waves, the number of steps, and what simulates them.
+WAVES = {
+    "100 years of months": (_TWO, 1200, wave_fields),
+    "300 years of months": (_TWO, 3600, wave_fields),
+    "40 years of months": ([(42, 12), (9, 8)], 480, wave_fields),
+    "100 years, one period near two years": ([(60, 30), (26, 15)], 1200, wave_fields),
+    "10 years of days": ([(45, 20), (12, 8)], 3650, partial(wave_fields, frequency="D")),
+    **_BIASED,
+}
+_DELAY = {"delay": {"observable": "delay"}}
 
 
 def nearest(spectrum: xr.Dataset, period: float, decay_time: float) -> xr.Dataset:
@@ -35,10 +44,10 @@ def nearest(spectrum: xr.Dataset, period: float, decay_time: float) -> xr.Datase
 
 def _wave_trial(case: str, setting: str, seed: int) -> np.ndarray:
     """(wave, period or decay time, relative error or whether the interval covers)."""
-    modes, n_times, frequency = WAVES[case]
-    fields = wave_fields(np.random.default_rng(seed), modes, n_times, frequency=frequency)
+    modes, n_times, simulate = WAVES[case]
+    fields = simulate(np.random.default_rng(seed), modes, n_times)
     with silenced():
-        spectrum = fields.kausal.fit_koopman(**SETTINGS[setting]).spectrum(n_bootstrap=100)
+        spectrum = fields.kausal.fit_koopman(**(SETTINGS | _DELAY)[setting]).spectrum(n_bootstrap=100)
     return np.array(
         [
             [
@@ -55,7 +64,7 @@ def _wave_trial(case: str, setting: str, seed: int) -> np.ndarray:
 def waves(pool: Executor, n_trials: int, first_seed: int = 0) -> None:
     rows, seeds = [], range(first_seed, first_seed + n_trials)
     for case, (modes, *_) in WAVES.items():
-        for setting in SETTINGS:
+        for setting in SETTINGS | (_DELAY if case in _BIASED else {}):
             trials = np.array(list(pool.map(_wave_trial, [case] * n_trials, [setting] * n_trials, seeds)))
             errors, covered = trials[..., 0], trials[..., 1].mean(0)
             cells = [

@@ -41,6 +41,12 @@ def wave_fields(
     return xr.Dataset(fields, {"time": pd.date_range("1800", periods=n_times, freq=frequency), "lat": lat, "lon": lon})
 
 
+def averaged_waves(rng: np.random.Generator, modes: Sequence[tuple[float, float]], n_times: int) -> xr.Dataset:
+    """Monthly means of `wave_fields` that move ten times a month."""
+    fast = wave_fields(rng, [(10 * period, 10 * decay) for period, decay in modes], 10 * n_times, frequency="D")
+    return fast.coarsen(time=10).mean().assign_coords(time=pd.date_range("1800", periods=n_times, freq="MS"))
+
+
 def slow_manifold(
     rng: np.random.Generator, slow: float, fast: float, n_runs: int = 30, n_steps: int = 40
 ) -> xr.Dataset:

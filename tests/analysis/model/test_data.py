@@ -288,7 +288,7 @@ def test_what_would_be_misread_later_is_said(cyclic):
 
 @pytest.mark.parametrize(
     ("frequency", "offset", "message"),
-    [("6h", "3h", "at 3 h and every 6 hours after, and the fit's data at 0 h"), ("YS", "185D", "in July, .* January")],
+    [("6h", "3h", "at hour 3, .* had 0"), ("YS", "185D", "in month 7, .* had 1")],
 )
 def test_other_stamps_within_the_step_get_a_warning(rng, frequency, offset, message):
     times = pd.date_range("1900", periods=200, freq=frequency)

@@ -174,10 +174,12 @@ def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hash
         )
     axis = variable.clock.matched(selection.time)
     # Not every file of format 1 has stamps.
-    if (own := fitted.reading.get("stamps", {}).get(variable.about.name)) and own != stamp(axis):
+    if (own := fitted.reading.get("stamps", {}).get(variable.about.name)) is not None and own != stamp(axis):
+        start = "year is stamped in month" if axis.is_annual else "day is first stamped at hour"
         warn(
-            f"{label(array)} is stamped {stamp(axis)}, and the fit's data {own}, so the model's climatology may not "
-            "suit it. If both are means of the same periods, stamp it as the fit's data was. If not, fit a model to it."
+            f"In {label(array)} each {start} {stamp(axis):g}, and the fit's data had {own:g}, so the model's "
+            "climatology may not suit it. If both are means of the same periods, stamp it as the fit's data was. If "
+            "not, fit a model to it."
         )
     return replace(selection, time=axis, lag=variable.about.lag)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from calendar import month_name
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,14 +26,14 @@ def positions(axis: TimeAxis) -> np.ndarray:
     return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
 
 
-def stamp(axis: TimeAxis) -> str:
-    """Where the times lie within a step that has a cycle of its own: a year, or part of a day. Otherwise empty."""
+def stamp(axis: TimeAxis) -> float | None:
+    """The month of annual data, or the first hour of the day for steps of several hours. Otherwise None."""
     if axis.dates is not None and axis.is_annual:
-        return f"in {month_name[int(np.bincount(axis.dates.month).argmax())]}"
+        return float(np.bincount(axis.dates.month).argmax())
     if axis.dates is None or axis.unit != "second" or DAY % axis.step or axis.step <= 3600:
-        return ""
+        return None
     hours = np.round(axis.dates.second / 3600) % (axis.step / 3600)
-    return f"at {np.sort(hours)[len(hours) // 2]:g} h and every {axis.step_text} after"
+    return float(np.sort(hours)[len(hours) // 2])
 
 
 def _spacing(axis: TimeAxis) -> float:

@@ -1,7 +1,7 @@
 """Intervals for the eigenvalues of a fitted operator.
 
-Noise in the measurements and time averaging correlate a state with its own error, which biases least squares. The state
-one shift earlier is free of both, so as an instrument it gives a second estimate. An interval spans those of the two.
+Noise in the measurements and time averaging correlate a state with its own error, which biases least squares. The last
+state that shares no time with it is free of both, and as an instrument gives a second estimate. An interval spans both.
 """
 
 import math
@@ -26,6 +26,8 @@ class Intervals:
     #: The share of the degrees of freedom that went with all that was removed, and with the mean and trend alone.
     share_removed: float
     slow_share: float
+    #: How many shifts before a state its instrument is.
+    instrument_lag: int
 
     def bounds(
         self, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]
@@ -66,19 +68,19 @@ class Intervals:
         return ((modes.functions.roll(-n_shifts, 0) @ matrices * modes.patterns.mT).sum(-1) / growth).mean(0)
 
     @cached_property
-    def _next_errors(self) -> Tensor:
-        """For each pair, the errors of the pair that follows it. Those that have one stand in for the rest."""
+    def _later_errors(self) -> Tensor:
+        """For each pair, the errors of the pair that it is the instrument for. Those with one stand in for the rest."""
         pairs, operator = self.pairs, self.pairs.operator
         errors = pairs.targets - pairs.design @ operator.coefficients
-        following = pairs.times + operator.shift
+        following = pairs.record.later(self.instrument_lag * operator.shift)[pairs.times]
         followed = np.flatnonzero(np.isin(following, pairs.times))
-        next_errors = torch.zeros_like(errors)
-        next_errors[followed] = errors[np.searchsorted(pairs.times, following[followed])]
-        return next_errors * len(errors) / max(1, len(followed))
+        later_errors = torch.zeros_like(errors)
+        later_errors[followed] = errors[np.searchsorted(pairs.times, following[followed])]
+        return later_errors * len(errors) / max(1, len(followed))
 
     def _instrumented(self, weights: Tensor | None) -> Tensor:
         """What the instrument adds to each eigenvalue, as a share of it."""
-        return self._projected(self.pairs.fitted(self._next_errors, weights), 2)
+        return self._projected(self.pairs.fitted(self._later_errors, weights), self.instrument_lag + 1)
 
     def small_sample_bias(self) -> np.ndarray:
         """As a share of each eigenvalue: that of an autoregression, to order 1 / n (Pope 1990)."""

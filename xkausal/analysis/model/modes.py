@@ -36,10 +36,17 @@ def _mode_coordinates(fitted: Fitted) -> dict[Hashable, Any]:
     }
 
 
+def _instrument_lag(fitted: Fitted) -> int:
+    """The fewest shifts between two states that share no measurement, through delays or `Lagged` copies."""
+    abouts = [variable.about for variable in fitted.variables]
+    span = max(a.lag - b.lag for a in abouts for b in abouts if a.source == b.source)
+    return 1 + fitted.operator.lift.n_delays + span // fitted.operator.shift
+
+
 def fitted_intervals(fitted: Fitted) -> Intervals:
     # The level's error is 1 / n for a mean alone, and 4 / n for the two degrees of freedom of a trend.
     slow_share = fitted.reading["level_error"] / (1 + any(fitted.variables[0].about.span))
-    return Intervals(fitted.modes, fitted.pairs, fitted.reading["share_removed"], slow_share)
+    return Intervals(fitted.modes, fitted.pairs, fitted.reading["share_removed"], slow_share, _instrument_lag(fitted))
 
 
 def _bounds(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ import xarray as xr
 
 import xkausal  # noqa: F401
 from benchmarks.common import DATA, enso_fields, in_fresh_process, memory, run_parts, silenced, write_table
-from benchmarks.oscillators import averaged_waves, slow_manifold, wave_fields
+from benchmarks.oscillators import averaged_waves, noisy_indices, slow_manifold, wave_fields
 from benchmarks.scale import write_fields
 
 LINEAR = {"observable": "identity", "seasonal": False}
@@ -24,6 +24,8 @@ _TWO = [(48, 24), (17, 10)]
 _BIASED = {
     "100 years, noise as large as a wave": (_TWO, 1200, partial(wave_fields, noise=1)),
     "100 years of monthly means": (_TWO, 1200, averaged_waves),
+    "100 years of two indices, noise half the wave": (_TWO[:1], 1200, partial(noisy_indices, noise=0.5)),
+    "100 years of two indices, noise 1.5 times the wave": (_TWO[:1], 1200, partial(noisy_indices, noise=1.5)),
 }
 #: (period, decay time) of two waves, the number of steps, and what simulates them.
 WAVES = {

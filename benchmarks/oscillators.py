@@ -47,6 +47,15 @@ def averaged_waves(rng: np.random.Generator, modes: Sequence[tuple[float, float]
     return fast.coarsen(time=10).mean().assign_coords(time=pd.date_range("1800", periods=n_times, freq="MS"))
 
 
+def noisy_indices(
+    rng: np.random.Generator, modes: Sequence[tuple[float, float]], n_times: int, *, noise: float
+) -> xr.Dataset:
+    """Two indices for each wave, each with noise of its own, which no EOF can average away."""
+    parts = [part for mode in modes for z in [oscillation(rng, *mode, [n_times])] for part in (z.real, z.imag)]
+    indices = {f"x{i}": ("time", part + noise * rng.standard_normal(n_times)) for i, part in enumerate(parts)}
+    return xr.Dataset(indices, {"time": pd.date_range("1800", periods=n_times, freq="MS")})
+
+
 def slow_manifold(
     rng: np.random.Generator, slow: float, fast: float, n_runs: int = 30, n_steps: int = 40
 ) -> xr.Dataset:

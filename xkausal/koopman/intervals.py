@@ -41,7 +41,10 @@ class Intervals:
         # The variance of a modulus is proportional to its distance d from 1, so its interval is symmetric in √d.
         distances = np.abs(1 - moduli)
         moduli -= np.sign(1 - moduli) * np.minimum(widths**2 / (4 * distances + 1e-300), distances)
-        return _spanning(moduli, widths), _spanning(angles, margins.imag).clip(max=np.maximum(np.pi, logarithms.imag))
+        moduli = _spanning(moduli, widths)
+        # An eigenvalue that may be 0 may have any angle.
+        angles = _spanning(angles, np.where(moduli[0] > 0, margins.imag, np.inf))
+        return moduli, angles.clip(max=np.maximum(np.pi, logarithms.imag))
 
     def _margins(self, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]) -> np.ndarray:
         """(estimate, mode): half the width for the logarithm's two parts, from a circular block bootstrap."""

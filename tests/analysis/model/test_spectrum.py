@@ -112,6 +112,15 @@ def test_intervals_hold_their_estimates_even_for_noise(rng):
     assert spectrum.decay_time_lower.min() == 0 and spectrum.period_lower.min() > 1.9
 
 
+@pytest.mark.parametrize("options", [LINEAR, {}], ids=["linear", "default"])
+def test_a_mode_that_may_vanish_within_a_step_may_have_any_period(rng, options):
+    spectrum = wave_fields(rng, [(48, 24)], 300).kausal.fit_koopman(**options).spectrum(n_bootstrap=20)
+    unresolved = spectrum.where((spectrum.decay_time_lower == 0) & np.isfinite(spectrum.period), drop=True)
+    assert unresolved.sizes["mode"] > 0
+    assert (unresolved.period_lower <= 2 + 1e-9).all() and np.isinf(unresolved.period_upper).all()
+    assert spectrum.period_upper[0] < 100
+
+
 def test_a_polynomial_finds_the_slow_manifolds_eigenvalues_and_flags_the_rest(rng):
     runs = slow_manifold(rng, -0.05, -0.4)
     model = runs.kausal.fit_koopman(observable="polynomial", member_dim="run")

@@ -27,7 +27,7 @@ _BIASED = {
     "100 years of two indices, noise half the wave": (_TWO[:1], 1200, partial(noisy_indices, noise=0.5)),
     "100 years of two indices, noise 1.5 times the wave": (_TWO[:1], 1200, partial(noisy_indices, noise=1.5)),
 }
-#: (period, decay time) of two waves, the number of steps, and what simulates them.
+#: (period, decay time) of each wave, the number of steps, and what simulates them.
 WAVES = {
     "100 years of months": (_TWO, 1200, wave_fields),
     "300 years of months": (_TWO, 3600, wave_fields),

@@ -51,7 +51,8 @@ def noisy_indices(
     rng: np.random.Generator, modes: Sequence[tuple[float, float]], n_times: int, *, noise: float
 ) -> xr.Dataset:
     """Two indices for each wave, each with noise of its own, which no EOF can average away."""
-    parts = [part for mode in modes for z in [oscillation(rng, *mode, [n_times])] for part in (z.real, z.imag)]
+    amplitudes = [oscillation(rng, *mode, [n_times]) for mode in modes]
+    parts = [part for z in amplitudes for part in (z.real, z.imag)]
     indices = {f"x{i}": ("time", part + noise * rng.standard_normal(n_times)) for i, part in enumerate(parts)}
     return xr.Dataset(indices, {"time": pd.date_range("1800", periods=n_times, freq="MS")})
 

@@ -72,7 +72,7 @@ class Intervals:
 
     @cached_property
     def _later_errors(self) -> Tensor:
-        """For each pair, the errors of the pair that it is the instrument for. Those with one stand in for the rest."""
+        """For each pair, the errors `instrument_lag` shifts later: 0 where unknown, and scaled up to make up for it."""
         pairs, operator = self.pairs, self.pairs.operator
         errors = pairs.targets - pairs.design @ operator.coefficients
         following = pairs.record.later(self.instrument_lag * operator.shift)[pairs.times]

@@ -9,7 +9,6 @@ import xarray as xr
 
 import xkausal
 from benchmarks.oscillators import oscillation, slow_manifold, wave_fields
-from xkausal import Lagged
 from xkausal.analysis.model.modes import fitted_intervals
 from xkausal.koopman.floquet import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
@@ -88,7 +87,7 @@ def test_the_interval_reaches_past_the_bias_from_noise_and_from_averaging(rng, k
 @pytest.mark.parametrize("kind", ["delays", "lagged copies"])
 def test_the_interval_reaches_past_noise_that_a_state_holds_for_several_steps(rng, kind, shift):
     data = pair(oscillation(rng, 30, 15, [20000]) + rng.standard_normal((20000, 2)) @ [1, 1j], "D")
-    copies = [Lagged(name, lag * shift) for name in data for lag in (1, 2)]
+    copies = [xkausal.Lagged(name, lag * shift) for name in data for lag in (1, 2)]
     options = {"observable": "delay"} if kind == "delays" else {"variables": [*data, *copies], "observable": "identity"}
     spectrum = data.kausal.fit_koopman(seasonal=False, time_shift=shift, **options).spectrum(n_bootstrap=30)
     mode = spectrum.isel(mode=0)

@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 
 import xkausal
-from benchmarks import cases, climate_cases, peers
+from benchmarks import cases, climate_cases, network_cases, peers
 from benchmarks.common import DATA, run_parts, silenced, write_table
-from xkausal.observables import RandomFourierFeatures
 
 SHIFTS = (1, 6)
 LEVEL = 0.05
@@ -29,6 +28,8 @@ ALL_CASES = {
     "hidden_direction": cases.Case(
         "square of one direction among ten channels, 2,400 months", True, cases.hidden_direction
     ),
+    **network_cases.DESIGN_CASES,
+    **network_cases.OTHER_CASES,
 }
 # Without the real data, the rows that need it are left out.
 REAL = list(climate_cases.REAL_CASES) if (DATA / "cmip6_enso_indices.nc").exists() else []
@@ -190,36 +191,6 @@ def other_routes(pool: Executor, n_trials: int) -> None:
     write_table("other_routes", ["case", "MLP", "CNN", "map", "graph"], rows)
 
 
-def learned(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for name, case in cases.CASES.items():
-        cells = [
-            percent(rates(pool, partial(ours, name, shifts=SHIFTS[: 2 - case.linked], observable=choice), n_trials))
-            for choice in (["mlp", "cnn"] if "fields" in name else ["mlp"])
-        ]
-        rows.append([case.title, "yes" if case.linked else "no", *cells, ""][:4])
-        print(rows[-1], flush=True)
-    write_table("learned", ["case", "link", "MLP", "CNN"], rows)
-
-
-def relative_measure(name: str, observable: object, trial: int) -> float:
-    options = {"time_shifts": 1, "observable": observable, "relative": True, "seed": trial}
-    return xkausal.causal_measure(record(name, trial), "cause", "effect", **options).item()
-
-
-def learned_against_random(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for name in ("hidden_direction", "quadratic", "interaction", "linear"):
-        mlp, random = (
-            np.array(list(pool.map(partial(relative_measure, name, observable), range(n_trials))))
-            for observable in ("mlp", RandomFourierFeatures(M=32))
-        )
-        rows.append(
-            [ALL_CASES[name].title, f"{mlp.mean():.3f}", f"{random.mean():.3f}", f"{(mlp > random).mean():.0%}"]
-        )
-    write_table("learned_against_random", ["link", "MLP [16, 32]", "32 random features", "MLP is ahead in"], rows)
-
-
 def chaos(pool: Executor, n_trials: int) -> None:
     rows = []
     for kind, (title, _) in ROSSLER.items():
@@ -237,6 +208,4 @@ if __name__ == "__main__":
         routes=(other_routes, 60),
         chaos=(chaos, N_STARTS),
         published=(published, 10),
-        learned=(learned, 60),
-        features=(learned_against_random, 20),
     )

@@ -67,9 +67,9 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.times) * self.n_members
 
-    def folds(self) -> list[Fold]:
+    def folds(self, count: int = N_FOLDS) -> list[Fold]:
         """Contiguous blocks of time. All members share them, since members may be near copies."""
-        edges = np.linspace(0, len(self.times), N_FOLDS + 1).round().astype(int)
+        edges = np.linspace(0, len(self.times), count + 1).round().astype(int)
         folds = []
         for start, stop in itertools.pairwise(edges):
             before = np.searchsorted(self.times, self.times[start] - self.reach)

@@ -83,7 +83,7 @@ def test_encoders_never_see_a_scored_sample(linked, observable):
 
     def build(effect):
         cells = tuple(Cells(modes.inputs.float(), [Image.of([1, 1, 3])]) for modes in (effect, cause))
-        return model_of(effect, cause, Sampling(np.arange(480)), [3], observable, cells)
+        return model_of(effect, cause, Sampling(np.arange(480)), [3], observable, cells, distributed_lags=False)
 
     model = build(effect)
     first = next(model.scores()).target_times.min()

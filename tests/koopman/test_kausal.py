@@ -115,7 +115,9 @@ def test_forecast_feeds_back_only_the_identity(linked, tensors, shift):
 
 
 @pytest.mark.parametrize(
-    "observable", [None, "rff", "delay", RandomFourierFeatures(40), MLPFeatures(epochs=5)], ids=str
+    "observable",
+    [None, "rff", "delay", RandomFourierFeatures(40), MLPFeatures(hidden_channels=[16, 32], epochs=5)],
+    ids=str,
 )
 def test_heldout_protocol_agrees_with_the_accessor(linked, tensors, observable):
     model = Kausal(*tensors.values(), observable, observable, protocol="heldout")
@@ -141,3 +143,9 @@ def test_heldout_protocol_agrees_with_the_accessor(linked, tensors, observable):
 def test_bad_input(tensors, call, message):
     with pytest.raises(ValueError, match=message):
         call(*tensors.values())
+
+
+def test_an_unsized_network_keeps_its_sigmoid_layers(tensors):
+    networks = [MLPFeatures(epochs=5), MLPFeatures(hidden_channels=[16, 32], epochs=5)]
+    first, second = (Kausal(*tensors.values(), item, item, protocol="heldout").evaluate(1) for item in networks)
+    assert first == second

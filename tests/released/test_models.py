@@ -34,7 +34,9 @@ def test_a_saved_model_gives_what_it_gave(version, kind, tmp_path):
 if __name__ == "__main__":
     simulated = xkausal.datasets.simulated_enso(n_years=20).isel(lat=slice(1, None, 4), lon=slice(None, None, 8))
     simulated["index"] = simulated.sosstsst.kausal.index("nino4")
-    fitted = simulated[{"time": slice(200)}].kausal.fit_koopman([("sosstsst", "nino3"), "sossheig", "index"], n_modes=2)
+    variables = [("sosstsst", "nino3"), "sossheig", "index"]
+    learned = simulated[{"time": slice(120)}].kausal.fit_koopman(variables, n_modes=2, observable="cnn")
+    fitted = simulated[{"time": slice(120, 230)}].kausal.fit_koopman(variables, observable=learned)
     fitted, starts, stem = fitted.decouple("index", "sossheig"), simulated[{"time": slice(-3, None)}], f"format{FORMAT}"
     FOLDER.mkdir(exist_ok=True)
     fitted.save(FOLDER / f"{stem}.nc")

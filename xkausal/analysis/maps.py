@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xkausal._checks import one_of
+from xkausal._checks import one_of, warn
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import over_cells
 from xkausal.analysis.keywords import MapOptions, with_options
@@ -96,6 +96,8 @@ def causal_map(
     settings = replace(settings, keeps_fixed_design=settings.is_plain or describe(options.observable) == "rff")
     study = Study(groups, options, options.shifts, settings, whole_fields=False)
     warn_about_the_pair(study)
+    if mapped and settings.pretrained:
+        warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
     test = WholeTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan_surrogates(study, many=True)
     )

@@ -10,6 +10,7 @@ from xkausal._runtime.tasks import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.keywords import MeasureOptions, with_options
 from xkausal.analysis.labels import error_units, provenance, settle_ensemble, shift_coordinates
+from xkausal.analysis.losses import what_was_learned
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
@@ -80,8 +81,10 @@ def causal_measure(
     options = Options(**keywords, named=keywords.keys())
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
     warn_about_the_pair(study)
-    measure = labelled_measure(study, score(study, study.models(options.shifts), options.shifts))
+    scores = score(study, study.models(options.shifts), options.shifts)
+    measure = labelled_measure(study, scores)
     if relative:
         measure = measure.copy(data=measure.values / measure["marginal_error"].values)
         measure.attrs = {"long_name": "relative causal measure", "units": "1"}
-    return settle_ensemble(measure, study).assign_attrs(provenance(study, "causal_measure"))
+    attrs = provenance(study, "causal_measure") | what_was_learned(scores, options.shifts)
+    return settle_ensemble(measure, study).assign_attrs(attrs)

@@ -16,7 +16,8 @@ from xkausal._checks import listed, one_of, whole_number
 from xkausal._runtime.devices import Pinned, resolve_device
 from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
-from xkausal.observables.resolve import fresh_pair
+from xkausal.observables.pretrained import PretrainedFeatures
+from xkausal.observables.resolve import as_observable, fresh_pair, is_model
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
@@ -44,9 +45,10 @@ class Options:
         Variables that both models see, such as a suspected common driver.
     given_region : str, Region or boolean DataArray, optional
         The region of each `given` field that names none.
-    observable : str, Observable or nn.Module
+    observable : str, Observable, KoopmanModel or nn.Module
         ``"auto"`` is a fixed dictionary with nothing random. The others are ``"identity"``, ``"polynomial"``,
-        ``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. Your own may be a
+        ``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. A `KoopmanModel` that
+        has learned a dictionary on other data lends it, frozen, to the variables that have its names. Your own may be a
         module, a (marginal, joint) pair of them, or a function from the input size to a module. It is copied, never
         changed. The ridge estimator and ``"paper"`` take ``"auto"`` as ``"rff"``.
     regressor : Regressor, optional
@@ -165,6 +167,8 @@ class Options:
         object.__setattr__(self, "feature_dims", listed("feature_dims", self.feature_dims))
         check_regressor(self.regressor)
         fresh_pair(self.observable)
+        if is_model(self.observable) and not self.method.standardises:
+            raise PretrainedFeatures.misused()
         resolve_device(self.device)
         _ = self.method, self.shifts, self.target_months
 
@@ -200,7 +204,8 @@ class Options:
 
     def settings(self) -> Settings:
         return Settings(
-            observable=self.observable,
+            # The operator alone, since settings travel to dask's workers.
+            observable=as_observable(self.observable) if is_model(self.observable) else self.observable,
             regressor=self.regressor,
             n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
             distributed_lags=self.n_lags == "auto",

@@ -16,6 +16,7 @@ from xkausal._runtime.locks import Lock
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import PermutationOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, settle_ensemble
+from xkausal.analysis.losses import loss_of_tests, what_was_learned
 from xkausal.analysis.measure import labelled_measure, score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
@@ -129,7 +130,8 @@ def permutation_test(
     Dataset
         ``causal_measure``, ``p_value`` and ``null_distribution(permutation, time_shift)``.
         ``p_value_adjusted`` controls the chance of any false alarm over all the shifts: use it when
-        you pick a shift after looking. ``ci_lower`` and ``ci_upper`` bound Δ.
+        you pick a shift after looking. ``ci_lower`` and ``ci_upper`` bound Δ. With a network, ``loss`` holds its
+        training curves, and the attribute ``learned`` says whether it found anything.
 
     Examples
     --------
@@ -176,7 +178,7 @@ def permutation_test(
         [[_interval(*pair, confidence) for pair in zip(row, options.shifts, strict=True)] for row in scores]
     )
     interval = {"confidence": confidence, **units}
-    attrs = provenance(study, "permutation_test", test=(surrogates, count))
+    attrs = provenance(study, "permutation_test", test=(surrogates, count)) | what_was_learned(scores, options.shifts)
     result = xr.Dataset(
         {
             "causal_measure": measure.assign_attrs(attrs),
@@ -187,6 +189,7 @@ def permutation_test(
             "ci_lower": (measure.dims, bounds[..., 0], {"long_name": "lower confidence bound", **interval}),
             "ci_upper": (measure.dims, bounds[..., 1], {"long_name": "upper confidence bound", **interval}),
             "null_distribution": null,
+            **loss_of_tests(scores),
         },
         {"permutation": np.arange(count)},
         attrs,

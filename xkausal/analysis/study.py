@@ -14,6 +14,7 @@ from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import progress_bar
 from xkausal._sampling import Sampling
 from xkausal.analysis.cells import WeightedBlocks
+from xkausal.analysis.model.frozen import FrozenReader
 from xkausal.analysis.options import Options
 from xkausal.analysis.targets import target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
@@ -52,6 +53,12 @@ class Study:
         """
         self._maps_back, self._is_regression = maps_back, is_regression
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
+        self.settings = replace(self.settings, may_cross_fit=not is_regression)
+        self._frozen = None
+        if self.settings.pretrained:
+            self._frozen = FrozenReader(
+                options.observable._fitted, groups, range(n_effects) if n_effects > 1 else range(1, 2)
+            )
         self.device = solving_device(resolve_device(options.device))
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
         self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)
@@ -87,6 +94,7 @@ class Study:
         ):
             self._remove_member_means()
         self._count_members(n_effects)
+        self._all_times = self.times
 
     @property
     def has_short_members(self) -> bool:
@@ -209,9 +217,16 @@ class Study:
 
     def inputs(self, index: int, n_train: int | None = None) -> Inputs:
         fields = self.variables[index].fields
-        return self.protocol.inputs(
+        inputs = self.protocol.inputs(
             self.settings, lambda: self.eofs(index, n_train), lambda: [_cells(field, self._rows) for field in fields]
         )
+        return replace(inputs, known=self.known(index))
+
+    def known(self, index: int) -> torch.Tensor | None:
+        """See `Inputs.known`."""
+        if self._frozen is None or not self.settings.pretrained:
+            return None
+        return self._frozen.read(self.variables[index], self._all_times)[self._rows]
 
     def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
         """Warn if the design has no room for the present state of the effect and of `given`."""
@@ -275,4 +290,5 @@ def _cells(field: CleanedField, rows: slice) -> Cells:
     """Random features and weights attach to columns, so cells go in an order that the file's cannot change."""
     shape, places = field.image()
     values = field.matrix()[rows].take(np.argsort(places), axis=1)
-    return Cells(torch.as_tensor(values), [Image(shape, torch.as_tensor(np.sort(places)))])
+    image = Image(shape, torch.as_tensor(np.sort(places)), is_periodic=field.circles_the_globe)
+    return Cells(torch.as_tensor(values), [image])

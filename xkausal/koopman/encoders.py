@@ -1,4 +1,4 @@
-"""Learned observables for the held-out protocol: trained to predict, on times that are never scored."""
+"""Sigmoid networks that are trained to predict. Ridge and responses train them on times that are never scored."""
 
 import itertools
 import math
@@ -86,8 +86,13 @@ def _start_nonlinear(network: nn.Module) -> None:
                     layer.bias.copy_(-0.5 * layer.weight.flatten(1).sum(1))
 
 
-def _train(network: Predictor, template: Observable, inputs: Tensor, cells: Tensor | None, targets: Tensor) -> None:
-    """AdamW, keeping the weights that did best on the last quarter of the samples."""
+def train_predictor(
+    network: Predictor, template: Observable, inputs: Tensor, cells: Tensor | None, targets: Tensor
+) -> Tensor:
+    """AdamW, keeping the weights that did best on the last quarter of the samples.
+
+    Gives the errors on the rest and on that quarter, (2, epoch), as shares of those with no network.
+    """
     n_fit = int(len(inputs) * (1 - _VALIDATION_SHARE))
 
     def loss(rows: Rows) -> Tensor:
@@ -100,10 +105,12 @@ def _train(network: Predictor, template: Observable, inputs: Tensor, cells: Tens
     best_weights = torch.cat([weight.detach().flatten() for weight in weights])
     best = checked = torch.full((), math.inf, device=inputs.device)
     network.train()
-    for epoch, _ in enumerate(descend(weights, loss, epochs, getattr(template, "lr", None) or _LEARNING_RATE)):
+    curves = []
+    for epoch, fitted in enumerate(descend(weights, loss, epochs, getattr(template, "lr", None) or _LEARNING_RATE)):
         network.eval()
         error = loss(slice(n_fit, None))
         network.train()
+        curves.append(torch.stack([fitted, error]))
         best_weights = torch.where(error < best, torch.cat([w.flatten() for w in weights]), best_weights)
         best = torch.fmin(best, error)
         if (epoch + 1) % _PATIENCE == 0:
@@ -113,6 +120,8 @@ def _train(network: Predictor, template: Observable, inputs: Tensor, cells: Tens
     network.eval()
     for weight, values in zip(weights, best_weights.split([w.numel() for w in weights]), strict=True):
         weight.copy_(values.view_as(weight))
+    squares = targets.square().sum(-1)
+    return torch.stack(curves, 1) / torch.stack([squares[:n_fit].mean(), squares[n_fit:].mean()])[:, None]
 
 
 @dataclass(frozen=True)
@@ -173,7 +182,7 @@ def train_encoders(
             network = Predictor(templates[side], inputs.shape[1], wanted.shape[1], grid, seeds[side]).to(device)
             pixels = None if grid is None else grid.values.to(device)
             seen = None if pixels is None else pixels[rows.to(device)]
-            _train(network, templates[side], inputs.float().to(device), seen, wanted.float().to(device))
+            train_predictor(network, templates[side], inputs.float().to(device), seen, wanted.float().to(device))
         code = state[:, :0] if pixels is None else network.code(pixels).to(state.device).double()
         hidden = network.to(state.device).hidden(torch.cat([inputs, code[rows]], dim=1))
         prediction = network.head(hidden)

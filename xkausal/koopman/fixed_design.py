@@ -1,6 +1,9 @@
 """The default estimator: which terms go into `measure`, for one test or for a batch of them."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,9 +16,10 @@ from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join, take
 from xkausal.koopman.drift import Drift, drift_penalty
 from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
+from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Measure, measure
-from xkausal.koopman.model import Chance, Scores, Surrogates
+from xkausal.koopman.model import Chance, Scores, Surrogates, Training
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
@@ -28,8 +32,28 @@ def _n_drift_terms(planned: Sequence[Tensor]) -> int:
     return planned[0].shape[-2] if planned else 0
 
 
+@dataclass(frozen=True)
+class LearnedTerms:
+    """What the networks add at one shift: (term, sample) for each network."""
+
+    of_state: list[Tensor]
+    of_cause: list[Tensor]
+    losses: dict[str, np.ndarray]
+
+    @property
+    def groups(self) -> list[Tensor]:
+        """A link seldom has more than one pattern, so each network's first term has a group to itself."""
+        return [group for terms in self.of_cause for group in terms.tensor_split([1]) if len(group)]
+
+
 class FixedDesignModel(HeldOutModel):
     has_default_dictionary = True
+    learned: dict[int, LearnedTerms] | None = None
+
+    def with_learned(self, terms: dict[int, LearnedTerms]) -> Self:
+        twin = copy.copy(self)
+        twin.learned, twin.cache = terms, dict(self.cache)
+        return twin
 
     def _components(self, features: Tensor, known: Tensor, samples_each: int) -> Tensor:
         """The leading principal components of what `known` leaves of a dictionary's features."""
@@ -40,12 +64,18 @@ class FixedDesignModel(HeldOutModel):
         # A dictionary may repeat what is known, and leave only rounding error.
         return components * (sum_of_squares(components) > 1e-9 * sum_of_squares(features).sum(-1, True))[..., None]
 
+    def _beyond(self, features: Tensor, terms: Sequence[Tensor]) -> Tensor:
+        """The `_components` of the cause's features, of which the first has a variance of 1."""
+        known = join([features.new_ones(1, features.shape[-1]), *terms])
+        components = self._components(features, known, _SAMPLES_PER_CAUSE_COMPONENT)
+        return components / components[..., :1, :].std(-1, keepdim=True).clamp_min(1e-150)
+
     def _drift_penalty(self, role: str, state: Tensor, count: int, threshold: float) -> Tensor:
         if ("drift", role) not in self.cache:
             self.cache["drift", role] = drift_penalty(state.mT, self.sampling, count, threshold)
         return constants.PENALTY + self.cache["drift", role]
 
-    def _design(
+    def design(
         self, shift: int, pairs: Pairs, history: Sequence[Tensor], planned: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor]:
         """The terms of the marginal model in order of need, and their penalties."""
@@ -53,6 +83,7 @@ class FixedDesignModel(HeldOutModel):
         blocks = [*recent, *planned]
         if features := self.dictionaries[shift].marginal(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
+        blocks += self.learned[shift].of_state if self.learned else []
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
         penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
         if (count := _n_drift_terms(planned)) > 1:
@@ -66,23 +97,26 @@ class FixedDesignModel(HeldOutModel):
             return None
         return Drift(planned[0][1:], self._drift_penalty("cause", self.cause, count, constants.CAUSE_DRIFT_THRESHOLD))
 
-    def _cause(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
+    def cause_terms(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
         """The linear groups of terms, and the nonlinear ones."""
         dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING
         record = dictionary.extend(self.state, self.cause)[1].mT
         lagged = [take(record, pairs.rows(pairs.shift - shift - lag).clip(0)) for lag in range(self.n_cause_lags)]
         linear = join([values[..., :n_eofs, :] for values in lagged])
         nonlinear = []
-        if isinstance(dictionary, DefaultDictionary):
+        if isinstance(dictionary, DefaultDictionary | Frozen):
             nonlinear = cause_terms(linear, state)
         elif (features := dictionary.added(state, lagged[0])) is not None:
-            known = join([linear.new_ones(1, len(pairs)), linear])
-            components = self._components(features, known, _SAMPLES_PER_CAUSE_COMPONENT)
-            components = components / components[..., :1, :].std(-1, keepdim=True).clamp_min(1e-150)
-            nonlinear = list(components.tensor_split([1, few], dim=-2))
+            nonlinear = list(self._beyond(features, [linear]).tensor_split([1, few], dim=-2))
         if self.settings.distributed_lags:
             season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
             nonlinear.append(products(bounded(leading(linear[..., :n_eofs, :])), season))
+        if isinstance(dictionary, Frozen):
+            # The model's forecast is a guess at the link, and comes first so that the fixed terms do not split it. Its
+            # units allow for other links along the same directions.
+            forecast, units = map(torch.sub, dictionary.features(state, lagged[0]), dictionary.features(state, None))
+            nonlinear.insert(0, self._beyond(forecast, [linear])[..., :1, :])
+            nonlinear.append(self._beyond(units, [linear, *nonlinear])[..., :few, :])
         return [[x for x in groups if x.shape[-2]] for groups in (linear.tensor_split([few], dim=-2), nonlinear)]
 
     @torch.no_grad()
@@ -91,10 +125,11 @@ class FixedDesignModel(HeldOutModel):
             return self.cache[shift]
         pairs = self.pairs(shift)
         history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
-        linear, nonlinear = self._cause(shift, pairs, history[0])
+        linear, nonlinear = self.cause_terms(shift, pairs, history[0])
         planned = self.distributed_lags(pairs)
-        conditions, penalties = self._design(shift, pairs, history, planned)
-        result = measure(linear, nonlinear, targets, conditions, penalties, self._drift_of_cause(planned), pairs)
+        conditions, penalties = self.design(shift, pairs, history, planned)
+        learned, drift = self.learned[shift].groups if self.learned else [], self._drift_of_cause(planned)
+        result = measure(linear, [*nonlinear, *learned], targets, conditions, penalties, drift, pairs, len(learned))
         # The rolls are small, and are all that the usual surrogates need.
         self.cache["rolled", shift] = result.rolled
         if shift in self.shifts[:MAX_CACHED_SHIFTS]:
@@ -105,11 +140,17 @@ class FixedDesignModel(HeldOutModel):
         return result.marginal_error + take(self.effect.left_out, pairs.rows(pairs.shift)).mean(-1)
 
     def scores(self) -> Iterator[Scores]:
-        for pairs, result in map(self.fit, self.shifts):
+        for shift in self.shifts:
+            pairs, result = self.fit(shift)
             marginal = self._marginal_error(pairs, result).expand(len(pairs))
             rolls = result.rolled[chance_rolls(len(pairs.times))].cpu().numpy()
             chance = Chance(rolls, float(result.unshrunk), float(result.unshrunk_spread))
-            yield Scores.of(pairs, marginal, result.gain, result.correction)._replace(chance=chance)
+            scores = Scores.of(pairs, marginal, result.gain, result.correction)._replace(chance=chance)
+            if self.learned:
+                own = slice(-len(self.learned[shift].groups), None)
+                has_learned = bool(result.shares[own].max() > 0.5)
+                scores = scores._replace(training=Training(self.learned[shift].losses, has_learned))
+            yield scores
 
     def summary(self) -> Tensor:
         columns = [torch.stack([fit[1].delta, self._marginal_error(*fit)], -1) for fit in map(self.fit, self.shifts)]

@@ -13,11 +13,11 @@ from xkausal._runtime.seeds import derive
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
 from xkausal.koopman.encoders import MIN_TRAINING_SAMPLES, TRAINING_SHARE, train_encoders
-from xkausal.koopman.model import Cells, Model, Question
+from xkausal.koopman.learning.frozen import Frozen
+from xkausal.koopman.model import Cells, Model, Question, move
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, Learned
-from xkausal.observables.custom import is_trainable
-from xkausal.observables.dictionaries import Dictionary, prescribe
+from xkausal.observables.dictionaries import DefaultDictionary, Dictionary, prescribe
 from xkausal.observables.prescribed import RecordSizedFourierFeatures
 from xkausal.observables.resolve import fresh_pair
 from xkausal.observables.terms import Block, make_terms, plan_terms
@@ -36,13 +36,13 @@ def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
 
 def first_scored_time(settings: Settings, n_fit_times: int) -> int:
     """Times before this train the observables."""
-    return int(TRAINING_SHARE * n_fit_times) if settings.learns else 0
+    return int(TRAINING_SHARE * n_fit_times) if settings.sets_aside else 0
 
 
 def has_enough_samples(settings: Settings, sampling: Sampling, shift: int, n_fit_times: int) -> bool:
     """Whether the first `n_fit_times` times can train, and cross-validate, the models at this shift."""
     pairs, first_time = pairs_at(settings, sampling, shift), first_scored_time(settings, n_fit_times)
-    if settings.learns and len(pairs.where(pairs.target_times < first_time)) < MIN_TRAINING_SAMPLES:
+    if settings.sets_aside and len(pairs.where(pairs.target_times < first_time)) < MIN_TRAINING_SAMPLES:
         return False
     return pairs.where((pairs.times >= first_time) & (pairs.target_times < n_fit_times)).can_cross_validate()
 
@@ -93,7 +93,15 @@ class HeldOutModel(Model):
         )
 
         self.dictionaries: dict[int, Dictionary] = {}
-        if any(map(is_trainable, probes)):
+        if settings.cross_fits:
+            self.dictionaries = dict.fromkeys(self.shifts, DefaultDictionary())
+        elif settings.pretrained:
+            operator = move(settings.pretrained.operator, self.device)
+            frozen = Frozen.of(operator, question)
+            self.dictionaries = {
+                shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in self.shifts
+            }
+        elif settings.learns:
             for shift in self.shifts:
                 self.dictionaries[shift] = self._train(shift, question.cells() if settings.convolves else None)
                 advance(1 / len(self.shifts))

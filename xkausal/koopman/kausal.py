@@ -97,7 +97,9 @@ class Kausal:
         return self.marginal_observable, self.joint_observable
 
     def _settings(self) -> Settings:
-        return Settings(observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device)
+        return Settings(
+            observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device, keeps_layers=True
+        )
 
     def _matrices(self) -> list[Tensor]:
         device = solving_device(self.device)

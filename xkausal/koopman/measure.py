@@ -33,6 +33,8 @@ class Measure:
     #: (..., sample): the fall in squared error, whose mean is Δ, and the squared correction that brings it.
     gain: Tensor
     correction: Tensor
+    #: (..., group, 1): how far each group's gain counts.
+    shares: Tensor
     null: Null
     shrinkage: Shrinkage
 
@@ -45,11 +47,12 @@ def measure(
     penalties: Tensor,
     drift: Drift | None,
     pairs: Pairs,
+    n_learned: int = 0,
 ) -> Measure:
     """How much of the error in predicting `targets` from `conditions` the cause removes, beyond chance.
 
-    `linear` and `nonlinear` are the groups of the cause's terms. `conditions` must hold a constant, and
-    `penalties` are their ridge penalties, as shares of their sums of squares.
+    `linear` and `nonlinear` are the groups of the cause's terms, and the last `n_learned` were cross-fitted.
+    `conditions` must hold a constant, and `penalties` are their ridge penalties, as shares of their sums of squares.
     """
     design, errors, marginal_error = fit_marginal(targets, conditions, penalties, pairs)
     weights, sizes = design.weights, [group.shape[-2] for group in (*linear, *nonlinear)]
@@ -73,6 +76,9 @@ def measure(
     independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], source)
     terms = join([independent, terms[..., n_linear:, :]])
     null, kept = fit_null(terms, _penalty(terms, n_linear), groups, errors, design)
+    if n_learned:
+        factors = np.repeat([1, constants.CROSS_FIT_CHANCE], [len(sizes) - n_learned, n_learned])
+        null = replace(null, groups=null.groups * groups.new_tensor(factors)[:, None])
     (rolled, apart), by_chance = null.of_rolls(pairs.n_members), chance_rolls(len(pairs.times))
     mean = apart[..., by_chance].mean(-1, keepdim=True).clamp_min(TINY)
 
@@ -90,8 +96,8 @@ def measure(
 
     # Each sample's part in Δ, without the taper.
     counted = targets.new_tensor(pairs.counted.ravel() / pairs.counted.mean())
-    factors, squares = share * limit * counted / (kept * weights).clamp_min(TINY), corrections.square().sum(-2)
-    gain = (factors * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
+    scales, squares = share * limit * counted / (kept * weights).clamp_min(TINY), corrections.square().sum(-2)
+    gain = (scales * (2 * (corrections * errors.unsqueeze(-3)).sum(-2) - squares)).sum(-2)
     return Measure(
         delta=delta,
         marginal_error=marginal_error.expand_as(delta),
@@ -99,7 +105,8 @@ def measure(
         unshrunk=shrinkage.unshrunk(observed)[..., 0],
         unshrunk_spread=shrinkage.unshrunk(rolled[..., by_chance]).std(-1),
         gain=gain + (delta - gain.mean(-1))[..., None] * counted,
-        correction=(factors * share * squares).sum(-2),
+        correction=(scales * share * squares).sum(-2),
+        shares=share,
         null=null,
         shrinkage=shrinkage,
     )

@@ -32,6 +32,8 @@ class Inputs:
 
     eofs: EOFs | None
     cells: Cells | None
+    #: For a pretrained model, (..., row, series + 1): its state as far as this variable fills it, and the time of year.
+    known: Tensor | None = None
 
     @property
     def n_eofs(self) -> int:
@@ -44,7 +46,9 @@ class Inputs:
             return items[0]
         eofs = [item.eofs for item in items if item.eofs]
         inputs, scores, left_out = map(torch.stack, zip(*((m.inputs, m.scores, m.left_out) for m in eofs), strict=True))
-        return Inputs(EOFs(inputs, scores, scores[:, :0], scores[:, :0], left_out), None)
+        known = [item.known for item in items if item.known is not None]
+        batch = EOFs(inputs, scores, scores[:, :0], scores[:, :0], left_out)
+        return Inputs(batch, None, torch.stack(known) if known else None)
 
     def repeats(self, other: Inputs) -> bool:
         """Whether the two are the same series."""
@@ -96,6 +100,13 @@ class Chance(NamedTuple):
     spread: float
 
 
+class Training(NamedTuple):
+    #: For each network, (2, stage): its training and held-out errors, as shares of those with no network.
+    losses: dict[str, np.ndarray]
+    #: Whether a network of the cause gains clearly more than chance.
+    has_learned: bool
+
+
 class Scores(NamedTuple):
     """Squared errors at one shift, for each time that was scored, averaged over the members."""
 
@@ -106,6 +117,7 @@ class Scores(NamedTuple):
     #: The squared difference between the two models' predictions.
     correction: np.ndarray
     chance: Chance | None = None
+    training: Training | None = None
 
     @classmethod
     def of(cls, pairs: Pairs, marginal: Tensor, gain: Tensor, correction: Tensor) -> Scores:

@@ -2,7 +2,8 @@
 
     x(t + τ) = c + K(θ) [x(t), ψ(x(t))] + noise,    K(θ) = K₀ + harmonics of the time of year θ
 
-The linear inverse model, c and the state's part of K₀, has no penalty. All other terms share one ridge penalty.
+The linear inverse model, c and the state's part of K₀, has no penalty. All other terms share one ridge penalty. With a
+learned dictionary, `learning/transfer.py` sets the penalties, and what they pull towards.
 """
 
 from __future__ import annotations
@@ -75,6 +76,9 @@ class Operator:
     links: Tensor
     #: Forecasts stay within ± this, series by series.
     limits: Tensor
+    #: In place of `penalties`, the normal equations gain (term,) on the diagonal, and (term, series) on the right.
+    ridge: Tensor | None = None
+    pull: Tensor | None = None
 
     @property
     def n_series(self) -> int:
@@ -100,12 +104,15 @@ class Operator:
         """What the operator advances."""
         return torch.cat([states, self.lift(states)], -1) if self.lift.has_equations else states
 
+    def whole_step(self, states: Tensor, phases: Tensor) -> Tensor:
+        """The expected state one shift on, with no link cut."""
+        return self.design(states, phases) @ self.coefficients[..., : self.n_series]
+
     def step(self, states: Tensor, phases: Tensor) -> Tensor:
         """The expected state one shift on. An effect sees each cause that was cut from it at its mean."""
-        own = self.coefficients[..., : self.n_series]
-        later = self.design(states, phases) @ own
+        later = self.whole_step(states, phases)
         for seen in self.links[~self.links.all(1)].unique(dim=0) if not self.links.all() else ():
-            later = torch.where((self.links == seen).all(1), self.design(states * seen, phases) @ own, later)
+            later = torch.where((self.links == seen).all(1), self.whole_step(states * seen, phases), later)
         return later
 
     def matrices(self, phases: Tensor) -> Tensor:
@@ -165,23 +172,29 @@ class Snapshots:
         weighted = (design if weights is None else design * weights[:, None, None]).flatten(0, 1).T
         return weighted @ design.flatten(0, 1), weighted @ targets[rows].flatten(0, 1)
 
+    def ridge(self, gram: Tensor, penalty: float) -> Tensor:
+        """Each term's penalty. The floor lets two variables repeat each other."""
+        is_penalised = torch.arange(len(gram), device=gram.device) > self.operator.n_series
+        return is_penalised * gram.new_tensor(penalty) + 1e-12 * gram.diagonal().clamp_min(gram[0, 0])
+
     def solve(self, gram: Tensor, cross: Tensor, penalties: tuple[float, float]) -> Tensor:
-        # The floor lets two variables repeat each other.
-        n, floor = self.operator.n_series, 1e-12 * gram.diagonal().clamp_min(gram[0, 0])
+        n, own = self.operator.n_series, self.operator.ridge
 
         def ridge(penalty: float) -> Tensor:
-            diagonal = (torch.arange(len(gram), device=gram.device) > n) * gram.new_tensor(penalty) + floor
+            diagonal = self.ridge(gram, penalty) if own is None else own
             return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(diagonal)))
 
         first = ridge(penalties[0])
         return first if penalties[0] == penalties[1] else torch.cat([first[:, :n], ridge(penalties[1])[:, n:]], 1)
 
-    def fitted(self, targets: Tensor, weights: Tensor | None) -> Operator:
-        return replace(self.operator, coefficients=self.solve(*self.moments(targets, weights), self.operator.penalties))
+    def fitted(self, targets: Tensor, weights: Tensor | None, pull: Tensor | None = None) -> Operator:
+        gram, cross = self.moments(targets, weights)
+        coefficients = self.solve(gram, cross if pull is None else cross + pull, self.operator.penalties)
+        return replace(self.operator, coefficients=coefficients)
 
     def refitted(self, weights: Tensor | None = None) -> tuple[Operator, Tensor]:
         """An operator whose `matrices` hold the cuts, and the later states as they would have been with the cuts."""
-        operator, later = self.fitted(self.targets, weights), self.later
+        operator, later = self.fitted(self.targets, weights, self.operator.pull), self.later
         if not operator.links.all():
             uncut = replace(operator, links=torch.ones_like(operator.links))
             later = later + operator.step(self.now, self.phases) - uncut.step(self.now, self.phases)
@@ -215,12 +228,21 @@ def predictable_components(now: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def fit_operator(record: Record, observable: object, shift: int, year: float, seed: int) -> tuple[Operator, Tensor]:
+def plain_pairs(record: Record, shift: int, year: float) -> Snapshots:
+    """With an operator that has yet to be fitted, and no dictionary."""
+    nothing, n = record.states.new_zeros(0), record.states.shape[-1]
+    links = record.states.new_ones(n, n) > 0
+    return Snapshots(Operator(Lift("identity"), shift, year, nothing, nothing, (0, 0), links, nothing), record)
+
+
+def fit_operator(
+    record: Record, observable: object, shift: int, year: float, seed: int, learned: Lift | None = None
+) -> tuple[Operator, Tensor]:
     """For a record that is already `embedded`. Also gives the held-out residuals, (pair, member, series)."""
     times = record.starts(shift)
     now, later = (record.states[times + offset].flatten(0, 1) for offset in (0, shift))
     components, shares = predictable_components(now, later)
-    lift, n = Lift.named(observable).fitted(observable, now, components, seed), now.shape[1]
+    lift, n = (learned or Lift.named(observable)).fitted(observable, now, components, seed), now.shape[1]
     n_terms = 5 * n + 3 * lift(now[:1]).shape[1]
     what = f"{n_terms:,} terms at {len(now):,} samples"
     require_memory(80 * n_terms * (n_terms + len(now)), what, "Use fewer n_modes, or a smaller dictionary.")

@@ -18,6 +18,7 @@ from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.koopman.heldout import first_scored_time, has_enough_samples, pairs_at, planned_terms, surrogate_times
+from xkausal.koopman.learning.crossfit import learn_terms
 from xkausal.koopman.model import Cells, Inputs, Model, Question, move
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import PaperModel, train_pairs
@@ -60,9 +61,12 @@ class Protocol(ABC):
         if n_ensemble > 1 and self.is_deterministic(settings):
             return self.build(settings, question) * n_ensemble
         seeds = [settings.seed, *(derive(settings.seed, "ensemble", i) for i in range(1, n_ensemble))]
+        return self.models(settings, question, seeds, advance)
+
+    def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
         pairs = self.observables(settings, question, seeds, advance)
         return [
-            self.model(replace(settings, seed=seed), question, pair, lambda share: advance(share / n_ensemble))
+            self.model(replace(settings, seed=seed), question, pair, lambda share: advance(share / len(seeds)))
             for seed, pair in zip(seeds, pairs, strict=True)
         ]
 
@@ -89,7 +93,7 @@ class Protocol(ABC):
         return False
 
     def is_deterministic(self, settings: Settings) -> bool:
-        return self.has_fixed_design(settings) and settings.is_plain
+        return self.has_fixed_design(settings) and (settings.is_plain or settings.pretrained is not None)
 
     def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
         """The times that surrogates rearrange, if not all."""
@@ -108,7 +112,16 @@ def _named(observable: object) -> str:
 class HeldOut(Protocol):
     name, surrogate, standardises = "heldout", None, True
 
+    def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
+        if not settings.cross_fits:
+            return super().models(settings, question, seeds, advance)
+        model = FixedDesignModel(settings, question)
+        learned = learn_terms(model, question.cells() if settings.convolves else None, seeds, advance)
+        return [model.with_learned(terms) for terms in learned]
+
     def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
+        if settings.cross_fits:
+            return self.models(replace(settings, observable=observables), question, [settings.seed], advance)[0]
         estimator = FixedDesignModel if self.has_fixed_design(settings) else RidgeModel
         return estimator(replace(settings, observable=observables), question, advance)
 
@@ -152,7 +165,9 @@ class HeldOut(Protocol):
         if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
             attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
         nonlinear = {"auto": ["square", "saturation", "cause × effect"], "identity": [], "delay": ["delays"]}
-        cause = ["linear", *nonlinear.get(observable, [f"principal components of {observable}"])]
+        is_learned = settings.cross_fits or settings.pretrained
+        own = [*nonlinear["auto"], f"learned by {observable}"] if is_learned else nonlinear.get(observable)
+        cause = ["linear", *([f"principal components of {observable}"] if own is None else own)]
         cause += ["cause × season"] if settings.distributed_lags and sampling.phases is not None else []
         return attrs | {
             "estimator": "fixed design",

@@ -7,8 +7,10 @@ from functools import cached_property
 
 from xkausal._runtime.devices import Choice
 from xkausal.observables import CNNFeatures, IdentityFeatures
+from xkausal.observables.base import Learned
 from xkausal.observables.custom import is_trainable
 from xkausal.observables.prescribed import DefaultFeatures
+from xkausal.observables.pretrained import PretrainedFeatures
 from xkausal.observables.resolve import Pair, fresh_pair
 from xkausal.regressors import Regressor
 
@@ -31,6 +33,10 @@ class Settings:
     keeps_fixed_design: bool = False
     #: Whether a response holds a line fixed even without distributed lags, for a trend that the members share.
     holds_line: bool = False
+    #: Whether networks may add terms to the default estimator. A response needs them as plain functions.
+    may_cross_fit: bool = True
+    #: Whether a network keeps its sigmoid layers even if the user gave no sizes, as in `Kausal`.
+    keeps_layers: bool = False
 
     @cached_property
     def templates(self) -> Pair:
@@ -39,6 +45,25 @@ class Settings:
     @property
     def learns(self) -> bool:
         return any(map(is_trainable, self.templates))
+
+    @property
+    def cross_fits(self) -> bool:
+        """Whether networks add terms to the default estimator, and every date is scored."""
+        return self.learns and self.regressor is None and self.distributed_lags and self.may_cross_fit
+
+    @property
+    def chooses_networks(self) -> bool:
+        """Whether cross-fitting takes the small networks of `observables.networks`."""
+        return not self.keeps_layers and all(isinstance(item, Learned) and not item.is_sized for item in self.templates)
+
+    @property
+    def sets_aside(self) -> bool:
+        """Whether the start of the record trains networks, and is not scored."""
+        return self.learns and not self.cross_fits
+
+    @property
+    def pretrained(self) -> PretrainedFeatures | None:
+        return self.templates[0] if isinstance(self.templates[0], PretrainedFeatures) else None
 
     @property
     def convolves(self) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import torch
@@ -21,6 +21,8 @@ class Image:
     shape: tuple[int, int, int]
     #: Each feature's flat place on the grid. ``len(image)`` counts them.
     cells: Tensor
+    #: Whether the columns circle the globe.
+    is_periodic: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, shape: Sequence[int]) -> Image:
@@ -79,6 +81,10 @@ class Observable(nn.Module):
         return copy.deepcopy(self)
 
 
+class Unsized(tuple[int, ...]):
+    """Marks the default of ``hidden_channels``, which leaves the default estimator free to choose the network."""
+
+
 class Learned(Observable):
     """An encoder that is trained before its features are used."""
 
@@ -98,6 +104,7 @@ class Learned(Observable):
         if not isinstance(hidden_channels, Sequence) or not hidden_channels:
             raise ValueError(f"hidden_channels must list sizes, as in [16, 32], not {hidden_channels!r}.")
         self.hidden_channels = [whole_number("Each of hidden_channels", size) for size in hidden_channels]
+        self.is_sized = not isinstance(hidden_channels, Unsized)
         self.in_channels = None if in_channels is None else whole_number("in_channels", in_channels)
         self.out_channels = None if out_channels is None else whole_number("out_channels", out_channels)
         self.epochs = None if epochs is None else whole_number("epochs", epochs)
@@ -136,7 +143,8 @@ class Learned(Observable):
 
     def untrained_copy(self) -> Learned:
         kind: type = type(self)
-        return kind(hidden_channels=self.hidden_channels, epochs=self.epochs, lr=self.lr, seed=self.seed)
+        sizes = self.hidden_channels if self.is_sized else Unsized(self.hidden_channels)
+        return kind(hidden_channels=sizes, epochs=self.epochs, lr=self.lr, seed=self.seed)
 
     def extra_repr(self) -> str:
         return f"hidden_channels={self.hidden_channels}"

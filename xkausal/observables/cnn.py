@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.seeds import seeded
-from xkausal.observables.base import Image, Learned
+from xkausal.observables.base import Image, Learned, Unsized
 from xkausal.observables.mlp import Dense
 
 # The last feature map is averaged down to at most this many rows and columns.
 _POOLED_SIZE = 4
+_SIZES = Unsized((8, 16))
 
 
 def _halvings(grid: Sequence[int], n_layers: int) -> list[tuple[int, int]]:
@@ -122,7 +123,7 @@ class CNNFeatures(Learned):
     def __init__(
         self,
         in_channels: int | None = None,
-        hidden_channels: Sequence[int] = (8, 16),
+        hidden_channels: Sequence[int] = _SIZES,
         out_channels: int | None = None,
         *,
         epochs: int | None = None,

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.seeds import seeded
-from xkausal.observables.base import Image, Learned, width
+from xkausal.observables.base import Image, Learned, Unsized, width
+
+_SIZES = Unsized((16, 32))
 
 
 class Dense(nn.Linear):
@@ -49,7 +51,7 @@ class MLPFeatures(Learned):
     def __init__(
         self,
         in_channels: int | None = None,
-        hidden_channels: Sequence[int] = (16, 32),
+        hidden_channels: Sequence[int] = _SIZES,
         out_channels: int | None = None,
         *,
         epochs: int | None = None,

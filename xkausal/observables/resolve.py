@@ -8,6 +8,7 @@ from xkausal.observables.base import Observable
 from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.custom import FactoryFeatures, ModuleFeatures
 from xkausal.observables.mlp import MLPFeatures
+from xkausal.observables.pretrained import PretrainedFeatures
 
 #: The marginal model's observable, and the joint one's.
 Pair = tuple[Observable, Observable]
@@ -23,11 +24,18 @@ NAMED = {
 }
 
 
+def is_model(choice: object) -> bool:
+    """Whether it is a `KoopmanModel`, which lies above this layer."""
+    return hasattr(type(choice), "_as_observable")
+
+
 def as_observable(choice: object) -> Observable:
     """The user's own object wherever possible, so that training and gradients reach it."""
     if isinstance(choice, str):
         one_of("observable", choice, NAMED)
         return NAMED[choice]()
+    if is_model(choice):
+        return choice._as_observable()  # type: ignore[attr-defined]
     if isinstance(choice, type) and issubclass(choice, Observable):
         return choice()
     if isinstance(choice, Observable) and type(choice).lift is not Observable.lift:
@@ -37,8 +45,8 @@ def as_observable(choice: object) -> Observable:
     if callable(choice):
         return FactoryFeatures(choice)
     raise TypeError(
-        f"observable must be one of {', '.join(map(repr, NAMED))}, an instance from xkausal.observables "
-        f"or an nn.Module, not {choice!r}."
+        f"observable must be one of {', '.join(map(repr, NAMED))}, an instance from xkausal.observables, "
+        f"a fitted KoopmanModel or an nn.Module, not {choice!r}."
     )
 
 
@@ -46,6 +54,8 @@ def fresh_pair(choice: object) -> Pair:
     """Marginal and joint observables that can be sized and trained without touching the user's."""
     choices = choice if isinstance(choice, tuple | list) and len(choice) == 2 else (choice, choice)
     marginal, joint = (as_observable(item).untrained_copy() for item in choices)
+    if any(isinstance(item, PretrainedFeatures) for item in (marginal, joint)) and choices[0] is not choices[1]:
+        raise PretrainedFeatures.misused()
     return marginal, joint
 
 
@@ -54,6 +64,8 @@ def describe(choice: object) -> str:
         return choice
     if isinstance(choice, tuple | list):
         return ", ".join(map(describe, choice))
+    if is_model(choice) or isinstance(choice, PretrainedFeatures):
+        return str(as_observable(choice).description)
     if isinstance(choice, Observable):
         return f"{type(choice).__name__}({choice.extra_repr()})"
     return getattr(choice, "__name__", type(choice).__name__)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xkausal.plot.checks import plot_robustness
 from xkausal.plot.graphs import plot_graph
+from xkausal.plot.losses import plot_loss
 from xkausal.plot.maps import plot_map
 from xkausal.plot.modes import plot_amplitudes, plot_mode, plot_precursor, plot_spectrum
 from xkausal.plot.plumes import plot_plume, plot_skill
@@ -19,6 +20,7 @@ __all__ = [
     "plot_directions",
     "plot_forecast",
     "plot_graph",
+    "plot_loss",
     "plot_map",
     "plot_measure",
     "plot_mode",
@@ -68,6 +70,8 @@ def plot(
         For matplotlib: ``color`` for lines, say, or ``cmap`` and ``vmax`` for maps. A Koopman model's results
         also take the options of their own functions below, such as ``mode`` and ``variable``.
     """
+    if result.attrs.get("analysis") == "loss" and reverse is None and events is None:
+        return plot_loss(result, ax=ax, time_shift=time_shift, **style)
     kind = str(result.attrs["analysis"]) if result.attrs.get("analysis") in _OF_A_MODEL else _kind(result)
     for name, value, only in (("reverse", reverse, "measure"), ("events", events, "timeline")):
         if value is not None and kind != only:

@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 
 import xkausal
@@ -111,7 +112,7 @@ def test_a_member_keeps_its_own_climatology(simulated, names):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d, m: d.kausal.fit_koopman(observable="mlp"), "cannot take observable=mlp"),
+        (lambda d, m: d.kausal.fit_koopman(observable=torch.nn.Tanh()), "cannot take observable=Tanh"),
         (lambda d, m: d.kausal.fit_koopman(time_shift=0), "time_shift must be"),
         (lambda d, m: d.kausal.fit_koopman([["sosstsst", "sossheig"]]), "List them singly"),
         (lambda d, m: d.isel(time=slice(40)).kausal.fit_koopman(n_modes=15), "pairs of states"),

@@ -1,7 +1,7 @@
 """From data to a fitted model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -15,21 +15,26 @@ from xkausal._runtime import tasks
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._version import __version__
 from xkausal.analysis.keywords import ModelOptions, with_options
+from xkausal.analysis.model import learned
 from xkausal.analysis.model.fitted import Fitted, harmonics
+from xkausal.analysis.model.frozen import patterns_on
 from xkausal.analysis.model.interface import KoopmanModel
 from xkausal.analysis.model.members import share_baselines, warn_of_own_means
-from xkausal.analysis.model.new_data import member_names, time_of_year
+from xkausal.analysis.model.new_data import member_names
 from xkausal.analysis.model.reduction import new_over_fitted, reduce_field
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import named_variables, names_a_region, require_options_match, select
 from xkausal.analysis.study import plan_removal
-from xkausal.koopman.operator import Record, fit_operator
+from xkausal.koopman.operator import Record, fit_operator, plain_pairs
+from xkausal.observables.base import Learned
+from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.lifts import Lift
-from xkausal.observables.resolve import describe
+from xkausal.observables.resolve import as_observable, describe
 from xkausal.prepare.convert import as_labelled
-from xkausal.prepare.read.record import Aligner, SharedTimes
+from xkausal.prepare.read.field import CleanedField
+from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.prepare.time.clock import Clock, positions, stamp
+from xkausal.prepare.time.clock import Clock, positions, stamp, time_of_year
 from xkausal.prepare.time.lags import without_lag
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
@@ -52,10 +57,11 @@ def fit_koopman(
     variables : list or dict, optional
         Each is a variable name, a DataArray or a ``(variable, region)`` pair. A dict gives them names. The default is
         every variable in the Dataset.
-    observable : str or Observable
+    observable : str, Observable or KoopmanModel
         ``"auto"`` adds three bounded quadratic terms to the state. ``"identity"`` adds none, and with
         ``seasonal=False`` is the linear inverse model. The others are ``"polynomial"``, ``"delay"`` and ``"rff"``, or
-        their classes in `xkausal.observables`.
+        their classes in `xkausal.observables`. ``"mlp"`` and ``"cnn"`` learn a dictionary, and need an ensemble or a
+        long record. A model that has learned one lends it, with its EOFs, and only the operator is fitted.
     seasonal : bool or "auto"
         Let the operator change with the time of year. ``"auto"`` does when the record has three years of every season.
     time_shift : int
@@ -117,6 +123,9 @@ class Plan:
         named = named_variables(data, [variables] if names_a_region(variables, dataset) else variables, options)
         if not named or (variables is None and dataset is None):
             raise ValueError("There is no variable to fit. Name at least one that has a time dimension.")
+        if isinstance(observable, KoopmanModel):
+            learned.require_same_steps(observable._fitted, shift, seasonal, options)
+            named = learned.in_order_of(observable._fitted, named, variables is not None)
         groups = [select(data, entry, None, "variables", options) for entry in named.values()]
         sources, arrays = {}, set()
         for (name, entry), group in zip(named.items(), groups, strict=True):
@@ -128,6 +137,8 @@ class Plan:
             sources[name] = name if is_renamed else str(group[0].variable.name)
             arrays |= set() if isinstance(inner, str) else {sources[name]}
         require_options_match(data, groups, options)
+        if isinstance(observable, KoopmanModel):
+            observable._fitted.variables[0].clock.matched(groups[0][0].time)
         return cls(sources, arrays, Aligner(groups, options.member_dim), observable, seasonal, shift, options)
 
     def fit(self, aligner: Aligner) -> tuple[Fitted, SharedTimes]:
@@ -141,31 +152,27 @@ class Plan:
         is_shared = not (is_dated or removal.detrend) or share_baselines(fields, times, removal)
         n_sharing = aligner.n_members if is_shared else 1
 
-        n_fields = sum(len(field.cells) > constants.USUAL_EOFS for field in fields)
-        affordable = len(times.steps) * aligner.n_members // (constants.TIMES_PER_EOF * max(1, n_fields))
-        variables, series = [], []
-        for (name, source), field in zip(self.sources.items(), fields, strict=True):
-            usual = constants.USUAL_EOFS
-            count = usual if len(field.cells) <= usual else int(np.clip(affordable, constants.N_LEADING, usual))
-            count = count if options.n_modes == "auto" else int(options.n_modes)
-            variable, own = reduce_field(field, name, source, count, len(times.steps), removal, options)
-            variables.append(variable)
-            series.append(own)
-
-        states = torch.as_tensor(np.concatenate(series, axis=1)).view(len(times.steps), aligner.n_members, -1)
+        reduced = self._reduce(fields, len(times.steps), removal)
+        record, cycle, year = self._record(reduced, times, removal)
         if not is_dated:
-            warn_of_own_means(states.numpy(), times)
-        device = solving_device(resolve_device(options.device))
-        record = Record(states.to(device), times.steps, time_of_year(times.axis)[times.indices])
-        n_delays = Lift.named(self.observable).n_delays
-        embedded = record.embedded(n_delays, self.shift)
-        self._require_pairs(embedded)
-        year = self._year(embedded, Clock.of(times.axis), times)
-        waves = harmonics(record.phases) * (year > 0 and removal.seasonal in (False, "diurnal"))
-        cycle = np.linalg.lstsq(waves, states.mean(1).numpy(), rcond=1e-6)[0]
-        record = replace(record, states=record.states - record.states.new_tensor(waves @ cycle)[:, None])
-        embedded = record.embedded(n_delays, self.shift)
-        operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
+            warn_of_own_means(record.states.cpu().numpy(), times)
+        template = as_observable(self.observable)
+        if isinstance(template, CNNFeatures):
+            pairs = plain_pairs(record, self.shift, year)
+            reduced = [
+                learned.with_new_cnn(*item, pairs, template, options) for item in zip(reduced, fields, strict=True)
+            ]
+            record, cycle, year = self._record(reduced, times, removal)
+        variables, training, verdict = [variable for variable, _ in reduced], None, None
+        if self.lender:
+            operator, residuals, training, verdict = learned.borrowed(record, self.lender)
+        elif isinstance(template, Learned):
+            operator, residuals, training, verdict = learned.trained(
+                record, variables, template, self.shift, year, options
+            )
+        else:
+            embedded = record.embedded(Lift.named(template).n_delays, self.shift)
+            operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
         share_removed = fields[0].cycle.share_removed / n_sharing
         residuals *= new_over_fitted(share_removed)
         reading = {
@@ -183,6 +190,7 @@ class Plan:
         attrs = {
             "model_variables": ", ".join(self.sources),
             "observable": describe(self.observable),
+            **({} if verdict is None else {"learned": verdict}),
             "seasonal": int(year > 0),
             "time_shift": self.shift,
             "penalty": operator.penalties[0],
@@ -195,9 +203,43 @@ class Plan:
             **({} if options.base_period is None else {"base_period": str(options.base_period)}),
             "xkausal_version": __version__,
         }
-        fitted = Fitted(variables, operator, record, residuals, cycle, reading, [], attrs)
+        fitted = Fitted(variables, operator, record, residuals, cycle, reading, [], attrs, training)
         fitted.warn_if_unstable("Remove any trend, or use fewer variables or n_modes, or a longer record.")
         return fitted, times
+
+    @property
+    def lender(self) -> Fitted | None:
+        """The model whose dictionary this fit takes."""
+        return self.observable._fitted if isinstance(self.observable, KoopmanModel) else None
+
+    def _reduce(self, fields: Sequence[CleanedField], n_times: int, removal: CycleRemoval) -> list[learned.Reduced]:
+        options, usual, reduced = self.options, constants.USUAL_EOFS, []
+        n_fields = sum(len(field.cells) > usual for field in fields)
+        affordable = n_times * fields[0].n_members // (constants.TIMES_PER_EOF * max(1, n_fields))
+        for index, ((name, source), field) in enumerate(zip(self.sources.items(), fields, strict=True)):
+            count = usual if len(field.cells) <= usual else int(np.clip(affordable, constants.N_LEADING, usual))
+            count = count if options.n_modes == "auto" else int(options.n_modes)
+            like = self.lender and self.lender.variables[index]
+            own = reduce_field(
+                field, name, source, patterns_on(like, field) if like else count, n_times, removal, options
+            )
+            reduced.append(learned.with_borrowed_cnn(own, field, like) if like else own)
+        return reduced
+
+    def _record(
+        self, reduced: Sequence[learned.Reduced], times: SharedTimes, removal: CycleRemoval
+    ) -> tuple[Record, np.ndarray, float]:
+        """The states less any seasonal cycle that was left in the data, that cycle, and the `_year`."""
+        series = np.concatenate([own for _, own in reduced], axis=1)
+        states = torch.as_tensor(series, device=solving_device(resolve_device(self.options.device)))
+        phases = time_of_year(times.axis)[times.indices]
+        record = Record(states.view(len(phases), -1, series.shape[1]), times.steps, phases)
+        embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)
+        self._require_pairs(embedded)
+        year = self.lender.operator.year if self.lender else self._year(embedded, Clock.of(times.axis), times)
+        waves = harmonics(phases) * (year > 0 and removal.seasonal in (False, "diurnal"))
+        cycle = np.linalg.lstsq(waves, record.states.mean(1).cpu().numpy(), rcond=1e-6)[0]
+        return replace(record, states=record.states - states.new_tensor(waves @ cycle)[:, None]), cycle, year
 
     def _require_pairs(self, record: Record) -> None:
         n_times, (_, n_members, n_series) = len(record.starts(self.shift)), record.states.shape

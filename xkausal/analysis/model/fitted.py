@@ -14,6 +14,7 @@ from torch import Tensor
 
 from xkausal._checks import listed, warn, whole_number
 from xkausal.analysis.model.variable import ModelVariable
+from xkausal.koopman.learning.transfer import Prior
 from xkausal.koopman.operator import Operator, Record, Snapshots
 from xkausal.koopman.spectrum import Modes, find_modes, growth_rate
 from xkausal.prepare.grid.axes import counted
@@ -33,6 +34,22 @@ def harmonics(phases: np.ndarray) -> np.ndarray:
     return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
 
 
+def eof_columns(variables: Sequence[ModelVariable]) -> list[slice]:
+    starts = itertools.accumulate((variable.n_series for variable in variables), initial=0)
+    return [slice(start, start + len(variable.eofs)) for start, variable in zip(starts, variables, strict=False)]
+
+
+@dataclass(frozen=True)
+class Pretraining:
+    """What a model with a learned dictionary keeps, and passes on to a new fit."""
+
+    #: (2, stage): see `Learning`.
+    losses: np.ndarray
+    prior: Prior
+    #: What it learned from before its own record.
+    records: Sequence[Record]
+
+
 @dataclass(frozen=True)
 class Fitted:
     variables: Sequence[ModelVariable]
@@ -46,6 +63,7 @@ class Fitted:
     reading: dict[str, Any]
     cuts: Sequence[Sequence[str]]
     attrs: dict[str, Any]
+    training: Pretraining | None = None
 
     @property
     def names(self) -> list[str]:
@@ -53,9 +71,13 @@ class Fitted:
 
     @property
     def columns(self) -> list[slice]:
-        """Each variable's series in the state."""
-        edges = [0, *itertools.accumulate(len(variable.eofs) for variable in self.variables)]
-        return [slice(*ends) for ends in itertools.pairwise(edges)]
+        """The series of each variable's EOFs in the state."""
+        return eof_columns(self.variables)
+
+    @property
+    def spans(self) -> list[slice]:
+        """The same, with the codes of any CNN."""
+        return [slice(own.start, own.start + x.n_series) for own, x in zip(self.columns, self.variables, strict=True)]
 
     def mean_cycle(self, phases: np.ndarray) -> np.ndarray:
         return harmonics(phases) @ self.cycle
@@ -107,7 +129,7 @@ class Fitted:
         # The cause's delayed states are cut with it.
         by_delay = links.view(len(links), 1 + self.operator.lift.n_delays, -1)
         for i, j in pairs:
-            by_delay[self.columns[j], :, self.columns[i]] = False
+            by_delay[self.spans[j], :, self.spans[i]] = False
         cuts = [*map(tuple, self.cuts), *((self.names[i], self.names[j]) for i, j in pairs)]
         result = replace(self, operator=replace(self.operator, links=links), cuts=[*dict.fromkeys(cuts)])
         result.warn_if_unstable("The link that was cut may be what damps it. Read only short leads.")

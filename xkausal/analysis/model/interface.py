@@ -14,10 +14,14 @@ from xkausal._checks import confidence_level, whole_number
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import own_state
 from xkausal.analysis.keywords import Arguments, Result
+from xkausal.analysis.losses import labelled_loss
 from xkausal.analysis.model import forecasts, modes, storage, summary
-from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.options import Data, Integers
+from xkausal.koopman.model import move
+from xkausal.observables.pretrained import PretrainedFeatures
+from xkausal.prepare.grid.axes import counted
 
 MOST_MEMBERS = 10**5
 
@@ -29,6 +33,10 @@ def _in_own_state(method: Callable[Arguments, Result]) -> Callable[Arguments, Re
             return method(*args, **keywords)
 
     return wrapper
+
+
+class _NoTraining(ValueError, AttributeError):
+    """Also an AttributeError, so that tools which list a model's properties pass over `loss`."""
 
 
 class KoopmanModel:
@@ -52,6 +60,28 @@ class KoopmanModel:
     def is_stable(self) -> bool:
         """Whether no mode grows."""
         return self._fitted.is_stable
+
+    @property
+    def loss(self) -> xr.DataArray:
+        """For a learned dictionary: the forecast error over the training, as a share of a linear model's.
+
+        It is on ``samples``, training or held out, and ``stage``. ``.kausal.plot()`` draws it.
+        """
+        return labelled_loss(self._training().losses, (), "share of a linear model's error")
+
+    def _training(self) -> Pretraining:
+        if self._fitted.training is None:
+            raise _NoTraining(
+                f"This model has the fixed dictionary {self._fitted.attrs['observable']!r}, and has learned none. Fit "
+                "it with observable='mlp' or 'cnn'."
+            )
+        return self._fitted.training
+
+    def _as_observable(self) -> PretrainedFeatures:
+        self._training()
+        attrs, operator = self._fitted.attrs, move(self._fitted.operator, torch.device("cpu"))
+        members = counted(attrs["n_fitted_members"], "member")
+        return PretrainedFeatures(operator, f"{attrs['observable']} of {attrs['model_variables']}, fitted to {members}")
 
     def _seed(self, seed: int | None) -> int:
         return self._fitted.reading["seed"] if seed is None else whole_number("seed", seed, 0)

@@ -133,7 +133,8 @@ def precursor(fitted: Fitted, leads: xr.Variable, month: int | None, targets: Se
     shares = states.new_zeros(states.shape[1])
     for index in targets:
         shares[fitted.columns[index]] = 1
-    axes = principal_axes(states)[0]
+    # A CNN's codes have no pattern, so they start at zero.
+    axes = principal_axes(states * states.new_tensor(np.isin(range(len(shares)), np.r_[*fitted.columns])))[0]
     matrices = propagators(operator, phases, (leads.values // operator.shift).tolist()) @ axes
     _, gains, directions = torch.linalg.svd(shares[:, None] * matrices, full_matrices=False)
     rows, best = torch.arange(len(gains)), gains[..., 0].argmax(1)

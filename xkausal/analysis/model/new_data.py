@@ -19,13 +19,7 @@ from xkausal.prepare.grid.axes import bounds_name, field_names, holds_dates, is_
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.record import Aligner, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.clock import positions, stamp
-
-
-def time_of_year(axis: TimeAxis) -> np.ndarray:
-    """In radians."""
-    return 2 * np.pi * (positions(axis) % 1) * (axis.dates is not None)
+from xkausal.prepare.time.clock import positions, stamp, time_of_year
 
 
 def member_names(aligner: Aligner) -> list[str]:

@@ -8,6 +8,7 @@ import torch
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import Pinned
 from xkausal.analysis.cells import WeightedBlocks
+from xkausal.analysis.model.frozen import projected
 from xkausal.analysis.model.matching import levels
 from xkausal.analysis.model.variable import Description, ModelVariable
 from xkausal.analysis.options import Options
@@ -30,14 +31,29 @@ def _maps(values: np.ndarray, view: blocks.View, series: np.ndarray, dtype: np.d
 
 
 def reduce_field(
-    field: CleanedField, name: str, source: str, n_eofs: int, n_times: int, removal: CycleRemoval, options: Options
+    field: CleanedField,
+    name: str,
+    source: str,
+    eofs: int | np.ndarray,
+    n_times: int,
+    removal: CycleRemoval,
+    options: Options,
 ) -> tuple[ModelVariable, np.ndarray]:
-    """The variable, and its (row, series) values with a total variance of 1."""
+    """The variable, and its (row, series) values with a total variance of 1.
+
+    `eofs` counts them, or holds another model's as (EOF, usable cell).
+    """
     selection, shape = field.selection, (n_times * field.n_members, len(field.cells))
-    weighted = WeightedBlocks(FieldGroup([field]), slice(None))
-    eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
-    scores, grid, dtype = eofs.scores.cpu().numpy(), selection.grid, field.baseline.slope.dtype
-    series = scores / np.sqrt(scores.var(0).sum())
+    if isinstance(eofs, np.ndarray):
+        scores = projected(eofs, field)
+        explained = min(1.0, float((scores @ (eofs * field.weights @ eofs.T) * scores).sum(1).mean() / field.variance))
+    else:
+        weighted = WeightedBlocks(FieldGroup([field]), slice(None))
+        found = reduce_to_eofs(weighted, shape, eofs, Pinned(options.device), with_patterns=False)
+        scores, explained = found.scores.cpu().numpy(), found.explained_variance
+    grid, dtype, size = selection.grid, field.baseline.slope.dtype, np.sqrt(scores.var(0).sum())
+    # The regression below takes uncorrelated series.
+    series = np.linalg.qr(scores)[0] if isinstance(eofs, np.ndarray) else scores / size
 
     maps = np.zeros((series.shape[1] + 2, grid.size), dtype)
     maps[-2] = np.nan
@@ -50,6 +66,9 @@ def reduce_field(
     signs = np.array([np.sign(pattern.flat[np.abs(pattern).argmax()]) for pattern in patterns])
     patterns *= signs.reshape(-1, *[1] * grid.ndim)
     variances = left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), patterns, patterns)
+    if isinstance(eofs, np.ndarray):
+        series, signs = scores / size, np.ones_like(signs)
+        patterns.reshape(len(patterns), -1)[:, field.cells] = eofs * size
     left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(series))
     baseline = Baseline(*(part.reshape((*part.shape[:-1], *grid.shape)) for part in field.baseline))
 
@@ -72,7 +91,8 @@ def reduce_field(
         [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
         math.sqrt(variances.ravel()[field.cells] @ field.weights),
         math.sqrt(variances.max()),
-        eofs.explained_variance,
+        explained,
+        isinstance(eofs, np.ndarray),
     )
     grid = grid.copy(data=weights.reshape(grid.shape))
     if (geography := selection.geography) is not None:

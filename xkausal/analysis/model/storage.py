@@ -4,11 +4,12 @@ The fields of `Description` and `Clock` are part of it: a change needs a new `FO
 """
 
 import hashlib
+import itertools
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,17 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.variable import Description, ModelVariable
+from xkausal.koopman.learning.codes import Encoder
+from xkausal.koopman.learning.transfer import Prior
 from xkausal.koopman.operator import Operator, Record
 from xkausal.observables.lifts import Lift
+from xkausal.observables.networks import Stencil
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.time.clock import Clock
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT, _DESCRIPTION, _CHECKSUM = "xkausal_model_format", "xkausal_model", "xkausal_checksum"
 _MAPS = {
     "climatology": ["slot", "member"],
@@ -35,6 +39,7 @@ _MAPS = {
     "left_out": [],
     "weight": [],
 }
+_CNN = {"pixels": ["cell"], "taps": ["tap", "pixel"], "filters": ["filter", "entry"], "readout": ["input", "code"]}
 
 
 def _plain(value: Any) -> Any:
@@ -51,6 +56,42 @@ def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _learned_tensors(fitted: Fitted) -> dict[str, Any]:
+    if (training := fitted.training) is None:
+        return {}
+    tensors = {
+        "losses": (["samples", "stage"], torch.as_tensor(training.losses)),
+        "prior_mean": (["term", "observable"], training.prior.mean),
+        "prior_penalties": (["term"], training.prior.penalties),
+    }
+    for index, record in enumerate(training.records):
+        prefix = f"earlier{index}_"
+        tensors[prefix + "states"] = ([prefix + "time", prefix + "member", "series"], record.states)
+        for name in ("steps", "phases"):
+            tensors[prefix + name] = ([prefix + "time"], torch.as_tensor(getattr(record, name)))
+    for index, variable in enumerate(fitted.variables):
+        if (encoder := variable.encoder) is not None:
+            parts = (encoder.stencil.pixels, encoder.stencil.taps, encoder.filters, encoder.readout)
+            for (name, dims), part in zip(_CNN.items(), parts, strict=True):
+                tensors[f"variable{index}_{name}"] = ([f"variable{index}_{dim}" for dim in dims], part)
+    return tensors
+
+
+def _read_training(arrays: dict[str, np.ndarray], tensor: Callable[[str], torch.Tensor]) -> Pretraining | None:
+    if "losses" not in arrays:
+        return None
+    prefixes = itertools.takewhile(lambda x: x + "states" in arrays, (f"earlier{i}_" for i in itertools.count()))
+    records = [Record(tensor(x + "states"), arrays[x + "steps"], arrays[x + "phases"]) for x in prefixes]
+    return Pretraining(arrays["losses"], Prior(tensor("prior_mean"), tensor("prior_penalties")), records)
+
+
+def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> Encoder | None:
+    if prefix + "readout" not in arrays:
+        return None
+    pixels, taps, filters, readout = (torch.tensor(arrays[prefix + name]) for name in _CNN)
+    return Encoder(Stencil(pixels, taps), filters, readout)
+
+
 def _as_dataset(fitted: Fitted) -> xr.Dataset:
     operator, lift, record = fitted.operator, fitted.operator.lift, fitted.record
     tensors = {
@@ -61,9 +102,14 @@ def _as_dataset(fitted: Fitted) -> xr.Dataset:
         "directions": (["direction_entry", "direction"], lift.directions),
         "term_mean": (["nonlinear_term"], lift.mean),
         "term_scale": (["nonlinear_term"], lift.scale),
+        "input_scale": (["state"], lift.input_scale),
+        "slopes": (["state", "nonlinear_term"], lift.slopes),
+        "ridge": (["term"], operator.ridge),
+        "pull": (["term", "observable"], operator.pull),
         "states": (["time", "member", "series"], record.states),
         "residuals": (["pair", "member", "state"], fitted.residuals),
     }
+    tensors |= _learned_tensors(fitted)
     arrays: dict[str, Any] = {
         name: (dims, item.cpu().numpy()) for name, (dims, item) in tensors.items() if item is not None and item.numel()
     }
@@ -113,15 +159,25 @@ def _from_arrays(description: dict[str, Any], arrays: dict[str, np.ndarray], dev
         climatology, slope, later_slope, eofs, mean, left_out, weight = (arrays[prefix + name] for name in _MAPS)
         about, clock, grid = Description(**entry["about"]), Clock(**entry["clock"]), (weight, coords, entry["dims"])
         baseline = Baseline(climatology, slope, later_slope)
-        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, eofs, mean, left_out))
+        encoder = _read_encoder(arrays, prefix)
+        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, eofs, mean, left_out, encoder))
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
-    directions = tensor("directions") if "directions" in arrays else None
-    lift = Lift(kind, order, directions, tensor("term_mean"), tensor("term_scale"))
+    optional = ("directions", "input_scale", "slopes", "ridge", "pull")
+    directions, input_scale, slopes, ridge, pull = (tensor(name) if name in arrays else None for name in optional)
+    lift = Lift(kind, order, directions, tensor("term_mean"), tensor("term_scale"), input_scale, slopes)
     components, coefficients, links, limits = map(tensor, ("components", "coefficients", "links", "limits"))
-    operator = Operator(lift, shift, year, components, coefficients, tuple(penalties), links > 0, limits)
+    operator = Operator(lift, shift, year, components, coefficients, tuple(penalties), links > 0, limits, ridge, pull)
     record = Record(tensor("states"), arrays["steps"], arrays["phases"])
-    rest = (description[name] for name in ("reading", "cuts", "attrs"))
-    return Fitted(variables, operator, record, tensor("residuals"), arrays["cycle"], *rest)
+    rest = {name: description[name] for name in ("reading", "cuts", "attrs")}
+    return Fitted(
+        variables,
+        operator,
+        record,
+        tensor("residuals"),
+        arrays["cycle"],
+        training=_read_training(arrays, tensor),
+        **rest,
+    )
 
 
 def _is_zarr(path: str) -> bool:

@@ -18,13 +18,14 @@ def _tables(fitted: Fitted) -> list[list[list[str]]]:
         ["fitted to", f"{attrs['fitted_period']}, {counted(attrs['n_times'], 'step')}{members}"],
         ["removed", attrs["removed"]],
         ["operator", f"observable {attrs['observable']}, {'seasonal' if attrs['seasonal'] else 'no seasons'}, {shift}"],
+        *([["learned", attrs["learned"]]] if "learned" in attrs else []),
         ["stable", "yes" if fitted.is_stable else "NO: a mode grows"],
         *([["decoupled", ", ".join(map(" → ".join, fitted.cuts))]] if fitted.cuts else []),
     ]
     variables = [["variable", "units", "grid", "series", "variance kept"]]
     for variable in fitted.variables:
         about, grid = variable.about, " × ".join(f"{dim} {size}" for dim, size in variable.grid.sizes.items())
-        variables.append([about.name, about.units, grid, str(len(variable.eofs)), f"{about.explained_variance:.0%}"])
+        variables.append([about.name, about.units, grid, str(variable.n_series), f"{about.explained_variance:.0%}"])
 
     def time(rate: float) -> str:
         return f"{clock.size / rate:.3g}" if rate and abs(rate) > clock.size / 999 else f"{clock.size / rate:.0f}"

@@ -12,11 +12,13 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import torch
 import xarray as xr
 
 from xkausal._checks import warn
 from xkausal._runtime import tasks
 from xkausal._runtime.seeds import derive
+from xkausal.koopman.learning.codes import Encoder
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.read.values import Storage
 from xkausal.prepare.time.clock import Clock
@@ -56,6 +58,8 @@ class Description:
     spread: float
     largest_spread: float
     explained_variance: float
+    #: Whether the EOFs are another model's. They are then not quite orthogonal on these cells.
+    borrows_eofs: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,12 @@ class ModelVariable:
     eofs: np.ndarray
     mean: np.ndarray
     left_out: np.ndarray
+    #: A CNN, whose codes follow the EOFs' series in the state.
+    encoder: Encoder | None = None
+
+    @property
+    def n_series(self) -> int:
+        return len(self.eofs) + (0 if self.encoder is None else self.encoder.n_codes)
 
     def _anomalies(self, reading: Reading, where: tuple[slice, ...], stored: np.ndarray) -> np.ndarray:
         """Of one block. Each value depends on itself alone, so nothing later can reach a forecast."""
@@ -145,6 +155,19 @@ class ModelVariable:
         return np.column_stack([projections, grams, is_missing @ area, n_far]).reshape(*block.shape[:2], -1)
 
     def series(self, reading: Reading) -> np.ndarray:
+        """(time, member, series). A CNN reads the maps a few times at a time."""
+        series = self._of_eofs(reading)
+        if self.encoder is None:
+            return series
+        anomalies, codes = self.anomalies(reading), []
+        size = max(1, _MOST_BYTES // (8 * math.prod(anomalies.shape[1:])))
+        for times in (slice(start, start + size) for start in range(0, len(series), size)):
+            cells = ((np.asarray(anomalies[times]) - self.mean) / self.about.spread).reshape(-1, self.grid.size)
+            maps = self.encoder.stencil.coarsened(torch.as_tensor(cells, dtype=torch.float64))
+            codes.append(self.encoder(maps.numpy(), series[times].reshape(len(maps), -1)))
+        return np.dstack([series, np.vstack(codes).reshape(*series.shape[:2], -1)])
+
+    def _of_eofs(self, reading: Reading) -> np.ndarray:
         """(time, member, series): the EOFs fitted to the cells that hold data. A map that mostly lacks it gives NaN."""
         blocks, reading, n_eofs = self._blocks(reading), replace(reading, values=xr.Variable((), 0)), len(self.eofs)
         if isinstance(blocks, np.ndarray):
@@ -169,6 +192,9 @@ class ModelVariable:
                 "inferred from the rest, and may be too weak. Fill them in, or leave those times out."
             )
         whole = np.diag([np.sum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
+        if self.about.borrows_eofs:
+            eofs = self.eofs.reshape(n_eofs, -1)
+            whole = eofs * self.grid.values.ravel() @ eofs.T
         grams = whole - (1 - _MISSING_WEIGHT) * total[..., n_eofs:-2].reshape(*lost.shape, n_eofs, n_eofs)
         return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total[..., :n_eofs, None])[..., 0], np.nan)
 

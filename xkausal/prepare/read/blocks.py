@@ -105,6 +105,13 @@ def usable(values: np.ndarray, view: View) -> np.ndarray:
     return values.reshape(len(values) * view.n_members, values.shape[-1])
 
 
+def combined(values: np.ndarray, own: tuple[View, Any], rows: np.ndarray | slice) -> np.ndarray:
+    """These rows, less each cell's mean, times the block's part of a (cell, column) matrix, in its precision."""
+    view, matrix = own
+    cells = usable(values, view)
+    return np.ascontiguousarray((cells[rows] - cells.mean(0, dtype=float)).astype(matrix.dtype, copy=False) @ matrix)
+
+
 def weighted(
     values: np.ndarray, view: View, rows: slice, factor: float, function: Callable[..., Any], *arguments: Any
 ) -> Any:

@@ -1,7 +1,9 @@
 """One variable's usable cells, with missing values settled and the cycle removed."""
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -135,13 +137,17 @@ class CleanedField:
         self.variance = float(self.weights @ variance[self._keep])
         #: How many usable cells each block of the store holds, and what a function of the block needs to find them.
         self.counts = [int(self._keep[block].sum()) for block in store.blocks]
-        shares = np.split(self.weights, np.cumsum(self.counts)[:-1])
-        self.views = store.place(
-            [
-                blocks.View(self._keep[block], share, self.n_members)
-                for block, share in zip(store.blocks, shares, strict=True)
-            ]
-        )
+        self.views = store.place(self._views())
+
+    def _views(self) -> list[blocks.View]:
+        shares = zip(self.store.blocks, np.split(self.weights, np.cumsum(self.counts)[:-1]), strict=True)
+        return [blocks.View(self._keep[block], share, self.n_members) for block, share in shares]
+
+    def combined(self, matrix: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """These rows, less each cell's mean, times a dense or sparse (usable cell, column) matrix."""
+        edges = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
+        own = [(view, matrix[start:stop]) for view, (start, stop) in zip(self._views(), edges, strict=True)]
+        return self.store.total(blocks.combined, self.store.place(own), rows)
 
     def remove_from_each_member(self, terms: np.ndarray) -> None:
         """The fit of (time, term) values, after `finish`."""
@@ -204,6 +210,17 @@ class CleanedField:
         attrs = {"grid_mapping": self.selection.grid_mapping} if self.selection.grid_mapping else {}
         full = full.reshape((*values.shape[:-1], *grid.shape))
         return xr.DataArray(full, grid.coords, (*dims, *grid.dims), attrs=attrs)
+
+    @property
+    def circles_the_globe(self) -> bool:
+        """Whether the last column of the `image` lies next to the first."""
+        geography = self.selection.geography
+        if geography is None or not geography.dims:
+            return False
+        around = np.unique(self.selection.on_grid(geography.lon).ravel()[self.cells].round(4) % 360)
+        holes = np.diff(around, prepend=around[-1] - 360)
+        # On a curvilinear grid the cells' longitudes differ from row to row, so the columns set the spacing.
+        return len(around) > 2 and bool(holes.max() < 1.5 * 360 / self.image()[0][2])
 
     def image(self) -> tuple[tuple[int, int, int], np.ndarray]:
         """A (channel, row, column) shape and each cell's flat place in it, the same however the file is ordered."""

@@ -26,6 +26,11 @@ def positions(axis: TimeAxis) -> np.ndarray:
     return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
 
 
+def time_of_year(axis: TimeAxis) -> np.ndarray:
+    """In radians."""
+    return 2 * np.pi * (positions(axis) % 1) * (axis.dates is not None)
+
+
 def stamp(axis: TimeAxis) -> float | None:
     """The month of annual data, or the first hour of the day for steps of several hours. Otherwise None."""
     if axis.dates is not None and axis.is_annual:

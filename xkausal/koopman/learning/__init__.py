@@ -1,0 +1,1 @@
+"""Networks that add to the default estimator and to a Koopman model. docs/networks.md gives the method."""

@@ -1,0 +1,78 @@
+"""A fitted model's dictionary in a test. Nothing is trained, so it is a fixed function like any other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from xkausal._tensors import join
+from xkausal.koopman.linalg import diagonal, whitener
+from xkausal.koopman.model import Question
+from xkausal.koopman.operator import Operator
+from xkausal.observables.dictionaries import Dictionary
+from xkausal.observables.pretrained import PretrainedFeatures
+
+# Beyond this many steps, a forecast differs little from the next.
+_MOST_STEPS = 24
+
+
+@dataclass(frozen=True)
+class Frozen(Dictionary):
+    """The model's forecast of the effect, and its units. A variable that the test lacks stays at its mean."""
+
+    operator: Operator
+    #: (..., row, series): the model's state as the effect and the given variables fill it, and then the time of year.
+    state: Tensor
+    #: The same for the cause, without the time of year, and its (..., EOF, series) slopes on the cause's EOFs.
+    cause: Tensor
+    slopes: Tensor
+    #: (..., 1, series): 1 for the effect's series, or for all if the model does not have the effect.
+    predicted: Tensor
+    n_steps: int = 1
+
+    @classmethod
+    def of(cls, operator: Operator, question: Question) -> Frozen:
+        roles = [item.known for item in (question.effect, question.cause, *question.given)]
+        if (some := next((known for known in roles if known is not None), None)) is None:
+            raise PretrainedFeatures.misused()
+        assert question.cause.eofs is not None
+        phases, eofs = some[..., -1:], question.cause.eofs.inputs
+        effect, cause, *given = (0 * some[..., :-1] if known is None else known[..., :-1] for known in roles)
+        is_own = (effect != 0).any(-2, keepdim=True)
+        whitening = whitener(gram := eofs.mT @ eofs, 1e-11 * diagonal(gram))
+        return cls(
+            operator,
+            join([sum(given, effect).mT, phases.mT]).mT,
+            cause,
+            whitening.mT @ whitening @ eofs.mT @ cause,
+            (is_own | ~is_own.any(-1, keepdim=True)).to(effect),
+        )
+
+    def at(self, shift: int) -> Frozen:
+        return replace(self, n_steps=min(max(1, round(shift / self.operator.shift)), _MOST_STEPS))
+
+    def extend(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
+        return join([state.mT, self.state.mT]).mT, join([cause.mT, self.cause.mT]).mT
+
+    def encode(self, cause: Tensor, cells: Tensor | None) -> Tensor:
+        return torch.cat([cause, cause @ self.slopes], -1)
+
+    def features(self, state: Tensor, cause: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The forecast, and the units with any codes of a CNN. Each of those is as large as its part in the model."""
+        operator, n = self.operator, self.operator.n_series
+        now, phases = state[..., -n - 1 : -1, :].mT, state[..., -1, :]
+        forecast = now = now if cause is None else now + cause[..., -n:, :].mT
+        for step in range(self.n_steps):
+            forecast = operator.whole_step(forecast, phases + step * operator.turn)
+        terms = torch.cat([now, operator.lift(now)], -1)
+        sizes = (operator.coefficients[1 : 1 + terms.shape[-1]] * self.predicted).norm(dim=-1)
+        return (forecast * self.predicted).mT, (terms * sizes[..., None, :]).mT
+
+    def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:
+        return [join(self.features(history[0], None))]
+
+    def joint(self, state: Tensor, causes: Tensor) -> Tensor:
+        return join(self.features(state, causes))

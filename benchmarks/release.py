@@ -6,8 +6,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -51,9 +53,10 @@ def seconds(name: str, package: str) -> float:
     import xkausal
 
     assert xkausal.__file__.startswith(package)
-    fields, nodes = enso_fields(), indices()
+    fields, nodes, boxes = enso_fields(), indices(), (("sst", "nino3"), ("ssh", "nino4"))
     work = {
         "test": lambda: xkausal.permutation_test(fields, "sst", "ssh", cause_region="nino3", effect_region="nino4"),
+        **{kind: partial(xkausal.permutation_test, fields, *boxes, observable=kind) for kind in ("mlp", "cnn")},
         "map": lambda: xkausal.causal_map(fields, "sst", "ssh", cause_region="nino34", time_shifts=1),
         "index_map": lambda: xkausal.causal_map(fields, xkausal.index(fields["sst"], "nino34"), "ssh", time_shifts=1),
         "cause_map": lambda: xkausal.causal_map(fields, "sst", ("ssh", "nino4"), over="cause", time_shifts=1),
@@ -90,11 +93,17 @@ def global_map(n_rows: int) -> tuple[float, float]:
         return median_seconds(lambda: xkausal.causal_map(ds, "index", "field", time_shifts=1), 1), memory("VmHWM")
 
 
-def main() -> None:
+@contextmanager
+def released_package() -> Iterator[str]:
     archive = subprocess.run(["git", "archive", RELEASE, "xkausal"], cwd=ROOT, capture_output=True, check=True).stdout
-    rows = []
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+        yield folder
+
+
+def main() -> None:
+    rows = []
+    with released_package() as folder:
         for name, title in TITLES.items():
             now, *then = in_turns(name, [str(ROOT)] if name == "pcmci" else [str(ROOT), folder])
             before, ratio = (f"{then[0]:.2f} s", f"{then[0] / now:.1f}×") if then else ("–", "–")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -165,10 +166,10 @@ def save_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path)
     path.write_text(text, encoding="utf-8")
 
 
-def save_detections(cases: Sequence[Sequence[Case]], method: str, quick: bool, path: Path) -> None:
+def save_detections(cases: Sequence[Sequence[Case]], methods: Sequence[str], quick: bool, path: Path) -> None:
     """How often the test at shift 1 passes in each direction, for each set of independent records."""
     rows = []
-    for records in cases:
+    for records, method in itertools.product(cases, methods):
         options = {"time_shifts": 1, "n_permutations": 19 if quick else 199}
         tests = [case.both_ways(xkausal.permutation_test, method, **options) for case in records]
         found = np.sum([[test["p_value"].item() <= 0.05 for test in pair] for pair in tests], axis=0)

@@ -28,7 +28,7 @@ def main(output: Path, quick: bool = False) -> None:
     common.save_table(header, rows, output / "diffusion_measure.md")
 
     records = [common.diffusion_case("noise-driven", quick, seed) for seed in range(2 if quick else 30)]
-    common.save_detections([records], "default, CNN", quick, output / "diffusion_seeds.md")
+    common.save_detections([records], [common.DEFAULT, "default, CNN"], quick, output / "diffusion_seeds.md")
 
 
 if __name__ == "__main__":

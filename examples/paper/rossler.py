@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +105,9 @@ def main(output: Path, quick: bool = False) -> None:
     dictionary_sizes(cases[: 1 if quick else 2], quick, output)
     records = [[common.rossler_case(form, quick, seed) for seed in range(1 if quick else 20)] for form in FORMS[1:]]
     forecast_wins(records, output)
-    common.save_detections(records, DEFAULT, quick, output / "rossler_seeds.md")
+    network = {"default, MLP": {"observable": MLPFeatures(epochs=5) if quick else "mlp"}}
+    records = [[replace(case, methods=case.methods | network) for case in seeds] for seeds in records]
+    common.save_detections(records, [DEFAULT, *network], quick, output / "rossler_seeds.md")
 
 
 if __name__ == "__main__":

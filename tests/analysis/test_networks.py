@@ -10,6 +10,7 @@ from xkausal.analysis.options import Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.observables import CNNFeatures, MLPFeatures
+from xkausal.prepare.read.field import CleanedField
 
 NAMES = ("cause", "effect")
 
@@ -84,3 +85,12 @@ def test_the_losses_are_stored_and_drawn(linked, tmp_path):
     expected = test.loss.sel(time_shift=2).mean("ensemble").values.reshape(4, -1)
     np.testing.assert_allclose([line.get_ydata() for line in lines[:4]], expected)
     assert "cause → effect" in stored.kausal.plot().get_title()
+
+
+def test_a_large_grid_reaches_a_cnn_in_blocks_and_is_never_loaded_whole(rng, monkeypatch):
+    data = cases.monthly(cause=rng.standard_normal((260, 48, 50)), effect=cases.noise(rng, 1, 260)).chunk(time=20)
+    options = Options(observable="cnn", anomalies=False, detrend=False)
+    study = Study(select_roles(data, *NAMES, options), options, [1])
+    monkeypatch.setattr(CleanedField, "matrix", None)
+    blocks = (data.cause - data.cause.mean("time")).coarsen(lat=2, lon=2).mean().values.reshape(60, -1)
+    np.testing.assert_allclose(study.inputs(1).cells.values, blocks / blocks.std(), atol=1e-5)

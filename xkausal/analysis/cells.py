@@ -3,12 +3,17 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
+from scipy import sparse
 
 from xkausal._runtime import tasks
+from xkausal.koopman.model import Cells
+from xkausal.observables.base import Image
+from xkausal.observables.networks import MOST_PIXELS, coarse_image
 from xkausal.prepare.read import blocks
 from xkausal.prepare.read.cluster_store import ClusterStore
 from xkausal.prepare.read.field import CleanedField
@@ -51,6 +56,29 @@ def over_cells(
 
 def _part_of(advance: tasks.Advance, weight: float, share: float) -> None:
     advance(weight * share)
+
+
+def image_of(field: CleanedField) -> Image:
+    shape, places = field.image()
+    return Image(shape, torch.as_tensor(places), is_periodic=field.circles_the_globe)
+
+
+def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int) -> Callable[[Any], np.ndarray]:
+    """From rows to their (row, pixel) maps in standard deviations. Each usable cell has a pixel, or −1."""
+    cells = np.flatnonzero(pixels >= 0)
+    shares = field.variance**-0.5 / np.bincount(pixels[cells])[pixels[cells]]
+    matrix = sparse.csr_array((shares.astype(np.float32), (cells, pixels[cells])), (len(pixels), n_pixels))
+    return functools.partial(field.combined, matrix)
+
+
+def cells_of(field: CleanedField, rows: slice, *, may_coarsen: bool) -> Cells:
+    """Random features and weights attach to columns, so cells go in an order that the file's cannot change."""
+    image = image_of(field)
+    if may_coarsen and len(image) > MOST_PIXELS:
+        image, pixels = coarse_image(image)
+        return Cells(torch.as_tensor(map_reader(field, pixels, len(image))(rows)), [image])
+    places, order = image.cells.sort()
+    return Cells(torch.as_tensor(field.matrix()[rows].take(order.numpy(), axis=1)), [replace(image, cells=places)])
 
 
 @dataclass(frozen=True)

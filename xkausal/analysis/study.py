@@ -13,17 +13,15 @@ from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import progress_bar
 from xkausal._sampling import Sampling
-from xkausal.analysis.cells import WeightedBlocks
+from xkausal.analysis.cells import WeightedBlocks, cells_of
 from xkausal.analysis.model.frozen import FrozenReader
 from xkausal.analysis.options import Options
 from xkausal.analysis.targets import target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.heldout import pairs_at
-from xkausal.koopman.model import Cells, Inputs, Model, Question
+from xkausal.koopman.model import Inputs, Model, Question
 from xkausal.koopman.response import has_enough_for_a_response
 from xkausal.koopman.settings import Settings
-from xkausal.observables.base import Image
-from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.members import differ_in_level, independent_members
@@ -216,9 +214,11 @@ class Study:
         return eofs.inputs.cpu().numpy().reshape(len(self.times.steps), self.n_members, -1)
 
     def inputs(self, index: int, n_train: int | None = None) -> Inputs:
-        fields = self.variables[index].fields
+        fields, may_coarsen = self.variables[index].fields, self.protocol.standardises and self.settings.coarsens
         inputs = self.protocol.inputs(
-            self.settings, lambda: self.eofs(index, n_train), lambda: [_cells(field, self._rows) for field in fields]
+            self.settings,
+            lambda: self.eofs(index, n_train),
+            lambda: [cells_of(field, self._rows, may_coarsen=may_coarsen) for field in fields],
         )
         return replace(inputs, known=self.known(index))
 
@@ -284,11 +284,3 @@ def plan_removal(options: Options, times: SharedTimes) -> CycleRemoval:
     return CycleRemoval(
         seasonal, automatic if options.detrend == "auto" else bool(options.detrend), options.base_period
     )
-
-
-def _cells(field: CleanedField, rows: slice) -> Cells:
-    """Random features and weights attach to columns, so cells go in an order that the file's cannot change."""
-    shape, places = field.image()
-    values = field.matrix()[rows].take(np.argsort(places), axis=1)
-    image = Image(shape, torch.as_tensor(np.sort(places)), is_periodic=field.circles_the_globe)
-    return Cells(torch.as_tensor(values), [image])

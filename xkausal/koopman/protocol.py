@@ -25,6 +25,7 @@ from xkausal.koopman.paper.model import PaperModel, train_pairs
 from xkausal.koopman.ridge.model import RidgeModel
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
+from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.resolve import Pair, describe, fresh_pair
 from xkausal.regressors import PINV
 
@@ -139,6 +140,7 @@ class HeldOut(Protocol):
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         if settings.convolves:
+            n_state, n_cause = (min(n, MOST_PIXELS) if settings.coarsens else n for n in (n_state, n_cause))
             require_memory(
                 32 * n_rows * (n_state + n_cause),
                 f"A CNN on {n_state + n_cause:,} cells and {n_rows:,} samples",

@@ -70,6 +70,11 @@ class Settings:
         return any(isinstance(item, CNNFeatures) for item in self.templates)
 
     @property
+    def coarsens(self) -> bool:
+        """Whether a CNN reads a large grid in blocks of cells."""
+        return self.cross_fits and self.chooses_networks
+
+    @property
     def is_plain(self) -> bool:
         """Whether the observable is ``"auto"`` or ``"identity"``, which have few features and draw none."""
         return {type(item) for item in self.templates} in ({DefaultFeatures}, {IdentityFeatures})

@@ -101,7 +101,8 @@ class Decoder(nn.Module):
 class CNNFeatures(Learned):
     """Observables learned by a convolutional network with sigmoid activations.
 
-    It takes any grid size, and land. Fields on different grids are encoded separately.
+    It takes any grid size, and land. Fields on different grids are encoded separately. If `hidden_channels` is left
+    out, the default estimator and `fit_koopman` take a small network of pooled filters, as for ``"cnn"``.
 
     Parameters
     ----------
@@ -113,7 +114,7 @@ class CNNFeatures(Learned):
         uses [16, 32, 64, 128].
     epochs, lr : optional
         The AdamW schedule: by default 50 epochs at 1e-4 under ``"paper"``, and at most 300 at 0.02
-        under ``"heldout"``, which stops early.
+        under ``"heldout"``, which stops early. The small network has its own.
     seed : int, optional
         Fixes the initial weights. By default they follow the seed of the analysis.
     """

@@ -32,7 +32,8 @@ def sigmoid_layers(sizes: Sequence[int]) -> nn.Sequential:
 class MLPFeatures(Learned):
     """Observables learned by a multilayer perceptron with sigmoid activations.
 
-    The features are the last hidden layer. The decoder mirrors the encoder.
+    The features are the last hidden layer. The decoder mirrors the encoder. If `hidden_channels` is left out, the
+    default estimator and `fit_koopman` take a small SiLU network of their own, as for ``"mlp"``.
 
     Parameters
     ----------
@@ -43,7 +44,7 @@ class MLPFeatures(Learned):
         The encoder's layers. The paper uses [16, 32], and [512, 1024] for observed ENSO.
     epochs, lr : optional
         The AdamW schedule: by default 500 epochs at 0.01 under ``"paper"``, and at most 300 at 0.02
-        under ``"heldout"``, which stops early.
+        under ``"heldout"``, which stops early. The small network has its own.
     seed : int, optional
         Fixes the initial weights. By default they follow the seed of the analysis.
     """

@@ -56,6 +56,19 @@ class Perceptron:
         return (groups + 1e-8).sqrt().sum(-1)
 
 
+def coarse_image(image: Image) -> tuple[Image, np.ndarray]:
+    """The finest grid of square blocks that has at most `MOST_PIXELS`, and each cell's block."""
+    n_channels, n_rows, n_columns = image.shape
+    channel, row, column = np.unravel_index(image.cells.cpu().numpy(), image.shape)
+    for size in itertools.count(1):
+        shape = (n_channels, math.ceil(n_rows / size), math.ceil(n_columns / size))
+        blocks = np.ravel_multi_index((channel, row // size, column // size), shape)
+        places, pixels = np.unique(blocks, return_inverse=True)
+        if len(places) <= max(MOST_PIXELS, n_channels):
+            break
+    return Image(shape, torch.as_tensor(places), is_periodic=image.is_periodic), pixels
+
+
 @dataclass(frozen=True)
 class Stencil:
     """What a convolution reads around each pixel. A pixel is an ocean cell, or on a large grid a block of them."""
@@ -67,14 +80,8 @@ class Stencil:
 
     @classmethod
     def of(cls, image: Image) -> Self:
-        n_channels, n_rows, n_columns = image.shape
-        channel, row, column = np.unravel_index(image.cells.cpu().numpy(), image.shape)
-        for size in itertools.count(1):
-            shape = (n_channels, math.ceil(n_rows / size), math.ceil(n_columns / size))
-            blocks = np.ravel_multi_index((channel, row // size, column // size), shape)
-            places, pixels = np.unique(blocks, return_inverse=True)
-            if len(places) <= max(MOST_PIXELS, n_channels):
-                break
+        coarse, pixels = coarse_image(image)
+        shape, places = coarse.shape, coarse.cells.numpy()
         own, numbers = np.arange(len(places)), np.full(np.add(shape, (0, 2, 2)), -1)
         channel, row, column = np.unravel_index(places, shape)
         numbers[channel, row + 1, column + 1] = own

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import fft, sparse
+from scipy import fft
 
 from xkausal._checks import warn
+from xkausal.analysis.cells import map_reader
 from xkausal.analysis.model.fitted import Fitted
 from xkausal.analysis.model.matching import grid_places
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.koopman.learning.codes import parts_of
 from xkausal.koopman.operator import Record
-from xkausal.observables.networks import Stencil
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import FieldGroup, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
@@ -66,19 +65,11 @@ def projected(patterns: np.ndarray, field: CleanedField) -> np.ndarray:
     return field.combined((np.linalg.pinv(weighted @ patterns.T, hermitian=True) @ weighted).T)
 
 
-def map_reader(stencil: Stencil, pixels: np.ndarray, field: CleanedField) -> Callable[[np.ndarray], np.ndarray]:
-    """From rows to their (row, pixel) maps in standard deviations. Each usable cell has a pixel, or −1."""
-    cells = np.flatnonzero(pixels >= 0)
-    shares = field.variance**-0.5 / np.bincount(pixels[cells])[pixels[cells]]
-    matrix = sparse.csr_array((shares.astype(np.float32), (cells, pixels[cells])), (len(pixels), stencil.n_pixels))
-    return partial(field.combined, matrix)
-
-
 def with_codes(variable: ModelVariable, field: CleanedField, series: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The `series`, and after them what the variable's CNN makes of the field."""
     if (encoder := variable.encoder) is None:
         return series
-    read, parts = map_reader(encoder.stencil, pixels, field), parts_of(np.arange(len(series)), encoder.stencil)
+    read, parts = map_reader(field, pixels, encoder.stencil.n_pixels), parts_of(np.arange(len(series)), encoder.stencil)
     return np.hstack([series, np.vstack([encoder(read(rows), series[rows]) for rows in parts])])
 
 

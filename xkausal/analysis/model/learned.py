@@ -12,6 +12,7 @@ from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device
 from xkausal._runtime.seeds import derive
 from xkausal._runtime.tasks import progress_bar
+from xkausal.analysis.cells import image_of, map_reader
 from xkausal.analysis.model import frozen
 from xkausal.analysis.model.fitted import Fitted, Pretraining, eof_columns
 from xkausal.analysis.model.variable import ModelVariable
@@ -21,7 +22,7 @@ from xkausal.koopman.learning.dictionary import learn_dictionary
 from xkausal.koopman.learning.transfer import Prior, ensemble_prior, refitted, taught
 from xkausal.koopman.model import move
 from xkausal.koopman.operator import Operator, Record, Snapshots, fit_operator, plain_pairs
-from xkausal.observables.base import Image, Learned
+from xkausal.observables.base import Learned
 from xkausal.observables.networks import Stencil
 from xkausal.prepare.read.field import CleanedField
 
@@ -43,12 +44,12 @@ def with_new_cnn(
     reduced: Reduced, field: CleanedField, pairs: Snapshots, template: Learned, options: Options
 ) -> Reduced:
     """Series that lie on no grid get none."""
-    (variable, series), (shape, places) = reduced, field.image()
-    if shape[1:] == (1, 1):
+    (variable, series), image = reduced, image_of(field)
+    if image.shape[1:] == (1, 1):
         return reduced
-    stencil = Stencil.of(Image(shape, torch.as_tensor(places), is_periodic=field.circles_the_globe))
+    stencil = Stencil.of(image)
     pixels, seed = stencil.pixels.numpy(), derive(_seed(template, options), variable.about.name)
-    read = frozen.map_reader(stencil, pixels, field)
+    read = map_reader(field, pixels, stencil.n_pixels)
     with progress_bar(options.progress, f"Filters of {variable.about.name}") as advance:
         encoder, codes = learn_encoder(
             read, _on_grid(stencil, pixels, field), series, pairs, seed, resolve_device(options.device), advance

@@ -189,7 +189,9 @@ def learn_dictionary(
     def predict(states: Tensor, phases: Tensor) -> Tensor:
         return stages[best].step(states.T.expand(2, -1, -1), _seasons(operator, phases))[0].T
 
-    return Learning(_lift(stages[best]), predict, curves, _is_clear(gains).any(0), bool(_is_clear(gains.sum(1))[0]))
+    return Learning(
+        _lift(stages[best]), predict, curves, np.asarray(_is_clear(gains).any(0)), bool(_is_clear(gains.sum(1))[0])
+    )
 
 
 def _by_variable(losses: Tensor, variables: Sequence[slice]) -> np.ndarray:

@@ -61,7 +61,7 @@ def links(pool: Executor, n_trials: int) -> None:
 def _misled(name: str) -> xkausal.KoopmanModel:
     """Trained on other records of a null case with a link planted in them, so that its features expect one."""
     ensemble = xr.concat([record(name, trial) for trial in TRAINING_TRIALS], "model")
-    cause = xkausal.anomalies(ensemble["cause"], detrend=True, member_dim="model")
+    cause = xkausal.anomalies(ensemble["cause"], detrend=True)
     signal = abs(cause.mean([dim for dim in cause.dims if dim not in ("model", "time")])).shift(time=1, fill_value=0)
     ensemble["effect"] = ensemble["effect"] + 0.5 * ensemble["effect"].std() * signal / signal.std()
     with silenced():

@@ -50,5 +50,5 @@ FAR_TAIL = 4.0
 THRESHOLD, LINEAR_THRESHOLD = 18.0, 3.0
 #: That z² doubles where chance alone fits this share of the error, as with slow fields at a long shift.
 LARGE_CHANCE = 0.15
-#: Two folds that train on each other count what they share by chance twice, and a roll of the terms does not.
+#: Two folds that train on each other count their chance likeness twice, which doubles the chance level of T.
 CROSS_FIT_CHANCE = 2.0

@@ -63,10 +63,10 @@ def image_of(field: CleanedField) -> Image:
     return Image(shape, torch.as_tensor(places), is_periodic=field.circles_the_globe)
 
 
-def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int) -> Callable[[Any], np.ndarray]:
-    """From rows to their (row, pixel) maps in standard deviations. Each usable cell has a pixel, or −1."""
+def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int, spread: float) -> Callable[[Any], np.ndarray]:
+    """From rows to their (row, pixel) maps in units of `spread`. Each usable cell has a pixel, or −1."""
     cells = np.flatnonzero(pixels >= 0)
-    shares = field.variance**-0.5 / np.bincount(pixels[cells])[pixels[cells]]
+    shares = 1 / spread / np.bincount(pixels[cells])[pixels[cells]]
     matrix = sparse.csr_array((shares.astype(np.float32), (cells, pixels[cells])), (len(pixels), n_pixels))
     return functools.partial(field.combined, matrix)
 
@@ -76,7 +76,7 @@ def cells_of(field: CleanedField, rows: slice, *, may_coarsen: bool) -> Cells:
     image = image_of(field)
     if may_coarsen and len(image) > MOST_PIXELS:
         image, pixels = coarse_image(image)
-        return Cells(torch.as_tensor(map_reader(field, pixels, len(image))(rows)), [image])
+        return Cells(torch.as_tensor(map_reader(field, pixels, len(image), field.variance**0.5)(rows)), [image])
     places, order = image.cells.sort()
     return Cells(torch.as_tensor(field.matrix()[rows].take(order.numpy(), axis=1)), [replace(image, cells=places)])
 

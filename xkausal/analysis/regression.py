@@ -109,10 +109,10 @@ def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
     values = torch.as_tensor(series - series.mean())
     inputs = HeldOut().series_inputs(study.settings, values[:, None])
     cells = None if inputs.cells is None else inputs.cells.values
-    if (known := study.known(1)) is not None:
+    if (states := study.pretrained(1)) is not None:
         # The part of the cause that goes with this series.
-        own = values[:, None] * (values @ known[:, :-1] / (values @ values))
-        inputs = replace(inputs, known=torch.cat([own, known[:, -1:]], 1))
+        own = values[:, None] * (values @ states[:, :-1] / (values @ values))
+        inputs = replace(inputs, pretrained=torch.cat([own, states[:, -1:]], 1))
     return inputs, Cause(values[None], torch.ones(1, 1).double(), cells, torch.zeros(1).long(), float(series.std()))
 
 

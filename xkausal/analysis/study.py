@@ -54,9 +54,9 @@ class Study:
         self.settings = replace(self.settings, may_cross_fit=not is_regression)
         self._frozen = None
         if self.settings.pretrained:
-            self._frozen = FrozenReader(
-                options.observable._fitted, groups, range(n_effects) if n_effects > 1 else range(1, 2)
-            )
+            # In a graph every node is a cause. Otherwise the cause is the second variable.
+            causes = range(n_effects) if n_effects > 1 else [1]
+            self._frozen = FrozenReader(options.observable._fitted, groups, causes)
         self.device = solving_device(resolve_device(options.device))
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
         self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)
@@ -220,13 +220,14 @@ class Study:
             lambda: self.eofs(index, n_train),
             lambda: [cells_of(field, self._rows, may_coarsen=may_coarsen) for field in fields],
         )
-        return replace(inputs, known=self.known(index))
+        return replace(inputs, pretrained=self.pretrained(index))
 
-    def known(self, index: int) -> torch.Tensor | None:
-        """See `Inputs.known`."""
+    def pretrained(self, index: int) -> torch.Tensor | None:
+        """See `Inputs.pretrained`."""
         if self._frozen is None or not self.settings.pretrained:
             return None
-        return self._frozen.read(self.variables[index], self._all_times)[self._rows]
+        has_cycle = self.removal.seasonal in (False, "diurnal")
+        return self._frozen.read(self.variables[index], self._all_times, has_cycle)[self._rows]
 
     def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
         """Warn if the design has no room for the present state of the effect and of `given`."""

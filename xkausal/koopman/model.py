@@ -33,7 +33,7 @@ class Inputs:
     eofs: EOFs | None
     cells: Cells | None
     #: For a pretrained model, (..., row, series + 1): its state as far as this variable fills it, and the time of year.
-    known: Tensor | None = None
+    pretrained: Tensor | None = None
 
     @property
     def n_eofs(self) -> int:
@@ -46,9 +46,9 @@ class Inputs:
             return items[0]
         eofs = [item.eofs for item in items if item.eofs]
         inputs, scores, left_out = map(torch.stack, zip(*((m.inputs, m.scores, m.left_out) for m in eofs), strict=True))
-        known = [item.known for item in items if item.known is not None]
+        states = [item.pretrained for item in items if item.pretrained is not None]
         batch = EOFs(inputs, scores, scores[:, :0], scores[:, :0], left_out)
-        return Inputs(batch, None, torch.stack(known) if known else None)
+        return Inputs(batch, None, torch.stack(states) if states else None)
 
     def repeats(self, other: Inputs) -> bool:
         """Whether the two are the same series."""

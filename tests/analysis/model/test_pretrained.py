@@ -1,16 +1,22 @@
 """Dictionaries that are learned on an ensemble, and used on other data."""
 
 import pickle
+import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
+from scipy import signal
 
 import xkausal
 from benchmarks import cases, network_cases
 from xkausal.analysis.model.new_data import NewData
+from xkausal.analysis.model.overlap import has_seen
 from xkausal.koopman import Kausal
 from xkausal.koopman.learning import codes
+from xkausal.koopman.operator import Record
 from xkausal.observables import CNNFeatures, MLPFeatures
 
 NAMES = ("cause", "effect")
@@ -186,6 +192,7 @@ def test_the_weights_are_saved(cnn, rng, tmp_path, name):
         (lambda d, m: d.isel(time=slice(0, None, 3)).kausal.causal_measure(*NAMES, observable=m), "time step of 3"),
         (lambda d, m: d.isel(cause_channel=[0, 1]).kausal.causal_measure(*NAMES, observable=m), "another grid"),
         (lambda d, m: d.kausal.causal_measure(*NAMES, observable=d.kausal.fit_koopman()), "has learned none"),
+        (lambda d, m: d.kausal.causal_measure(*NAMES, observable=m.decouple(*NAMES)), "before decouple"),
         (lambda d, m: d.kausal.fit_koopman("cause", observable=m), "takes the variables"),
         (lambda d, m: d.kausal.fit_koopman(observable=m, time_shift=2), "learned with time_shift=1"),
         (lambda d, m: d.kausal.fit_koopman(observable=m, seasonal=False), "learned with seasonal=True"),
@@ -207,3 +214,59 @@ def test_another_name_or_region_is_never_taken_silently(model, cnn, rng):
         fold(rng, 240).rename(cause="wind").kausal.causal_measure("wind", "effect", time_shifts=1, observable=model)
     with pytest.raises(ValueError, match=r"covers \d+% of the area"):
         spot(rng, 240).kausal.causal_measure(("cause", xkausal.Region(0, 20, 170, 230)), "effect", observable=cnn[0])
+
+
+def test_short_members_that_the_model_saw_are_found(rng):
+    short, options = xr.concat([fold(rng, 20) for _ in range(30)], "run"), {"member_dim": "run", "anomalies": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The network learned nothing")
+        model = short.kausal.fit_koopman(observable=MLPFeatures(epochs=2), **options)
+    with pytest.warns(xkausal.KausalWarning, match="learned its features"):
+        short.kausal.fit_koopman(observable=model, **options)
+
+
+def test_smooth_or_seasonal_records_are_not_taken_for_one_another(rng):
+    def record(series):
+        steps = np.arange(len(series))
+        return Record(torch.as_tensor(series.copy())[..., None], steps, steps % 12 * np.pi / 6)
+
+    cycle = np.tile(10 * rng.standard_normal(12), 50)[:, None]
+    for spoil in (lambda x: signal.filtfilt(*signal.butter(4, 1 / 12), x, axis=0), lambda x: x + cycle):
+        old, new = (spoil(rng.standard_normal((600, count))) for count in (20, 1))
+        fitted = SimpleNamespace(record=record(old), training=SimpleNamespace(records=[]), columns=[slice(0, 1)])
+        assert not has_seen(fitted, 0, record(new))
+        assert has_seen(fitted, 0, record(old[120:, [7]]))
+
+
+def test_a_cycle_that_is_left_in_or_a_lag_does_not_hide_the_link(model, rng):
+    new = fold(rng, 480)
+    expected = new.kausal.causal_measure(*NAMES, time_shifts=1, observable=model).item()
+    seasonal = new.assign(cause=new.cause + 3 * np.cos(new.time.dt.month * np.pi / 6))
+    early = new.assign(cause=new.cause.shift(time=-1, fill_value=0))
+    for found in (
+        seasonal.kausal.causal_measure(*NAMES, time_shifts=1, observable=model, anomalies=False),
+        early.kausal.causal_measure(xkausal.Lagged("cause", 1), "effect", time_shifts=1, observable=model),
+    ):
+        assert found.item() == pytest.approx(expected, rel=0.2)
+
+
+def test_a_new_fit_leaves_out_the_cells_that_the_model_lacks(cnn, rng):
+    new = spot(rng, 240)
+    new["cause"][:, :2, :2] = 50 * rng.standard_normal((240, 2, 2))
+    model = new.kausal.fit_koopman(observable=cnn[0])
+    start, anomalies = model.forecast(new, 0).cause.squeeze().rename(init="time"), model.anomalies(new).cause
+    assert start[:, :2, :2].isnull().all()
+    assert start.count() == 240 * 44
+    left_out = model._fitted.variables[0].left_out[2:]
+    np.testing.assert_allclose(left_out, (anomalies - start).std("time")[2:], rtol=0.1)
+    np.testing.assert_allclose(
+        NewData.of(model._fitted, new, None).record().states, model._fitted.record.states, atol=1e-4
+    )
+
+
+def test_an_effect_that_the_model_cannot_read_is_left_at_its_mean(cnn, rng):
+    new = spot(rng, 240)
+    with pytest.warns(xkausal.KausalWarning, match="leave 'cause' at its mean"):
+        new.kausal.causal_measure(
+            "effect", ("cause", xkausal.Region(0, 20, 170, 230)), time_shifts=1, observable=cnn[0]
+        )

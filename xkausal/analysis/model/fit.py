@@ -17,11 +17,11 @@ from xkausal._version import __version__
 from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import learned
 from xkausal.analysis.model.fitted import Fitted, harmonics
-from xkausal.analysis.model.frozen import patterns_on
+from xkausal.analysis.model.frozen import Matched
 from xkausal.analysis.model.interface import KoopmanModel
 from xkausal.analysis.model.members import share_baselines, warn_of_own_means
 from xkausal.analysis.model.new_data import member_names
-from xkausal.analysis.model.reduction import new_over_fitted, reduce_field
+from xkausal.analysis.model.reduction import as_variable, borrowed_eofs, new_over_fitted, own_eofs
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import named_variables, names_a_region, require_options_match, select
 from xkausal.analysis.study import plan_removal
@@ -189,7 +189,7 @@ class Plan:
         }
         attrs = {
             "model_variables": ", ".join(self.sources),
-            "observable": describe(self.observable),
+            "observable": learned.name_of(template) or describe(self.observable),
             **({} if verdict is None else {"learned": verdict}),
             "seasonal": int(year > 0),
             "time_shift": self.shift,
@@ -219,11 +219,10 @@ class Plan:
         for index, ((name, source), field) in enumerate(zip(self.sources.items(), fields, strict=True)):
             count = usual if len(field.cells) <= usual else int(np.clip(affordable, constants.N_LEADING, usual))
             count = count if options.n_modes == "auto" else int(options.n_modes)
-            like = self.lender and self.lender.variables[index]
-            own = reduce_field(
-                field, name, source, patterns_on(like, field) if like else count, n_times, removal, options
-            )
-            reduced.append(learned.with_borrowed_cnn(own, field, like) if like else own)
+            matched = Matched.of(self.lender.variables[index], field) if self.lender else None
+            reduction = borrowed_eofs(matched) if matched else own_eofs(field, count, n_times, options)
+            own = as_variable(field, name, source, reduction, removal, borrows_eofs=bool(matched)), reduction.series
+            reduced.append(learned.with_borrowed_cnn(own, matched) if matched else own)
         return reduced
 
     def _record(

@@ -76,7 +76,7 @@ class Fitted:
 
     @property
     def spans(self) -> list[slice]:
-        """The same, with the codes of any CNN."""
+        """All the series of each variable in the state: its EOFs', and then the codes of any CNN."""
         return [slice(own.start, own.start + x.n_series) for own, x in zip(self.columns, self.variables, strict=True)]
 
     def mean_cycle(self, phases: np.ndarray) -> np.ndarray:

@@ -79,8 +79,10 @@ class KoopmanModel:
 
     def _as_observable(self) -> PretrainedFeatures:
         self._training()
+        if self._fitted.cuts:
+            raise ValueError("A dictionary does not carry a decoupled model's cuts. Pass the model before decouple.")
         attrs, operator = self._fitted.attrs, move(self._fitted.operator, torch.device("cpu"))
-        members = counted(attrs["n_fitted_members"], "member")
+        members = counted(attrs["n_fitted_members"], "member") + " with no gain" * attrs["learned"].endswith("nothing")
         return PretrainedFeatures(operator, f"{attrs['observable']} of {attrs['model_variables']}, fitted to {members}")
 
     def _seed(self, seed: int | None) -> int:

@@ -13,8 +13,9 @@ from xkausal._runtime.devices import resolve_device
 from xkausal._runtime.seeds import derive
 from xkausal._runtime.tasks import progress_bar
 from xkausal.analysis.cells import image_of, map_reader
-from xkausal.analysis.model import frozen
 from xkausal.analysis.model.fitted import Fitted, Pretraining, eof_columns
+from xkausal.analysis.model.frozen import Matched
+from xkausal.analysis.model.overlap import has_seen, warn_of_seen
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.analysis.options import Options
 from xkausal.koopman.learning.codes import learn_encoder
@@ -22,7 +23,8 @@ from xkausal.koopman.learning.dictionary import learn_dictionary
 from xkausal.koopman.learning.transfer import Prior, ensemble_prior, refitted, taught
 from xkausal.koopman.model import move
 from xkausal.koopman.operator import Operator, Record, Snapshots, fit_operator, plain_pairs
-from xkausal.observables.base import Learned
+from xkausal.observables.base import Learned, Observable
+from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.networks import Stencil
 from xkausal.prepare.read.field import CleanedField
 
@@ -49,7 +51,7 @@ def with_new_cnn(
         return reduced
     stencil = Stencil.of(image)
     pixels, seed = stencil.pixels.numpy(), derive(_seed(template, options), variable.about.name)
-    read = map_reader(field, pixels, stencil.n_pixels)
+    read = map_reader(field, pixels, stencil.n_pixels, field.variance**0.5)
     with progress_bar(options.progress, f"Filters of {variable.about.name}") as advance:
         encoder, codes = learn_encoder(
             read, _on_grid(stencil, pixels, field), series, pairs, seed, resolve_device(options.device), advance
@@ -57,17 +59,20 @@ def with_new_cnn(
     return replace(variable, encoder=encoder), np.hstack([series, codes])
 
 
-def with_borrowed_cnn(reduced: Reduced, field: CleanedField, lender: ModelVariable) -> Reduced:
-    variable, series = reduced
-    if lender.encoder is None:
+def with_borrowed_cnn(reduced: Reduced, matched: Matched) -> Reduced:
+    (variable, series), encoder = reduced, matched.variable.encoder
+    if encoder is None:
         return reduced
-    pixels = frozen.pixels_of(lender, field)
-    series = frozen.with_codes(lender, field, series, pixels)
-    # The codes keep a mean of zero on this record, as every series has.
-    means, readout = series[:, len(variable.eofs) :].mean(0), lender.encoder.readout.clone()
-    readout[-1] -= torch.as_tensor(means)
-    encoder = replace(lender.encoder, stencil=_on_grid(lender.encoder.stencil, pixels, field), readout=readout)
-    return replace(variable, encoder=encoder), series - np.pad(means, (len(variable.eofs), 0))
+    # The codes get a mean of zero on this record, as every series has.
+    codes, readout = matched.codes(series), encoder.readout.clone()
+    readout[-1] -= torch.as_tensor(codes.mean(0))
+    encoder = replace(encoder, stencil=_on_grid(encoder.stencil, matched.pixels, matched.field), readout=readout)
+    return replace(variable, encoder=encoder), np.hstack([series, codes - codes.mean(0)])
+
+
+def name_of(template: Observable) -> str | None:
+    """An instance would show sizes that a model's network does not have."""
+    return None if not isinstance(template, Learned) else "cnn" if isinstance(template, CNNFeatures) else "mlp"
 
 
 def trained(
@@ -95,15 +100,13 @@ def trained(
 def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretraining, str]:
     """As `trained`, with the dictionary of another model."""
     assert lender.training is not None
-    for index, (name, columns) in enumerate(zip(lender.names, lender.columns, strict=True)):
-        if frozen.has_seen(lender, index, record.states[..., columns.start].cpu().numpy(), record.steps):
-            frozen.warn_of_seen(repr(name), "the skill is overstated, and ensembles and intervals are too narrow.")
-            break
+    if seen := next((name for index, name in enumerate(lender.names) if has_seen(lender, index, record)), None):
+        warn_of_seen(repr(seen), "the skill is overstated, and ensembles and intervals are too narrow.")
     device = record.states.device
     prior = Prior(*(part.to(device) for part in lender.training.prior))
     operator, residuals = refitted(move(lender.operator, device), prior, record)
     training = Pretraining(lender.training.losses, prior, [*lender.training.records, lender.record])
-    return operator, residuals, training, "frozen, from another record"
+    return operator, residuals, training, f"elsewhere: {lender.attrs['learned'].removeprefix('elsewhere: ')}"
 
 
 def in_order_of(lender: Fitted, named: Mapping[str, Any], is_chosen: bool) -> dict[str, Any]:
@@ -111,7 +114,7 @@ def in_order_of(lender: Fitted, named: Mapping[str, Any], is_chosen: bool) -> di
     if not set(lender.names) <= set(named) or (is_chosen and len(named) > len(lender.names)):
         raise ValueError(
             f"The model's dictionary takes the variables {lender.names}, and this fit has {list(named)}. Pass those, "
-            "or a dict from the model's names to yours, such as variables={'Hm': 'WWV', ...}."
+            "or a dict from the model's names to yours."
         )
     return {name: named[name] for name in lender.names}
 

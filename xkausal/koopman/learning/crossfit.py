@@ -81,7 +81,7 @@ def _learners(model: FixedDesignModel, template: Observable, cells: Cells | None
     if not model.settings.chooses_networks:
         # A user's module takes one state, as the paper's observables do.
         own = SizedTrainer(template, device, of_cause, cells)
-        return [_Learner("own", own, lambda states, cause: [*states[0], *[cause][:of_cause]])]
+        return [_Learner("own", own, lambda states, cause: [*states[0], cause] if of_cause else states[0])]
     assert isinstance(template, Learned)
 
     def inputs(states: list[list[Tensor]], cause: Tensor) -> list[Tensor]:
@@ -121,7 +121,7 @@ def learn_terms(
                     for (at, seed, _), targets in zip(cases, errors, strict=True)
                 ]
                 for (at, _, found), prediction in zip(cases, train(jobs), strict=True):
-                    terms = at.terms(prediction, [*found.of_state, *[at.cause_terms][:side]])
+                    terms = at.terms(prediction, [*found.of_state, at.cause_terms] if side else found.of_state)
                     (found.of_cause if side else found.of_state).append(terms)
                     found.losses[f"{name} of the {'cause' if side else 'state'}"] = np.asarray(prediction.losses, float)
                     advance(share)

@@ -19,6 +19,10 @@ from xkausal.observables.pretrained import PretrainedFeatures
 _MOST_STEPS = 24
 
 
+def _is_filled(states: Tensor) -> Tensor:
+    return (states != 0).any(-2, keepdim=True)
+
+
 @dataclass(frozen=True)
 class Frozen(Dictionary):
     """The model's forecast of the effect, and its units. A variable that the test lacks stays at its mean."""
@@ -35,17 +39,21 @@ class Frozen(Dictionary):
 
     @classmethod
     def of(cls, operator: Operator, question: Question) -> Frozen:
-        roles = [item.known for item in (question.effect, question.cause, *question.given)]
-        if (some := next((known for known in roles if known is not None), None)) is None:
+        roles = [item.pretrained for item in (question.effect, *question.given, question.cause)]
+        if (some := next((states for states in roles if states is not None), None)) is None:
             raise PretrainedFeatures.misused()
         assert question.cause.eofs is not None
         phases, eofs = some[..., -1:], question.cause.eofs.inputs
-        effect, cause, *given = (0 * some[..., :-1] if known is None else known[..., :-1] for known in roles)
-        is_own = (effect != 0).any(-2, keepdim=True)
+        effect, *given, cause = (0 * some[..., :-1] if states is None else states[..., :-1] for states in roles)
+        # Where regions overlap, two variables can fill the same series. The first keeps it.
+        state, is_own = effect, _is_filled(effect)
+        for other in given:
+            state = state + other * ~_is_filled(state)
+        cause = cause * ~_is_filled(state)
         whitening = whitener(gram := eofs.mT @ eofs, 1e-11 * diagonal(gram))
         return cls(
             operator,
-            join([sum(given, effect).mT, phases.mT]).mT,
+            join([state.mT, phases.mT]).mT,
             cause,
             whitening.mT @ whitening @ eofs.mT @ cause,
             (is_own | ~is_own.any(-1, keepdim=True)).to(effect),

@@ -17,10 +17,14 @@ from xkausal._sampling import N_FOLDS
 from xkausal.koopman.learning.dictionary import Learning
 from xkausal.koopman.operator import Operator, Record, Snapshots
 
-#: A network's forecasts have no noise, so they need little penalty. The second is for refits, as in a bootstrap.
-_TAUGHT_PENALTY, _REFIT_PENALTY = 0.1, 10.0
-#: Fewer members are cut into as many pieces. More than the second number add little.
-_FEWEST_PIECES, _MOST_PIECES = 6, 200
+#: A network's forecasts have no noise, so a fit to them needs little penalty.
+_TAUGHT_PENALTY = 0.1
+#: The penalty of a later refit, as in a bootstrap.
+_REFIT_PENALTY = 10.0
+#: A spread needs several members, so a few are cut into at least this many pieces.
+_FEWEST_PIECES = 6
+#: Of a larger ensemble, this many members give the spread.
+_MOST_MEMBERS = 200
 #: Shorter members keep their sizes, which they could not tell from chance.
 _LONG_MEMBER = 240
 _FIRST_PENALTY, _N_ITERATIONS = 300.0, 15
@@ -54,7 +58,7 @@ def _standardised(states: Tensor, variables: Sequence[slice]) -> Tensor:
 
 
 def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice]) -> Prior:
-    states = record.states[:, np.unique(np.linspace(0, record.states.shape[1] - 1, _MOST_PIECES).astype(int))]
+    states = record.states[:, np.unique(np.linspace(0, record.states.shape[1] - 1, _MOST_MEMBERS).astype(int))]
     states = _standardised(states, variables) if len(states) >= _LONG_MEMBER else states
     pairs, n_pieces = Snapshots(operator, replace(record, states=states)), -(-_FEWEST_PIECES // states.shape[1])
     designs, targets = (x.transpose(0, 1).tensor_split(n_pieces, 1) for x in (pairs.design, pairs.later))

@@ -97,7 +97,7 @@ class _Twins:
         terms = _linear_terms(now * seen, seasons)
         gram, is_seasonal = terms @ terms.mT, torch.arange(terms.shape[1], device=now.device) > n
         ridge = 1e-9 * len(now.T) + _SEASONAL_PENALTY * is_seasonal.to(gram)
-        linear = torch.linalg.solve(gram + torch.diag(ridge), terms @ later.T).mT
+        linear = torch.cholesky_solve(terms @ later.T, torch.linalg.cholesky(gram + torch.diag(ridge))).mT
         error_size = (later - linear[0] @ terms[0]).std(1, keepdim=True).clamp_min(1e-4)
         # Halfway to equal variances, since a weak EOF is less likely to matter.
         spreads = now.std(1, keepdim=True).clamp_min(1e-12)

@@ -68,7 +68,8 @@ def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice
 
     mean, variances = operator.coefficients, torch.full_like(grams[0, 0], 1 / _FIRST_PENALTY)
     for _ in range(_N_ITERATIONS):
-        covariances = torch.linalg.inv(grams + torch.diag(1 / variances))
+        # Not inv: with several threads, MKL's LU fails on a batch of large matrices.
+        covariances = torch.cholesky_inverse(torch.linalg.cholesky(grams + torch.diag(1 / variances)))
         own = covariances @ (crosses - grams @ mean)
         mean, own = mean + own.mean(0), own - own.mean(0)
         variances = ((own.square() / noise).mean(-1) + covariances.diagonal(dim1=1, dim2=2)).mean(0)
@@ -91,7 +92,7 @@ def refitted(operator: Operator, prior: Prior, record: Record) -> tuple[Operator
     ridge = min((factor * prior.penalties + pairs.ridge(gram, 0) for factor in _LOOSENINGS), key=misfit)
 
     def change(gram: Tensor, cross: Tensor) -> Tensor:
-        return torch.linalg.solve(gram + torch.diag(ridge), cross)
+        return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(ridge)))
 
     residuals, shift = [], operator.shift
     for start, stop in itertools.pairwise(np.linspace(0, len(errors), N_FOLDS + 1).round().astype(int)):

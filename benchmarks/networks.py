@@ -15,9 +15,9 @@ import pandas as pd
 import xarray as xr
 
 import xkausal
-from benchmarks import cases, network_cases, release
+from benchmarks import cases, climate_cases, network_cases
 from benchmarks.calibration import ALL_CASES, LINKED, PLAIN_NULLS, RESPONDERS, ours, percent, rates, record
-from benchmarks.common import DATA, ROOT, in_fresh_process, memory, run_parts, silenced, write_table
+from benchmarks.common import DATA, in_fresh_process, memory, run_parts, silenced, write_table
 from benchmarks.models import HELD_OUT, LEADS
 from xkausal.observables import RandomFourierFeatures
 
@@ -78,6 +78,12 @@ def nulls(pool: Executor, n_trials: int) -> None:
         own = _rates(pool, name, ["auto", "mlp", "cnn"], n_trials, [1, 6])
         rows.append([ALL_CASES[name].title, *own, percent(rates(pool, partial(_pretrained_null, name), n_trials))])
     write_table("learned", ["case", "default", "MLP", "CNN", "pretrained"], rows)
+
+
+def responders(pool: Executor, n_trials: int) -> None:
+    named = climate_cases.RESPONDER_CASES.items()
+    rows = [[case.title, *_rates(pool, name, ["auto", "mlp"], n_trials, [1, 6])] for name, case in named]
+    write_table("network_responders", ["case", "default", "MLP"], rows)
 
 
 def _null_tail(trial: int) -> np.ndarray:
@@ -184,15 +190,6 @@ def forecasts(pool: Executor, n_trials: int) -> None:
     write_table("network_skill", ["fitted to", "dictionary", *map(str, LEADS), "mean", "over the default"], rows)
 
 
-def speed(pool: Executor, n_trials: int) -> None:
-    with release.released_package() as folder:
-        times = {name: release.in_turns(name, [str(ROOT), folder]) for name in ("mlp", "cnn")}
-    rows = [
-        [name.upper(), f"{then:.2f} s", f"{now:.2f} s", f"{then / now:.1f}×"] for name, (now, then) in times.items()
-    ]
-    write_table("network_speed", ["network", "0.2", "now", "ratio"], rows)
-
-
 def _large(path: Path) -> list[str]:
     data, start = xr.open_zarr(path, consolidated=False), time.perf_counter()
     with silenced():
@@ -215,5 +212,6 @@ def large(pool: Executor, n_trials: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"forecasts": (forecasts, 1), "speed": (speed, 1), "large": (large, 1), "tails": (tails, 1000)}
+    parts = {"forecasts": (forecasts, 1), "large": (large, 1), "tails": (tails, 1000)}
+    parts |= {"responders": (responders, 60)}
     run_parts(__doc__, power=(power, 100), nulls=(nulls, 100), links=(links, 60), transfer=(transfer, 100), **parts)

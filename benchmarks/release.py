@@ -1,4 +1,4 @@
-"""Speed beside release 0.2, which is taken from the repository's history."""
+"""Speed beside release 0.2, which is taken from the repository's history. The argument `networks` times only those."""
 
 import io
 import multiprocessing
@@ -101,6 +101,13 @@ def released_package() -> Iterator[str]:
         yield folder
 
 
+def networks() -> None:
+    with released_package() as folder:
+        times = {name: in_turns(name, [str(ROOT), folder]) for name in ("mlp", "cnn")}
+    rows = [[key.upper(), f"{then:.2f} s", f"{now:.2f} s", f"{then / now:.1f}×"] for key, (now, then) in times.items()]
+    write_table("network_speed", ["network", "0.2", "now", "ratio"], rows)
+
+
 def main() -> None:
     rows = []
     with released_package() as folder:
@@ -115,4 +122,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] != ["networks"]:
+        main()
+    networks()

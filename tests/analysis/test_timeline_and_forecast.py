@@ -52,7 +52,7 @@ def test_origins_that_cannot_serve(linked):
     with pytest.raises(ValueError, match="not among the times"):
         linked.kausal.causal_timeline("cause", "effect", origin="1950")
     with pytest.raises(ValueError, match="Times before 1996-01"):
-        linked.kausal.causal_timeline("cause", "effect", origin="1985", observable="mlp")
+        linked.kausal.causal_timeline("cause", "effect", origin="1985", observable="mlp", n_lags=2)
     with pytest.warns(xkausal.KausalWarning, match="n_lags=1"):
         assert linked.kausal.causal_timeline("cause", "effect", origin="1980-01", time_shifts=1).size == 1
 

@@ -47,7 +47,7 @@ def test_rossler_joint_forecast_wins_on_the_quick_noise_driven_record(tmp_path):
 
 def test_reaction_diffusion_cnn_finds_that_v_drives_u(tmp_path):
     run("reaction_diffusion", tmp_path, ["diffusion_measure"])
-    (row,) = table(tmp_path / "diffusion_seeds.md").values()
+    row = table(tmp_path / "diffusion_seeds.md")["Reaction–diffusion, noise-driven", "default, CNN"]
     assert row["true found"] == row["seeds"] > row["reverse found"]
 
 

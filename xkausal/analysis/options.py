@@ -17,7 +17,7 @@ from xkausal._runtime.devices import Pinned, resolve_device
 from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
 from xkausal.observables.pretrained import PretrainedFeatures
-from xkausal.observables.resolve import as_observable, fresh_pair, is_model
+from xkausal.observables.resolve import fresh_pair, pretrained
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
@@ -167,7 +167,7 @@ class Options:
         object.__setattr__(self, "feature_dims", listed("feature_dims", self.feature_dims))
         check_regressor(self.regressor)
         fresh_pair(self.observable)
-        if is_model(self.observable) and not self.method.standardises:
+        if pretrained(self.observable) and not self.method.standardises:
             raise PretrainedFeatures.misused()
         resolve_device(self.device)
         _ = self.method, self.shifts, self.target_months
@@ -205,7 +205,7 @@ class Options:
     def settings(self) -> Settings:
         return Settings(
             # The operator alone, since settings travel to dask's workers.
-            observable=as_observable(self.observable) if is_model(self.observable) else self.observable,
+            observable=pretrained(self.observable) or self.observable,
             regressor=self.regressor,
             n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
             distributed_lags=self.n_lags == "auto",

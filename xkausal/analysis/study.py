@@ -15,6 +15,7 @@ from xkausal._runtime.tasks import progress_bar
 from xkausal._sampling import Sampling
 from xkausal.analysis.cells import WeightedBlocks, cells_of
 from xkausal.analysis.model.frozen import FrozenReader
+from xkausal.analysis.model.interface import fitted_of
 from xkausal.analysis.options import Options
 from xkausal.analysis.targets import target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
@@ -56,7 +57,7 @@ class Study:
         if self.settings.pretrained:
             # In a graph every node is a cause. Otherwise the cause is the second variable.
             causes = range(n_effects) if n_effects > 1 else [1]
-            self._frozen = FrozenReader(options.observable._fitted, groups, causes)
+            self._frozen = FrozenReader(fitted_of(options.observable), groups, causes)
         self.device = solving_device(resolve_device(options.device))
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
         self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)

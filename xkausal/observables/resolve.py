@@ -1,5 +1,7 @@
 """From what the user passed as an observable to `Observable` objects."""
 
+import functools
+
 from torch import nn
 
 from xkausal._checks import one_of
@@ -24,9 +26,10 @@ NAMED = {
 }
 
 
-def is_model(choice: object) -> bool:
-    """Whether it is a `KoopmanModel`, which lies above this layer."""
-    return hasattr(type(choice), "_as_observable")
+@functools.singledispatch
+def pretrained(choice: object) -> PretrainedFeatures | None:
+    """A fitted model's dictionary. `KoopmanModel` lies above this layer, and registers itself."""
+    return choice if isinstance(choice, PretrainedFeatures) else None
 
 
 def as_observable(choice: object) -> Observable:
@@ -34,8 +37,8 @@ def as_observable(choice: object) -> Observable:
     if isinstance(choice, str):
         one_of("observable", choice, NAMED)
         return NAMED[choice]()
-    if is_model(choice):
-        return choice._as_observable()  # type: ignore[attr-defined]
+    if features := pretrained(choice):
+        return features
     if isinstance(choice, type) and issubclass(choice, Observable):
         return choice()
     if isinstance(choice, Observable) and type(choice).lift is not Observable.lift:
@@ -64,8 +67,8 @@ def describe(choice: object) -> str:
         return choice
     if isinstance(choice, tuple | list):
         return ", ".join(map(describe, choice))
-    if is_model(choice) or isinstance(choice, PretrainedFeatures):
-        return str(as_observable(choice).description)
+    if features := pretrained(choice):
+        return features.description
     if isinstance(choice, Observable):
         return f"{type(choice).__name__}({choice.extra_repr()})"
     return getattr(choice, "__name__", type(choice).__name__)

@@ -18,7 +18,7 @@ from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import learned
 from xkausal.analysis.model.fitted import Fitted, harmonics
 from xkausal.analysis.model.frozen import Matched
-from xkausal.analysis.model.interface import KoopmanModel
+from xkausal.analysis.model.interface import KoopmanModel, fitted_of
 from xkausal.analysis.model.members import share_baselines, warn_of_own_means
 from xkausal.analysis.model.new_data import member_names
 from xkausal.analysis.model.reduction import as_variable, borrowed_eofs, new_over_fitted, own_eofs
@@ -124,8 +124,8 @@ class Plan:
         if not named or (variables is None and dataset is None):
             raise ValueError("There is no variable to fit. Name at least one that has a time dimension.")
         if isinstance(observable, KoopmanModel):
-            learned.require_same_steps(observable._fitted, shift, seasonal, options)
-            named = learned.in_order_of(observable._fitted, named, variables is not None)
+            learned.require_same_steps(fitted_of(observable), shift, seasonal, options)
+            named = learned.in_order_of(fitted_of(observable), named, variables is not None)
         groups = [select(data, entry, None, "variables", options) for entry in named.values()]
         sources, arrays = {}, set()
         for (name, entry), group in zip(named.items(), groups, strict=True):
@@ -138,7 +138,7 @@ class Plan:
             arrays |= set() if isinstance(inner, str) else {sources[name]}
         require_options_match(data, groups, options)
         if isinstance(observable, KoopmanModel):
-            observable._fitted.variables[0].clock.matched(groups[0][0].time)
+            fitted_of(observable).variables[0].clock.matched(groups[0][0].time)
         return cls(sources, arrays, Aligner(groups, options.member_dim), observable, seasonal, shift, options)
 
     def fit(self, aligner: Aligner) -> tuple[Fitted, SharedTimes]:
@@ -210,7 +210,7 @@ class Plan:
     @property
     def lender(self) -> Fitted | None:
         """The model whose dictionary this fit takes."""
-        return self.observable._fitted if isinstance(self.observable, KoopmanModel) else None
+        return fitted_of(self.observable) if isinstance(self.observable, KoopmanModel) else None
 
     def _reduce(self, fields: Sequence[CleanedField], n_times: int, removal: CycleRemoval) -> list[learned.Reduced]:
         options, usual, reduced = self.options, constants.USUAL_EOFS, []

@@ -21,6 +21,7 @@ from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.options import Data, Integers
 from xkausal.koopman.model import move
 from xkausal.observables.pretrained import PretrainedFeatures
+from xkausal.observables.resolve import pretrained
 from xkausal.prepare.grid.axes import counted
 
 MOST_MEMBERS = 10**5
@@ -221,6 +222,13 @@ class KoopmanModel:
     @_in_own_state
     def _repr_html_(self) -> str:
         return summary.as_html(self._fitted)
+
+
+pretrained.register(KoopmanModel, KoopmanModel._as_observable)
+
+
+def fitted_of(model: KoopmanModel) -> Fitted:
+    return model._fitted
 
 
 @_in_own_state

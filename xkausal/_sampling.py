@@ -15,6 +15,8 @@ import numpy as np
 from xkausal import _constants as constants
 
 N_FOLDS = 5
+#: In a member of fewer steps, the mean, trend and variance are mostly internal variability.
+LONG_MEMBER = 240
 
 
 def chance_rolls(n_times: int) -> slice:

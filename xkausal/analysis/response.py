@@ -9,6 +9,7 @@ import xarray as xr
 
 from xkausal._checks import confidence_level, listed, one_of, warn
 from xkausal._constants import MOST_EOFS
+from xkausal._sampling import LONG_MEMBER
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import over_cells
 from xkausal.analysis.keywords import ResponseOptions, with_options
@@ -28,7 +29,7 @@ from xkausal.analysis.regression import (
 )
 from xkausal.analysis.response_labels import by_component, labelled_response
 from xkausal.analysis.roles import select_roles
-from xkausal.analysis.study import LONG_MEMBER, Study
+from xkausal.analysis.study import Study
 from xkausal.koopman.contrasts import Cause
 from xkausal.koopman.model import Inputs, move
 from xkausal.observables.resolve import describe

@@ -12,7 +12,7 @@ import torch
 from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.tasks import progress_bar
-from xkausal._sampling import Sampling
+from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.analysis.cells import WeightedBlocks, cells_of
 from xkausal.analysis.model.frozen import FrozenReader
 from xkausal.analysis.model.interface import fitted_of
@@ -26,9 +26,6 @@ from xkausal.koopman.settings import Settings
 from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.members import differ_in_level, independent_members
-
-# In a member of fewer steps, the mean and trend are mostly internal variability, and removing them biases a response.
-LONG_MEMBER = 240
 
 
 class Study:
@@ -74,6 +71,7 @@ class Study:
                 "n_lags, regressor and protocol."
             )
         self.removal = plan_removal(options, self.times)
+        # Removing a short member's own trend would bias a response.
         if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
         cycle = replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
@@ -227,8 +225,7 @@ class Study:
         """See `Inputs.pretrained`."""
         if self._frozen is None or not self.settings.pretrained:
             return None
-        has_cycle = self.removal.seasonal in (False, "diurnal")
-        return self._frozen.read(self.variables[index], self._all_times, has_cycle)[self._rows]
+        return self._frozen.read(self.variables[index], self._all_times, self.removal.leaves_seasons)[self._rows]
 
     def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
         """Warn if the design has no room for the present state of the effect and of `given`."""

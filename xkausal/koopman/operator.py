@@ -172,6 +172,12 @@ class Snapshots:
         weighted = (design if weights is None else design * weights[:, None, None]).flatten(0, 1).T
         return weighted @ design.flatten(0, 1), weighted @ targets[rows].flatten(0, 1)
 
+    def folds(self, targets: Tensor) -> Iterator[tuple[slice, tuple[Tensor, Tensor]]]:
+        """Each held-out block of times, and the `moments` to leave out: its own and those of pairs that overlap it."""
+        edges, shift = np.linspace(0, len(self.times), N_FOLDS + 1).round().astype(int), self.operator.shift
+        for start, stop in itertools.pairwise(edges):
+            yield slice(start, stop), self.moments(targets, rows=slice(max(0, start - shift + 1), stop + shift - 1))
+
     def ridge(self, gram: Tensor, penalty: float) -> Tensor:
         """Each term's penalty. The floor lets two variables repeat each other."""
         is_penalised = torch.arange(len(gram), device=gram.device) > self.operator.n_series
@@ -253,13 +259,10 @@ def fit_operator(
     gram, cross = pairs.moments(pairs.targets)
     choices = _PENALTIES if len(gram) > 1 + n else (0.0,)
 
-    edges = np.linspace(0, len(times), N_FOLDS + 1).round().astype(int)
     folds = []
-    for start, stop in itertools.pairwise(edges):
-        # Pairs that overlap the block are left out with it.
-        own = pairs.moments(pairs.targets, rows=slice(max(0, start - shift + 1), stop + shift - 1))
+    for rows, own in pairs.folds(pairs.targets):
         fits = [pairs.solve(gram - own[0], cross - own[1], (penalty, penalty)) for penalty in choices]
-        folds.append((slice(start, stop), torch.stack(fits)))
+        folds.append((rows, torch.stack(fits)))
 
     def best(score: Callable[[Snapshots, list[tuple[slice, Tensor]]], Tensor]) -> int:
         return int(score(pairs, folds).nan_to_num(math.inf).argmin()) if len(choices) > 1 else 0

@@ -20,7 +20,7 @@ from xkausal.observables.base import Image
 
 #: A larger grid is averaged over square blocks of cells.
 MOST_PIXELS = 2048
-#: Units start with sums of this size. With less they are nearly linear, and never find a wave.
+#: Weights start at this many times 1 / √inputs. With less, the units are nearly linear and miss a wave.
 _START = 1.5
 
 

@@ -236,7 +236,7 @@ class Plan:
         embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)
         self._require_pairs(embedded)
         year = self.lender.operator.year if self.lender else self._year(embedded, Clock.of(times.axis), times)
-        waves = harmonics(phases) * (year > 0 and removal.seasonal in (False, "diurnal"))
+        waves = harmonics(phases) * (year > 0 and removal.leaves_seasons)
         cycle = np.linalg.lstsq(waves, record.states.mean(1).cpu().numpy(), rcond=1e-6)[0]
         return replace(record, states=record.states - states.new_tensor(waves @ cycle)[:, None]), cycle, year
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xkausal._checks import warn
-from xkausal._sampling import Sampling
-from xkausal.analysis.study import LONG_MEMBER
+from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import CycleRemoval, SharedTimes
 from xkausal.significance.members import differ_in_level

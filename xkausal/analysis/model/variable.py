@@ -155,7 +155,7 @@ class ModelVariable:
         return np.column_stack([projections, grams, is_missing @ area, n_far]).reshape(*block.shape[:2], -1)
 
     def series(self, reading: Reading) -> np.ndarray:
-        """(time, member, series). A CNN reads the maps a few times at a time."""
+        """(time, member, series). A CNN reads the maps in batches of dates."""
         series = self._of_eofs(reading)
         if self.encoder is None:
             return series

@@ -1,6 +1,6 @@
 """A Koopman model's CNN: a few more series for a field's state, which hold what its EOFs miss of the future.
 
-The maps stream through in parts, so the memory does not grow with the ensemble.
+The maps are read in parts of at most `PART_BYTES`.
 """
 
 import functools

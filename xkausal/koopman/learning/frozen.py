@@ -69,7 +69,7 @@ class Frozen(Dictionary):
         return torch.cat([cause, cause @ self.slopes], -1)
 
     def features(self, state: Tensor, cause: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The forecast, and the units with any codes of a CNN. Each of those is as large as its part in the model."""
+        """The forecast, and the terms [x, ψ(x)], each scaled by the norm of its coefficients on the effect."""
         operator, n = self.operator, self.operator.n_series
         now, phases = state[..., -n - 1 : -1, :].mT, state[..., -1, :]
         forecast = now = now if cause is None else now + cause[..., -n:, :].mT

@@ -1,10 +1,9 @@
 """From a trained network to an operator, and from an ensemble's operator to that of another record.
 
 Members differ, so each has coefficients of its own about the ensemble's. How far they spread gives each term its
-ridge penalty in a new fit: a random-effects model, estimated by EM (Laird and Ware 1982).
+ridge penalty in a new fit: a random-effects model, estimated by EM.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xkausal._sampling import N_FOLDS
+from xkausal._sampling import LONG_MEMBER
 from xkausal.koopman.learning.dictionary import Learning
 from xkausal.koopman.operator import Operator, Record, Snapshots
 
@@ -25,8 +24,6 @@ _REFIT_PENALTY = 10.0
 _FEWEST_PIECES = 6
 #: Of a larger ensemble, this many members give the spread.
 _MOST_MEMBERS = 200
-#: Shorter members keep their sizes, which they could not tell from chance.
-_LONG_MEMBER = 240
 _FIRST_PENALTY, _N_ITERATIONS = 300.0, 15
 #: A record may differ from the ensemble by more than its members do. The penalties then fall by one of these.
 _LOOSENINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
@@ -59,7 +56,7 @@ def _standardised(states: Tensor, variables: Sequence[slice]) -> Tensor:
 
 def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice]) -> Prior:
     states = record.states[:, np.unique(np.linspace(0, record.states.shape[1] - 1, _MOST_MEMBERS).astype(int))]
-    states = _standardised(states, variables) if len(states) >= _LONG_MEMBER else states
+    states = _standardised(states, variables) if len(states) >= LONG_MEMBER else states
     pairs, n_pieces = Snapshots(operator, replace(record, states=states)), -(-_FEWEST_PIECES // states.shape[1])
     designs, targets = (x.transpose(0, 1).tensor_split(n_pieces, 1) for x in (pairs.design, pairs.later))
     grams = torch.cat([design.mT @ design for design in designs])
@@ -94,15 +91,13 @@ def refitted(operator: Operator, prior: Prior, record: Record) -> tuple[Operator
     def change(gram: Tensor, cross: Tensor) -> Tensor:
         return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(ridge)))
 
-    residuals, shift = [], operator.shift
-    for start, stop in itertools.pairwise(np.linspace(0, len(errors), N_FOLDS + 1).round().astype(int)):
-        own = pairs.moments(errors, rows=slice(max(0, start - shift + 1), stop + shift - 1))
-        residuals.append(errors[start:stop] - pairs.design[start:stop] @ change(gram - own[0], cross - own[1]))
+    residuals = [
+        errors[rows] - pairs.design[rows] @ change(gram - own[0], cross - own[1]) for rows, own in pairs.folds(errors)
+    ]
     return replace(
         operator,
         coefficients=(prior.mean + change(gram, cross)).contiguous(),
         penalties=(float(ridge.median()),) * 2,
-        links=torch.ones_like(operator.links),
         ridge=ridge,
         pull=ridge[:, None] * prior.mean,
     ), torch.cat(residuals)

@@ -37,6 +37,11 @@ class CycleRemoval:
     is_kept: bool = False
     takes_mean: bool = False
 
+    @property
+    def leaves_seasons(self) -> bool:
+        """Whether the annual cycle stays in the data."""
+        return self.seasonal in (False, "diurnal")
+
     def plan(self, axis: TimeAxis, indices: np.ndarray) -> Cycle:
         cycle = Cycle.plan(
             axis,

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.signal import get_window, periodogram
-from scipy.special import logsumexp
 
 from xkausal._sampling import Sampling
 
@@ -42,13 +41,11 @@ def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = N
     # Wide means have many narrow notches. Only many cosines tell those from the ripples that a long lag makes.
     for widths, n_cosines in ((_WIDTHS[:2], 3 + len(power) // 300), (_WIDTHS[2:], 4 + min(len(power) // 40, 12))):
         options = [(width, floor) for width in widths if width <= len(run) / 12 for floor in _NOTCH_FLOORS]
-        gains = [
-            np.log((np.sin(np.pi * w * frequencies) ** 2 + floor) / np.sin(np.pi * frequencies) ** 2)
-            for w, floor in options
-        ]
+        of_width, floors = np.reshape(options, (-1, 2)).T[..., None]
+        gains = np.log((np.sin(np.pi * of_width * frequencies) ** 2 + floors) / np.sin(np.pi * frequencies) ** 2)
         # Whittle's likelihood, for a smooth spectrum alone and times each running mean's gain.
         residuals = _detail(power - np.array([0 * power, *gains]), frequencies, n_cosines)
-        misfit = len(power) * logsumexp(residuals, axis=1)
+        misfit = len(power) * _log_sum_exp(residuals, 1)
         best = misfit.argmin()
         notches, scatter = residuals[0] - residuals[best], _excess_scatter(residuals[best], powers)
         if (
@@ -78,10 +75,16 @@ def _spectrum(values: np.ndarray, slots: np.ndarray | None) -> tuple[np.ndarray,
     return frequencies[kept], powers[kept].astype(float).clip(min=1e-300)
 
 
+def _log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
+    """SciPy's takes ten times as long on arrays this small, and a graph has one for each node."""
+    largest = values.max(axis, keepdims=True)
+    return np.log(np.exp(values - largest).sum(axis)) + largest.squeeze(axis)
+
+
 def _excess_scatter(residuals: np.ndarray, powers: np.ndarray) -> float:
     """Log mean less mean log of each member's periodogram over its fit. For noise that is Euler's constant."""
     logs = residuals[:, None] + np.log(powers / powers.mean(1, keepdims=True))
-    return float(np.median(logsumexp(logs, axis=0) - logs.mean(0)) - np.log(len(logs)) - np.euler_gamma)
+    return float(np.median(_log_sum_exp(logs, 0) - logs.mean(0)) - np.log(len(logs)) - np.euler_gamma)
 
 
 def _comes_in_bursts(values: np.ndarray) -> bool:

@@ -162,7 +162,7 @@ def find_time_dim(variable: xr.DataArray, time_dim: Hashable | None = None) -> H
     marked = by_attributes(along)
     dated = {name: coord for name, coord in along.items() if holds_dates(coord)}
     # Text may only look like dates, as the names of runs and stations do.
-    sure = {name: coord for name, coord in dated.items() if as_text(np.asarray(coord[:1].values)) is None}
+    sure = {name: coord for name, coord in dated.items() if as_text(np.asarray(coord.variable[:1].values)) is None}
     for found in (
         {name for name in sure if name in variable.dims},
         {along[name].dims[0] for name in (*marked.get("T", ()), *marked.get("time", ()))},

@@ -75,8 +75,12 @@ def _reach(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         top = np.maximum(high, value)
         return near | (np.isin(value, (0, 1, 100)) & (low >= 0) & ((top <= 1) | (top == 100) | (dry_share > 0.5)))
 
+    before = None
     for _ in range(17):
-        below, low, high, above = (distinct[cells, i.clip(0, count - 1)] for i in (first - 1, first, last, last + 1))
+        places = np.clip([first - 1, first, last, last + 1], 0, count - 1)
+        if before is not None and (places == before).all():
+            break
+        (below, low, high, above), before = distinct[cells, places], places
         is_below_dry = is_rain & (below < -1e-3 * high)  # Differences of totals round to just below zero.
         first = first - ((is_near(below, low, first > 1) | (~is_varied & (low < 0))) & ~is_below_dry)
         last = last + is_near(above, high, last < count - 2)

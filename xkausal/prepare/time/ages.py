@@ -1,5 +1,6 @@
 """Ages, which count backwards from the present."""
 
+import functools
 import re
 
 import numpy as np
@@ -18,7 +19,11 @@ _YOUNGEST = -150
 
 
 def _words(coord: xr.DataArray, *keys: str) -> str:
-    text = " ".join(str(coord.name if key == "name" else coord.attrs.get(key, "")) for key in keys)
+    return _in_words(" ".join(str(coord.name if key == "name" else coord.attrs.get(key, "")) for key in keys))
+
+
+@functools.lru_cache(maxsize=4096)
+def _in_words(text: str) -> str:
     return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower()))
 
 

@@ -94,6 +94,34 @@ def test_a_graph_with_no_edge_says_why(linked):
     assert "smallest q is 0.5" in graph.assign(q_value=graph.q_value * 0 + 0.5).kausal.plot().texts[-1].get_text()
 
 
+def _ring(n_nodes):
+    """Each node leads the next by one step, and the first two have a same-step link with no direction."""
+    names = [f"n{i}" for i in range(n_nodes)]
+    q = xr.DataArray(np.ones((n_nodes, n_nodes, 2)), {"cause": names, "effect": names, "time_shift": [0, 1]})
+    q.values[range(n_nodes), np.roll(range(n_nodes), -1), 1] = q.values[[0, 1], [1, 0], 0] = 0.01
+    return xr.Dataset({"q_value": q, "causal_measure": 1 - q, "marginal_error": 2 + 0 * q, "sign": 1 + 0 * q})
+
+
+def test_thirty_nodes_are_a_matrix():
+    ax = _ring(30).kausal.plot()
+    cells = {text.get_position(): text.get_text() for text in ax.texts}
+    assert (len(cells), cells[0, 29], cells[1, 0], cells[0, 1]) == (31, "1", "0?\n1", "0?")
+    assert [label.get_text() for label in ax.get_yticklabels()] == [f"n{i}" for i in range(30)]
+
+
+def test_a_graph_is_drawn_at_the_places_of_its_nodes():
+    crs, places = pytest.importorskip("cartopy.crs"), {"n0": (0, -170), "n1": (20, 170), "n2": (-10, 150)}
+    graph = _ring(3)
+    np.testing.assert_allclose(
+        graph.kausal.plot(places=places).collections[0].get_offsets(), [[190, 0], [170, 20], [150, -10]]
+    )
+    plt.figure()
+    ax = graph.kausal.plot(places=places, ax=plt.subplot(projection=crs.PlateCarree(central_longitude=180)))
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), [[10, 0], [-10, 20], [-30, -10]], atol=1e-6)
+    with pytest.raises(ValueError, match=r"\['n2'\] have no place"):
+        graph.kausal.plot(places={"n0": (0, 0), "n1": (1, 1)})
+
+
 def test_no_edge_passes_behind_a_node():
     names, shape = list("abcdefghijkl"), (12, 12, 1)
     ones = xr.DataArray(np.ones(shape), {"cause": names, "effect": names, "time_shift": [1]})

@@ -34,6 +34,8 @@ STEEPNESS = 2.0
 # Fit
 #: The weights of the samples rise from zero over this share of the record at each end.
 TAPER = 0.25
+#: The same where a graph's search has chosen the design. Δ is not smooth there anyway, and every sample counts.
+CHOSEN_TAPER = 0.05
 #: The ridge penalty of a term, as a share of its sum of squares. What is left of it below that share is taken for
 #: the misfit of the design, not for information. The second is for the cause's nonlinear terms, which fit less well.
 PENALTY, NONLINEAR_PENALTY = 1e-4, 2e-2

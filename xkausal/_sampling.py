@@ -44,6 +44,8 @@ class Pairs:
     n_members: int
     #: (time, member): which samples count, where the members differ in that. None is all.
     mask: np.ndarray | None = None
+    #: The share of the samples at each end over which the default estimator's weights rise. None is the usual.
+    taper: float | None = None
 
     def rows(self, offset: int = 0) -> np.ndarray:
         """The record's rows `offset` steps after each starting time."""

@@ -1,10 +1,11 @@
 import sys
 
 import pytest
+import xarray as xr
 
 from benchmarks import cases
 from benchmarks.common import ROOT
-from examples import climate_modes, enso, pacific_map, sea_level_study
+from examples import climate_modes, enso, model_evaluation, pacific_map, sea_level_study
 
 
 @pytest.fixture
@@ -49,6 +50,20 @@ def test_the_graph(run, rng, tmp_path):
     modes.squeeze().to_netcdf(tmp_path / "three.nc")
     links = [line.split(":")[0] for line in run(climate_modes, tmp_path / "three.nc").splitlines()]
     assert links == ["WWV -> Nino34"]
+
+
+@pytest.mark.filterwarnings("ignore:The link within one time step")
+def test_the_model_evaluation(run, rng, tmp_path):
+    def pair(gain):
+        heat = cases.unit_red(rng)
+        return cases.monthly(Hm=heat, Nino34=cases.driven(rng, 0.5, gain * heat)).squeeze()
+
+    xr.concat([pair(-0.8), pair(0.8)], "model").assign_coords(model=["reversed", "right"]).to_netcdf(
+        tmp_path / "models.nc"
+    )
+    pair(0.8).rename(Hm="WWV").to_netcdf(tmp_path / "observed.nc")
+    best, worst = run(model_evaluation, tmp_path / "models.nc", tmp_path / "observed.nc").splitlines()[2:]
+    assert (best.split()[0], worst.split()[0]) == ("right", "reversed")
 
 
 def test_the_worked_study_gives_the_manuals_sentence(run, data):

@@ -1,6 +1,7 @@
 """Labelled results: prepare the fields, run the torch core, and put the labels back."""
 
 from xkausal.analysis.checks import robustness
+from xkausal.analysis.comparison import compare_graphs
 from xkausal.analysis.forecast import conditional_forecast
 from xkausal.analysis.graph import causal_graph
 from xkausal.analysis.maps import causal_map
@@ -20,6 +21,7 @@ __all__ = [
     "causal_measure",
     "causal_response",
     "causal_timeline",
+    "compare_graphs",
     "conditional_forecast",
     "fit_koopman",
     "hindcast",

@@ -124,11 +124,11 @@ def _when_reset(study: Study, steps: np.ndarray, starts: np.ndarray) -> str:
 
 
 def warn_if_same_step(
-    study: Study, links: Sequence[tuple[int, int, float]], given: Sequence[int], names: Mapping[int, str] | None = None
+    study: Study, links: Sequence[tuple[int, int, float, Iterable[int]]], names: Mapping[int, str] | None = None
 ) -> None:
-    """`links` are the significant (cause, effect, largest relative Δ). A pair leaves itself out of `given`."""
+    """`links` are the significant (cause, effect, largest relative Δ, variables to hold fixed)."""
     found = []
-    for cause, effect, lagged in links if study.protocol.standardises else ():
+    for cause, effect, lagged, given in links if study.protocol.standardises else ():
         others = [study.series(index) for index in given if index not in (cause, effect)]
         same = same_step_share(study.series(cause), study.series(effect), others, study.sampling)
         if same > max(_LEAST_SHARE, _DOMINANCE * lagged):
@@ -153,4 +153,4 @@ def largest_significant(relative: np.ndarray, significant: np.ndarray, shifts: S
 def warn_if_significant_in_the_same_step(study: Study, relative: np.ndarray, significant: np.ndarray) -> None:
     """For one cause and one effect."""
     if (lagged := largest_significant(relative, significant, study.options.shifts)) is not None:
-        warn_if_same_step(study, [(1, 0, lagged)], range(2, len(study.variables)))
+        warn_if_same_step(study, [(1, 0, lagged, range(2, len(study.variables)))])

@@ -10,7 +10,9 @@ from xkausal._runtime import tasks
 from xkausal._tensors import batches
 from xkausal.analysis.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
+from xkausal.discovery.network import FEW_NODES
 from xkausal.koopman.model import Inputs, move
+from xkausal.koopman.network_response import network_responses
 from xkausal.koopman.response import TooFewSamplesError
 
 _VALUES_PER_BATCH = 2**21
@@ -23,7 +25,7 @@ def has_mean(study: Study, index: int) -> bool:
 
 
 def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
-    """(cause, effect, shift), in standard deviations. `kept` are the nodes and the given variables."""
+    """(cause, effect, ascending shift), in standard deviations. `kept` are the nodes and the given variables."""
     if study.has_short_members:
         # A regression lets short members share a trend. The tests have given their warnings already.
         groups = [[field.selection for field in group.fields] for group in study.variables]
@@ -39,17 +41,34 @@ def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
 
     nodes = [node for node in range(n_nodes) if has_mean(study, node)]
     means = np.stack([study.area_mean(index) for index in range(n_nodes)])
-    shared, calls = tasks.share((held, means)), []
-    for cause in nodes:
-        regression = Regression(study.settings, sampling, shifts, *as_series(study, means[cause]), [])
-        calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
-    responses = np.full((n_nodes, n_nodes, len(shifts)), np.nan)
-    with tasks.progress_bar(study.options.progress, "Responses") as advance:
-        for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
-            responses[cause] = row[:n_nodes]
+    # A regression for each pair would take most of a large graph's time. A field enters each in its own way.
+    is_joint = n_nodes > FEW_NODES and all(study.variables[node].n_cells == 1 for node in range(n_nodes))
+    responses = _jointly(study, held, means) if is_joint else _pair_by_pair(study, held, means, nodes)
     of_cause, of_effect = (np.column_stack([means[:, rows].std(1) for rows in side]) for side in rows_in_use(study))
     ratios = of_cause[:, None] / of_effect.clip(1e-300)
-    return responses[..., [shifts.index(shift) for shift in study.options.shifts]] * ratios
+    responses[np.diag_indices(n_nodes)] = np.nan
+    return responses * ratios[..., np.argsort(study.options.shifts)]
+
+
+def _jointly(study: Study, held: list[Inputs], means: np.ndarray) -> np.ndarray:
+    centred = means - means.mean(1, keepdims=True)
+    spreads = centred.std(1, keepdims=True)
+    series = [torch.as_tensor(centred / spreads), [item.eofs.inputs.T for item in held[len(means) :] if item.eofs]]
+    arguments = (study.settings, study.sampling, sorted(study.options.shifts), *series)
+    (slopes,) = tasks.compute([tasks.task(network_responses, *map(tasks.share, arguments))], lambda share: None)
+    return slopes.numpy() * (spreads.T / spreads)[..., None]
+
+
+def _pair_by_pair(study: Study, held: list[Inputs], means: np.ndarray, nodes: list[int]) -> np.ndarray:
+    shared, calls, shifts = tasks.share((held, means)), [], sorted(study.options.shifts)
+    for cause in nodes:
+        regression = Regression(study.settings, study.sampling, shifts, *as_series(study, means[cause]), [])
+        calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
+    responses = np.full((len(means), len(means), len(shifts)), np.nan)
+    with tasks.progress_bar(study.options.progress, "Responses") as advance:
+        for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
+            responses[cause] = row[: len(means)]
+    return responses
 
 
 def _of_cause(

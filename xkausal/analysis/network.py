@@ -1,6 +1,5 @@
-"""A causal graph as a networkx object."""
+"""The links that a causal graph has found, as arrays and as a networkx object."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -8,32 +7,81 @@ import xarray as xr
 
 from xkausal._checks import optional_import
 
-_EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "coefficient", "sign")
+DIMS = ("cause", "effect", "time_shift")
+_EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "coefficient", "sign", "oriented")
+
+
+def is_graph(graph: object) -> bool:
+    return isinstance(graph, xr.Dataset) and "q_value" in graph and {"cause", "effect"} <= set(graph.dims)
+
+
+def with_shifts(graph: xr.Dataset) -> xr.Dataset:
+    graph = graph if "time_shift" in graph.dims else graph.expand_dims("time_shift")
+    return graph.transpose(..., *DIMS)
+
+
+def opposite(marks: xr.DataArray) -> xr.DataArray:
+    """Each pair's mark for the other direction, or false where a selection has left that out."""
+    swapped = marks.reset_coords(drop=True).rename(cause="effect", effect="cause")
+    return swapped.reindex(cause=marks["cause"].values, effect=marks["effect"].values, fill_value=False)
+
+
+def found_links(graph: xr.Dataset, alpha: float) -> tuple[xr.DataArray, xr.DataArray]:
+    """Where a link may run from the cause to the effect, and where it is known to. Both are on `DIMS`.
+
+    Graphs stored by releases 0.1 and 0.2 have no `oriented` or `assumed`.
+    """
+    passing = graph["q_value"].reset_coords(drop=True) <= alpha
+    is_lagged = passing["time_shift"] > 0
+    told = graph["oriented"] == 1 if "oriented" in graph else passing & is_lagged
+    told = told | opposite(graph["assumed"] < 0) if "assumed" in graph else told
+    passing = passing & (is_lagged | ~opposite(told))
+    passing = passing & ~(graph["assumed"] < 0) if "assumed" in graph else passing
+    return passing.transpose(..., *DIMS), (passing & (is_lagged | told)).transpose(..., *DIMS)
+
+
+def node_places(graph: xr.Dataset) -> dict[Any, tuple[float, float]]:
+    """The (latitude, longitude) of each node that has them."""
+    return {
+        node: (lat, lon)
+        for role in ("cause", "effect")
+        if f"{role}_lat" in graph.coords
+        for node, lat, lon in zip(*(graph[role + end].values.tolist() for end in ("", "_lat", "_lon")), strict=True)
+        if np.isfinite(lat + lon)
+    }
+
+
+def node_labels(graph: xr.Dataset) -> list[Any]:
+    return list(dict.fromkeys([*graph["cause"].values.tolist(), *graph["effect"].values.tolist()]))
 
 
 def to_networkx(graph: xr.Dataset, *, alpha: float = 0.05) -> Any:
     """The result of `causal_graph` as a ``networkx.DiGraph``, with an edge wherever q ≤ `alpha`.
 
-    An edge carries ``time_shifts``, all the shifts at which it passes, and the ``time_shift``,
-    ``causal_measure``, ``p_value``, ``q_value``, ``response``, ``coefficient`` and ``sign`` of the strongest. Its
-    ``weight`` is the relative Δ there. A pair that passes at shift 0 alone has an edge each way, with
-    ``directed=False``. q holds for one shift at a time, so select the shifts that you mean to report first.
+    An edge carries ``time_shifts``, all the shifts at which it passes, and the ``time_shift``, ``causal_measure``,
+    ``p_value``, ``q_value``, ``response``, ``coefficient``, ``sign`` and ``oriented`` of the strongest. Its ``weight``
+    is the relative Δ there. A same-step link is one edge if it is oriented, and otherwise an edge each way.
+    ``directed_shifts`` are the shifts at which the direction is known, and ``directed`` says whether there is any. A
+    node with a place has ``lat`` and ``lon``. q holds for one shift at a time, so select the shifts that you mean to
+    report first.
     """
-    if not isinstance(graph, xr.Dataset) or "q_value" not in graph or not {"cause", "effect"} <= set(graph.dims):
+    if not is_graph(graph):
         raise ValueError("to_networkx takes the Dataset that causal_graph returns.")
-    network = optional_import("networkx", "graph").DiGraph()
-    graph = graph if "time_shift" in graph.dims else graph.expand_dims("time_shift")
-    network.add_nodes_from(dict.fromkeys([*graph["cause"].values.tolist(), *graph["effect"].values.tolist()]))
-    for cause, effect in itertools.product(graph["cause"].values.tolist(), graph["effect"].values.tolist()):
-        link = graph.sel(cause=cause, effect=effect)
-        passing = (link["q_value"] <= alpha).values
-        if passing.any():
-            relative = (link["causal_measure"] / link["marginal_error"]).values
-            lagged = passing & (link["time_shift"].values > 0)
-            best = int(np.where(lagged if lagged.any() else passing, relative, -np.inf).argmax())
-            numbers = {name: link[name].values[best].item() for name in _EDGE_VALUES if name in link.variables}
-            shifts = link["time_shift"].values[passing].tolist()
-            network.add_edge(
-                cause, effect, weight=float(relative[best]), time_shifts=shifts, directed=bool(lagged.any()), **numbers
-            )
+    network, graph = optional_import("networkx", "graph").DiGraph(), with_shifts(graph)
+    network.add_nodes_from(node_labels(graph))
+    network.add_nodes_from((node, {"lat": lat, "lon": lon}) for node, (lat, lon) in node_places(graph).items())
+    passing, directed = (marks.values for marks in found_links(graph, alpha))
+    relative, shifts = (graph["causal_measure"] / graph["marginal_error"]).values, graph["time_shift"].values
+    for i, j in np.argwhere(passing.any(-1)):
+        link, is_directed = graph.isel(cause=i, effect=j), directed[i, j].any()
+        best = int(np.where((directed if is_directed else passing)[i, j], relative[i, j], -np.inf).argmax())
+        network.add_edge(
+            link["cause"].item(),
+            link["effect"].item(),
+            weight=float(relative[i, j, best]),
+            time_shifts=shifts[passing[i, j]].tolist(),
+            directed_shifts=shifts[directed[i, j]].tolist(),
+            directed=bool(is_directed),
+            **{name: link[name].values[best].item() for name in _EDGE_VALUES if name in link.variables},
+        )
     return network

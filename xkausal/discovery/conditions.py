@@ -1,90 +1,101 @@
-"""Choose what a graph's test holds fixed: the few terms of the other nodes that help to predict the effect.
+"""What a graph's test holds fixed: the few terms that help to predict the effect.
 
-Holding every lag of thirty nodes fixed would leave no power. The choice for a test is made without the terms under
-test, or a proxy could push out the parent that it stands in for. It depends on the data at every step, so it runs
-on the CPU, in NumPy. Arrays are (term, row), and a term at a row is what is known for predicting that row.
+Holding every lag of thirty nodes fixed would leave no power. The choice for a test is made again without the terms
+under test, or a proxy could push out the parent that it stands in for.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+import itertools
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.special import chdtri
-from torch import Tensor
 
-from xkausal._constants import N_LEADING, SPANS, USUAL_EOFS
-from xkausal._sampling import Sampling
-from xkausal._tensors import join
-from xkausal.koopman.linalg import orthonormalise, residualise
-from xkausal.observables.terms import Past, cause_terms, cycles
+from xkausal._constants import SAMPLES_PER_TERM
+from xkausal.discovery.pool import NO_VARIABLE, Kind, Pool
+from xkausal.discovery.products import likely_products
+from xkausal.discovery.search import Search
+from xkausal.discovery.stepwise import Stepwise
 
-# There are several times as many nonlinear terms, so each must stand out further.
-_LINEAR_LEVEL, _NONLINEAR_LEVEL = 0.001, 0.0002
-_SAMPLES_PER_TERM = 10
+_PRODUCT_ROUNDS = 4
 
 
-@dataclass(frozen=True)
-class Pool:
-    """Every term on offer, with its node and its lag. An average of the further past has a lag of −1."""
+class Terms(NamedTuple):
+    """Of one test, as places in the pool."""
 
-    terms: np.ndarray
-    nodes: np.ndarray
-    lags: np.ndarray
-    is_linear: np.ndarray
-
-    @classmethod
-    def of(cls, eofs: Sequence[Tensor], effect: int, lags: range, sampling: Sampling) -> Self:
-        """`eofs` holds each node's (EOF, row) series. `lags` ascend."""
-        context, season = Past(eofs[effect], sampling).lagged(max(lags[0], 1)), torch.as_tensor(cycles(sampling))
-        blocks = []
-        for node in (node for node in range(len(eofs)) if node != effect):
-            past = Past(eofs[node][:USUAL_EOFS], sampling)
-            for lag in lags:
-                linear = past.lagged(lag)
-                nonlinear = join([*cause_terms(linear[:1], context), season * linear[:1]])
-                blocks += [(linear, node, lag, True), (nonlinear, node, lag, False)]
-            averages = Past(join([past.average(span)[:1] for span in SPANS]), sampling)
-            blocks.append((averages.lagged(lags[-1] + 1), node, -1, True))
-        terms, *labels = zip(*blocks, strict=True)
-        return cls(join(terms).numpy(), *(np.repeat(label, list(map(len, terms))) for label in labels))
+    pool: Pool | None = None
+    held: tuple[int, ...] = ()
+    #: The cause's products with other parents, and whether any nonlinear or seasonal term of it has been chosen.
+    products: tuple[int, ...] = ()
+    is_nonlinear: bool = False
 
 
-def chooser(
-    pool: Pool, effect: Tensor, known: Tensor, rows: np.ndarray, n_samples: int
-) -> Callable[[np.ndarray], list[int]]:
-    """A function from the terms that are barred to those chosen, one at a time, while any helps more than by chance.
+class Conditions:
+    """For one effect.
 
-    `effect` is (EOF, row), and `known` is what every test holds fixed. `rows` are the rows to predict, and
-    `n_samples` is their effective sample size.
+    The present of its same-step `parents` and the (cause, lag) pairs that are `known` to act are always held. The
+    present of its `possible_parents` may stand in for a term under test. `own_past` holds more (term, row) values to
+    choose from.
     """
-    design = orthonormalise(join([torch.ones_like(effect[:1]), known])[:, rows])
-    targets, terms = (
-        residualise(x[:, rows], design).numpy() for x in (effect[:N_LEADING], torch.as_tensor(pool.terms))
-    )
-    sizes = np.square(terms).sum(1)
-    limits = np.where(pool.is_linear, *(chdtri(len(targets), level) for level in (_LINEAR_LEVEL, _NONLINEAR_LEVEL)))
-    least = 1e-6 * np.square(pool.terms[:, rows]).sum(1)
 
-    def forward(barred: np.ndarray) -> list[int]:
-        chosen: list[int] = []
-        residuals, remaining, products, directions = targets, sizes, targets @ terms.T, terms[:0]
-        while len(chosen) < n_samples // _SAMPLES_PER_TERM:
-            noise = np.square(residuals).sum(1, keepdims=True).clip(1e-300) / max(
-                n_samples - len(design) - len(chosen), 1
-            )
-            evidence = (np.square(products) / noise).sum(0) / remaining.clip(1e-300) - limits
-            evidence[barred | (remaining <= least)] = -1
-            if evidence[best := int(evidence.argmax())] <= 0:
-                break
-            new = terms[best] - terms[best] @ directions.T @ directions
-            new /= np.linalg.norm(new)
-            loadings, overlaps = residuals @ new, terms @ new
-            residuals, products = residuals - np.outer(loadings, new), products - np.outer(loadings, overlaps)
-            remaining, directions = remaining - overlaps**2, np.vstack([directions, new])
-            chosen.append(best)
-        return chosen
+    def __init__(
+        self,
+        search: Search,
+        effect: int,
+        own_past: np.ndarray,
+        *,
+        parents: Collection[int],
+        possible_parents: Collection[int],
+        known: Iterable[tuple[int, int]],
+    ) -> None:
+        self._search, self._effect = search, effect
+        self._required = [*search.present(parents), *(term for link in known for term in search.pool.state(*link))]
+        # The tests hold the calendar, and its slow terms change which of the effect's past is needed.
+        self._calendar = np.flatnonzero(search.pool.variables[:, 0] == NO_VARIABLE).tolist()
+        self._offer(search.pool.with_own_past(effect, own_past), parents)
+        self._chosen = self._regression.choose(self._offered, self._required).terms
+        self._add_products(parents)
+        self._usual, self._stand_ins = [*self._required, *self._chosen], self.pool.offered(possible_parents)
+        self._held: dict[tuple, tuple[int, ...]] = {(): self._whole(self._usual)}
 
-    usual = forward(np.zeros(len(terms), dtype=bool))
-    return lambda barred: forward(barred) if barred[usual].any() else usual
+    def _offer(self, pool: Pool, parents: Collection[int]) -> None:
+        self.pool, self._offered = pool, pool.offered(parents)
+        self._regression = Stepwise(pool, self._effect, [*self._calendar, *self._search.known(self._effect)])
+
+    def _add_products(self, parents: Collection[int]) -> None:
+        # In a smooth system older states and curves stand in for a product. It shows best in the change over one step.
+        of_change = Stepwise(self._search.pool, self._effect, self.pool.state(self._effect, 1))
+        found, added = likely_products(of_change, self._required, self._search.pool.offered(parents)), set()
+        for _ in range(_PRODUCT_ROUNDS):
+            found += likely_products(self._regression, [*self._required, *self._chosen], self._offered)
+            if not (new := [pair for pair in dict.fromkeys(found) if pair not in added]):
+                return
+            added |= set(new)
+            self._offer(self.pool.with_products(np.array(new)), parents)
+            starts = self._chosen, np.flatnonzero(self.pool.kinds == Kind.PRODUCT).tolist()
+            choices = (self._regression.choose(self._offered, self._required, start) for start in starts)
+            self._chosen = min(choices, key=lambda choice: choice.score).terms
+
+    def of_test(self, cause: int, shift: int, *, is_exact: bool) -> Terms:
+        """Unless it `is_exact`, a lagged test is of all the cause's past at once."""
+        lag = shift if is_exact or shift == 0 else None
+        of_cause = np.array(self._usual, dtype=int)[self.pool.involves(cause, lag, self._usual)]
+        if not len(of_cause):
+            return Terms(self.pool, self._held[()])
+        if (cause, lag) not in self._held:
+            barred = self.pool.involves(cause, lag)
+            required = [term for term in self._required if not barred[term]]
+            chosen = self._regression.choose((self._offered | self._stand_ins) & ~barred, required, self._chosen).terms
+            self._held[cause, lag] = self._whole([*required, *chosen])
+        kinds = self.pool.kinds[of_cause]
+        products = of_cause[(kinds == Kind.PRODUCT) & self.pool.involves(cause, shift, of_cause.tolist())]
+        is_nonlinear = bool(np.isin(kinds, [Kind.CURVE, Kind.SEASONAL, Kind.PRODUCT]).any())
+        return Terms(self.pool, self._held[cause, lag], tuple(products.tolist()), is_nonlinear)
+
+    def _whole(self, terms: list[int]) -> tuple[int, ...]:
+        """With the whole curve of a parent that acts nonlinearly, or a proxy would be credited with the rest of it."""
+        pool = self.pool
+        whole = {*pool.state(self._effect, 1, 2), *terms}
+        for term in itertools.compress(terms, pool.kinds[terms] == Kind.CURVE):
+            more = whole | set(pool.curve(term))
+            whole = more if len(more) * SAMPLES_PER_TERM <= pool.n_samples else whole
+        return tuple(sorted(whole))

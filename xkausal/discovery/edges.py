@@ -1,144 +1,121 @@
-"""The tests of a graph's edges: what each holds fixed, and how they run many at a time."""
+"""The tests of a graph's edges, many at a time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from xkausal._constants import N_LEADING
-from xkausal._tensors import batches, join
-from xkausal.discovery.conditions import Pool, chooser
-from xkausal.discovery.whole_test import WholeTest
-from xkausal.koopman.heldout import pairs_at
+from xkausal._tensors import batches
+from xkausal.discovery.coefficients import link_coefficients
+from xkausal.discovery.conditions import Conditions, Terms
+from xkausal.discovery.network import Network
+from xkausal.discovery.orientation import SameStep
+from xkausal.discovery.search import Search
 from xkausal.koopman.model import Inputs
-from xkausal.koopman.response import link_coefficient
-from xkausal.observables.terms import Past
 
-# The other nodes are all held fixed while their recent states number less than this share of the samples.
-_CROWDED = 1 / 8
+Pair = tuple[int, int]
+
 _VALUES_PER_BATCH = 2**21
+# Tests with the same conditions share one design if they have this many rows together. Fewer are not worth a call.
+_ROWS_WORTH_SHARING = 10_000
 
 
-@dataclass(frozen=True)
-class Network:
-    test: WholeTest
-    #: The nodes, and then the given variables.
-    variables: list[Inputs]
-    #: Each variable's area mean, (variable, row).
-    means: np.ndarray
-    n_nodes: int
-    paths: str
+class Edges(NamedTuple):
+    """Each is (..., shift), and NaN where a link is not measured."""
 
-    def chooses(self, shift: int) -> bool:
-        """Whether the tests at this shift hold a choice of terms fixed, and not all the other nodes."""
-        settings, sampling = self.test.settings, self.test.sampling
-        if self.paths != "direct" or not settings.distributed_lags or self.n_nodes < 3:
-            return self.paths == "exact"
-        pairs = pairs_at(settings, sampling, shift)
-        n_eofs = sum(node.n_eofs for node in self.variables[: self.n_nodes])
-        return n_eofs * pairs.n_lags > _CROWDED * sampling.effective_size(pairs)
+    coefficient: np.ndarray
+    t: np.ndarray
+    measure: np.ndarray
+    p: np.ndarray
+    error: np.ndarray
+    #: (..., value, shift): the `upper_tail` of the null.
+    tails: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Edges":
+        """From what `run_edges` gives."""
+        coefficient, t, measure, p, error = np.moveaxis(values[..., :5, :], -2, 0)
+        return cls(coefficient, t, measure, p, error, values[..., 5:, :])
 
 
-def run_edges(network: Network, effect: int, causes: Sequence[int]) -> np.ndarray:
-    """(cause, value, shift): the link coefficient and its t statistic, then what `WholeTest.run` gives."""
-    columns, choosers = [], {}
-    for shift in network.test.shifts:
-        lags = range(1, 2 + (network.test.shifts[-1] if network.paths == "exact" else max(shift, 1)))
-        if network.chooses(shift) and lags not in choosers:
-            choosers[lags] = _conditions(network, effect, lags)
-        conditions = [choosers[lags](cause, shift) for cause in causes] if network.chooses(shift) else None
-        columns.append(_at_shift(network, effect, causes, shift, conditions, sees_nodes=conditions is None))
-        if shift == 0 and network.n_nodes > 2:
-            columns[-1] = _same_step(network, effect, causes, lags, columns[-1], conditions)
-    return np.stack(columns, axis=-1)
+def run_edges(network: Network, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> np.ndarray:
+    """(pair, value, shift): the link coefficient and its t statistic, then what `WholeTest.run` gives."""
+    shifts = network.test.shifts
+    own_pasts = {} if all(map(network.sees_nodes, shifts)) else network.own_pasts({effect for _, effect in pairs})
+
+    @cache
+    def conditions(effect: int, parents: frozenset[int], has_usual_design: bool) -> Conditions:
+        assert search is not None
+        return Conditions(
+            search,
+            effect,
+            network.means[:0] if has_usual_design else own_pasts[effect],
+            parents=parents,
+            possible_parents=same_step.possible_parents(effect) if same_step else (),
+            known=[(cause, shifts[i]) for cause, i in np.argwhere(network.required[:, effect]) if shifts[i]],
+        )
+
+    def terms(cause: int, effect: int, shift: int) -> Terms:
+        if not network.chooses(shift):
+            return Terms()
+        parents = same_step.parents_of(effect, is_lagged=shift > 0) if same_step else frozenset()
+        chosen = conditions(effect, parents, network.sees_nodes(shift))
+        return chosen.of_test(cause, shift, is_exact=network.paths == "exact")
+
+    results = np.full((len(pairs), 2 + network.test.n_values, len(shifts)), np.nan)
+    for column, shift in enumerate(shifts):
+        places = [place for place, pair in enumerate(pairs) if network.is_measured[*pair, column]]
+        if tests := [(pairs[place], terms(*pairs[place], shift)) for place in places]:
+            results[places, :, column] = _at_shift(network, shift, tests)
+    return results
 
 
-def _same_step(
-    network: Network,
-    effect: int,
-    causes: Sequence[int],
-    lags: range,
-    first: np.ndarray,
-    conditions: list[np.ndarray] | None,
-) -> np.ndarray:
-    """A link must pass with the other nodes' present held fixed, and without.
+def _at_shift(network: Network, shift: int, tests: list[tuple[Pair, Terms]]) -> np.ndarray:
+    """(test, value)."""
+    variables, n_rows, is_chosen = network.variables, network.means.shape[1], not network.sees_nodes(shift)
+    takes_batches, counts = network.test.takes_batches, Counter((pair[1], terms.held) for pair, terms in tests)
 
-    The former rules out a common driver within the step. The latter rules out a common effect. `first` holds the
-    results for one of the two.
-    """
-    choose = _conditions(network, effect, lags if conditions is None else range(0, lags.stop))
-    second = _at_shift(network, effect, causes, 0, [choose(cause, 0) for cause in causes], sees_nodes=False)
-    is_weaker = (second[:, 3] > first[:, 3]) | ((second[:, 3] == first[:, 3]) & (second[:, 2] < first[:, 2]))
-    return np.where(is_weaker[:, None], second, first)
-
-
-def _conditions(network: Network, effect: int, lags: range) -> Callable[[int, int], np.ndarray]:
-    """A function from a cause and a shift to the (term, row) values that its test holds fixed."""
-    sampling = network.test.sampling
-    eofs = [item.eofs.inputs.T for item in network.variables if item.eofs]
-    own = join([Past(eofs[effect][:N_LEADING], sampling).lagged(lag) for lag in lags if lag])
-    given = [Past(values, sampling).lagged(lag) for values in eofs[network.n_nodes :] for lag in (1, 2)]
-    pool, pairs = Pool.of(eofs[: network.n_nodes], effect, lags, sampling), sampling.pairs(1, 2)
-    choose = chooser(pool, eofs[effect], join([own, *given]), pairs.rows(1), sampling.effective_size(pairs))
-
-    def of_test(cause: int, shift: int) -> np.ndarray:
-        of_cause = pool.nodes == cause
-        if network.paths != "exact" and shift:
-            return pool.terms[choose(of_cause)]
-        barred = of_cause & (pool.lags == shift)
-        return np.vstack([own.numpy(), pool.terms[choose(barred)]])
-
-    return of_test
-
-
-def _at_shift(
-    network: Network,
-    effect: int,
-    causes: Sequence[int],
-    shift: int,
-    conditions: list[np.ndarray] | None,
-    *,
-    sees_nodes: bool,
-) -> np.ndarray:
-    test, variables = replace(network.test, shifts=[shift]), network.variables
-    seen = range(0 if sees_nodes else network.n_nodes, len(variables))
-    givens = [[index for index in seen if index not in (cause, effect)] for cause in causes]
-    terms = None
-    if conditions is not None:
-        most = max(map(len, conditions))
-        terms = torch.stack([nn.functional.pad(torch.as_tensor(x), (0, 0, 0, most - len(x))) for x in conditions])
-
-    def sizes(place: int) -> list[int]:
-        return [variables[index].n_eofs for index in (causes[place], effect, *givens[place])]
+    def shape(place: int) -> list[int]:
+        (cause, effect), terms = tests[place]
+        # At shift 0 the design also holds the cause's past.
+        is_shared = is_chosen and shift > 0 and counts[effect, terms.held] * n_rows >= _ROWS_WORTH_SHARING
+        sizes = [variables[index].n_eofs for index in (cause, effect, *network.given(cause, effect, shift))]
+        # The search has no curves of a field's later EOFs, so it cannot tell that they are idle.
+        has_curves = not is_chosen or terms.is_nonlinear or max(sizes[:2]) > 1
+        return [effect if is_shared else -1, has_curves, len(terms.products), *sizes]
 
     def most_tests(shape: list[int]) -> int:
-        return _VALUES_PER_BATCH // network.means.shape[1] // (60 + 15 * sum(shape[2:])) if test.takes_batches else 1
+        sharing, _, _, _, _, *of_given = shape
+        n_terms = 16 if sharing >= 0 else (40 if is_chosen else 60) + 15 * sum(of_given)
+        return _VALUES_PER_BATCH // n_rows // n_terms if takes_batches else 1
 
-    results: dict[int, np.ndarray] = {}
-    for part in batches(range(len(causes)), sizes, most_tests):
-        roles = zip(*([variables[index] for index in (causes[place], *givens[place])] for place in part), strict=True)
-        cause, *given = (Inputs.batch(items) if test.takes_batches else items[0] for items in roles)
-        own_terms = None if terms is None else terms[part if test.takes_batches else part[0]]
-        values = test.run(variables[effect], cause, given, own_terms)[..., 0]
-        results.update(zip(part, np.atleast_2d(values), strict=True))
-    coefficients = _coefficients(network, effect, causes, givens, shift, terms)
-    return np.hstack([coefficients, [results[place] for place in range(len(causes))]])
+    results = np.empty((len(tests), 2 + network.test.n_values))
+    for places in batches(range(len(tests)), shape, most_tests):
+        pairs, terms = zip(*(tests[place] for place in places), strict=True)
+        settings = replace(network.test.settings, is_chosen=is_chosen, has_curves=bool(shape(places[0])[1]))
+        held, products = _values(terms, [x.held for x in terms]), _values(terms, [x.products for x in terms])
+        roles = zip(
+            *([variables[index] for index in (c, e, *network.given(c, e, shift))] for c, e in pairs), strict=True
+        )
+        cause, effect, *given = (Inputs.batch(items) if takes_batches else items[0] for items in roles)
+        values = replace(network.test, shifts=[shift], settings=settings).run(effect, cause, given, held, products)
+        results[places] = np.hstack([link_coefficients(network, pairs, shift, held), np.atleast_2d(values[..., 0])])
+    return results
 
 
-def _coefficients(
-    network: Network, effect: int, causes: Sequence[int], givens: list[list[int]], shift: int, conditions: Tensor | None
-) -> np.ndarray:
-    """Between area means, in standard deviations, given what the test holds fixed and the cause's past; and its t."""
-    sampling = network.test.sampling
-    means = (network.means - network.means.mean(1, keepdims=True)) / network.means.std(1, keepdims=True).clip(1e-300)
-    lags = range(shift if network.paths == "all" else min(shift, 1), shift + 2)
-    samples, past = sampling.pairs(0, 2), Past(torch.as_tensor(means), sampling)
-    rows = samples.rows()
-    lagged = {lag: past.lagged(lag)[:, rows] for lag in (0, *lags)}
-    others, sources = torch.tensor(givens, dtype=torch.long), list(causes)
-    blocks = [lagged[lag][others] for lag in lags] + [lagged[shift + 1][sources, None]]
-    blocks += [torch.ones(1, len(rows)).double(), *(lagged[lag][effect, None] for lag in lags if lag)]
-    design = join([*blocks, *([] if conditions is None else [conditions[..., rows]])])
-    return np.column_stack(link_coefficient(lagged[shift][sources, None], lagged[0][effect, None], design, samples))
+def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:
+    """(term, row) if all tests have the same terms, and otherwise (test, term, row), filled up with zeros."""
+    pools = [test.pool for test in tests if test.pool]
+    if not any(lists):
+        return None
+    if len(set(lists)) == 1 and all(pool is pools[0] for pool in pools):
+        return torch.as_tensor(pools[0].values(lists[0]))
+    values = np.zeros((len(lists), max(map(len, lists)), len(pools[0].is_used)))
+    for rows, pool, terms in zip(values, pools, lists, strict=True):
+        rows[: len(terms)] = pool.values(terms)
+    return torch.as_tensor(values)

@@ -10,7 +10,7 @@ from xkausal._sampling import Sampling
 from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.settings import Settings
-from xkausal.significance.statistics import p_values, upper_tail
+from xkausal.significance.statistics import TAIL_LENGTH, p_values, upper_tail
 from xkausal.significance.surrogates import Surrogates
 
 
@@ -28,9 +28,21 @@ class WholeTest:
         """Whether `run` takes EOFs with a leading dimension of tests. The options decide that, never the data."""
         return self.protocol.has_fixed_design(self.settings) and not self.settings.learns
 
-    def run(self, effect: Inputs, cause: Inputs, given: list[Inputs], conditions: Tensor | None = None) -> np.ndarray:
+    @property
+    def n_values(self) -> int:
+        """How many `run` gives for each shift."""
+        return 4 + min(TAIL_LENGTH, 1 + self.count)
+
+    def run(
+        self,
+        effect: Inputs,
+        cause: Inputs,
+        given: list[Inputs],
+        conditions: Tensor | None = None,
+        products: Tensor | None = None,
+    ) -> np.ndarray:
         """Δ, p, the marginal error and then the `upper_tail`, (..., value, shift)."""
-        question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions)
+        question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions, products=products)
         (model,) = self.protocol.build(self.settings, question)
         measure, error = np.moveaxis(model.summary().cpu().numpy(), -2, 0)
         null = model.null(self.surrogates, range(self.count)).cpu().numpy()

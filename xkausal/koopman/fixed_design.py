@@ -25,6 +25,8 @@ from xkausal.observables.terms import bounded, cause_terms, cycles, leading, pro
 
 # Any other dictionary enters by its principal components: one for this many samples, up to a limit.
 _SAMPLES_PER_DESIGN_COMPONENT, _SAMPLES_PER_CAUSE_COMPONENT, _MOST_COMPONENTS = 72, 24, 30
+# A chosen term is known to act. Under the usual penalty, a node that is nearly the same series would take part of it.
+_CONDITION_PENALTY = 1e-8
 
 
 def _n_drift_terms(planned: Sequence[Tensor]) -> int:
@@ -86,6 +88,8 @@ class FixedDesignModel(HeldOutModel):
         blocks += self.learned[shift].of_state if self.learned else []
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
         penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
+        if self.conditions is not None:
+            penalties[..., 1 : 1 + self.conditions.shape[-2]] = _CONDITION_PENALTY
         if (count := _n_drift_terms(planned)) > 1:
             line = sum(block.shape[-2] for block in recent)
             penalty = self._drift_penalty("effect", self.effect.inputs, count, constants.DRIFT_THRESHOLD)
@@ -105,10 +109,13 @@ class FixedDesignModel(HeldOutModel):
         linear = join([values[..., :n_eofs, :] for values in lagged])
         nonlinear = []
         if isinstance(dictionary, DefaultDictionary | Frozen):
-            nonlinear = cause_terms(linear, state)
+            nonlinear = cause_terms(linear, state) if self.settings.has_curves else []
         elif (features := dictionary.added(state, lagged[0])) is not None:
             nonlinear = list(self._beyond(features, [linear]).tensor_split([1, few], dim=-2))
-        if self.settings.distributed_lags:
+        if self.products is not None:
+            # First, since the other nonlinear terms would each take a part of the gain.
+            nonlinear.insert(0, take(self.products, pairs.rows(pairs.shift)))
+        if self.settings.distributed_lags and self.settings.has_curves:
             season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
             nonlinear.append(products(bounded(leading(linear[..., :n_eofs, :])), season))
         if isinstance(dictionary, Frozen):

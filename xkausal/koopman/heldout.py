@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xkausal import _constants as constants
 from xkausal._runtime.devices import resolve_device
 from xkausal._runtime.memory import require_memory
 from xkausal._runtime.seeds import derive
@@ -30,8 +31,8 @@ def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
     n_lags = max(settings.n_lags, 1 + settings.n_delays)
     if settings.direct or shift == 0:
         # The effect is seen up to the step before the target, wherever the cause lies.
-        return sampling.pairs(1, n_lags + max(shift - 1, 0))
-    return sampling.pairs(shift, n_lags)
+        shift, n_lags = 1, n_lags + max(shift - 1, 0)
+    return replace(sampling.pairs(shift, n_lags), taper=constants.CHOSEN_TAPER if settings.is_chosen else None)
 
 
 def first_scored_time(settings: Settings, n_fit_times: int) -> int:
@@ -59,7 +60,8 @@ def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) 
         return []
     is_scored = np.arange(sampling.n_times)[:, None] >= first_scored_time(settings, sampling.n_times)
     is_scored = is_scored if sampling.is_target is None else is_scored & sampling.is_target
-    return plan_terms(sizes, replace(sampling, is_target=is_scored), settings.n_lags)
+    plan = plan_terms(sizes, replace(sampling, is_target=is_scored), settings.n_lags)
+    return [block for block in plan if block.is_calendar] if settings.is_chosen else plan
 
 
 class HeldOutModel(Model):
@@ -76,7 +78,7 @@ class HeldOutModel(Model):
         self.effect, self.cause, self.sampling, self.shifts = effect, cause.inputs, question.sampling, question.shifts
         self.state = join([eofs.inputs.mT for eofs in (effect, *given)]).mT
         self.settings, self.device = settings, self.cause.device
-        self.conditions = question.conditions
+        self.conditions, self.products = question.conditions, question.products
         self.n_fit_times = question.n_train or self.sampling.n_times
 
         self.sizes = sizes = [eofs.inputs.shape[-1] for eofs in (effect, *given)]

@@ -32,7 +32,7 @@ def weighted_design(conditions: Tensor, penalties: Tensor, pairs: Pairs) -> Desi
 def _taper(pairs: Pairs) -> np.ndarray:
     """Each sample's weight: a Tukey window. A month that joins the record fades in, so Δ does not jump with it."""
     place = (np.arange(len(pairs.times)) + 0.5) / len(pairs.times)
-    ramp = np.minimum(np.minimum(place, 1 - place) / constants.TAPER, 1)
+    ramp = np.minimum(np.minimum(place, 1 - place) / (pairs.taper or constants.TAPER), 1)
     return np.square(np.sin(np.pi / 2 * ramp)).repeat(pairs.n_members)
 
 

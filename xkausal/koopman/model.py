@@ -69,6 +69,8 @@ class Question:
     n_train: int | None = None
     #: More terms for the marginal model, (..., term, row), each at the row that it helps to predict.
     conditions: Tensor | None = None
+    #: More terms of the cause, in the same form: its products with other variables.
+    products: Tensor | None = None
 
     def cells(self) -> tuple[Cells, Cells]:
         """What the marginal model sees, effect first, and the cause."""

@@ -16,8 +16,8 @@ from xkausal._sampling import Pairs
 from xkausal._tensors import join
 from xkausal.koopman.linalg import diagonal, orthonormalise, orthonormaliser, sum_of_squares
 
-# Controls that leave less than this share of the cause determine it.
-_LEAST_INNOVATION = 1e-7
+#: Controls that leave less than this share of the cause determine it.
+LEAST_INNOVATION = 1e-7
 _BLOCK_LEVEL = 0.01
 # Members with fewer dates than this are also compared across dates.
 _FEWEST_PRODUCTS = 100
@@ -79,7 +79,7 @@ class Projection:
         # Without a penalty it is the first feature that must be free to change.
         leading = slice(1 if shrink_for is None else None)
         left, whole = (x[..., leading].sum(-1) for x in (diagonal(gram), size))
-        self.is_determined = (left <= _LEAST_INNOVATION * whole) | (failure > 0)
+        self.is_determined = (left <= LEAST_INNOVATION * whole) | (failure > 0)
 
         # Errors at a shift overlap, so the samples say less than their number.
         overlap = basis.new_tensor((1 + np.maximum(shifts, 1)) / 2)[:, None, None]
@@ -99,16 +99,25 @@ class Projection:
         fitted = torch.cholesky_solve(loadings.mT, self.factor).mT.flatten(-3, -2) @ self.basis
         return series - fitted.unflatten(-2, series.shape[-3:-1]) * self.mask
 
+    def _n_left(self, n_distinct: Tensor) -> Tensor:
+        """The residual degrees of freedom. The variance and the bias are both estimated from the residuals."""
+        n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
+        return torch.maximum(n_free - self.n_fitted, n_free / 3)
+
+    def slopes(self, targets: Tensor, n_independent: int) -> Tensor:
+        """The coefficients alone, (shift, feature, target), for many (shift, target, sample) series at once."""
+        residuals = self._residualise(targets)
+        coefficients = self.weights @ residuals.mT
+        n_left = self._n_left(self.n_samples * n_independent / self.starts.n_members)
+        return coefficients + self.correction / n_left @ (residuals - coefficients.mT @ self.innovations).mT
+
     def fit(self, targets: Tensor, inflation: Inflation | None = None) -> Estimate:
         """Parts of one target add up to the whole if they are fitted with its `inflation`."""
         residuals = self._residualise(targets.unsqueeze(-2))
         coefficients = self.weights @ residuals.mT
         errors = residuals - coefficients.mT @ self.innovations
         inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
-        n_distinct = self.n_samples / inflation.factor[..., None, None]
-        n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
-        # The residual degrees of freedom. The variance and the bias are both estimated from the residuals.
-        n_left = torch.maximum(n_free - self.n_fitted, n_free / 3)
+        n_left = self._n_left(self.n_samples / inflation.factor[..., None, None])
         correction = self.correction / n_left
         coefficients = coefficients + correction @ errors.mT
         return Estimate(

@@ -14,24 +14,17 @@ from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
 from xkausal.koopman.contrasts import Cause, contrasts
 from xkausal.koopman.heldout import HeldOutModel
-from xkausal.koopman.linalg import TINY, orthonormalise, residualise, sum_of_squares
+from xkausal.koopman.linalg import orthonormalise
 from xkausal.koopman.mediation import MediatorPath
 from xkausal.koopman.projection import Estimate, Projection, control_basis
-from xkausal.observables.terms import Past, drift, make_terms, plan_controls
+from xkausal.koopman.slow_controls import SlowControls
+from xkausal.observables.terms import make_terms, plan_controls
 
-_SHIFTS_AT_ONCE = 12
+SHIFTS_AT_ONCE = 12
 _EOFS_WITH_A_PAST, _SAMPLES_PER_PAST = 10, 24
 # The share of the samples that the cause's and the state's distributed lags may number.
-_CAUSE_SHARE, _STATE_SHARE = 0.03, 0.15
-_FEWEST_TIMES, _FEWEST_SAMPLES, _FEWEST_SPARE_SAMPLES = 2, 20, 8
-# The drift terms of a line.
-_LINE = 2
-# A cause is persistent unless its memory, 1 / (1 − its lag-1 correlation), fits this often into the drift's span.
-_MEMORIES_PER_SPAN = 3
-# Two recent states would hide a drift whose span is below this many steps.
-_SHORT_SPAN = 8
-# The critical value at 2.5% for the product of two z-scores that are both positive.
-_DRIFT_PRODUCT = 1.6
+_CAUSE_SHARE, STATE_SHARE = 0.03, 0.15
+_FEWEST_TIMES, _FEWEST_SAMPLES, FEWEST_SPARE_SAMPLES = 2, 20, 8
 
 
 class TooFewSamplesError(ValueError):
@@ -57,7 +50,7 @@ def has_enough_for_a_response(sampling: Sampling, shift: int, n_lags: int) -> bo
 
 
 @dataclass(frozen=True)
-class _Samples:
+class Samples:
     """The starts that all shifts share, and which of them each shift has."""
 
     sampling: Sampling
@@ -103,9 +96,9 @@ def fit_responses(
     model: HeldOutModel, effect: Tensor, cause: Cause, amplitudes: Sequence[float] | None, *, has_mediator: bool
 ) -> Iterator[Fitted]:
     """`effect` is (..., row). A mediator is the last given variable. Shifts that share controls come together."""
-    samples, shifts = _Samples(model.sampling, model.settings.n_lags), list(model.shifts)
+    samples, shifts = Samples(model.sampling, model.settings.n_lags), list(model.shifts)
     state = list(model.state.mT.split(model.sizes, dim=-2))
-    lagged, size = [shift for shift in shifts if shift], 1 if model.settings.learns else _SHIFTS_AT_ONCE
+    lagged, size = [shift for shift in shifts if shift], 1 if model.settings.learns else SHIFTS_AT_ONCE
     paths: list[MediatorPath] = []
     for group in [*([[0]] if 0 in shifts else []), *(lagged[i : i + size] for i in range(0, len(lagged), size))]:
         found, n_linear = contrasts(model, cause, group[0], amplitudes), len(cause.series)
@@ -134,22 +127,22 @@ def _shared(series: Tensor) -> Tensor:
     return series.reshape(-1, *series.shape[-2:])[0]
 
 
-def _same_step(samples: _Samples, basis: Tensor, cause: Tensor, mediator: Tensor, shifts: list[int]) -> Projection:
+def _same_step(samples: Samples, basis: Tensor, cause: Tensor, mediator: Tensor, shifts: list[int]) -> Projection:
     """On the mediator at the time of the cause, given the cause."""
     held = join([basis, take(cause[:_EOFS_WITH_A_PAST], samples.starts.rows())])
     return samples.projection(orthonormalise(held), mediator, shifts)
 
 
 def _mediator_paths(
-    model: HeldOutModel, samples: _Samples, effect: Tensor, cause: Tensor, n_linear: int, state: list[Tensor]
+    model: HeldOutModel, samples: Samples, effect: Tensor, cause: Tensor, n_linear: int, state: list[Tensor]
 ) -> list[MediatorPath]:
     """For shifts 1, 2, ...: the mediator's steps after the cause. Each is a cause in its turn, given the true one."""
     mediator, longest = _shared(state[-1]), max(model.shifts)
     others = [*state[:-1], _leading(cause[:n_linear], samples.sizes([longest])[0])]
     others += [cause[n_linear:]] if len(cause) > n_linear else []
     paths = [MediatorPath.empty(mediator, len(samples.starts))]
-    for first in range(1, longest, _SHIFTS_AT_ONCE):
-        lags = list(range(first, min(first + _SHIFTS_AT_ONCE, longest)))
+    for first in range(1, longest, SHIFTS_AT_ONCE):
+        lags = list(range(first, min(first + SHIFTS_AT_ONCE, longest)))
         basis, *_ = _basis(model, samples, lags, mediator, len(mediator), others, others, is_whole=True)
         for lag in lags:
             paths.append(paths[-1].extended(samples.projection(basis, mediator, [lag]), samples.targets(effect, [lag])))
@@ -163,7 +156,7 @@ def _leading(series: Tensor, n_samples: int) -> Tensor:
 
 def _basis(
     model: HeldOutModel,
-    samples: _Samples,
+    samples: Samples,
     shifts: list[int],
     features: Tensor,
     n_linear: int,
@@ -182,14 +175,19 @@ def _basis(
         return take(record, starts.rows(-lag))
 
     leading = features if is_whole else _leading(features[:n_linear], sizes.min())
-    slow, drifts = _drift(model, starts, state, leading)
-    blocks = [slow, *(at(record, 0) for record in present)]
+    slow, drifts = SlowControls.of(settings, sampling, starts, model.device), features.new_zeros((), dtype=torch.bool)
+    blocks = [slow.line]
+    if len(slow.cosines) and slow.may_serve(leading[:1]):
+        drifts = slow.both_drift(join([state[0][..., :1, :], leading[:1]]), join([*state, leading]))[..., :1, 1:]
+        blocks.append(slow.cosines * drifts)
+    n_cosines = sum(block.shape[-2] for block in blocks[1:])
+    blocks += [at(record, 0) for record in present]
     blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]
     if settings.n_lags:
         blocks.append(at(features[n_linear:], 1))
     optional: list[Tensor] = []
     if settings.distributed_lags:
-        for variables, share in (([leading], _CAUSE_SHARE), (state, _STATE_SHARE)):
+        for variables, share in (([leading], _CAUSE_SHARE), (state, STATE_SHARE)):
             counts = [eofs.shape[-2] for eofs in variables]
             plan = plan_controls(counts, sampling, settings.n_lags, int(share * sizes.min()))
             # The cause at t can have answered to the state at t − 1 at the latest.
@@ -198,8 +196,8 @@ def _basis(
                 optional.append(join([x * ~drifts if block.is_average else x for block, x in kind]))
 
     controls = join(blocks)
-    n_terms = controls.shape[-2] - max(slow.shape[-2] - _LINE, 0) + min(len(features), _EOFS_WITH_A_PAST)
-    if sizes.min() - n_terms < _FEWEST_SPARE_SAMPLES:
+    n_terms = controls.shape[-2] - n_cosines + min(len(features), _EOFS_WITH_A_PAST)
+    if sizes.min() - n_terms < FEWEST_SPARE_SAMPLES:
         fewer_lags = {0: "", 1: ", n_lags=0"}.get(settings.n_lags, ", n_lags=1 or 0")
         raise TooFewSamplesError(
             f"Time shift {shifts[sizes.argmin()]} leaves {sizes.min()} independent samples for {n_terms} coefficients. "
@@ -211,63 +209,3 @@ def _basis(
 
 def _broadcast(variables: list[Tensor]) -> Sequence[Tensor]:
     return join(variables).split([eofs.shape[-2] for eofs in variables], dim=-2)
-
-
-def _slow_terms(model: HeldOutModel, starts: Pairs) -> Tensor:
-    """A constant, and as the settings ask a line and slow cosines."""
-    n_times = len(starts.times)
-    terms = drift(model.sampling.steps[starts.times], max(min(n_times // 14, 3), min(n_times // 24, 14)))
-    count = None if model.settings.distributed_lags else 1 + model.settings.holds_line
-    terms = np.vstack([np.ones(n_times), terms])[:count]
-    return torch.as_tensor(terms.repeat(starts.n_members, axis=1), device=model.device)
-
-
-def _drift(model: HeldOutModel, starts: Pairs, state: list[Tensor], cause: Tensor) -> tuple[Tensor, Tensor]:
-    """A line, with slow cosines where both the effect and the cause drift, and whether they do.
-
-    Cosines look ahead. Beside an average of the past, or a cause that is itself persistent, they let the future in
-    and would halve the response. So they replace the averages, and a persistent cause gets none.
-    """
-    slow, sampling = _slow_terms(model, starts), model.sampling
-    line_alone = slow[:_LINE], torch.zeros((), dtype=torch.bool, device=slow.device)
-    if len(slow) <= _LINE:
-        return line_alone
-    # The e-folding time of a running average that passes the same frequencies as the cosines.
-    span = len(starts.times) / (np.pi * len(slow))
-    # The cosines are fitted to all members at once, so the bias falls with their number.
-    longest_memory, lag = span * sampling.n_independent / _MEMORIES_PER_SPAN, sampling.n_members
-    fast = residualise(take(cause[0], starts.rows()), orthonormalise(slow))
-    if fast[lag:] @ fast[:-lag] >= (1 - 1 / longest_memory) * sum_of_squares(fast):
-        return line_alone
-    scores = _unexplained_memory(sampling, starts, state, cause, slow[:_LINE], span)
-    # Drift in one series alone makes no false link: that goes with the product of the two.
-    drifts = (scores.clamp_min(0).prod(-1) > _DRIFT_PRODUCT)[..., None, None]
-    return join([slow[:_LINE], slow[_LINE:] * drifts]), drifts
-
-
-def _unexplained_memory(
-    sampling: Sampling, starts: Pairs, state: list[Tensor], cause: Tensor, line: Tensor, span: float
-) -> Tensor:
-    """(..., 2) z-scores: how well its own past average predicts the effect, and the cause, given the recent states.
-
-    A slow swing that the variables make themselves scores zero, however large it is. A test of the cosines would take
-    it for drift, since they fit any persistent series.
-    """
-    pair, past, rows = join([state[0][..., :1, :], cause[:1]]), Past(join([*state, cause]), sampling), starts.rows()
-    recent = join([line, *(take(past.lagged(lag), rows) for lag in ((1, 2) if span > _SHORT_SPAN else (1,)))])
-    by_member = Past(pair, sampling).average(span).unflatten(-1, (sampling.n_times, -1))
-    shared = by_member.mean(-1, keepdim=True).expand_as(by_member).flatten(-2)
-    series = join([take(pair, rows), take(shared, starts.rows(-1))])
-    errors, averages = residualise(series, orthonormalise(recent)).chunk(2, dim=-2)
-    n_spare = max(len(starts.times) * sampling.n_independent - recent.shape[-2], 0)
-    scores = torch.cosine_similarity(errors, averages, dim=-1, eps=TINY) * n_spare**0.5
-    # Removing the mean and the trend each biases a z-score by −√(2 span / n).
-    return scores + len(line) * (2 * span / len(starts.times)) ** 0.5
-
-
-def link_coefficient(cause: Tensor, effect: Tensor, conditions: Tensor, samples: Pairs) -> tuple[Tensor, Tensor]:
-    """The slope of (..., 1, sample) series given `conditions`, and its t statistic. Both are 0 if it has none."""
-    projection = Projection(orthonormalise(conditions), cause, samples, [0], samples.counted[None], debias=False)
-    fitted = projection.fit(effect)
-    slope = fitted.coefficients[..., 0, 0].nan_to_num()
-    return slope, (slope / sum_of_squares(fitted.scores)[..., 0, 0].sqrt()).nan_to_num()

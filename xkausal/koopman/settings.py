@@ -29,6 +29,10 @@ class Settings:
     device: Choice = "cpu"
     #: Whether the effect and the given variables are seen right up to the step before the target.
     direct: bool = False
+    #: Whether a graph's search has chosen the design: `Question.conditions` take the place of the distributed lags.
+    is_chosen: bool = False
+    #: Whether the cause has the default's nonlinear and seasonal terms. They cost power where a search finds none.
+    has_curves: bool = True
     #: Whether the fixed design serves even without distributed lags, as a map needs for its speed.
     keeps_fixed_design: bool = False
     #: Whether a response holds a line fixed even without distributed lags, for a trend that the members share.

@@ -119,14 +119,15 @@ class Block(NamedTuple):
     size: int
     make: Callable[[Source], Tensor]
     is_average: bool = False
+    is_calendar: bool = False
 
 
 def _calendar_blocks(sampling: Sampling) -> list[Block]:
     count = min(constants.MOST_DRIFT_TERMS, math.ceil(sampling.n_targets / constants.TIMES_PER_DRIFT_TERM))
     harmonics = cycles(sampling, (1, 2))
     return [
-        Block("drift", [0], count, partial(Source.drift, count=count)),
-        Block("seasonal cycle", [0], len(harmonics), lambda source: source.few.new_tensor(harmonics)),
+        Block("drift", [0], count, partial(Source.drift, count=count), is_calendar=True),
+        Block("seasonal cycle", [0], len(harmonics), lambda source: source.few.new_tensor(harmonics), is_calendar=True),
     ]
 
 

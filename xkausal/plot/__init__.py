@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xkausal.plot.checks import plot_robustness
-from xkausal.plot.graphs import plot_graph
+from xkausal.plot.graphs import plot_comparison, plot_graph
 from xkausal.plot.losses import plot_loss
 from xkausal.plot.maps import plot_map
 from xkausal.plot.modes import plot_amplitudes, plot_mode, plot_precursor, plot_spectrum
@@ -17,6 +17,7 @@ from xkausal.plot.series import plot_directions, plot_forecast, plot_measure, pl
 __all__ = [
     "plot",
     "plot_amplitudes",
+    "plot_comparison",
     "plot_directions",
     "plot_forecast",
     "plot_graph",
@@ -57,7 +58,7 @@ def plot(
     Parameters
     ----------
     ax : matplotlib axes, optional
-        Where to draw. Maps also take cartopy axes.
+        Where to draw. Maps and graphs also take cartopy axes.
     reverse : result, optional
         For Δ by shift: the opposite direction, to draw beside it.
     events : DataArray, optional
@@ -67,11 +68,13 @@ def plot(
     alpha : float
         The level at which to mark significance.
     **style
-        For matplotlib: ``color`` for lines, say, or ``cmap`` and ``vmax`` for maps. A Koopman model's results
-        also take the options of their own functions below, such as ``mode`` and ``variable``.
+        For matplotlib: ``color`` for lines, say, or ``cmap`` and ``vmax`` for maps. Graphs and a Koopman model's
+        results also take the options of their own functions below, such as ``layout`` and ``mode``.
     """
     if result.attrs.get("analysis") == "loss" and reverse is None and events is None:
         return plot_loss(result, ax=ax, time_shift=time_shift, **style)
+    if result.attrs.get("analysis") == "compare_graphs" and isinstance(result, xr.Dataset):
+        return plot_comparison(result, ax=ax, **style)
     kind = str(result.attrs["analysis"]) if result.attrs.get("analysis") in _OF_A_MODEL else _kind(result)
     for name, value, only in (("reverse", reverse, "measure"), ("events", events, "timeline")):
         if value is not None and kind != only:
@@ -105,8 +108,8 @@ def _kind(result: xr.Dataset | xr.DataArray) -> str:
     if main is None and result.attrs.get("analysis") not in ("causal_measure", "causal_timeline"):
         raise ValueError(
             "kausal.plot() draws the result of causal_measure, permutation_test, causal_response, robustness, "
-            "causal_timeline, conditional_forecast, causal_map, causal_graph, hindcast or a Koopman model. For "
-            "anything else, use xarray's .plot()."
+            "causal_timeline, conditional_forecast, causal_map, causal_graph, compare_graphs, hindcast or a Koopman "
+            "model. For anything else, use xarray's .plot()."
         )
     values = result[main] if isinstance(result, xr.Dataset) and main else result
     others = set(values.dims) - {

@@ -1,43 +1,105 @@
-"""The causal graph."""
+"""The causal graph, and the scores of several."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import optional_import
+from xkausal._checks import one_of, optional_import
+from xkausal.analysis.network import found_links, node_labels, node_places, with_shifts
 from xkausal.plot import style as st
+from xkausal.plot.graph_nodes import on_a_circle, on_a_map
 
 _COLOURS = {1: st.VERMILION, -1: st.BLUE, 0: "0.45"}
 _MEANINGS = {1: "raises", -1: "lowers", 0: "no clear sign"}
 _MOST_LAGS_LISTED = 3
+_MOST_ON_A_CIRCLE, _MOST_ON_A_MAP = 20, 40
 
 
-def _draw_nodes(ax: Any, names: list[str]) -> dict[str, np.ndarray]:
-    """Dots on a circle with their names outside it, so that no edge inside can pass behind one."""
-    angles = np.pi / 2 * (1 + (len(names) == 2)) - 2 * np.pi * np.arange(len(names)) / len(names)
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
-    ax.scatter(*places.T, s=110 if len(names) <= 15 else 50, color="0.95", edgecolors="0.2", zorder=4)
-    for name, (x, y) in zip(names, places, strict=True):
-        across = "center" if abs(x) < 0.1 else "left" if x > 0 else "right"
-        upward = "center" if abs(y) < 0.6 else "bottom" if y > 0 else "top"
-        size = "medium" if len(names) <= 15 else "small"
-        ax.text(1.07 * x, 1.07 * y, name, ha=across, va=upward, fontsize=size, parse_math=False)
-    return dict(zip(names, places, strict=True))
+class _Edge(NamedTuple):
+    """The links of one pair that are directed, or its same-step link that is not. Nodes are places in a list."""
+
+    cause: int
+    effect: int
+    is_directed: bool
+    #: Of the strongest link: its relative Δ, and its sign.
+    strength: float
+    sign: int
+    leads: str
 
 
-def _draw_edge(ax: Any, start: np.ndarray, end: np.ndarray, side: int, label: str, **look: Any) -> None:
-    """Bent towards the centre, and to one `side`, so that the two directions of a pair stay apart."""
-    middle, normal = (start + end) / 2, np.array([end[1] - start[1], start[0] - end[0]])
-    length = float(np.linalg.norm(normal))
-    bend = (-0.3 * min(length, 1) * middle @ normal / length + 0.13 * side * min(length, 1)) / length
-    arrow = {"connectionstyle": f"arc3,rad={bend:.4f}", "mutation_scale": 15, "shrinkA": 7, "shrinkB": 7, **look}
-    ax.annotate("", end, start, arrowprops=arrow, zorder=2)
-    if label:
-        # Off the middle, where the edges that cross the centre would all put theirs.
-        place = 0.16 * start + 0.48 * (middle + bend * normal) + 0.36 * end
-        tag = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
-        ax.text(*place, label, ha="center", va="center", fontsize="small", color=look["color"], bbox=tag, zorder=3)
+def _edges(graph: xr.Dataset, nodes: list[Any], alpha: float) -> list[_Edge]:
+    passing, directed = (marks.values for marks in found_links(graph, alpha))
+    relative, shifts = (graph["causal_measure"] / graph["marginal_error"]).fillna(0).values, graph["time_shift"].values
+    # Graphs stored by release 0.1 have no sign.
+    signs = graph["sign"].fillna(0).values.astype(int) if "sign" in graph else np.zeros(relative.shape, dtype=int)
+    causes, effects = ([nodes.index(node) for node in graph[role].values.tolist()] for role in ("cause", "effect"))
+    size, edges = st.shift_scale(graph["time_shift"])[0], []
+    for is_directed, of_kind in ((False, passing & ~directed), (True, directed)):
+        for i, j in np.argwhere(of_kind.any(-1)):
+            best, own = np.where(of_kind[i, j], relative[i, j], -np.inf).argmax(), shifts[of_kind[i, j]]
+            leads = ", ".join(f"{size * lead:g}" for lead in (own if len(own) <= _MOST_LAGS_LISTED else shifts[[best]]))
+            edges.append(
+                _Edge(causes[i], effects[j], is_directed, max(relative[i, j, best], 0), signs[i, j, best], leads)
+            )
+    return edges
+
+
+def _draw_arrows(ax: Any, edges: list[_Edge], positions: np.ndarray, is_circle: bool, style: dict[str, Any]) -> None:
+    """A directed edge bends to one side, so that a pair's two directions stay apart. On a circle, all bend inwards."""
+    strongest, drawn = max(max(edge.strength for edge in edges), 1e-12), set()
+    for edge in edges:
+        if not edge.is_directed and (edge.effect, edge.cause) in drawn:
+            continue
+        drawn.add((edge.cause, edge.effect))
+        start, end = positions[[edge.cause, edge.effect]]
+        middle, normal = (start + end) / 2, np.array([end[1] - start[1], start[0] - end[0]])
+        bend, length = 0.2 * edge.is_directed, float(np.linalg.norm(normal))
+        if is_circle:
+            bend = min(length, 1) * (-0.3 * middle @ normal / length + 0.13 * edge.is_directed) / length
+        look = {
+            "arrowstyle": "-|>" if edge.is_directed else "-",
+            "linestyle": "-" if edge.is_directed else "--",
+            "color": _COLOURS[edge.sign],
+            "linewidth": 0.8 + 3 * edge.strength / strongest,
+            **style,
+        }
+        arrow = {"connectionstyle": f"arc3,rad={bend:.4f}", "mutation_scale": 15, "shrinkA": 7, "shrinkB": 7, **look}
+        ax.annotate("", end, start, arrowprops=arrow, zorder=2)
+        if edge.is_directed:
+            # Off the middle, where the edges that cross the centre would all put theirs.
+            place = 0.16 * start + 0.48 * (middle + bend * normal) + 0.36 * end
+            tag = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
+            text = {"ha": "center", "va": "center", "fontsize": "small", "color": look["color"], "bbox": tag}
+            ax.text(*place, edge.leads, zorder=3, **text)
+
+
+def _draw_matrix(ax: Any, edges: list[_Edge], nodes: list[Any]) -> Any:
+    """A row for each cause, and a column for each effect."""
+    side = float(np.clip(2.5 + 0.24 * len(nodes), 5, 14))
+    ax, to_rgba = st.axes(ax, (side, side + 0.6)), optional_import("matplotlib.colors", "plot").to_rgba
+    points = 0.75 * 72 * min(ax.figure.bbox.size * ax.get_position().size) / ax.figure.dpi / len(nodes)
+    cells, texts = np.zeros((len(nodes), len(nodes), 4)), dict[tuple[int, int], list[str]]()
+    cells[np.diag_indices(len(nodes))] = to_rgba("0.9")
+    strongest = max([1e-12, *(edge.strength for edge in edges)])
+    for edge in edges:
+        cells[edge.cause, edge.effect] = to_rgba(_COLOURS[edge.sign], 0.3 + 0.6 * (edge.strength / strongest) ** 0.5)
+        texts.setdefault((edge.effect, edge.cause), []).append(
+            edge.leads.replace(" ", "") + "?" * (not edge.is_directed)
+        )
+    ax.imshow(cells)
+    ax.xaxis.set(ticks_position="top", label_position="top")
+    for place, parts in texts.items():
+        size = min(points / max(1, 0.45 * max(map(len, parts)), 0.8 * len(parts)), 10)
+        ax.text(*place, "\n".join(parts), ha="center", va="center", fontsize=size, linespacing=0.85)
+    for axis, turn in ((ax.xaxis, 90), (ax.yaxis, 0)):
+        axis.set_ticks(range(len(nodes)), map(str, nodes), fontsize=min(points, 10), rotation=turn, parse_math=False)
+        axis.set_ticks(np.arange(len(nodes)) - 0.5, minor=True)
+    ax.grid(which="minor", color="0.88", linewidth=0.5)
+    ax.tick_params(which="minor", length=0)
+    ax.set(xlabel="Effect", ylabel="Cause")
+    return ax
 
 
 def _why_empty(graph: xr.Dataset, alpha: float) -> str:
@@ -48,59 +110,99 @@ def _why_empty(graph: xr.Dataset, alpha: float) -> str:
     return f"No link reaches q ≤ {alpha:g}.\nThe smallest q is {float(graph['q_value'].min()):.2g}."
 
 
-def plot_graph(
-    graph: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, alpha: float = 0.05, **style: Any
-) -> Any:
-    """Nodes on a circle, and an arrow where q ≤ `alpha`.
+def _layout(ax: Any, nodes: list[Any], places: Mapping[Any, tuple[float, float]], is_asked: bool) -> str:
+    n_places = len({tuple(places[node]) for node in nodes if node in places})
+    if is_asked or hasattr(ax, "projection") or n_places == len(nodes) <= _MOST_ON_A_MAP:
+        return "map"
+    return "circle" if len(nodes) <= _MOST_ON_A_CIRCLE else "matrix"
 
-    An arrow's width is its relative Δ, its colour its sign, and its label its lead. A same-step link is a dashed line.
+
+def plot_graph(
+    graph: xr.Dataset,
+    *,
+    ax: Any = None,
+    time_shift: int | None = None,
+    alpha: float = 0.05,
+    layout: str = "auto",
+    places: Mapping[Any, tuple[float, float]] | None = None,
+    **style: Any,
+) -> Any:
+    """An arrow where q ≤ `alpha`, and a dashed line for a same-step link with no direction.
+
+    An arrow's width is its relative Δ, its colour its sign, and its label its lead.
+
+    Parameters
+    ----------
+    layout : {"auto", "map", "circle", "matrix"}
+        ``"auto"`` takes a map on cartopy axes, or for up to forty nodes that each have a place of their own. Otherwise
+        it takes a circle for up to twenty nodes, and a matrix for more.
+    places : dict, optional
+        The (latitude, longitude) of nodes, for a map. Regions and stations have theirs already.
     """
+    one_of("layout", layout, ("auto", "map", "circle", "matrix"))
     if "q_value" not in graph:
         raise ValueError("The graph's plot needs q_value. Call it on the whole result of causal_graph.")
-    graph = graph if time_shift is None else st.at_shift(graph, time_shift)
-    graph = graph if "time_shift" in graph.dims else graph.expand_dims("time_shift")
-    graph = graph.sortby("time_shift").transpose("cause", "effect", "time_shift")
-    causes, effects = (graph[role].values.tolist() for role in ("cause", "effect"))
-    ax = st.axes(ax, (6.6, 6.6) if len(causes) <= 15 else (8.5, 8.5))
-    places = _draw_nodes(ax, list(dict.fromkeys([*causes, *effects])))
-
-    relative = (graph["causal_measure"] / graph["marginal_error"]).where(graph["q_value"] <= alpha)
-    strength, shifts = relative.fillna(-np.inf).values, graph["time_shift"].values
-    # Graphs stored by release 0.1 have no sign.
-    signs = graph["sign"].fillna(0).values.astype(int) if "sign" in graph else np.zeros(strength.shape, dtype=int)
-    (size, unit), entries, drawn = st.shift_scale(graph["time_shift"]), {}, set()
-    for is_lagged in (False, True):
-        of_kind = np.where((shifts > 0) == is_lagged, strength, -np.inf)
-        for i, j in np.argwhere(of_kind.max(-1) > -np.inf):
-            if not is_lagged and (effects[j], causes[i]) in drawn:
-                continue
-            drawn.add((causes[i], effects[j]))
-            best, passing = of_kind[i, j].argmax(), shifts[of_kind[i, j] > -np.inf]
-            leads = passing if len(passing) <= _MOST_LAGS_LISTED else shifts[[best]]
-            look = {
-                "arrowstyle": "-|>" if is_lagged else "-",
-                "linestyle": "-" if is_lagged else "--",
-                "color": _COLOURS[signs[i, j, best]],
-                "linewidth": 0.8 + 3 * max(of_kind[i, j, best], 0) / max(strength.max(), 1e-12),
-            }
-            label = ", ".join(f"{size * lead:g}" for lead in leads) if is_lagged else ""
-            _draw_edge(ax, places[causes[i]], places[effects[j]], int(is_lagged), label, **(look | style))
-            if "sign" in graph:
-                entries[_MEANINGS[signs[i, j, best]]] = {"color": look["color"]}
-            if not is_lagged:
-                entries["same step, no direction"] = {"color": "0.2", "linestyle": "--"}
-    title = f"Links with q ≤ {alpha:g}"
-    if drawn:
-        title += f"; numbers: lead in {unit}s" if (strength[..., shifts > 0] > -np.inf).any() else ""
-        title += f"\nwidest line: {strength.max():.0%} of the error"
-    else:
-        ax.text(0, 0.25 * (len(places) == 2), _why_empty(graph, alpha), ha="center", va="center", color="0.3")
-    if entries:
-        line = optional_import("matplotlib.lines", "plot").Line2D
-        handles = [line([], [], label=label, **look) for label, look in sorted(entries.items())]
-        ax.legend(
-            handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=4, frameon=False, fontsize="small"
+    graph = with_shifts(graph if time_shift is None else st.at_shift(graph, time_shift)).sortby("time_shift")
+    if graph["q_value"].ndim > 3:
+        raise ValueError(
+            f"The plot shows one graph, and this has several along {graph['q_value'].dims[0]!r}. Select one."
         )
-    ax.set(xlim=(-1.4, 1.4), ylim=(-1.25, 1.25), aspect="equal", title=title)
-    ax.set_axis_off()
+    nodes, known = node_labels(graph), {**node_places(graph), **(places or {})}
+    layout = _layout(ax, nodes, known, places is not None) if layout == "auto" else layout
+    edges = _edges(graph, nodes, alpha)
+    if layout == "matrix":
+        ax = _draw_matrix(ax, edges, nodes)
+    else:
+        pairs = [(edge.cause, edge.effect) for edge in edges]
+        ax, positions = on_a_map(ax, nodes, known, pairs) if layout == "map" else on_a_circle(ax, nodes)
+        if edges:
+            _draw_arrows(ax, edges, positions, layout == "circle", style)
+    title = f"Links with q ≤ {alpha:g}"
+    if edges:
+        title += f"; numbers: lead in {st.shift_scale(graph['time_shift'])[1]}s" * any(e.is_directed for e in edges)
+        title += f"\n{'darkest cell' if layout == 'matrix' else 'widest line'}: "
+        title += f"{max(edge.strength for edge in edges):.0%} of the error"
+        _legend(ax, edges if "sign" in graph else [], any(not edge.is_directed for edge in edges), layout)
+    else:
+        text = {"ha": "center", "va": "center", "color": "0.3", "transform": ax.transAxes}
+        ax.text(0.5, 0.5 + 0.25 * (len(nodes) == 2 or layout == "map"), _why_empty(graph, alpha), **text)
+    ax.set_title(title)
+    return ax
+
+
+def _legend(ax: Any, signed: list[_Edge], has_undirected: bool, layout: str) -> None:
+    entries: dict[str, dict[str, Any]] = {_MEANINGS[edge.sign]: {"color": _COLOURS[edge.sign]} for edge in signed}
+    if has_undirected:
+        is_matrix = layout == "matrix"
+        entries["0?: " * is_matrix + "same step, no direction"] = {
+            "color": "0.2",
+            "linestyle": "" if is_matrix else "--",
+        }
+    line = optional_import("matplotlib.lines", "plot").Line2D
+    handles = [line([], [], label=label, **look) for label, look in sorted(entries.items())]
+    below = {"circle": -8, "matrix": 0, "map": 16 if hasattr(ax, "projection") else 32}[layout]
+    placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": st.under_axes(ax, below)}
+    if handles:
+        ax.legend(handles=handles, ncols=4, frameon=False, fontsize="small", **placing)
+
+
+def plot_comparison(scores: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
+    """The result of `compare_graphs`: a bar for each graph's F1, best first, with its precision and recall."""
+    scores = scores if scores["f1"].ndim else scores.expand_dims(graph=[""])
+    if scores["f1"].ndim > 1:
+        raise ValueError(
+            f"The plot takes scores along one dimension, not {list(scores['f1'].dims)}. Select among them."
+        )
+    (dim,) = scores["f1"].dims
+    scores = scores.assign_coords({dim: scores[dim]}).sortby(scores["f1"].fillna(-1))
+    rows = np.arange(scores.sizes[dim])
+    ax = st.axes(ax, (6.4, 1.8 + 0.17 * len(rows)))
+    ax.barh(rows, scores["f1"].values, **{"color": st.SKY, "label": "F1", **style})
+    for name, marker, colour in (("precision", "o", st.VERMILION), ("recall", "|", "black")):
+        ax.plot(scores[name].values, rows, marker, color=colour, markersize=5, label=name, clip_on=False)
+    ax.set_yticks(rows, map(str, scores[dim].values), fontsize="small", parse_math=False)
+    ax.set(xlim=(0, 1), ylim=(-0.7, len(rows) - 0.3))
+    ax.set_title(f"Signed links, against the reference's {scores.attrs.get('n_reference_links', '')}".strip())
+    placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": st.under_axes(ax, 18)}
+    ax.legend(ncols=3, frameon=False, fontsize="small", **placing)
     return ax

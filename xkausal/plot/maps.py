@@ -15,10 +15,6 @@ _MAX_STIPPLES = 4000
 _LEGEND = {"frameon": False, "fontsize": "small", "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
 
 
-def _hemisphere(degrees: float, letters: str) -> str:
-    return f"{abs(degrees):g}°" + ("" if degrees % 180 == 0 else letters[int(degrees < 0)])
-
-
 def _positions(measure: xr.DataArray) -> tuple[np.ndarray, np.ndarray, bool]:
     """x and y for every cell, and whether they are longitude and latitude."""
     geography = find_geography(measure)
@@ -74,10 +70,7 @@ def draw_field(
     ax.set_facecolor("0.8")
     st.colorbar(ax, artist, label, shrink=0.85)
     if geographic and not projected:
-        ax.xaxis.set_major_formatter(lambda value, _: _hemisphere((value + 180) % 360 - 180, "EW"))
-        ax.yaxis.set_major_formatter(lambda value, _: _hemisphere(value, "NS"))
-        ax.locator_params(axis="x", steps=[1, 2, 3, 6, 10])
-        ax.set(xlabel="Longitude", ylabel="Latitude")
+        st.degree_axes(ax)
     elif not projected:
         st.set_texts(ax, x=str(field.dims[1]), y=str(field.dims[0]))
     return ax, x, y, where

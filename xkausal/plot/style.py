@@ -164,3 +164,14 @@ def response_label(result: xr.Dataset) -> str:
     if result.attrs.get("standardized"):
         return "Response (σ)" if "amplitude" in result.coords else "Response (σ per σ)"
     return with_units("Response", result["response"])
+
+
+def _hemisphere(degrees: float, letters: str) -> str:
+    return f"{abs(degrees):g}°" + ("" if degrees % 180 == 0 else letters[int(degrees < 0)])
+
+
+def degree_axes(ax: Any) -> None:
+    ax.xaxis.set_major_formatter(lambda value, _: _hemisphere((value + 180) % 360 - 180, "EW"))
+    ax.yaxis.set_major_formatter(lambda value, _: _hemisphere(value, "NS"))
+    ax.locator_params(axis="x", steps=[1, 2, 3, 6, 10])
+    ax.set(xlabel="Longitude", ylabel="Latitude")

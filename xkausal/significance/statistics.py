@@ -12,8 +12,8 @@ from xkausal._checks import warn
 _USUAL_RATE = 0.05
 # The variance of the log of a null's scale, times the number of its values.
 _SCALE_NOISE = 5.0
-# Neighbouring rolls are alike, so a null's large values come in runs. This many hold a whole run.
-_TAIL_LENGTH = 8
+#: Neighbouring rolls are alike, so a null's large values come in runs. This many hold a whole run.
+TAIL_LENGTH = 8
 # The gains take the marginal model and the cause's terms as given. This allows for their uncertainty.
 _FIT_ALLOWANCE = 1.1
 # The same for the default estimator, whose taper alone raises a standard error by a factor of 1.11.
@@ -58,15 +58,15 @@ def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> np.n
     values = np.sort(np.concatenate([observed[..., None, :], null], axis=-2), axis=-2)[..., ::-1, :]
     values = (values - np.median(values, axis=-2, keepdims=True)) / unit[..., None, :].clip(1e-300)
     scale = values[..., 1 : 2 + values.shape[-2] // 4, :].mean(-2, keepdims=True)
-    return np.concatenate([scale.clip(1e-12), values[..., :_TAIL_LENGTH, :]], axis=-2)
+    return np.concatenate([scale.clip(1e-12), values[..., :TAIL_LENGTH, :]], axis=-2)
 
 
-def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str) -> np.ndarray:
+def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str, n_alike: float = 1) -> np.ndarray:
     """Rank the (test, shift) p-values that lie at their floor again, among the standardised `upper_tail` of every test.
 
     With no link, an observed value has the distribution of a surrogate's. So over the tests these p-values hold,
     however the tests are correlated and whatever the shape of the tail. They come out too small if neighbouring
-    surrogates correlate by more than about 0.7.
+    surrogates correlate by more than about 0.7. `n_alike` surrogates count as one for the noise in a null's scale.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:
@@ -74,13 +74,18 @@ def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what:
             f"With {n_permutations} permutations no q-value is below {1 / n_values:.3g}: too few permutations for "
             f"{len(p):,} {what}. Raise n_permutations."
         )
-    # Each scale is noisy, so it is drawn towards the others as far as noise explains their differences.
-    logs = np.log(tails[:, 0])
-    spread = median_abs_deviation(logs, axis=0, scale="normal") ** 2
-    scales = np.exp(logs * (1 - _SCALE_NOISE / n_values / spread.clip(1e-12)).clip(0))
-    largest = tails[:, 1:] / scales[:, None]
-    ranks = rankdata(-largest.reshape(-1, p.shape[1]), "max", axis=0).reshape(largest.shape)[:, 0]
-    return np.where(p * n_values < 1.5, np.minimum(ranks / (len(p) * n_values), p), p)
+    pooled = p.copy()
+    for column, is_tested in enumerate(np.isfinite(p).T):
+        if not is_tested.any():
+            continue
+        own, logs = p[is_tested, column], np.log(tails[is_tested, 0, column])
+        # Each scale is noisy, so it is drawn towards the others as far as noise explains their differences.
+        spread = median_abs_deviation(logs, scale="normal") ** 2
+        scales = np.exp(logs * max(1 - _SCALE_NOISE * n_alike / n_values / max(spread, 1e-12), 0))
+        largest = tails[is_tested, 1:, column] / scales[:, None]
+        ranks = rankdata(-largest, "max").reshape(largest.shape)[:, 0]
+        pooled[is_tested, column] = np.where(own * n_values < 1.5, np.minimum(ranks / (len(own) * n_values), own), own)
+    return pooled
 
 
 def _variance_per_gain(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> tuple[float, float]:

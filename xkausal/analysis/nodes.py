@@ -1,0 +1,110 @@
+"""A graph's nodes: their variables, labels and places."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkausal.analysis.options import Data, Options
+from xkausal.analysis.roles import entries, named_variables
+from xkausal.prepare.convert import as_xarray
+from xkausal.prepare.grid.axes import label, with_context
+from xkausal.prepare.grid.regions import Region, bounding_box
+from xkausal.prepare.read.selection import SelectedField, look_up
+from xkausal.prepare.time.coordinate import with_time_variables
+from xkausal.prepare.time.lags import Lagged, without_lag
+
+# Up to this many bytes, a lazy variable is read once, and not once for each of its nodes.
+_READ_AT_ONCE = 2**28
+_BOX = re.compile(r"([\d.]+°[NS])–([\d.]+°[NS]), ([\d.]+)–([\d.]+)°E")
+
+
+def graph_nodes(data: Data, variables: Any, node_dim: Hashable | None, options: Options) -> dict[Any, Any]:
+    """The nodes by their labels, which are text unless all come from one variable and its coordinate holds integers."""
+    if node_dim is not None and variables is None and isinstance(data, xr.DataArray):
+        variables = {data.name or node_dim: data}
+    nodes = named_variables(data, variables, options)
+    if node_dim is None:
+        return nodes
+    for option in ("member_dim", "time_dim"):
+        if node_dim == getattr(options, option):
+            raise ValueError(f"node_dim and {option} are both {node_dim!r}. Name the dimension of stations or modes.")
+    dataset = data if isinstance(data, xr.Dataset) else None
+    split = {name: _along(node, node_dim, dataset, options) for name, node in nodes.items()}
+    n_split = sum(parts is not None for parts in split.values())
+    if not n_split:
+        raise ValueError(
+            f"None of the variables {list(nodes)} has the dimension node_dim={node_dim!r}. Check its name."
+        )
+    labelled: list[tuple[Any, Any]] = []
+    for name, parts in split.items():
+        if parts is None:
+            labelled.append((name, nodes[name]))
+        else:
+            labelled += [(f"{name} {key}" if n_split > 1 else key, part) for key, part in parts]
+    keeps_type = all(isinstance(key, int) for key, _ in labelled)
+    keys = [key if keeps_type else str(key) for key, _ in labelled]
+    if len(set(keys)) < len(keys):
+        repeated = sorted({key for key in keys if keys.count(key) > 1})
+        raise ValueError(f"Several nodes are called {repeated}. Give {node_dim!r} a coordinate with distinct labels.")
+    return dict(zip(keys, (node for _, node in labelled), strict=True))
+
+
+def _along(node: Any, dim: Hashable, dataset: xr.Dataset | None, options: Options) -> list[tuple[Any, Any]] | None:
+    """One (label, node) for each entry of the dimension, or None if the node lacks it."""
+    parts = [_split(entry, dim, dataset, options) for entry in entries(node, dataset)]
+    labels = next((list(part) for part in parts if part is not None), None)
+    if labels is None:
+        return None
+    if any(part is None or list(part) != labels for part in parts):
+        raise ValueError(f"The variables of one node must all have the same entries along node_dim={dim!r}.")
+    return [(key, [part[place, key] for part in parts if part]) for place, key in labels]
+
+
+def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Options) -> dict[tuple, Any] | None:
+    entry, lag = without_lag(entry)
+    subject, region = entry if isinstance(entry, tuple) else (entry, None)
+    subject, inner = without_lag(subject)
+    variable = look_up(dataset, as_xarray(subject), "variables")
+    if dim not in variable.dims:
+        return None
+    if region is not None and variable.ndim <= 2 + (options.member_dim in variable.dims):
+        raise ValueError(
+            f"node_dim={dim!r} leaves no cells of {label(variable)} to take a region of. Select the entries first."
+        )
+    variable = with_context(with_time_variables(variable, dataset, options.time_dim), dataset)
+    variable = variable.compute() if variable.nbytes <= _READ_AT_ONCE else variable
+    parts = {}
+    for place, key in enumerate(variable.get_index(dim)):
+        part = variable.isel({dim: place}) if region is None else (variable.isel({dim: place}), region)
+        parts[place, key.decode() if isinstance(key, bytes) else key] = (
+            Lagged(part, lag + inner) if lag + inner else part
+        )
+    return parts
+
+
+def place_coordinates(groups: Sequence[Sequence[SelectedField]]) -> Mapping[str, xr.Variable]:
+    """The latitude and longitude of each node's centre, or NaN. There are none if no node has a place."""
+    places = np.array([_centre(group[0]) for group in groups])
+    if np.isnan(places).all():
+        return {}
+    return {
+        f"{role}_{name}": xr.Variable(role, values, {"long_name": f"{word} of the {role}", "units": units})
+        for role in ("cause", "effect")
+        for name, word, units, values in zip(
+            ("lat", "lon"), ("latitude", "longitude"), ("degrees_north", "degrees_east"), places.T, strict=True
+        )
+    }
+
+
+def _centre(selection: SelectedField) -> tuple[float, float]:
+    """An index keeps the region that it is the mean of."""
+    box = None
+    if (geography := selection.geography) is not None:
+        lat, lon = (selection.on_grid(axis).ravel()[selection.cells] for axis in (geography.lat, geography.lon))
+        box = bounding_box(lat, lon) if np.isfinite(lat + lon).any() else None
+    elif match := _BOX.search(str(selection.variable.attrs.get("region"))):
+        box = Region(*match.groups())
+    return (np.nan, np.nan) if box is None else ((box.south + box.north) / 2, (box.west + box.east) / 2 % 360)

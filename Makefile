@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs paper figures calibration estimates ablation responses models networks discovery processed release speed scale
+.PHONY: demo test test-oldest lint docs paper figures calibration estimates ablation responses models networks discovery graphs processed release speed scale
 
 $(VENV)/.base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -54,8 +54,10 @@ paper: $(VENV)/.full
 figures: $(VENV)/.full
 	$(BIN)/python examples/pacific_map.py $(DATA)/enso_sst_ssh_2deg.nc --output docs/figures/pacific_map.png
 	$(BIN)/python examples/climate_modes.py $(DATA)/oras5_indices.nc --output docs/figures/climate_modes.png
+	$(BIN)/python examples/model_evaluation.py $(DATA)/cmip6_enso_indices.nc $(DATA)/oras5_indices.nc \
+		--output docs/figures/model_evaluation.png
 	$(BIN)/python examples/sea_level_study.py $(DATA)/enso_sst_ssh_2deg.nc $(DATA)/tables/iera5_u10m_160-180E_5--5N_n.dat \
 		--output docs/figures/sea_level_study.png
 
-calibration estimates ablation responses models networks discovery processed release speed scale: $(VENV)/.full
+calibration estimates ablation responses models networks discovery graphs processed release speed scale: $(VENV)/.full
 	$(BIN)/python -m benchmarks.$@ $(ARGS)

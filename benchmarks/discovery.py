@@ -1,15 +1,13 @@
-"""Causal maps against known patches and against no link, and causal graphs beside PCMCI+."""
+"""Causal maps against known patches and against no link."""
 
-import time
 from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-from scipy.stats import false_discovery_control
 
-import xkausal
+import xkausal  # noqa: F401
 from benchmarks import cases
 from benchmarks.common import run_parts, silenced, write_table
 
@@ -72,58 +70,5 @@ def tails(pool: Executor, n_trials: int) -> None:
     )
 
 
-def ours(nodes: xr.Dataset, trial: int) -> list[np.ndarray]:
-    return [nodes.kausal.causal_graph(time_shifts=[1, 2, 3], paths="exact", seed=trial)["q_value"].values]
-
-
-def pcmci(nodes: xr.Dataset, trial: int) -> list[np.ndarray]:
-    """q as ours is, over the pairs at each lag, for each of three settings."""
-    from tigramite.data_processing import DataFrame
-    from tigramite.independence_tests.parcorr import ParCorr
-    from tigramite.pcmci import PCMCI
-
-    values, results = xkausal.anomalies(nodes, detrend=True).to_dataarray().values.T, []
-    between = ~np.eye(len(nodes), dtype=bool)
-    for pc_alpha in (0.01, 0.05, 0.2):
-        q = PCMCI(DataFrame(values), ParCorr()).run_pcmciplus(tau_min=1, tau_max=3, pc_alpha=pc_alpha)["p_matrix"][
-            ..., 1:
-        ]
-        q[between], q[~between] = false_discovery_control(q[between], axis=0), np.nan
-        results.append(q)
-    return results
-
-
-METHODS = {"xkausal": ours, "PCMCI+, ParCorr": pcmci}
-
-
-def graph_scores(method: str, n_nodes: int, share: float, trial: int) -> np.ndarray:
-    """For each setting: F1, recall, the share of false discoveries, and seconds."""
-    nodes, weights = cases.network(np.random.default_rng([trial, n_nodes, int(100 * share)]), n_nodes, share)
-    start = time.process_time()
-    with silenced():
-        found = np.array(METHODS[method](nodes, trial)) <= RATE
-    seconds, truth = (time.process_time() - start) / len(found), weights != 0
-    n_right, n_found = (found & truth).sum((1, 2, 3)), found.sum((1, 2, 3))
-    false_share = (n_found - n_right) / np.maximum(n_found, 1)
-    return np.column_stack(
-        [2 * n_right / (n_found + truth.sum()), n_right / truth.sum(), false_share, 0 * n_found + seconds]
-    )
-
-
-def graphs(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for n_nodes, count in ((10, n_trials), (30, max(1, n_trials // 3))):
-        for title, share in (("linear", 0.0), ("half nonlinear", 0.5)):
-            for method in METHODS:
-                by_setting = np.mean(
-                    list(pool.map(partial(graph_scores, method, n_nodes, share), range(count))), axis=0
-                )
-                *scores, seconds = by_setting[by_setting[:, 0].argmax()]
-                rows.append([n_nodes, title, count, method, *(f"{x:.3f}" for x in scores), f"{seconds:.1f} s"])
-                print(rows[-1], flush=True)
-    header = ["nodes", "links", "networks", "method", "F1", "recall", "false discoveries", "time on one core"]
-    write_table("graphs", header, rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, maps=(maps, 20), tails=(tails, 30), graphs=(graphs, 24))
+    run_parts(__doc__, maps=(maps, 20), tails=(tails, 30))

@@ -1,0 +1,237 @@
+"""Causal graphs beside PCMCI+ and a linear VAR, their false alarms, and their speed."""
+
+import itertools
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy.stats import false_discovery_control, mannwhitneyu
+from statsmodels.tsa.api import VAR
+
+import xkausal
+from benchmarks import calibration, cases, climate_cases
+from benchmarks.common import DATA, in_fresh_process, memory, run_parts, silenced, write_table
+from benchmarks.graph_cases import GENERATED, MAX_LAG, lorenz96
+
+RATE = 0.05
+LEVELS = (0.005, 0.01, 0.02, 0.05)
+LAGS = list(range(1, MAX_LAG + 1))
+
+
+def values_of(nodes: xr.Dataset) -> np.ndarray:
+    """(time, node), prepared as xkausal prepares them."""
+    has_dates = "time" in nodes.coords
+    return (xkausal.anomalies(nodes, detrend=True) if has_dates else nodes).to_dataarray().values.T
+
+
+def pcmci(nodes: xr.Dataset, **settings: float) -> dict:
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    return PCMCI(DataFrame(values_of(nodes)), ParCorr()).run_pcmciplus(**settings)
+
+
+def var_p_values(nodes: xr.Dataset, order: int) -> np.ndarray:
+    """(cause, effect, lag), from the t statistics of a least-squares fit."""
+    return VAR(values_of(nodes)).fit(order).pvalues[1:].reshape(order, len(nodes), -1).transpose(1, 2, 0)
+
+
+# Each method gives, for each of its settings, the (cause, effect, lag) links that it finds and the arrows among them.
+
+
+def our_links(nodes: xr.Dataset, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    graph = nodes.kausal.causal_graph(time_shifts=[0, *LAGS], paths="exact", seed=seed)
+    return [(graph["q_value"].values <= RATE, graph["oriented"].values)]
+
+
+def pcmci_links(nodes: xr.Dataset, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    graphs = [pcmci(nodes, tau_max=MAX_LAG, pc_alpha=level)["graph"] for level in LEVELS]
+    return [(graph != "", graph == "-->") for graph in graphs]
+
+
+def var_links(nodes: xr.Dataset, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    p = np.pad(var_p_values(nodes, MAX_LAG), ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    return [(p <= level, p <= level) for level in (0.0001, 0.001, *LEVELS)]
+
+
+METHODS = {"xkausal": our_links, "PCMCI+": pcmci_links, "VAR": var_links}
+
+
+def counts(name: str, seed: int) -> list[np.ndarray]:
+    """For each method, (setting, kind, count): the right, found and true ones among lagged links, arrows and pairs."""
+    nodes, truth = GENERATED[name](seed)
+    between, same = ~np.eye(len(nodes), dtype=bool), truth[..., 0]
+
+    def count(links: np.ndarray, arrows: np.ndarray) -> list[list[int]]:
+        kinds = [(links[..., 1:], truth[..., 1:]), (arrows[..., 0], same), (arrows[..., 0], same.T)]
+        kinds.append((np.triu(links[..., 0]), np.triu(same | same.T)))
+        return [[(found & true)[between].sum(), found[between].sum(), true.sum()] for found, true in kinds]
+
+    with silenced():
+        return [np.array([count(*found) for found in method(nodes, seed)]) for method in METHODS.values()]
+
+
+def generated(pool: Executor, n_trials: int) -> None:
+    """Counts are summed over the networks. A peer gets its best setting for lagged links, and its best for arrows."""
+    rows = []
+    for name in GENERATED:
+        for method, each in zip(
+            METHODS, zip(*pool.map(partial(counts, name), range(n_trials)), strict=True), strict=True
+        ):
+            right, found, true = np.sum(each, axis=0).T
+            f1, share = 2 * right / (found + true), right / found.clip(1)
+            lagged, oriented = f1[0].argmax(), f1[1].argmax()
+            same_step = [f1[1, oriented], 1 - share[3, oriented], share[2, oriented]]
+            cells = [f"{x:.2f}" for x in (f1[0, lagged], 1 - share[0, lagged], *same_step)]
+            rows.append([name * (method == "xkausal"), method, *(cells if found[3].any() else [*cells[:2], *"–––"])])
+            print(rows[-1], flush=True)
+    header = ["networks", "method", "lagged: F1", "lagged: false", "arrows: F1", "same step: false", "arrows: reversed"]
+    write_table("graphs_generated", header, rows)
+
+
+def own_scores(n_nodes: int, share: float, seed: int) -> list[np.ndarray]:
+    """For each method, (setting, score): F1, recall and false discoveries. PCMCI+ gets q as ours is, at each lag."""
+    nodes, weights = cases.network(np.random.default_rng([seed, n_nodes, int(100 * share)]), n_nodes, share)
+    truth, between = weights != 0, ~np.eye(n_nodes, dtype=bool)
+    with silenced():
+        ours = [nodes.kausal.causal_graph(time_shifts=LAGS, paths="exact", seed=seed)["q_value"].values[between]]
+        results = [pcmci(nodes, tau_min=1, tau_max=MAX_LAG, pc_alpha=level) for level in (0.01, 0.05, 0.2)]
+    theirs = [false_discovery_control(result["p_matrix"][between][:, 1:], axis=0) for result in results]
+
+    def scores(q: np.ndarray) -> list[float]:
+        n_right, n_found = (q[truth[between]] <= RATE).sum(), (q <= RATE).sum()
+        return [2 * n_right / (n_found + truth.sum()), n_right / truth.sum(), (n_found - n_right) / max(n_found, 1)]
+
+    return [np.array(list(map(scores, settings))) for settings in (ours, theirs)]
+
+
+def seasonal(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for n_nodes, count in ((10, n_trials), (30, max(1, n_trials // 3))):
+        for title, share in (("linear", 0.0), ("half nonlinear", 0.5)):
+            trials = pool.map(partial(own_scores, n_nodes, share), range(count))
+            for method, each in zip(METHODS, zip(*trials, strict=True), strict=False):
+                scores = max(np.mean(each, axis=0).tolist())
+                rows.append([n_nodes, title, count, method, *(f"{x:.3f}" for x in scores)])
+    write_table("graphs", ["nodes", "links", "networks", "method", "F1", "recall", "false discoveries"], rows)
+
+
+def lorenz_scores(forcing: float, step: float, seed: int) -> list[list[float]]:
+    """The AUROC of each setting of each method, over the links between different nodes."""
+    nodes, truth = lorenz96(seed, forcing, step=step)
+    others = ~truth & ~np.eye(len(nodes), dtype=bool)
+    with silenced():
+        ours = nodes.kausal.causal_graph(time_shifts=1, seed=seed)["p_value"].values[..., 0]
+        theirs = [
+            pcmci(nodes, tau_min=1, tau_max=1, pc_alpha=level)["p_matrix"][..., 1] for level in (0.001, 0.01, 0.05)
+        ]
+    linear = [var_p_values(nodes, order).min(-1) for order in LAGS]
+    return [
+        [mannwhitneyu(p[others], p[truth]).statistic / truth.sum() / others.sum() for p in settings]
+        for settings in ([ours], theirs, linear)
+    ]
+
+
+def lorenz(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for forcing, step in ((10, 0.1), (40, 0.1), (10, 0.05)):
+        trials = pool.map(partial(lorenz_scores, forcing, step), range(n_trials))
+        rows.append([forcing, step, *(f"{np.mean(each, axis=0).max():.3f}" for each in zip(*trials, strict=True))])
+    write_table("graphs_lorenz", ["forcing", "time step", *METHODS], rows)
+
+
+def across_models(paths: str, seed: int) -> np.ndarray:
+    """The (pair, shift) p-values between different models, among two indices from each of five."""
+    rng, models = np.random.default_rng(seed), xr.load_dataset(DATA / "cmip6_enso_indices.nc")
+    start = 12 * rng.integers(72)
+    chosen = models.isel(model=rng.choice(models.sizes["model"], 5, replace=False), time=slice(start, start + 480))
+    with silenced():
+        names, shifts = [rng.choice(["Nino3", "Nino34"]), rng.choice(["Hm", "Hw"])], [0] * (paths == "exact") + LAGS
+        graph = chosen.kausal.causal_graph(names, node_dim="model", time_shifts=shifts, paths=paths, seed=seed)
+    return graph["p_value"].values[np.tile(~np.eye(5, dtype=bool), (2, 2))]
+
+
+def of_a_responder(name: str, seed: int) -> np.ndarray:
+    """The cause only responds to the effect, or shares a drift with it. Four unrelated nodes make the graph search."""
+    nodes, rng = calibration.record(name, seed).squeeze(drop=True), np.random.default_rng(seed)
+    noise = cases.red(rng.standard_normal((nodes.sizes["time"], 4)), 0.6)
+    nodes = nodes.assign({f"x{i}": ("time", series) for i, series in enumerate(noise.T)})
+    others = [pair for pair in itertools.permutations(nodes, 2) if pair != ("cause", "effect")]
+    with silenced():
+        graph = nodes.kausal.causal_graph(time_shifts=[1, 3], forbid=others, seed=seed)
+    return graph["p_value"].sel(cause="cause", effect="effect").values
+
+
+def false_alarms(pool: Executor, n_trials: int) -> None:
+    def shares(test: Callable[[int], np.ndarray], count: int, *levels: float) -> list[float]:
+        p = np.array(list(pool.map(test, range(count))))
+        return [100 * np.mean(p <= level) for level in levels]
+
+    rows = []
+    for paths, title in (("direct", "the default, shifts 1 to 3"), ("exact", '`"exact"`, shifts 0 to 3')):
+        found = shares(partial(across_models, paths), n_trials, RATE, 0.01)
+        rows.append([f"indices of different CMIP6 models; {title}", *(f"{share:.1f}" for share in found)])
+    nulls = {**climate_cases.REAL_CASES, **climate_cases.RESPONDER_CASES}
+    names = [
+        name
+        for name, case in nulls.items()
+        if not case.options and len(calibration.record(name, 0).squeeze().sizes) == 1
+    ]
+    found = np.array([shares(partial(of_a_responder, name), n_trials, RATE, 0.01) for name in names])
+    worst = int(found[:, 0].argmax())
+    rows.append(
+        [f"{len(names)} responders and shared drifts among six nodes: mean", *(f"{x:.1f}" for x in found.mean(0))]
+    )
+    rows.append([f"the worst of them: {nulls[names[worst]].title}", *(f"{x:.1f}" for x in found[worst])])
+    write_table("graph_false_alarms", ["no link", "% with p ≤ 0.05", "% with p ≤ 0.01"], rows)
+
+
+def timed(n_nodes: int, n_steps: int, options: dict, on_a_cluster: bool) -> tuple[float, float]:
+    """Seconds, and the peak GiB of the largest process."""
+    from distributed import Client
+
+    rng = np.random.default_rng(0)
+    weights = 0.5 * np.eye(n_nodes)
+    for _ in range(round(1.5 * n_nodes)):
+        weights[*rng.choice(n_nodes, 2, replace=False)] = rng.choice([-0.2, 0.2])
+    values = rng.standard_normal((n_steps, n_nodes))
+    for step in range(1, n_steps):
+        values[step] += weights @ values[step - 1]
+    dates = xr.date_range("1900", periods=n_steps, freq="MS" if n_steps < 2000 else "D")
+    stations = xr.DataArray(values, {"time": dates, "station": range(n_nodes)})
+    with silenced(), ExitStack() as stack:
+        client = on_a_cluster and stack.enter_context(Client(n_workers=2, threads_per_worker=1, dashboard_address=None))
+        start = time.perf_counter()
+        stations.kausal.causal_graph(node_dim="station", **options)
+        seconds = time.perf_counter() - start
+        return seconds, max([memory("VmHWM"), *(client.run(memory, "VmHWM").values() if client else ())])
+
+
+def speed(pool: Executor, n_trials: int) -> None:
+    one, exact, rows = {"time_shifts": 1}, {"time_shifts": [0, *LAGS], "paths": "exact"}, []
+    for n_nodes, n_steps, title, options, on_a_cluster in (
+        (11, 4600, "one shift", one, False),
+        (100, 1000, "one shift", one, False),
+        (100, 1000, "one shift, on a local cluster of two workers", one, True),
+        (100, 1000, '`"exact"`, shifts 0 to 3', exact, False),
+        (100, 1000, "the default twelve shifts", {}, False),
+    ):
+        seconds, peak = in_fresh_process(timed, n_nodes, n_steps, options, on_a_cluster)
+        rows.append([n_nodes, f"{n_steps:,}", title, f"{seconds:.1f} s", f"{peak:.2f} GiB"])
+    write_table("graph_speed", ["nodes", "steps", "call", "time", "peak memory of a process"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(
+        __doc__,
+        generated=(generated, 40),
+        seasonal=(seasonal, 24),
+        lorenz=(lorenz, 40),
+        nulls=(false_alarms, 100),
+        speed=(speed, 1),
+    )

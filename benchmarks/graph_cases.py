@@ -15,7 +15,7 @@ def as_nodes(values: np.ndarray) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Generated:
-    """1.5 links a node, a third of them in the same step, with coefficients of 0.1 to 0.5 as in Runge (2020)."""
+    """1.5 links a node, a third of them in the same step, with coefficients of 0.1 to 0.5."""
 
     n_nodes: int = 10
     n_steps: int = 500
@@ -66,7 +66,7 @@ GENERATED = {
 
 
 def lorenz96(seed: int, forcing: float = 10, n_nodes: int = 20, step: float = 0.1) -> tuple[xr.Dataset, np.ndarray]:
-    """500 samples with noise of 0.1, as in Tank et al. (2022), and the true links on (cause, effect)."""
+    """500 samples with noise of 0.1, and the true links on (cause, effect)."""
     rng, times = np.random.default_rng(seed), 20 + step * np.arange(500)
 
     def tendency(time: float, x: np.ndarray) -> np.ndarray:

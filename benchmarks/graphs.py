@@ -232,6 +232,6 @@ if __name__ == "__main__":
         generated=(generated, 40),
         seasonal=(seasonal, 24),
         lorenz=(lorenz, 40),
-        nulls=(false_alarms, 100),
+        nulls=(false_alarms, 60),
         speed=(speed, 1),
     )

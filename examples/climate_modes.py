@@ -15,10 +15,9 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("output/climate_modes.png"))
     arguments = parser.parse_args()
 
-    graph = xkausal.causal_graph(xr.open_dataset(arguments.path), time_shifts=[0, 1, 2], paths="exact")
+    graph = xkausal.causal_graph(xr.open_dataset(arguments.path), time_shifts=[1, 2, 3])
     for cause, effect, link in graph.kausal.to_networkx().edges(data=True):
-        joint = "->" if link["directed"] else "--"
-        print(f"{cause} {joint} {effect}: {link['weight']:.1%} of the error, q = {link['q_value']:.3f}")
+        print(f"{cause} -> {effect}: {link['weight']:.1%} of the error, q = {link['q_value']:.3f}")
     graph.kausal.plot()
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     plt.savefig(arguments.output, dpi=100)

@@ -1,1 +1,1 @@
-"""Many tests at a time, for maps and graphs, and what each test of a graph is conditioned on."""
+"""A graph's search for parents and arrows, and many tests at a time. docs/graphs.md states the method."""

@@ -1,4 +1,4 @@
-"""Which variables act on which within one step: the order whose regressions score best, as in Andrews et al. (2023).
+"""Which variables act on which within one step: the order whose regressions score best.
 
 Each variable is regressed on the past of all, and on the present of those before it. One variable at a time moves to
 its best place. Arrays are (cause, effect).

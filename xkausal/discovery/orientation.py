@@ -1,4 +1,4 @@
-"""The direction of same-step links, from colliders and the rules that follow from them (Runge 2020; Meek 1995).
+"""The direction of same-step links, from colliders and the rules that follow from them (Runge 2020).
 
 If x → y, the other parents of y tell about x only once y is held fixed: y is a collider. Those of x tell about y only
 until x is held fixed. If both are colliders, the two share their noise and neither acts on the other. Arrays are

@@ -70,17 +70,19 @@ class Stepwise:
         """Drop the worst term or add the best, while that lowers the score. Also gives what each other would gain."""
         fit, first = base.plus([term for term in start if offered[term]]), len(base.terms)
         most = first + self.pool.n_samples // _SAMPLES_PER_TERM
+        # A term comes in once. Among terms that nearly repeat each other, rounding could otherwise go round in circles.
+        may_enter = offered.copy()
         while True:
             chosen = fit.terms[first:]
-            if chosen and (excess := fit.losses()[first:] - self.penalties[chosen]).min() < -1e-3:
+            if chosen and (excess := fit.losses()[first:] - self.penalties[chosen]).min() < 0:
                 del chosen[excess.argmin()]
                 fit = base.plus(chosen)
                 continue
             gains = fit.gains() * offered
-            excess = gains - self.penalties
-            if excess.max() <= 1e-3 or len(fit.terms) >= most:
+            best = int(np.argmax(excess := gains * may_enter - self.penalties))
+            if not excess[best] > 0 or len(fit.terms) >= most:
                 return Choice(chosen, fit.deviance + self.penalties[chosen].sum()), gains
-            fit = fit.plus([int(excess.argmax())])
+            fit, may_enter[best] = fit.plus([best]), False
 
 
 class _Fit(NamedTuple):

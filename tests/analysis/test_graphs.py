@@ -195,3 +195,33 @@ def test_regions_and_their_indices_have_places(simulated):
         nodes, time_shifts=6, n_permutations=39, forbid=[("index", "region"), ("region", "index")]
     )
     np.testing.assert_allclose([graph.cause_lat, graph.effect_lon], [[-5, 0], [275, 185]], atol=2)
+
+
+def test_a_station_with_little_data_is_named(chain):
+    stations = chain.to_dataarray("station")
+    with pytest.raises(ValueError, match="needs node_dim="):
+        stations.kausal.causal_graph()
+    with pytest.raises(ValueError, match="All values of 'station z'"):
+        stations.where(stations.station != "z").kausal.causal_graph(node_dim="station")
+    late = stations.where((stations.station != "z") | (stations.time >= stations.time[300]))
+    with pytest.warns(xkausal.KausalWarning, match=r"\['z'\] have data .* 180 of 480 steps"):
+        late.kausal.causal_graph(node_dim="station", time_shifts=1, n_permutations=39)
+
+
+def test_a_selection_keeps_its_links_or_is_refused(chain):
+    graph = chain.kausal.causal_graph(time_shifts=[1, 2], n_permutations=39)
+    assert list(xkausal.to_networkx(graph.sel(effect="y", time_shift=1)).edges(data="time_shifts")) == [("x", "y", [1])]
+    for changed, message in (
+        (graph.sel(time_shift=1, drop=True), "lost its"),
+        (xr.concat([graph] * 2, "run"), "several"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            xkausal.to_networkx(changed)
+
+
+def test_the_search_ends_on_series_that_are_mostly_zero():
+    for seed in range(3):
+        values = np.random.default_rng(seed).standard_normal((500, 6))
+        values[1:, 1] += 3 * values[:-1, 0]
+        rain = xr.DataArray((values / values.std(0) - 1).clip(0), dims=("time", "gauge"))
+        assert rain.kausal.causal_graph(node_dim="gauge", time_shifts=1).p_value.sel(cause=0, effect=1) < 0.01

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkausal._checks import whole_number
 from xkausal._version import __version__
-from xkausal.analysis.network import DIMS, found_links, is_graph, with_shifts
+from xkausal.analysis.network import DIMS, as_graph, found_links
 
 _MEANINGS = {
     "precision": "share of the graph's links that the reference has",
@@ -49,9 +49,7 @@ def compare_graphs(
         NaN for a graph with no link, and recall if the reference has none.
     """
     whole_number("shift_tolerance", shift_tolerance, 0)
-    reference = _checked(reference, "reference")
-    if extra := set(reference["q_value"].dims) - set(DIMS):
-        raise ValueError(f"reference holds several graphs, along {sorted(map(str, extra))}. Select one.")
+    reference = _signed(as_graph(reference, "reference"), "reference")
     if isinstance(graphs, xr.Dataset) or not isinstance(graphs, Iterable):
         scores = _scores(graphs, "graphs", reference, alpha, shift_tolerance)
     else:
@@ -72,10 +70,10 @@ def compare_graphs(
     )
 
 
-def _checked(graph: Any, name: str) -> xr.Dataset:
-    if not is_graph(graph) or "sign" not in graph:
-        raise ValueError(f"{name} must be a result of causal_graph, with q_value and sign. Release 0.1 gave no sign.")
-    return with_shifts(graph)
+def _signed(graph: xr.Dataset, name: str) -> xr.Dataset:
+    if "sign" not in graph:
+        raise ValueError(f"{name} has no variable sign, as in release 0.1. Run causal_graph again.")
+    return graph
 
 
 def _aligned(graph: xr.Dataset, name: str, reference: xr.Dataset) -> xr.Dataset:
@@ -115,7 +113,10 @@ def _matched(links: tuple[xr.DataArray, ...], others: tuple[xr.DataArray, ...], 
 
 
 def _scores(graph: Any, name: str, reference: xr.Dataset, alpha: float, tolerance: int) -> xr.Dataset:
-    found, true = _links(_aligned(_checked(graph, name), name, reference), alpha), _links(reference, alpha)
+    found, true = (
+        _links(_aligned(_signed(as_graph(graph, name, may_be_several=True), name), name, reference), alpha),
+        _links(reference, alpha),
+    )
     n_found, n_true = _count(found[0]), _count(true[0])
     precision = _matched(found, true, tolerance) / n_found.where(n_found > 0)
     recall = _matched(true, found, tolerance) / n_true.where(n_true > 0)

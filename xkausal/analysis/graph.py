@@ -96,6 +96,7 @@ def causal_graph(
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
     study = Study(groups, options, shifts, replace(options.settings(), direct=paths != "all"), n_effects=len(nodes))
+    _warn_if_cut_short(study, names)
     warn_if_processed(study, range(len(nodes)))
     plan = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
     test = WholeTest(study.protocol, study.settings, study.sampling, shifts, *plan)
@@ -149,6 +150,16 @@ def _links(
     if same_step:
         oriented[..., 0] = same_step.oriented(oriented[..., 0])
     return Links(edges.measure, edges.error, p, q, np.where(has_means, edges.coefficient, np.nan), sign, oriented)
+
+
+def _warn_if_cut_short(study: Study, names: list[str]) -> None:
+    """Among many stations, one that starts late is easy to miss."""
+    counts = [min(int(field.usable_times.sum()) for field in group.fields) for group in study.variables[: len(names)]]
+    if short := [name for name, count in zip(names, counts, strict=True) if 2 * count < max(counts)]:
+        warn(
+            f"The nodes {short} have data at fewer than half as many times as others, so the whole graph rests on "
+            f"{len(study.times.steps)} of {max(counts)} steps. Drop them, or select the period that you mean."
+        )
 
 
 def _warn_about_nodes(names: list[str], series: Sequence[Inputs], responses: np.ndarray) -> None:

@@ -11,12 +11,17 @@ DIMS = ("cause", "effect", "time_shift")
 _EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "coefficient", "sign", "oriented")
 
 
-def is_graph(graph: object) -> bool:
-    return isinstance(graph, xr.Dataset) and "q_value" in graph and {"cause", "effect"} <= set(graph.dims)
-
-
-def with_shifts(graph: xr.Dataset) -> xr.Dataset:
-    graph = graph if "time_shift" in graph.dims else graph.expand_dims("time_shift")
+def as_graph(graph: object, name: str, *, may_be_several: bool = False) -> xr.Dataset:
+    """On `DIMS`, which come last. A selection of one node or one shift gets its dimension back."""
+    if not isinstance(graph, xr.Dataset) or "q_value" not in graph or not {"cause", "effect"} <= set(graph.coords):
+        raise ValueError(f"{name} must be a result of causal_graph: the whole Dataset, with q_value.")
+    if "time_shift" not in graph.coords:
+        raise ValueError(f"{name} has lost its coordinate time_shift. Select a shift without drop=True.")
+    for dim in (dim for dim in DIMS if dim not in graph.dims):
+        along = [key for key in graph.coords if key in (f"{dim}_lat", f"{dim}_lon", "marginal_error")]
+        graph = graph.reset_coords(along).expand_dims(dim).set_coords(along)
+    if not may_be_several and (extra := set(graph["q_value"].dims) - set(DIMS)):
+        raise ValueError(f"{name} holds several graphs, along {sorted(map(str, extra))}. Select one.")
     return graph.transpose(..., *DIMS)
 
 
@@ -42,13 +47,13 @@ def found_links(graph: xr.Dataset, alpha: float) -> tuple[xr.DataArray, xr.DataA
 
 def node_places(graph: xr.Dataset) -> dict[Any, tuple[float, float]]:
     """The (latitude, longitude) of each node that has them."""
-    return {
-        node: (lat, lon)
-        for role in ("cause", "effect")
-        if f"{role}_lat" in graph.coords
-        for node, lat, lon in zip(*(graph[role + end].values.tolist() for end in ("", "_lat", "_lon")), strict=True)
-        if np.isfinite(lat + lon)
-    }
+    places = {}
+    for role in (role for role in ("cause", "effect") if f"{role}_lat" in graph.coords):
+        for place, node in enumerate(graph[role].values.tolist()):
+            lat, lon = (float(graph[f"{role}_{axis}"].isel({role: place}).max()) for axis in ("lat", "lon"))
+            if np.isfinite(lat + lon):
+                places[node] = lat, lon
+    return places
 
 
 def node_labels(graph: xr.Dataset) -> list[Any]:
@@ -65,9 +70,7 @@ def to_networkx(graph: xr.Dataset, *, alpha: float = 0.05) -> Any:
     node with a place has ``lat`` and ``lon``. q holds for one shift at a time, so select the shifts that you mean to
     report first.
     """
-    if not is_graph(graph):
-        raise ValueError("to_networkx takes the Dataset that causal_graph returns.")
-    network, graph = optional_import("networkx", "graph").DiGraph(), with_shifts(graph)
+    graph, network = as_graph(graph, "graph"), optional_import("networkx", "graph").DiGraph()
     network.add_nodes_from(node_labels(graph))
     network.add_nodes_from((node, {"lat": lat, "lon": lon}) for node, (lat, lon) in node_places(graph).items())
     passing, directed = (marks.values for marks in found_links(graph, alpha))

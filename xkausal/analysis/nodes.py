@@ -9,6 +9,7 @@ import xarray as xr
 
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import entries, named_variables
+from xkausal.observables.resolve import pretrained
 from xkausal.prepare.convert import as_xarray
 from xkausal.prepare.grid.axes import label, with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
@@ -23,7 +24,11 @@ _BOX = re.compile(r"([\d.]+°[NS])–([\d.]+°[NS]), ([\d.]+)–([\d.]+)°E")
 
 def graph_nodes(data: Data, variables: Any, node_dim: Hashable | None, options: Options) -> dict[Any, Any]:
     """The nodes by their labels, which are text unless all come from one variable and its coordinate holds integers."""
-    if node_dim is not None and variables is None and isinstance(data, xr.DataArray):
+    if variables is None and isinstance(data, xr.DataArray):
+        if node_dim is None:
+            raise ValueError(
+                f"A graph of one DataArray needs node_dim=, to say which of {list(data.dims)} holds the nodes."
+            )
         variables = {data.name or node_dim: data}
     nodes = named_variables(data, variables, options)
     if node_dim is None:
@@ -76,12 +81,14 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
         )
     variable = with_context(with_time_variables(variable, dataset, options.time_dim), dataset)
     variable = variable.compute() if variable.nbytes <= _READ_AT_ONCE else variable
+    variable = variable.assign_coords({dim: variable[dim].astype(str)}) if variable[dim].dtype.kind == "S" else variable
     parts = {}
     for place, key in enumerate(variable.get_index(dim)):
-        part = variable.isel({dim: place}) if region is None else (variable.isel({dim: place}), region)
-        parts[place, key.decode() if isinstance(key, bytes) else key] = (
-            Lagged(part, lag + inner) if lag + inner else part
-        )
+        # An error then names the station. A learned dictionary knows the variable by its own name.
+        name = variable.name if pretrained(options.observable) else f"{variable.name or dim} {key}"
+        series = variable.isel({dim: place}).rename(name)
+        part = series if region is None else (series, region)
+        parts[place, key] = Lagged(part, lag + inner) if lag + inner else part
     return parts
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import one_of, optional_import
-from xkausal.analysis.network import found_links, node_labels, node_places, with_shifts
+from xkausal.analysis.network import as_graph, found_links, node_labels, node_places
 from xkausal.plot import style as st
 from xkausal.plot.graph_nodes import on_a_circle, on_a_map
 
@@ -140,13 +140,8 @@ def plot_graph(
         The (latitude, longitude) of nodes, for a map. Regions and stations have theirs already.
     """
     one_of("layout", layout, ("auto", "map", "circle", "matrix"))
-    if "q_value" not in graph:
-        raise ValueError("The graph's plot needs q_value. Call it on the whole result of causal_graph.")
-    graph = with_shifts(graph if time_shift is None else st.at_shift(graph, time_shift)).sortby("time_shift")
-    if graph["q_value"].ndim > 3:
-        raise ValueError(
-            f"The plot shows one graph, and this has several along {graph['q_value'].dims[0]!r}. Select one."
-        )
+    graph = as_graph(graph, "graph").sortby("time_shift")
+    graph = graph if time_shift is None else as_graph(st.at_shift(graph, time_shift), "graph")
     nodes, known = node_labels(graph), {**node_places(graph), **(places or {})}
     layout = _layout(ax, nodes, known, places is not None) if layout == "auto" else layout
     edges = _edges(graph, nodes, alpha)

@@ -31,7 +31,7 @@ class Stepwise:
     """Regressions of one variable's leading EOFs, which always hold the `known` terms."""
 
     def __init__(self, pool: Pool, variable: int, known: Sequence[int]) -> None:
-        self.pool, self.targets, self.known = pool, pool.state(variable, 0), list(known)
+        self.pool, self.targets = pool, pool.state(variable, 0)
         levels = np.select(
             [np.array([*Kind]) <= Kind.SLOW, np.array([*Kind]) == Kind.OWN_PAST], [_LINEAR, _OWN], _NONLINEAR
         )

@@ -107,7 +107,7 @@ def causal_graph(
     network = Network(
         test, [series[i] for i in kept], means, len(nodes), paths, knowledge.is_measured, knowledge.required
     )
-    if any(map(network.sees_nodes, shifts)):
+    if any(map(network.has_default_design, shifts)):
         # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
         smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])
         study.warn_if_crowded([series[i] for i in kept if i != smallest], shifts)

@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.roles import entries, named_variables
+from xkausal.analysis.roles import entries, named_variables, read_entry
 from xkausal.observables.resolve import pretrained
-from xkausal.prepare.convert import as_xarray
 from xkausal.prepare.grid.axes import label, with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
-from xkausal.prepare.read.selection import SelectedField, look_up
+from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.coordinate import with_time_variables
-from xkausal.prepare.time.lags import Lagged, without_lag
+from xkausal.prepare.time.lags import Lagged
 
 # Up to this many bytes, a lazy variable is read once, and not once for each of its nodes.
 _READ_AT_ONCE = 2**28
@@ -69,10 +68,7 @@ def _along(node: Any, dim: Hashable, dataset: xr.Dataset | None, options: Option
 
 
 def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Options) -> dict[tuple, Any] | None:
-    entry, lag = without_lag(entry)
-    subject, region = entry if isinstance(entry, tuple) else (entry, None)
-    subject, inner = without_lag(subject)
-    variable = look_up(dataset, as_xarray(subject), "variables")
+    variable, region, lag = read_entry(entry, dataset, "variables")
     if dim not in variable.dims:
         return None
     if region is not None and variable.ndim <= 2 + (options.member_dim in variable.dims):
@@ -88,7 +84,7 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
         name = variable.name if pretrained(options.observable) else f"{variable.name or dim} {key}"
         series = variable.isel({dim: place}).rename(name)
         part = series if region is None else (series, region)
-        parts[place, key] = Lagged(part, lag + inner) if lag + inner else part
+        parts[place, key] = Lagged(part, lag) if lag else part
     return parts
 
 

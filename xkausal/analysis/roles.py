@@ -40,7 +40,7 @@ def entries(subject: Any, dataset: xr.Dataset | None) -> list[Any]:
     return [Lagged(entry, lag) if lag else entry for entry in inner]
 
 
-def _parts(entry: Any, dataset: xr.Dataset | None, role: str) -> tuple[xr.DataArray, RegionLike | None, int]:
+def read_entry(entry: Any, dataset: xr.Dataset | None, role: str) -> tuple[xr.DataArray, RegionLike | None, int]:
     """An entry's variable, its own region and its lag."""
     entry, outer = without_lag(entry)
     variable, region = entry if names_a_region(entry, dataset) else (entry, None)
@@ -57,7 +57,7 @@ def select(data: Data, subject: Any, region: RegionLike | None, role: str, optio
     """The fields of one cause, effect or given variable."""
     dataset = _dataset(data)
     area = None if options.cell_area is None else look_up(dataset, options.cell_area, "cell_area")
-    parts = [_parts(entry, dataset, role) for entry in entries(subject, dataset)]
+    parts = [read_entry(entry, dataset, role) for entry in entries(subject, dataset)]
     is_field = [variable.ndim > 1 + (options.member_dim in variable.dims) for variable, *_ in parts]
     selections = []
     for (variable, own_region, lag), gridded in zip(parts, is_field, strict=True):

@@ -49,5 +49,5 @@ def link_coefficients(
         return slope, (slope / (sum_of_squares(fitted.scores)[..., 0, 0] / spare).sqrt()).nan_to_num()
 
     (slope, t), (_, t_alone) = fit(orthonormalise(earlier)), fit(0 * earlier)
-    # The step before leaves little of a persistent cause, so the slope without it may vouch for the sign.
+    # Given its step before, a persistent cause has a noisy slope. So take the larger t if both agree in sign.
     return np.column_stack([slope, t.where(t * t_alone <= t * t, t_alone)])

@@ -46,15 +46,17 @@ class Edges(NamedTuple):
 def run_edges(network: Network, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> np.ndarray:
     """(pair, value, shift): the link coefficient and its t statistic, then what `WholeTest.run` gives."""
     shifts = network.test.shifts
-    own_pasts = {} if all(map(network.sees_nodes, shifts)) else network.own_pasts({effect for _, effect in pairs})
+    own_pasts = (
+        {} if all(map(network.has_default_design, shifts)) else network.own_pasts({effect for _, effect in pairs})
+    )
 
     @cache
-    def conditions(effect: int, parents: frozenset[int], has_usual_design: bool) -> Conditions:
+    def conditions(effect: int, parents: frozenset[int], has_default_design: bool) -> Conditions:
         assert search is not None
         return Conditions(
             search,
             effect,
-            network.means[:0] if has_usual_design else own_pasts[effect],
+            network.means[:0] if has_default_design else own_pasts[effect],
             parents=parents,
             possible_parents=same_step.possible_parents(effect) if same_step else (),
             known=[(cause, shifts[i]) for cause, i in np.argwhere(network.required[:, effect]) if shifts[i]],
@@ -64,7 +66,7 @@ def run_edges(network: Network, search: Search | None, same_step: SameStep | Non
         if not network.chooses(shift):
             return Terms()
         parents = same_step.parents_of(effect, is_lagged=shift > 0) if same_step else frozenset()
-        chosen = conditions(effect, parents, network.sees_nodes(shift))
+        chosen = conditions(effect, parents, network.has_default_design(shift))
         return chosen.of_test(cause, shift, is_exact=network.paths == "exact")
 
     results = np.full((len(pairs), 2 + network.test.n_values, len(shifts)), np.nan)
@@ -77,7 +79,7 @@ def run_edges(network: Network, search: Search | None, same_step: SameStep | Non
 
 def _at_shift(network: Network, shift: int, tests: list[tuple[Pair, Terms]]) -> np.ndarray:
     """(test, value)."""
-    variables, n_rows, is_chosen = network.variables, network.means.shape[1], not network.sees_nodes(shift)
+    variables, n_rows, is_chosen = network.variables, network.means.shape[1], not network.has_default_design(shift)
     takes_batches, counts = network.test.takes_batches, Counter((pair[1], terms.held) for pair, terms in tests)
 
     def shape(place: int) -> list[int]:
@@ -85,7 +87,7 @@ def _at_shift(network: Network, shift: int, tests: list[tuple[Pair, Terms]]) -> 
         # At shift 0 the design also holds the cause's past.
         is_shared = is_chosen and shift > 0 and counts[effect, terms.held] * n_rows >= _ROWS_WORTH_SHARING
         sizes = [variables[index].n_eofs for index in (cause, effect, *network.given(cause, effect, shift))]
-        # The search has no curves of a field's later EOFs, so it cannot tell that they are idle.
+        # The search has no curves of a field's later EOFs, so a field always keeps its nonlinear terms.
         has_curves = not is_chosen or terms.is_nonlinear or max(sizes[:2]) > 1
         return [effect if is_shared else -1, has_curves, len(terms.products), *sizes]
 

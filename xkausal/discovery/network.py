@@ -35,12 +35,12 @@ class Network:
     is_measured: np.ndarray
     required: np.ndarray
 
-    def sees_nodes(self, shift: int) -> bool:
-        """Whether the tests at this shift have the usual design, with the other nodes as given variables."""
-        return shift in self._seeing_shifts
+    def has_default_design(self, shift: int) -> bool:
+        """Whether the tests at this shift have the default design, with the other nodes as given variables."""
+        return shift in self._default_shifts
 
     @cached_property
-    def _seeing_shifts(self) -> set[int]:
+    def _default_shifts(self) -> set[int]:
         return set(filter(self._has_room, self.test.shifts))
 
     def _has_room(self, shift: int) -> bool:
@@ -60,7 +60,7 @@ class Network:
         return 0 in self.test.shifts or (self.test.settings.distributed_lags and self.n_nodes > 2)
 
     def given(self, cause: int, effect: int, shift: int) -> list[int]:
-        first = 0 if self.sees_nodes(shift) else self.n_nodes
+        first = 0 if self.has_default_design(shift) else self.n_nodes
         return [index for index in range(first, len(self.variables)) if index not in (cause, effect)]
 
     @cached_property

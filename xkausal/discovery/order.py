@@ -13,7 +13,7 @@ from xkausal.discovery.search import Search
 from xkausal.discovery.stepwise import Choice
 
 _MOST_NEIGHBOURS = 8
-# A neighbour must earn this share of its penalty alone. It may earn the rest once other parents take out noise.
+# A neighbour must lower the deviance by this share of its penalty. It may gain more beside other parents.
 _LEAST_GAIN = 0.6
 
 

@@ -76,7 +76,7 @@ def _spectrum(values: np.ndarray, slots: np.ndarray | None) -> tuple[np.ndarray,
 
 
 def _log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
-    """SciPy's takes ten times as long on arrays this small, and a graph has one for each node."""
+    """On arrays this small SciPy's is mostly overhead, which a graph would pay for each node."""
     largest = values.max(axis, keepdims=True)
     return np.log(np.exp(values - largest).sum(axis)) + largest.squeeze(axis)
 

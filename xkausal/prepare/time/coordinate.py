@@ -193,14 +193,10 @@ def _zone(coord: xr.DataArray) -> str:
 
 def _tidy(variable: xr.DataArray, coord: xr.DataArray) -> xr.DataArray:
     """As numbers or stamps. Only a dimension's own ISO dates stay text, for results to carry."""
-    values = (
-        None if isinstance(coord.dtype, np.dtype) and coord.dtype.kind in "iufmM" else plain_stamps(coord.to_index())
-    )
-    texts = (
-        None
-        if values is not None or coord.dtype.kind in "iufmM" or coord.isnull().any()
-        else as_text(np.asarray(coord.values))
-    )
+    if isinstance(coord.dtype, np.dtype) and coord.dtype.kind in "iufmM":
+        return unpacked(coord)
+    values = plain_stamps(coord.to_index())
+    texts = None if values is not None or coord.isnull().any() else as_text(np.asarray(coord.values))
     if texts is not None and (values := as_numbers(texts)) is None and holds_dates(coord):
         if coord.dims == (coord.name,) and isinstance(coord.values[0], str) and texts[0][4:5] == "-":
             return coord

@@ -25,6 +25,22 @@ def test_pooled_p_values_hold_when_neighbouring_surrogates_are_alike(rng):
     assert (pooled(values) <= 2e-3).mean() == pytest.approx(2e-3, rel=0.3)
 
 
+def test_the_share_alike_is_that_of_an_autoregression(rng):
+    rolls = lfilter([1], [1, -0.8], rng.standard_normal((200, 5000)))
+    assert statistics.share_alike(rolls, 40).mean() == pytest.approx(2 * 0.8 / (1 - 0.8) / 5000, rel=0.05)
+
+
+def test_p_values_hold_when_the_rolls_next_to_the_observed_one_are_left_out(rng):
+    values = lfilter([1], [1, -0.95], rng.standard_normal((1000, 20, 600)))[..., 200:] ** 2
+    observed, rolls = values[..., 0], values[..., 20:]
+    null = rolls.swapaxes(1, 2)
+    own, tails = statistics.p_values(observed, null), statistics.upper_tail(observed, null, np.ones_like(observed))
+    p = statistics.pooled_p_values(own, tails, 380, "tests", statistics.share_alike(rolls, 20))
+    assert (own <= 0.01).mean() > 0.02
+    assert (p <= 0.01).mean() < 0.013
+    assert (p <= 0.05).mean() == pytest.approx(0.05, rel=0.2)
+
+
 def test_pooling_leaves_larger_p_values_alone_and_finds_one_link_in_thousands(rng):
     values = rng.chisquare(1, (3000, 200, 1))
     values[0, 0] = 60

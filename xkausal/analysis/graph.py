@@ -30,8 +30,6 @@ from xkausal.prepare.convert import as_xarray
 from xkausal.significance import statistics
 
 _CLEAR_SIGN, _RATE = 2, 0.05
-# Neighbouring rolls of a persistent node give much the same Δ.
-_ROLLS_ALIKE = 3
 # Small tests are mostly Python, which threads cannot share. So a task has up to this many rows of tests.
 _ROWS_PER_TASK = 60_000
 
@@ -139,9 +137,9 @@ def _links(
     network: Network, edges: Edges, same_step: SameStep | None, knowledge: Knowledge, has_means: np.ndarray
 ) -> Links:
     p = np.where(knowledge.is_tested, edges.p, np.nan)
-    flat, tails = (np.concatenate(list(values)) for values in (p, edges.tails))
-    p = statistics.pooled_p_values(flat, tails, network.test.count, "pairs", _ROLLS_ALIKE).reshape(p.shape)
-    sign = np.sign(edges.t) * (np.abs(edges.t) >= _CLEAR_SIGN) * has_means
+    flat, tails, alike = (np.concatenate(list(values)) for values in (p, edges.tails, edges.alike))
+    p = statistics.pooled_p_values(flat, tails, network.test.count, "pairs", alike).reshape(p.shape)
+    sign = np.sign(edges.t * (np.abs(edges.t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])
     q = statistics.false_discovery_rates(np.concatenate(list(p))).reshape(p.shape)

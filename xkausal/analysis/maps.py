@@ -112,7 +112,7 @@ def causal_map(
     results = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
     measure, p, error = results[:, :3, order].transpose(1, 0, 2)
-    p = statistics.pooled_p_values(p, results[:, 3:, order], test.count, "cells")
+    p = statistics.pooled_p_values(p, results[:, 4:, order], test.count, "cells")
 
     def on_grid(values: np.ndarray, **attrs: str) -> xr.DataArray:
         return field.to_grid(values.T, ["time_shift"]).assign_attrs(attrs)

@@ -33,14 +33,15 @@ class Edges(NamedTuple):
     measure: np.ndarray
     p: np.ndarray
     error: np.ndarray
+    alike: np.ndarray
     #: (..., value, shift): the `upper_tail` of the null.
     tails: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Edges":
         """From what `run_edges` gives."""
-        coefficient, t, measure, p, error = np.moveaxis(values[..., :5, :], -2, 0)
-        return cls(coefficient, t, measure, p, error, values[..., 5:, :])
+        coefficient, t, measure, p, error, alike = np.moveaxis(values[..., :6, :], -2, 0)
+        return cls(coefficient, t, measure, p, error, alike, values[..., 6:, :])
 
 
 def run_edges(network: Network, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> np.ndarray:

@@ -168,13 +168,17 @@ class FixedDesignModel(HeldOutModel):
         require_finite(delta.cpu().numpy())
         return delta
 
+    def rolled(self, shift: int) -> Tensor:
+        """Δ with the cause rolled by 0, 1, ... times."""
+        return self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
+
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
 
     def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         # With many members the fit's rolls cross between them, and would not hold for members of unlike memory.
         if surrogates.kind == "shift" and self.sampling.n_members < constants.FEWEST_MEMBERS:
-            rolled = self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
+            rolled = self.rolled(shift)
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
         pairs, result = self.fit(shift)
         surrogates = surrogates.among(self.sampling.steps[pairs.target_times])

@@ -61,12 +61,27 @@ def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> np.n
     return np.concatenate([scale.clip(1e-12), values[..., :TAIL_LENGTH, :]], axis=-2)
 
 
-def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str, n_alike: float = 1) -> np.ndarray:
+def share_alike(rolls: np.ndarray, margin: int) -> np.ndarray:
+    """The share of the n (..., roll) values that merely repeat any one of them.
+
+    It is 2 Σρ(j) / n, where ρ is their autocorrelation and 0 < j < `margin`.
+    """
+    centred = rolls - rolls.mean(-1, keepdims=True)
+    sums = centred.cumsum(-1)
+    following = sums[..., np.minimum(np.arange(sums.shape[-1]) + margin - 1, sums.shape[-1] - 1)] - sums
+    return (2 * (centred * following).mean(-1) / np.square(centred).sum(-1).clip(1e-300)).clip(0)
+
+
+def pooled_p_values(
+    p: np.ndarray, tails: np.ndarray, n_permutations: int, what: str, alike: np.ndarray | float = 0
+) -> np.ndarray:
     """Rank the (test, shift) p-values that lie at their floor again, among the standardised `upper_tail` of every test.
 
     With no link, an observed value has the distribution of a surrogate's. So over the tests these p-values hold,
-    however the tests are correlated and whatever the shape of the tail. They come out too small if neighbouring
-    surrogates correlate by more than about 0.7. `n_alike` surrogates count as one for the noise in a null's scale.
+    however the tests are correlated and whatever the shape of the tail.
+
+    `alike` is each test's `share_alike`. The null leaves out the rolls next to the observed value, which would carry a
+    true link. With no link, about half of those that repeat it would be larger, so they count against it.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:
@@ -74,17 +89,18 @@ def pooled_p_values(p: np.ndarray, tails: np.ndarray, n_permutations: int, what:
             f"With {n_permutations} permutations no q-value is below {1 / n_values:.3g}: too few permutations for "
             f"{len(p):,} {what}. Raise n_permutations."
         )
-    pooled = p.copy()
+    pooled, alike = p.copy(), np.broadcast_to(alike, p.shape)
     for column, is_tested in enumerate(np.isfinite(p).T):
         if not is_tested.any():
             continue
-        own, logs = p[is_tested, column], np.log(tails[is_tested, 0, column])
+        own, logs, shares = p[is_tested, column], np.log(tails[is_tested, 0, column]), alike[is_tested, column]
         # Each scale is noisy, so it is drawn towards the others as far as noise explains their differences.
         spread = median_abs_deviation(logs, scale="normal") ** 2
-        scales = np.exp(logs * max(1 - _SCALE_NOISE * n_alike / n_values / max(spread, 1e-12), 0))
+        scales = np.exp(logs * max(1 - _SCALE_NOISE * (1 / n_values + shares.mean()) / max(spread, 1e-12), 0))
         largest = tails[is_tested, 1:, column] / scales[:, None]
         ranks = rankdata(-largest, "max").reshape(largest.shape)[:, 0]
-        pooled[is_tested, column] = np.where(own * n_values < 1.5, np.minimum(ranks / (len(own) * n_values), own), own)
+        ranked = np.where(own * n_values < 1.5, (ranks / n_values + shares / 2) / len(own), 1)
+        pooled[is_tested, column] = np.minimum(ranked, own + shares / 2)
     return pooled
 
 

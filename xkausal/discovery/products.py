@@ -8,8 +8,9 @@ from scipy.special import chdtri
 from xkausal.discovery.pool import Kind
 from xkausal.discovery.stepwise import Stepwise
 
-# A cause is tested with its products, so the chance that an effect gets any of them by chance must be small.
-_LEVEL = 0.002
+# A cause is tested with its products, and would pass with one that chance had picked. So this level holds over all
+# products of all effects.
+_LEVEL = 0.01
 _SHORTLIST = 12
 # One factor is a term of the regression, or among about this many of the most recent.
 _RECENT_FACTORS = 64
@@ -42,5 +43,6 @@ def likely_products(regression: Stepwise, terms: Sequence[int], offered: np.ndar
     loadings = errors @ directions.T
     left_out = (errors[:, None] - loadings[..., None] * directions) / (1 - directions**2).clip(1e-6)
     squares = (loadings**2 / np.square(directions * left_out).sum(-1).clip(_TINY)).sum(0)
-    is_clear = squares * pool.n_samples / pool.is_used.sum() > chdtri(len(errors), _LEVEL / is_pair.sum())
+    n_tried = is_pair.sum() * (pool.variables.max() + 1)
+    is_clear = squares * pool.n_samples / pool.is_used.sum() > chdtri(len(errors), _LEVEL / n_tried)
     return [(min(pair), max(pair)) for pair in pairs[is_clear].tolist()]

@@ -1,3 +1,6 @@
+import itertools
+import math
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -120,6 +123,13 @@ def test_a_graph_is_drawn_at_the_places_of_its_nodes():
     np.testing.assert_allclose(ax.collections[0].get_offsets(), [[10, 0], [-10, 20], [-30, -10]], atol=1e-6)
     with pytest.raises(ValueError, match=r"\['n2'\] have no place"):
         graph.kausal.plot(places={"n0": (0, 0), "n1": (1, 1)})
+
+
+def test_the_labels_of_arrows_that_run_together_stay_apart():
+    graph = _ring(4).sel(time_shift=[1])
+    ax = graph.kausal.plot(places={"n0": (0, 0), "n1": (0, 40), "n2": (0.5, 0), "n3": (0.5, 40)})
+    labels = [text.get_position() for text in ax.texts if text.get_text() == "1"]
+    assert len(labels) == 4 and min(math.dist(*pair) for pair in itertools.combinations(labels, 2)) > 3
 
 
 def test_no_edge_passes_behind_a_node():

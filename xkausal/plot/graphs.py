@@ -15,6 +15,8 @@ _COLOURS = {1: st.VERMILION, -1: st.BLUE, 0: "0.45"}
 _MEANINGS = {1: "raises", -1: "lowers", 0: "no clear sign"}
 _MOST_LAGS_LISTED = 3
 _MOST_ON_A_CIRCLE, _MOST_ON_A_MAP = 20, 40
+# Where along its arrow a label may stand, best first, and the share of the picture's width that it needs.
+_LABEL_PLACES, _LABEL_ROOM = np.array([0.6, 0.5, 0.4, 0.7, 0.3]), 0.1
 
 
 class _Edge(NamedTuple):
@@ -49,6 +51,7 @@ def _edges(graph: xr.Dataset, nodes: list[Any], alpha: float) -> list[_Edge]:
 def _draw_arrows(ax: Any, edges: list[_Edge], positions: np.ndarray, is_circle: bool, style: dict[str, Any]) -> None:
     """A directed edge bends to one side, so that a pair's two directions stay apart. On a circle, all bend inwards."""
     strongest, drawn = max(max(edge.strength for edge in edges), 1e-12), set()
+    taken, room = positions, _LABEL_ROOM * np.ptp(positions, axis=0).max()
     for edge in edges:
         if not edge.is_directed and (edge.effect, edge.cause) in drawn:
             continue
@@ -68,8 +71,11 @@ def _draw_arrows(ax: Any, edges: list[_Edge], positions: np.ndarray, is_circle: 
         arrow = {"connectionstyle": f"arc3,rad={bend:.4f}", "mutation_scale": 15, "shrinkA": 7, "shrinkB": 7, **look}
         ax.annotate("", end, start, arrowprops=arrow, zorder=2)
         if edge.is_directed:
-            # Off the middle, where the edges that cross the centre would all put theirs.
-            place = 0.16 * start + 0.48 * (middle + bend * normal) + 0.36 * end
+            along = _LABEL_PLACES[:, None]
+            curve = (1 - along) ** 2 * start + 2 * along * (1 - along) * (middle + bend * normal) + along**2 * end
+            # The first place that is clear of the nodes and the other labels, or else the clearest.
+            place = curve[np.linalg.norm(curve[:, None] - taken, axis=-1).min(1).clip(max=room).argmax()]
+            taken = np.vstack([taken, place])
             tag = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
             text = {"ha": "center", "va": "center", "fontsize": "small", "color": look["color"], "bbox": tag}
             ax.text(*place, edge.leads, zorder=3, **text)
@@ -196,7 +202,7 @@ def plot_comparison(scores: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
     for name, marker, colour in (("precision", "o", st.VERMILION), ("recall", "|", "black")):
         ax.plot(scores[name].values, rows, marker, color=colour, markersize=5, label=name, clip_on=False)
     ax.set_yticks(rows, map(str, scores[dim].values), fontsize="small", parse_math=False)
-    ax.set(xlim=(0, 1), ylim=(-0.7, len(rows) - 0.3))
+    ax.set(xlim=(0, 1.02), ylim=(-0.7, len(rows) - 0.3))
     ax.set_title(f"Signed links, against the reference's {scores.attrs.get('n_reference_links', '')}".strip())
     placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": st.under_axes(ax, 18)}
     ax.legend(ncols=3, frameon=False, fontsize="small", **placing)

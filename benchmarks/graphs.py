@@ -20,6 +20,7 @@ from benchmarks.graph_cases import GENERATED, MAX_LAG, lorenz96
 RATE = 0.05
 LEVELS = (0.005, 0.01, 0.02, 0.05)
 LAGS = list(range(1, MAX_LAG + 1))
+INDICES = ["Nino3", "Nino34", "Hm", "Hw"]
 
 
 def values_of(nodes: xr.Dataset) -> np.ndarray:
@@ -151,9 +152,28 @@ def across_models(paths: str, seed: int) -> np.ndarray:
     start = 12 * rng.integers(72)
     chosen = models.isel(model=rng.choice(models.sizes["model"], 5, replace=False), time=slice(start, start + 480))
     with silenced():
-        names, shifts = [rng.choice(["Nino3", "Nino34"]), rng.choice(["Hm", "Hw"])], [0] * (paths == "exact") + LAGS
+        names, shifts = [rng.choice(INDICES[:2]), rng.choice(INDICES[2:])], [0] * (paths == "exact") + LAGS
         graph = chosen.kausal.causal_graph(names, node_dim="model", time_shifts=shifts, paths=paths, seed=seed)
     return graph["p_value"].values[np.tile(~np.eye(5, dtype=bool), (2, 2))]
+
+
+def ten_models(seed: int) -> np.ndarray:
+    """The same for one index from each of ten models."""
+    rng, models = np.random.default_rng([seed, 10]), xr.load_dataset(DATA / "cmip6_enso_indices.nc")
+    start, chosen = 12 * rng.integers(72), rng.choice(models["model"], 10, replace=False)
+    nodes = xr.Dataset({name: models[rng.choice(INDICES)].sel(model=name, drop=True) for name in map(str, chosen)})
+    with silenced():
+        graph = nodes.isel(time=slice(start, start + 480)).kausal.causal_graph(time_shifts=LAGS, seed=seed)
+    return graph["p_value"].values[~np.eye(10, dtype=bool)]
+
+
+def unrelated(n_nodes: int, seed: int) -> np.ndarray:
+    """The same for AR(1) nodes with no link at all, at shift 1."""
+    rng = np.random.default_rng([seed, n_nodes])
+    series = [cases.red(cases.noise(rng, 1), memory) for memory in rng.uniform(0.2, 0.9, n_nodes)]
+    nodes = cases.monthly(**{f"x{i}": values for i, values in enumerate(series)}).squeeze()
+    with silenced():
+        return nodes.kausal.causal_graph(time_shifts=1, seed=seed)["p_value"].values[~np.eye(n_nodes, dtype=bool)]
 
 
 def of_a_responder(name: str, seed: int) -> np.ndarray:
@@ -168,27 +188,36 @@ def of_a_responder(name: str, seed: int) -> np.ndarray:
 
 
 def false_alarms(pool: Executor, n_trials: int) -> None:
-    def shares(test: Callable[[int], np.ndarray], count: int, *levels: float) -> list[float]:
-        p = np.array(list(pool.map(test, range(count))))
-        return [100 * np.mean(p <= level) for level in levels]
+    def shares(test: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Percentages of the tests, and of the graphs that show a link at a given shift."""
+        p = np.array(list(pool.map(test, range(n_trials))))
+        p = p.reshape(n_trials, -1, p.shape[-1])
+        has_link = (false_discovery_control(p, axis=1) <= RATE).any(1)
+        return 100 * np.array([np.mean(p <= RATE), np.mean(p <= 0.01), has_link.mean()])
 
     rows = []
-    for paths, title in (("direct", "the default, shifts 1 to 3"), ("exact", '`"exact"`, shifts 0 to 3')):
-        found = shares(partial(across_models, paths), n_trials, RATE, 0.01)
-        rows.append([f"indices of different CMIP6 models; {title}", *(f"{share:.1f}" for share in found)])
+    for title, test in {
+        "two indices from each of five CMIP6 models; the default, shifts 1 to 3": partial(across_models, "direct"),
+        'the same; `"exact"`, shifts 0 to 3': partial(across_models, "exact"),
+        "one index from each of ten CMIP6 models; the default, shifts 1 to 3": ten_models,
+        "40 unrelated AR(1) nodes; the default, shift 1": partial(unrelated, 40),
+    }.items():
+        rows.append([title, *(f"{share:.1f}" for share in shares(test))])
     nulls = {**climate_cases.REAL_CASES, **climate_cases.RESPONDER_CASES}
     names = [
         name
         for name, case in nulls.items()
         if not case.options and len(calibration.record(name, 0).squeeze().sizes) == 1
     ]
-    found = np.array([shares(partial(of_a_responder, name), n_trials, RATE, 0.01) for name in names])
+    found = np.array([shares(partial(of_a_responder, name))[:2] for name in names])
     worst = int(found[:, 0].argmax())
     rows.append(
-        [f"{len(names)} responders and shared drifts among six nodes: mean", *(f"{x:.1f}" for x in found.mean(0))]
+        [f"{len(names)} responders and shared drifts among six nodes: mean", *(f"{x:.1f}" for x in found.mean(0)), "–"]
     )
-    rows.append([f"the worst of them: {nulls[names[worst]].title}", *(f"{x:.1f}" for x in found[worst])])
-    write_table("graph_false_alarms", ["no link", "% with p ≤ 0.05", "% with p ≤ 0.01"], rows)
+    rows.append([f"the worst of them: {nulls[names[worst]].title}", *(f"{x:.1f}" for x in found[worst]), "–"])
+    write_table(
+        "graph_false_alarms", ["no link", "% with p ≤ 0.05", "% with p ≤ 0.01", "% of graphs with any q ≤ 0.05"], rows
+    )
 
 
 def timed(n_nodes: int, n_steps: int, options: dict, on_a_cluster: bool) -> tuple[float, float]:
@@ -232,6 +261,6 @@ if __name__ == "__main__":
         generated=(generated, 40),
         seasonal=(seasonal, 24),
         lorenz=(lorenz, 40),
-        nulls=(false_alarms, 60),
+        nulls=(false_alarms, 100),
         speed=(speed, 1),
     )

@@ -26,6 +26,7 @@ TITLES = {
     "index_map": "`causal_map`, the Niño-3.4 index → Pacific SSH, one shift",
     "cause_map": "`causal_map`, each cell of SST → Niño-4 SSH, one shift",
     "graph": "`causal_graph` of ten indices, one shift",
+    "long_graph": "`causal_graph` of eleven simulated series of 4,600 days, one shift",
     "response": "`causal_response`, Niño-3.4 → Pacific SSH, twelve shifts",
     "pcmci": "PCMCI+ with ParCorr on the ten indices, one lag",
 }
@@ -54,6 +55,7 @@ def seconds(name: str, package: str) -> float:
 
     assert xkausal.__file__.startswith(package)
     fields, nodes, boxes = enso_fields(), indices(), (("sst", "nino3"), ("ssh", "nino4"))
+    days = xr.DataArray(red_noise(4600, 11), {"time": pd.date_range("2000", periods=4600), "node": list("abcdefghijk")})
     work = {
         "test": lambda: xkausal.permutation_test(fields, "sst", "ssh", cause_region="nino3", effect_region="nino4"),
         **{kind: partial(xkausal.permutation_test, fields, *boxes, observable=kind) for kind in ("mlp", "cnn")},
@@ -61,6 +63,7 @@ def seconds(name: str, package: str) -> float:
         "index_map": lambda: xkausal.causal_map(fields, xkausal.index(fields["sst"], "nino34"), "ssh", time_shifts=1),
         "cause_map": lambda: xkausal.causal_map(fields, "sst", ("ssh", "nino4"), over="cause", time_shifts=1),
         "graph": lambda: xkausal.causal_graph(nodes, time_shifts=1),
+        "long_graph": lambda: xkausal.causal_graph(days.to_dataset("node"), time_shifts=1),
         "response": lambda: xkausal.causal_response(fields, "sst", "ssh", cause_region="nino34"),
         "pcmci": lambda: PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1),
     }

@@ -82,6 +82,7 @@ def pooled_p_values(
 
     `alike` is each test's `share_alike`. The null leaves out the rolls next to the observed value, which would carry a
     true link. With no link, about half of those that repeat it would be larger, so they count against it.
+    Without it, p-values come out too small if neighbouring rolls correlate by more than about 0.7.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import xkausal
 from xkausal import _checks
-from xkausal._runtime import cluster, devices, seeds, tasks, torch_state
+from xkausal._runtime import cluster, devices, progress, seeds, tasks, torch_state
 
 PACKAGE = Path(xkausal.__file__).parent
 FIRST_CALLS = """
@@ -45,9 +45,9 @@ def test_a_notebooks_half_imported_module_is_not_used(monkeypatch):
     monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
     monkeypatch.setitem(sys.modules, "IPython", types.ModuleType("IPython"))
     monkeypatch.setattr(
-        tasks, "import_whole", lambda name: types.SimpleNamespace(get_ipython=lambda: asked.append(name))
+        progress, "import_whole", lambda name: types.SimpleNamespace(get_ipython=lambda: asked.append(name))
     )
-    with tasks.progress_bar(False, "Reading"):
+    with progress.progress_bar(False, "Reading"):
         assert asked == ["IPython"]
 
 
@@ -110,7 +110,7 @@ forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods()
 @forks
 def test_a_forked_child_waits_for_no_lock_or_pool_of_the_parent(linked):
     expected, held, done = analyses(linked), threading.Event(), threading.Event()
-    locks = [dask.threaded.pools_lock, dask.config.config_lock, tqdm.get_lock().th_lock, tasks._Bar.get_lock()]
+    locks = [dask.threaded.pools_lock, dask.config.config_lock, tqdm.get_lock().th_lock, progress._Bar.get_lock()]
     locks += [seeds.seeded(0), devices._first_use, torch_state._Convolutions.lock, torch_state._ThreadLimit.lock]
 
     def hold():

@@ -5,29 +5,37 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Concatenate
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xkausal import analysis, enso, events, plot
-from xkausal.analysis.keywords import Arguments, Result
-from xkausal.prepare.anomalies import anomalies, climatology
-from xkausal.prepare.grid.flatten import flatten, unflatten
-from xkausal.prepare.grid.region_cells import select_region
+import xkausal
 
 __all__ = ["KausalAccessor"]
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-def _method(function: Callable[Concatenate[Any, Arguments], Result]) -> Callable[Concatenate[Any, Arguments], Result]:
-    @functools.wraps(function)
-    def method(self: KausalAccessor, /, *args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return function(self._data, *args, **keywords)
 
-    signature = inspect.signature(function)
-    first, *rest = signature.parameters.values()
-    own = first.replace(name="self", annotation=first.empty)
-    method.__signature__ = signature.replace(parameters=[own, *rest])  # type: ignore[attr-defined]
-    return method
+class _Method(Generic[Arguments, Result]):
+    """The function that `find` gives, as a method. It is imported only when the method is first looked up."""
+
+    def __init__(self, find: Callable[[], Callable[Concatenate[Any, Arguments], Result]]) -> None:
+        self._find = find
+
+    def __get__(self, accessor: KausalAccessor | None, owner: type | None = None) -> Callable[Arguments, Result]:
+        function = self._find()
+
+        @functools.wraps(function)
+        def method(self: KausalAccessor, /, *args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            return function(self._data, *args, **keywords)
+
+        signature = inspect.signature(function)
+        first, *rest = signature.parameters.values()
+        own = first.replace(name="self", annotation=first.empty)
+        method.__signature__ = signature.replace(parameters=[own, *rest])  # type: ignore[attr-defined]
+        setattr(KausalAccessor, function.__name__, method)
+        return getattr(accessor or owner, function.__name__)
 
 
 @xr.register_dataset_accessor("kausal")
@@ -38,29 +46,29 @@ class KausalAccessor:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
-    causal_measure = _method(analysis.causal_measure)
-    permutation_test = _method(analysis.permutation_test)
-    causal_response = _method(analysis.causal_response)
-    robustness = _method(analysis.robustness)
-    causal_timeline = _method(analysis.causal_timeline)
-    conditional_forecast = _method(analysis.conditional_forecast)
-    causal_map = _method(analysis.causal_map)
-    causal_graph = _method(analysis.causal_graph)
-    fit_koopman = _method(analysis.fit_koopman)
-    hindcast = _method(analysis.hindcast)
+    causal_measure = _Method(lambda: xkausal.causal_measure)
+    permutation_test = _Method(lambda: xkausal.permutation_test)
+    causal_response = _Method(lambda: xkausal.causal_response)
+    robustness = _Method(lambda: xkausal.robustness)
+    causal_timeline = _Method(lambda: xkausal.causal_timeline)
+    conditional_forecast = _Method(lambda: xkausal.conditional_forecast)
+    causal_map = _Method(lambda: xkausal.causal_map)
+    causal_graph = _Method(lambda: xkausal.causal_graph)
+    fit_koopman = _Method(lambda: xkausal.fit_koopman)
+    hindcast = _Method(lambda: xkausal.hindcast)
 
-    select_region = _method(select_region)
-    climatology = _method(climatology)
-    anomalies = _method(anomalies)
-    flatten = _method(flatten)
-    unflatten = _method(unflatten)
+    select_region = _Method(lambda: xkausal.select_region)
+    climatology = _Method(lambda: xkausal.climatology)
+    anomalies = _Method(lambda: xkausal.anomalies)
+    flatten = _Method(lambda: xkausal.flatten)
+    unflatten = _Method(lambda: xkausal.unflatten)
 
-    index = _method(enso.index)
-    oni = _method(enso.oni)
-    roni = _method(enso.roni)
-    enso_events = _method(enso.enso_events)
-    event_labels = _method(events.event_labels)
-    auroc = _method(events.auroc)
+    index = _Method(lambda: xkausal.index)
+    oni = _Method(lambda: xkausal.oni)
+    roni = _Method(lambda: xkausal.roni)
+    enso_events = _Method(lambda: xkausal.enso_events)
+    event_labels = _Method(lambda: xkausal.event_labels)
+    auroc = _Method(lambda: xkausal.auroc)
 
-    plot = _method(plot.plot)
-    to_networkx = _method(analysis.to_networkx)
+    plot = _Method(lambda: xkausal.plot.plot)
+    to_networkx = _Method(lambda: xkausal.to_networkx)

@@ -1,1 +1,1 @@
-"""How work runs: devices, dask tasks, seeds and memory limits."""
+"""How work runs: devices, dask tasks, threads and forks, seeds and memory limits."""

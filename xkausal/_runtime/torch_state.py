@@ -4,12 +4,29 @@ import multiprocessing
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import torch
 
-from xkausal._runtime.cluster import Process
+from xkausal._runtime.cluster import cancelling_on_failure, in_worker_task
+from xkausal._runtime.forks import Process
 from xkausal._runtime.locks import Lock
+
+
+@contextmanager
+def own_state() -> Iterator[None]:
+    """For the whole of a call: torch's plain modes, and nothing left on a cluster if the call fails."""
+    # OpenMP's threads do not survive a fork, and torch would wait for them.
+    threads = one_thread_in_workers() if in_worker_task() or Process.is_forked else nullcontext()
+    with cancelling_on_failure(), plain_modes(), threads:
+        yield
+
+
+@contextmanager
+def task_state() -> Iterator[None]:
+    """For one dask task, which runs in a thread or a process of its own."""
+    with one_thread_in_workers(), plain_modes():
+        yield
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 
 from xkausal._runtime import tasks
+from xkausal._runtime.progress import Advance, progress_bar
 from xkausal.koopman.model import Cells
 from xkausal.observables.base import Image
 from xkausal.observables.networks import MOST_PIXELS, coarse_image
@@ -40,7 +41,7 @@ def over_cells(
     def batches(block: Any, count: int) -> list[Any]:
         return [tasks.task(_of_columns, function, shared, block, slice(i, i + size)) for i in range(0, count, size)]
 
-    with tasks.progress_bar(progress, "Cells") as advance:
+    with progress_bar(progress, "Cells") as advance:
         if isinstance(field.store, ClusterStore):
             held = zip(field.store.lazy(blocks.usable, field.views), field.counts, strict=True)
             return np.concatenate(tasks.compute([batch for block in held for batch in batches(*block)], advance))
@@ -54,7 +55,7 @@ def over_cells(
     return np.concatenate(parts)
 
 
-def _part_of(advance: tasks.Advance, weight: float, share: float) -> None:
+def _part_of(advance: Advance, weight: float, share: float) -> None:
     advance(weight * share)
 
 

@@ -6,23 +6,22 @@ Their defaults and descriptions are in `Options` alone.
 import difflib
 import functools
 import inspect
-import re
+import textwrap
 from collections.abc import Callable, Collection, Hashable
-from dataclasses import fields
-from typing import Any, ParamSpec, TypedDict, TypeVar, get_args, get_type_hints
+from dataclasses import Field, fields
+from typing import Any, TypedDict, TypeVar, cast, get_args, get_type_hints
 
 import torch
 import xarray as xr
 
-from xkausal._runtime.tasks import own_state
+from xkausal._runtime.torch_state import own_state
 from xkausal.analysis.options import Integers, Options
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.regressors import Regressor
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 
 _SUBJECT_DOCS = """\
 cause, effect : str, DataArray, or a list of them
@@ -92,7 +91,13 @@ class PermutationOptions(MapOptions, total=False):
     ensemble: int | None
 
 
-def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _described(option: Field) -> str:
+    """An entry of a docstring's Parameters section."""
+    meaning = textwrap.wrap(option.metadata["meaning"], 112, break_long_words=False, break_on_hyphens=False)
+    return "\n    ".join([f"{option.name} : {option.metadata['accepts']}", *meaning])
+
+
+def with_options(function: Analysis) -> Analysis:
     """Spell a function's ``**keywords: Unpack[...]`` out in its signature and docstring, and refuse any other."""
     (accepted,) = get_args(get_type_hints(function)["keywords"])
     shared = [option for option in fields(Options) if option.name in accepted.__optional_keys__]
@@ -102,7 +107,7 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     signature = own.replace(parameters=parameters)
 
     @functools.wraps(function)
-    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def wrapper(*args: Any, **keywords: Any) -> Any:
         for name in keywords.keys() - signature.parameters.keys():
             near = difflib.get_close_matches(name, signature.parameters, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
@@ -110,8 +115,7 @@ def with_options(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         with own_state():
             return function(*args, **keywords)
 
-    entries = re.findall(r"^\w+ : .*(?:\n .*)+", inspect.getdoc(Options) or "", flags=re.MULTILINE)
-    docs = "\n".join(entry for entry in entries if entry.split()[0] in accepted.__optional_keys__)
+    docs = "\n".join(map(_described, shared))
     wrapper.__doc__ = (inspect.getdoc(function) or "").replace("{subjects}", _SUBJECT_DOCS).replace("{options}", docs)
     wrapper.__signature__ = signature  # type: ignore[attr-defined]
-    return wrapper
+    return cast(Analysis, wrapper)

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xkausal._runtime.tasks import progress_bar
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.keywords import MeasureOptions, with_options
 from xkausal.analysis.labels import error_units, provenance, settle_ensemble, shift_coordinates

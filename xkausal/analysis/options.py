@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -31,112 +31,143 @@ _MONTH_INITIALS = "JFMAMJJASOND"
 _MOST_PERMUTATIONS, _MOST_MEMBERS, _MOST_STEPS = 10**7, 10**4, 10**7
 
 
+def _option(default: Any, accepts: str, meaning: str) -> Any:
+    """The two texts go into the docstring of every analysis that takes the option."""
+    return field(default=default, metadata={"accepts": accepts, "meaning": meaning})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """
-    cause_region : str, Region or boolean DataArray, optional
-        Such as ``"nino3"``. The default is the whole field.
-    effect_region : str, Region or boolean DataArray, optional
-        As `cause_region`.
-    time_shifts : int or sequence of int, optional
-        Lead times, in time steps. The default is 1 to 12. 0 is the same step, given the past of every variable and
-        the present of `given`. The data cannot tell the direction of such a link: your naming supplies it.
-    given : str, DataArray, (variable, region), or a list of them, optional
-        Variables that both models see, such as a suspected common driver.
-    given_region : str, Region or boolean DataArray, optional
-        The region of each `given` field that names none.
-    observable : str, Observable, KoopmanModel or nn.Module
-        ``"auto"`` is a fixed dictionary with nothing random. The others are ``"identity"``, ``"polynomial"``,
-        ``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. A `KoopmanModel` that
-        has learned a dictionary on other data lends it, frozen, to the variables that have its names. Your own may be a
-        module, a (marginal, joint) pair of them, or a function from the input size to a module. It is copied, never
-        changed. The ridge estimator and ``"paper"`` take ``"auto"`` as ``"rff"``.
-    regressor : Regressor, optional
-        Under ``"heldout"``, naming one asks for the ridge estimator. Under ``"paper"`` the default is ``PINV()``.
-    protocol : {"heldout", "paper"}
-        ``"paper"`` is the published computation, fitted and scored on the same samples. It is for reproducing
-        published work: on climate records its models usually fit exactly, and its test says nothing.
-    anomalies : bool, "auto", "diurnal" or "harmonic"
-        Remove the seasonal cycle. ``"auto"`` does when time is a calendar. ``"diurnal"`` removes the daily cycle alone.
-        ``"harmonic"`` removes a few harmonics of the year, and of the day where there is one, and needs only a year.
-    detrend : bool or "auto"
-        Remove a linear trend. ``"auto"`` does when time is a calendar, except under ``"paper"``.
-    base_period : (first, last), optional
-        The years or dates of the climatology. The default is the whole record.
-    months : int, sequence of int or str, optional
-        Predict only these months, such as ``[12, 1, 2]`` or ``"DJF"``. The cause may lie in any month.
-    when : boolean DataArray over time, optional
-        Predict only the dates at which it is true. The cause may lie at any date. It combines with `months`.
-    member_dim : str, optional
-        Pool the members along it as separate trajectories.
-    ensemble : int, optional
-        Repeat with this many random draws of the observables, along a dimension ``ensemble``. The default
-        observable has nothing random, so its members are equal.
-    n_modes : int or "auto"
-        How many EOFs of each variable to keep under ``"heldout"``. ``"auto"`` keeps ten, up to forty where
-        the variance is spread over many, and fewer in a short record. A Koopman model keeps at most ten.
-    n_lags : int or "auto"
-        How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds distributed lags,
-        the season and slow drift. An integer asks for the ridge estimator of release 0.1, except in a map, and a
-        cause that only responds to the effect can then pass the test.
-        A response also takes 0, for a plain regression.
-    max_missing : float
-        Drop cells missing for more than this share of the time. The rest are filled with their climatology.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
-    cell_area : str or DataArray, optional
-        Area weights. The default is a cell area in the Dataset if there is one, and otherwise cos(latitude).
-    time_dim : str, optional
-        The time dimension, or the variable that holds the times, where it cannot be detected.
-    feature_dims : list of str
-        Depth or member dimensions to flatten as more cells.
-    seed : int
-        The same seed gives the same result.
-    device : str or torch.device
-        ``"auto"`` takes CUDA, then MPS, then the CPU.
-    progress : bool or "auto"
-        ``"auto"`` shows a bar on long work in a terminal or a notebook.
-    n_permutations : int
-        The smallest p-value of a test is 1 / (1 + n_permutations). A short record may have fewer.
-    surrogate : str
-        ``"shift"``, ``"year"``, ``"block"``, ``"phase"``, ``"member"`` or ``"shuffle"``. ``"auto"`` chooses from
-        the data, and the attribute ``surrogate`` records its choice.
-    block_length : int, optional
-        Time steps in a block, for ``surrogate="block"``. The default is a tenth of the record.
-    chunks : int, optional
-        How much to put in one dask task: permutations, or a map's cells, or a graph's pairs.
-    """
+    """The shared options of one call."""
 
-    cause_region: RegionLike | None = None
-    effect_region: RegionLike | None = None
-    time_shifts: Integers | None = None
-    given: Any = None
-    given_region: RegionLike | None = None
-    observable: Any = "auto"
-    regressor: Regressor | None = None
-    protocol: str = "heldout"
-    anomalies: bool | str = "auto"
-    detrend: bool | str = "auto"
-    base_period: BasePeriod | None = None
-    months: Integers | str | None = None
-    when: xr.DataArray | None = None
-    member_dim: Hashable | None = None
-    ensemble: int | None = None
-    n_modes: int | str = "auto"
-    n_lags: int | str = "auto"
-    max_missing: float = 0.2
-    missing_values: MissingValues = None
-    cell_area: Any = None
-    time_dim: Hashable | None = None
-    feature_dims: Collection[Hashable] = ()
-    seed: int = 0
-    device: str | torch.device = "auto"
-    progress: bool | str = "auto"
-    n_permutations: int = 199
-    surrogate: str = "auto"
-    block_length: int | None = None
-    chunks: int | None = None
+    cause_region: RegionLike | None = _option(
+        None, "str, Region or boolean DataArray, optional", 'Such as ``"nino3"``. The default is the whole field.'
+    )
+    effect_region: RegionLike | None = _option(None, "str, Region or boolean DataArray, optional", "As `cause_region`.")
+    time_shifts: Integers | None = _option(
+        None,
+        "int or sequence of int, optional",
+        "Lead times, in time steps. The default is 1 to 12. 0 is the same step, given the past of every variable and "
+        "the present of `given`. The data cannot tell the direction of such a link: your naming supplies it.",
+    )
+    given: Any = _option(
+        None,
+        "str, DataArray, (variable, region), or a list of them, optional",
+        "Variables that both models see, such as a suspected common driver.",
+    )
+    given_region: RegionLike | None = _option(
+        None, "str, Region or boolean DataArray, optional", "The region of each `given` field that names none."
+    )
+    observable: Any = _option(
+        "auto",
+        "str, Observable, KoopmanModel or nn.Module",
+        '``"auto"`` is a fixed dictionary with nothing random. The others are ``"identity"``, ``"polynomial"``, '
+        '``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. A `KoopmanModel` '
+        "that has learned a dictionary on other data lends it, frozen, to the variables that have its names. Your own "
+        "may be a module, a (marginal, joint) pair of them, or a function from the input size to a module. It is "
+        'copied, never changed. The ridge estimator and ``"paper"`` take ``"auto"`` as ``"rff"``.',
+    )
+    regressor: Regressor | None = _option(
+        None,
+        "Regressor, optional",
+        'Under ``"heldout"``, naming one asks for the ridge estimator. Under ``"paper"`` the default is ``PINV()``.',
+    )
+    protocol: str = _option(
+        "heldout",
+        '{"heldout", "paper"}',
+        '``"paper"`` is the published computation, fitted and scored on the same samples. It is for reproducing '
+        "published work: on climate records its models usually fit exactly, and its test says nothing.",
+    )
+    anomalies: bool | str = _option(
+        "auto",
+        'bool, "auto", "diurnal" or "harmonic"',
+        'Remove the seasonal cycle. ``"auto"`` does when time is a calendar. ``"diurnal"`` removes the daily cycle '
+        'alone. ``"harmonic"`` removes a few harmonics of the year, and of the day where there is one, and needs only '
+        "a year.",
+    )
+    detrend: bool | str = _option(
+        "auto",
+        'bool or "auto"',
+        'Remove a linear trend. ``"auto"`` does when time is a calendar, except under ``"paper"``.',
+    )
+    base_period: BasePeriod | None = _option(
+        None, "(first, last), optional", "The years or dates of the climatology. The default is the whole record."
+    )
+    months: Integers | str | None = _option(
+        None,
+        "int, sequence of int or str, optional",
+        'Predict only these months, such as ``[12, 1, 2]`` or ``"DJF"``. The cause may lie in any month.',
+    )
+    when: xr.DataArray | None = _option(
+        None,
+        "boolean DataArray over time, optional",
+        "Predict only the dates at which it is true. The cause may lie at any date. It combines with `months`.",
+    )
+    member_dim: Hashable | None = _option(None, "str, optional", "Pool the members along it as separate trajectories.")
+    ensemble: int | None = _option(
+        None,
+        "int, optional",
+        "Repeat with this many random draws of the observables, along a dimension ``ensemble``. The default "
+        "observable has nothing random, so its members are equal.",
+    )
+    n_modes: int | str = _option(
+        "auto",
+        'int or "auto"',
+        'How many EOFs of each variable to keep under ``"heldout"``. ``"auto"`` keeps ten, up to forty where the '
+        "variance is spread over many, and fewer in a short record. A Koopman model keeps at most ten.",
+    )
+    n_lags: int | str = _option(
+        "auto",
+        'int or "auto"',
+        'How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds distributed lags, '
+        "the season and slow drift. An integer asks for the ridge estimator of release 0.1, except in a map, and a "
+        "cause that only responds to the effect can then pass the test. A response also takes 0, for a plain "
+        "regression.",
+    )
+    max_missing: float = _option(
+        0.2,
+        "float",
+        "Drop cells missing for more than this share of the time. The rest are filled with their climatology.",
+    )
+    missing_values: MissingValues = _option(
+        None,
+        "float, list of float, or a dict of them by variable name, optional",
+        "Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns "
+        "guessing off.",
+    )
+    cell_area: Any = _option(
+        None,
+        "str or DataArray, optional",
+        "Area weights. The default is a cell area in the Dataset if there is one, and otherwise cos(latitude).",
+    )
+    time_dim: Hashable | None = _option(
+        None, "str, optional", "The time dimension, or the variable that holds the times, where it cannot be detected."
+    )
+    feature_dims: Collection[Hashable] = _option(
+        (), "list of str", "Depth or member dimensions to flatten as more cells."
+    )
+    seed: int = _option(0, "int", "The same seed gives the same result.")
+    device: str | torch.device = _option(
+        "auto", "str or torch.device", '``"auto"`` takes CUDA, then MPS, then the CPU.'
+    )
+    progress: bool | str = _option(
+        "auto", 'bool or "auto"', '``"auto"`` shows a bar on long work in a terminal or a notebook.'
+    )
+    n_permutations: int = _option(
+        199, "int", "The smallest p-value of a test is 1 / (1 + n_permutations). A short record may have fewer."
+    )
+    surrogate: str = _option(
+        "auto",
+        "str",
+        '``"shift"``, ``"year"``, ``"block"``, ``"phase"``, ``"member"`` or ``"shuffle"``. ``"auto"`` chooses from '
+        "the data, and the attribute ``surrogate`` records its choice.",
+    )
+    block_length: int | None = _option(
+        None, "int, optional", 'Time steps in a block, for ``surrogate="block"``. The default is a tenth of the record.'
+    )
+    chunks: int | None = _option(
+        None, "int, optional", "How much to put in one dask task: permutations, or a map's cells, or a graph's pairs."
+    )
     #: The options that the call named, even at their defaults.
     named: Collection[str] = ()
     #: A response can do without the past, and a prediction cannot.

@@ -13,6 +13,7 @@ from xkausal._checks import confidence_level, require_finite
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import Choice, resolve_device, solving_device
 from xkausal._runtime.locks import Lock
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import PermutationOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, settle_ensemble
@@ -95,7 +96,7 @@ def null_distribution(
             [[[part] for part in parts[i : i + len(spans)]] for i in range(0, len(parts), len(spans))]
         )
     else:
-        with tasks.progress_bar(options.progress, "Permutations") as advance:
+        with progress_bar(options.progress, "Permutations") as advance:
             null = np.concatenate(tasks.compute(batches, advance)).reshape(len(models), count, n_shifts)
     order = [models[0].shifts.index(shift) for shift in shifts]
     return null if order == sorted(order) else null[..., order]

@@ -11,10 +11,10 @@ import torch
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.tasks import progress_bar
+from xkausal._runtime.progress import progress_bar
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.analysis.cells import WeightedBlocks, cells_of
-from xkausal.analysis.model.frozen import FrozenReader
+from xkausal.analysis.model.borrowing import FrozenReader
 from xkausal.analysis.model.interface import fitted_of
 from xkausal.analysis.options import Options
 from xkausal.analysis.targets import target_times

@@ -1,6 +1,6 @@
 """What the default and ridge estimators share: the EOFs, the dictionaries, and which rows each shift reads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._runtime.devices import resolve_device
 from xkausal._runtime.memory import require_memory
+from xkausal._runtime.progress import Advance, silent
 from xkausal._runtime.seeds import derive
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
@@ -70,9 +71,7 @@ class HeldOutModel(Model):
     #: Whether ``"auto"`` means the default's terms, and not ``"rff"``.
     has_default_dictionary = False
 
-    def __init__(
-        self, settings: Settings, question: Question, advance: Callable[[float], object] = lambda share: None
-    ) -> None:
+    def __init__(self, settings: Settings, question: Question, advance: Advance = silent) -> None:
         super().__init__()
         effect, cause, *given = (item.eofs for item in (question.effect, question.cause, *question.given) if item.eofs)
         self.effect, self.cause, self.sampling, self.shifts = effect, cause.inputs, question.sampling, question.shifts

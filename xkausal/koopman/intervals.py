@@ -5,7 +5,6 @@ state that shares no time with it is free of both, and as an instrument gives a 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +13,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from xkausal._runtime.progress import Advance
 from xkausal._runtime.seeds import stream
 from xkausal.koopman.operator import Operator, Snapshots
 from xkausal.koopman.spectrum import Modes
@@ -29,9 +29,7 @@ class Intervals:
     #: How many shifts before a state its instrument is.
     instrument_lag: int
 
-    def bounds(
-        self, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, n_draws: int, confidence: float, seed: int, advance: Advance) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest modulus of each eigenvalue, and of its angle, as (2, mode) arrays."""
         margins = self._margins(n_draws, confidence, seed, advance)
         logarithms = self.modes.exponents.numpy() * self.modes.operator.shift
@@ -46,7 +44,7 @@ class Intervals:
         angles = _spanning(angles, np.where(moduli[0] > 0, margins.imag, np.inf))
         return moduli, angles.clip(max=np.maximum(np.pi, logarithms.imag))
 
-    def _margins(self, n_draws: int, confidence: float, seed: int, advance: Callable[[float], object]) -> np.ndarray:
+    def _margins(self, n_draws: int, confidence: float, seed: int, advance: Advance) -> np.ndarray:
         """(estimate, mode): half the width for the logarithm's two parts, from a circular block bootstrap."""
         n_times, rng = len(self.pairs.times), stream(seed, "spectrum")
         length = max(1, min(max(round(n_times**0.5), 3 * self.modes.operator.shift), n_times // 4))

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from xkausal._checks import MOST_LISTED, listed, whole_number
 from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.tasks import own_state
+from xkausal._runtime.progress import silent
+from xkausal._runtime.torch_state import own_state
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, LocalBlocks, reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
@@ -160,7 +161,7 @@ class Kausal:
 
         effect, cause = map(inputs, self._matrices(), self._images)
         question = Question(effect, cause, [], self._sampling, shifts, n_train)
-        return self._protocol.model(settings, question, self._pair, lambda share: None)
+        return self._protocol.model(settings, question, self._pair, silent)
 
     @own_state()
     def evaluate(self, time_shift: int | Sequence[int] = 1) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from xkausal._checks import one_of
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.memory import machine_memory, require_memory
+from xkausal._runtime.progress import Advance, silent
 from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
@@ -28,8 +29,6 @@ from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.resolve import Pair, describe, fresh_pair
 from xkausal.regressors import PINV
-
-Advance = Callable[[float], object]
 
 
 class Protocol(ABC):
@@ -55,7 +54,7 @@ class Protocol(ABC):
         return self.inputs(settings, lambda: single_series(values), lambda: [Cells(values, [Image.of([1])])])
 
     def build(
-        self, settings: Settings, question: Question, n_ensemble: int = 1, advance: Advance = lambda share: None
+        self, settings: Settings, question: Question, n_ensemble: int = 1, advance: Advance = silent
     ) -> list[Model]:
         """One model for each member of the ensemble. The first is the one that no ensemble gives."""
         question = move(question, solving_device(resolve_device(settings.device)))

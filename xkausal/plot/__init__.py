@@ -5,13 +5,13 @@ from typing import Any
 
 import xarray as xr
 
-from xkausal.plot.checks import plot_robustness
 from xkausal.plot.graphs import plot_comparison, plot_graph
 from xkausal.plot.losses import plot_loss
 from xkausal.plot.maps import plot_map
 from xkausal.plot.modes import plot_amplitudes, plot_mode, plot_precursor, plot_spectrum
 from xkausal.plot.plumes import plot_plume, plot_skill
 from xkausal.plot.responses import plot_response
+from xkausal.plot.robustness import plot_robustness
 from xkausal.plot.series import plot_directions, plot_forecast, plot_measure, plot_timeline
 
 __all__ = [

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import one_of, optional_import
-from xkausal.analysis.network import as_graph, found_links, node_labels, node_places
+from xkausal.analysis.graph.links import as_graph, found_links, node_labels, node_places
 from xkausal.plot import style as st
 from xkausal.plot.graph_nodes import on_a_circle, on_a_map
 

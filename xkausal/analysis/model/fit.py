@@ -11,13 +11,13 @@ import xarray as xr
 
 from xkausal import _constants as constants
 from xkausal._checks import one_of, warn, whole_number
-from xkausal._runtime import tasks
 from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.progress import progress_bar
 from xkausal._version import __version__
 from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import learned
+from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.fitted import Fitted, harmonics
-from xkausal.analysis.model.frozen import Matched
 from xkausal.analysis.model.interface import KoopmanModel, fitted_of
 from xkausal.analysis.model.members import share_baselines, warn_of_own_means
 from xkausal.analysis.model.new_data import member_names
@@ -146,7 +146,7 @@ class Plan:
         options, times = self.options, aligner.times()
         is_dated = times.axis.dates is not None and options.anomalies is not False
         removal = replace(plan_removal(options, times), is_kept=True, takes_mean=is_dated)
-        with tasks.progress_bar(options.progress, "Reading") as advance:
+        with progress_bar(options.progress, "Reading") as advance:
             groups, times = aligner.read(removal, options.max_missing, advance, marks_holes=False)
         fields = [group.fields[0] for group in groups]
         is_shared = not (is_dated or removal.detrend) or share_baselines(fields, times, removal)

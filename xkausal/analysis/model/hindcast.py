@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import collected_warnings, warn, whole_number
-from xkausal._runtime.tasks import progress_bar
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import forecasts
 from xkausal.analysis.model.fit import Plan

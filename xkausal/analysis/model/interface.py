@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
 
 import torch
@@ -12,8 +11,7 @@ import xarray as xr
 
 from xkausal._checks import confidence_level, whole_number
 from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.tasks import own_state
-from xkausal.analysis.keywords import Arguments, Result
+from xkausal._runtime.torch_state import own_state
 from xkausal.analysis.losses import labelled_loss
 from xkausal.analysis.model import forecasts, modes, storage, summary
 from xkausal.analysis.model.fitted import Fitted, Pretraining
@@ -25,15 +23,6 @@ from xkausal.observables.resolve import pretrained
 from xkausal.prepare.grid.axes import counted
 
 MOST_MEMBERS = 10**5
-
-
-def _in_own_state(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    @functools.wraps(method)
-    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with own_state():
-            return method(*args, **keywords)
-
-    return wrapper
 
 
 class _NoTraining(ValueError, AttributeError):
@@ -89,7 +78,7 @@ class KoopmanModel:
     def _seed(self, seed: int | None) -> int:
         return self._fitted.reading["seed"] if seed is None else whole_number("seed", seed, 0)
 
-    @_in_own_state
+    @own_state()
     def spectrum(self, *, confidence: float = 0.95, n_bootstrap: int = 200, seed: int | None = None) -> xr.Dataset:
         """The period and decay time of each mode, slowest decay first, and each conjugate pair once.
 
@@ -115,7 +104,7 @@ class KoopmanModel:
             raise ValueError(f"n_bootstrap={count} is too few for an interval. Use 20 or more, or 0 for none.")
         return modes.spectrum(self._fitted, confidence_level(confidence), count, self._seed(seed))
 
-    @_in_own_state
+    @own_state()
     def modes(self, *, month: int | None = None) -> xr.Dataset:
         """Each mode's pattern: ``<variable>_amplitude`` and ``<variable>_phase`` on ``mode`` and the variable's grid.
 
@@ -129,12 +118,12 @@ class KoopmanModel:
         """
         return modes.patterns(self._fitted, month)
 
-    @_in_own_state
+    @own_state()
     def transform(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """Each mode's ``amplitude`` and ``phase`` over time. The amplitude has a mean square of 1 in the fit."""
         return modes.amplitudes(NewData.of(self._fitted, data, member_dim))
 
-    @_in_own_state
+    @own_state()
     def optimal_precursor(
         self, lead: Integers, *, target: str | Sequence[str] | None = None, month: int | None = None
     ) -> xr.Dataset:
@@ -161,7 +150,7 @@ class KoopmanModel:
         result = modes.precursor(fitted, fitted.lead_coordinate(lead), month, targets)
         return result.squeeze("lead") if isinstance(lead, Integral) else result
 
-    @_in_own_state
+    @own_state()
     def forecast(
         self,
         data: Data,
@@ -193,13 +182,13 @@ class KoopmanModel:
         count = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
         return forecasts.forecast(NewData.of(self._fitted, data, member_dim), lead, count, self._seed(seed))
 
-    @_in_own_state
+    @own_state()
     def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """`data` less the fit's climatology and trend: what to verify a forecast against."""
         new = NewData.of(self._fitted, data, member_dim)
         return forecasts.anomalies(new, new.times.axis.dim)
 
-    @_in_own_state
+    @own_state()
     def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:
         """A new model in which the effect sees the cause at its mean. Every other link stays as it was fitted.
 
@@ -210,16 +199,16 @@ class KoopmanModel:
         """
         return KoopmanModel(self._fitted.decoupled(cause, effect))
 
-    @_in_own_state
+    @own_state()
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file, or a zarr store if `path` ends in ``.zarr``. It replaces only a saved model."""
         storage.save(self._fitted, path)
 
-    @_in_own_state
+    @own_state()
     def __repr__(self) -> str:
         return summary.as_text(self._fitted)
 
-    @_in_own_state
+    @own_state()
     def _repr_html_(self) -> str:
         return summary.as_html(self._fitted)
 
@@ -231,7 +220,7 @@ def fitted_of(model: KoopmanModel) -> Fitted:
     return model._fitted
 
 
-@_in_own_state
+@own_state()
 def load_model(path: str | os.PathLike, *, device: str | torch.device = "auto") -> KoopmanModel:
     """Open a model that `KoopmanModel.save` wrote. The file holds only numbers and text, so no code runs."""
     return KoopmanModel(storage.load(path, solving_device(resolve_device(device))))

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import resolve_device
+from xkausal._runtime.progress import progress_bar
 from xkausal._runtime.seeds import derive
-from xkausal._runtime.tasks import progress_bar
 from xkausal.analysis.cells import image_of, map_reader
+from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.fitted import Fitted, Pretraining, eof_columns
-from xkausal.analysis.model.frozen import Matched
 from xkausal.analysis.model.overlap import has_seen, warn_of_seen
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.analysis.options import Options

@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 from xkausal._checks import whole_number
-from xkausal._runtime.tasks import progress_bar
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.model.fitted import Fitted
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.model.variable import ModelVariable

@@ -9,7 +9,7 @@ import torch
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import Pinned
 from xkausal.analysis.cells import WeightedBlocks
-from xkausal.analysis.model.frozen import Matched
+from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.matching import levels
 from xkausal.analysis.model.variable import Description, ModelVariable
 from xkausal.analysis.options import Options

@@ -178,7 +178,7 @@ class ModelVariable:
             shared, parts = tasks.share(partial(self._sums, reading)), blocks.to_delayed().ravel()
             work = [tasks.task(operator.call, shared, tasks.share(at), p) for at, p in zip(places, parts, strict=True)]
             total = np.zeros((*blocks.shape[:2], n_eofs + n_eofs**2 + 2))
-            for place, part in zip(places, tasks.compute(work, lambda _: None), strict=True):
+            for place, part in zip(places, tasks.compute(work), strict=True):
                 total[place[:2]] += part
         lost, name = total[..., -2], repr(self.about.source)
         if n_far := int(total[..., -1].sum()):

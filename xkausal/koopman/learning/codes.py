@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from xkausal._runtime.progress import Advance
 from xkausal._runtime.seeds import stream
 from xkausal.koopman.learning.dictionary import samples_at, split_times
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise
@@ -73,7 +74,7 @@ def learn_encoder(
     pairs: Snapshots,
     seed: int,
     device: torch.device,
-    advance: Callable[[float], object],
+    advance: Advance,
 ) -> tuple[Encoder, np.ndarray]:
     """`read` gives the float32 maps of some rows, and `series` are the field's own. Also gives every row's codes."""
     times, _, n_leads = split_times(pairs)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._runtime.devices import resolve_device
+from xkausal._runtime.progress import Advance
 from xkausal._runtime.seeds import derive
 from xkausal._tensors import join, take
 from xkausal.koopman.fixed_design import FixedDesignModel, LearnedTerms
@@ -96,7 +97,7 @@ def _learners(model: FixedDesignModel, template: Observable, cells: Cells | None
 
 @torch.no_grad()
 def learn_terms(
-    model: FixedDesignModel, cells: tuple[Cells, Cells] | None, seeds: Sequence[int], advance: Callable[[float], object]
+    model: FixedDesignModel, cells: tuple[Cells, Cells] | None, seeds: Sequence[int], advance: Advance
 ) -> list[dict[int, LearnedTerms]]:
     """For each seed and shift. The effect's own past gets networks first, or a responder could stand in for them."""
     templates, results = model.settings.templates, [dict[int, LearnedTerms]() for _ in seeds]

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from xkausal._runtime.progress import Advance
 from xkausal._runtime.seeds import derive, stream
 from xkausal.koopman.learning.jobs import N_STAGES
 from xkausal.koopman.operator import Operator, Record, Snapshots
@@ -145,7 +146,7 @@ def learn_dictionary(
     template: Learned,
     seed: int,
     device: torch.device,
-    advance: Callable[[float], object],
+    advance: Advance,
 ) -> Learning:
     """`variables` are the series of each variable's EOFs, and any others are codes."""
     operator, (*times, n_leads) = pairs.operator, split_times(pairs)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._checks import warn
+from xkausal._runtime.progress import Advance, silent
 from xkausal._runtime.seeds import seeded
 from xkausal.koopman.training import Rows, descend
 from xkausal.observables.base import Learned
@@ -43,7 +44,7 @@ def train_autoencoders(
     schedule: Schedule,
     seed: int,
     device: torch.device,
-    on_progress: Callable[[float], object] = lambda share: None,
+    advance: Advance = silent,
 ) -> list[list[float]]:
     """Train in place, on (sample, feature) inputs. Returns each network's loss by epoch."""
     inputs = [values.detach().float().to(device) for values in inputs]
@@ -65,7 +66,7 @@ def train_autoencoders(
             with (side_by_side if stackable else _alone)(group, values, effect) as (weights, loss_of):
                 for loss in descend(weights, loss_of, epochs, lr, schedule.weight_decay):
                     history.append(loss)
-                    on_progress(len(group) / len(networks) / n_epochs)
+                    advance(len(group) / len(networks) / n_epochs)
             losses += torch.stack(history).T.tolist()
     for network in networks:
         network.eval()

@@ -1,6 +1,6 @@
 """The published protocol: [E, ψ(E)] against [E, ψ(E, C)], fitted and scored on the same samples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import batch_size
+from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Pairs, Sampling
 from xkausal.koopman.model import Forecast, Model, Scores, Surrogates, roll_out
 from xkausal.koopman.paper import leastsquares
@@ -41,7 +42,7 @@ def train_pairs(
     schedule: Schedule,
     seed: int,
     device: torch.device,
-    on_progress: Callable[[float], object] = lambda share: None,
+    advance: Advance = silent,
 ) -> list[list[float]]:
     """Train whichever observables learn. Returns the losses of each, empty for those that do not."""
     inputs = (state, torch.cat([state, cause], dim=1))
@@ -50,7 +51,7 @@ def train_pairs(
     if not learners:
         return [[] for _ in everything]
     networks, values = zip(*learners, strict=True)
-    losses = iter(train_autoencoders(networks, values, state[:, :n_effect], schedule, seed, device, on_progress))
+    losses = iter(train_autoencoders(networks, values, state[:, :n_effect], schedule, seed, device, advance))
     return [next(losses) if is_trainable(item) else [] for item, _ in everything]
 
 

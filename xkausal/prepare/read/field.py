@@ -1,7 +1,7 @@
 """One variable's usable cells, with missing values settled and the cycle removed."""
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal._runtime.cluster import active_client
+from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.axes import label
 from xkausal.prepare.grid.regions import western_edge
 from xkausal.prepare.read import blocks
@@ -38,20 +39,20 @@ class CleanedField:
         members: np.ndarray | None,
         n_members: int,
         max_missing: float,
-        on_progress: Callable[[float], object],
+        advance: Advance,
     ) -> None:
         self.selection, self.n_members = selection, n_members
         self.name = label(selection.variable)
         client = active_client() if selection.variable.chunks and len(selection.cells) > _FEW_CELLS else None
         self.store: CellStore | ClusterStore = (
-            read_selection(selection, np.sort(times), members, on_progress)
+            read_selection(selection, np.sort(times), members, advance)
             if client is None
             else ClusterStore(client, selection, np.sort(times), members)
         )
         #: Where each shared time, oldest first, lies in the store.
         self._times = np.searchsorted(np.sort(times), times)
         self._survey(max_missing)
-        on_progress(0 if client is None else 1)
+        advance(0 if client is None else 1)
 
     def _decode(self) -> Sequence[blocks.Survey]:
         """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
+from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.read.field import CleanedField
@@ -181,13 +182,13 @@ class Aligner:
         return SharedTimes(self.axes[0], dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
 
     def read(
-        self, removal: CycleRemoval, max_missing: float, on_progress: Callable[[float], object], *, marks_holes: bool
+        self, removal: CycleRemoval, max_missing: float, advance: Advance, *, marks_holes: bool
     ) -> tuple[list[FieldGroup], SharedTimes]:
-        def advance(share: float) -> None:
-            on_progress(share / len(self.axes))
+        def of_one_field(share: float) -> None:
+            advance(share / len(self.axes))
 
         fields = [
-            CleanedField(selection, times, members, self.n_members, max_missing, advance)
+            CleanedField(selection, times, members, self.n_members, max_missing, of_one_field)
             for selection, times, members in zip(self.selections, self.indices, self.members, strict=True)
         ]
         usable = np.all([field.usable_times for field in fields], axis=0)

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
+from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.selection import SelectedField
 
@@ -142,7 +143,7 @@ def wanted_indices(
 
 
 def read_selection(
-    selection: SelectedField, times: np.ndarray, members: np.ndarray | None, on_progress: Callable[[float], object]
+    selection: SelectedField, times: np.ndarray, members: np.ndarray | None, advance: Advance
 ) -> CellStore:
     """`times` must ascend. Each chunk of the source is read once."""
     variable, grid, cells = selection.variable.variable, selection.grid, selection.cells
@@ -173,5 +174,5 @@ def read_selection(
         if last - first < values.shape[-1]:
             values = values[..., cells[first:last] - offset]
         store.write(values, slice(first, last), period.start)
-        on_progress(1 / len(pieces))
+        advance(1 / len(pieces))
     return store

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import collected_warnings
-from xkausal._runtime import tasks
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import MapOptions, with_options
 from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, shift_coordinates
@@ -132,7 +132,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
         "reversed": (study.reversed, lambda twin: "the effect as the cause"),
     }
     results, notes = [asked], [period(study)]
-    with tasks.progress_bar(options.progress, "Checks") as advance:
+    with progress_bar(options.progress, "Checks") as advance:
         for name, (change, describe) in variants.items():
             with collected_warnings() as remarks:
                 try:

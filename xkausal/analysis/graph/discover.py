@@ -11,12 +11,13 @@ import xarray as xr
 
 from xkausal._checks import one_of, warn
 from xkausal._runtime import tasks
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import largest_significant, warn_if_processed, warn_if_same_step
-from xkausal.analysis.graph_labels import Links, label_graph
-from xkausal.analysis.graph_responses import has_mean, pair_responses
+from xkausal.analysis.graph.knowledge import Knowledge, LinkList, read_knowledge
+from xkausal.analysis.graph.labels import Links, label_graph
+from xkausal.analysis.graph.nodes import graph_nodes
+from xkausal.analysis.graph.responses import has_mean, pair_responses
 from xkausal.analysis.keywords import GraphOptions, with_options
-from xkausal.analysis.knowledge import Knowledge, LinkList, read_knowledge
-from xkausal.analysis.nodes import graph_nodes
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import require_options_match, select, select_given
 from xkausal.analysis.study import Study
@@ -128,7 +129,7 @@ def _run(network: Network, knowledge: Knowledge, options: Options) -> tuple[Edge
     n_effects = max(1, _ROWS_PER_TASK // len(nodes) // network.means.shape[1])
     size = options.chunks or (n_effects * len(nodes) if network.test.takes_batches else 1)
     calls = [tasks.task(run_edges, *shared, pairs[start : start + size]) for start in range(0, len(pairs), size)]
-    with tasks.progress_bar(options.progress, "Pairs") as advance:
+    with progress_bar(options.progress, "Pairs") as advance:
         results = np.concatenate(tasks.compute(calls, advance))
     return Edges.of(results.reshape(len(nodes), len(nodes), *results.shape[1:]).swapaxes(0, 1)), same_step
 

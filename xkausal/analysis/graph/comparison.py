@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkausal._checks import whole_number
 from xkausal._version import __version__
-from xkausal.analysis.network import DIMS, as_graph, found_links
+from xkausal.analysis.graph.links import DIMS, as_graph, found_links
 
 _MEANINGS = {
     "precision": "share of the graph's links that the reference has",

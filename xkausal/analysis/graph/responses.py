@@ -7,6 +7,7 @@ import torch
 
 from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
+from xkausal._runtime.progress import progress_bar
 from xkausal._tensors import batches
 from xkausal.analysis.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
@@ -55,7 +56,7 @@ def _jointly(study: Study, held: list[Inputs], means: np.ndarray) -> np.ndarray:
     spreads = centred.std(1, keepdims=True)
     series = [torch.as_tensor(centred / spreads), [item.eofs.inputs.T for item in held[len(means) :] if item.eofs]]
     arguments = (study.settings, study.sampling, sorted(study.options.shifts), *series)
-    (slopes,) = tasks.compute([tasks.task(network_responses, *map(tasks.share, arguments))], lambda share: None)
+    (slopes,) = tasks.compute([tasks.task(network_responses, *map(tasks.share, arguments))])
     return slopes.numpy() * (spreads.T / spreads)[..., None]
 
 
@@ -65,7 +66,7 @@ def _pair_by_pair(study: Study, held: list[Inputs], means: np.ndarray, nodes: li
         regression = Regression(study.settings, study.sampling, shifts, *as_series(study, means[cause]), [])
         calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
     responses = np.full((len(means), len(means), len(shifts)), np.nan)
-    with tasks.progress_bar(study.options.progress, "Responses") as advance:
+    with progress_bar(study.options.progress, "Responses") as advance:
         for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
             responses[cause] = row[: len(means)]
     return responses

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xkausal.analysis.knowledge import Knowledge
+from xkausal.analysis.graph.knowledge import Knowledge
+from xkausal.analysis.graph.nodes import place_coordinates
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
-from xkausal.analysis.nodes import place_coordinates
 from xkausal.analysis.study import Study
 from xkausal.discovery.network import Network
 

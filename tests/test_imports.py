@@ -1,0 +1,82 @@
+"""Importing the package is cheap, and only an analysis loads torch."""
+
+import ast
+import multiprocessing
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import xkausal
+
+PACKAGE = Path(xkausal.__file__).parent
+WITHOUT_TORCH = """
+import sys
+import xarray as xr
+
+before = set(sys.modules)
+import xkausal
+
+added = {name.partition(".")[0] for name in set(sys.modules) - before}
+assert added - sys.stdlib_module_names == {"xkausal"}, added
+
+with open("index.txt", "w") as file:
+    file.writelines(f"{year} " + "0.5 -0.5 " * 6 + "\\n" for year in range(1990, 2000))
+assert xkausal.open_index("index.txt").size == 120
+sst = xkausal.datasets.simulated_enso(n_years=10).sosstsst
+for data in (sst, sst.chunk(time=30)):
+    data.kausal.select_region("nino34").kausal.anomalies().kausal.flatten().kausal.unflatten().compute()
+    data.kausal.climatology().compute()
+    data.kausal.index("nino3").compute()
+    data.kausal.enso_events().compute()
+graph = xr.load_dataset(sys.argv[1])
+graph.kausal.plot()
+xkausal.compare_graphs(graph, graph)
+assert "torch" not in sys.modules
+"""
+FORK_FIRST = """
+import multiprocessing
+import dask.array, numpy as np, pandas as pd, torch, xkausal
+
+torch.set_num_threads(2)
+(torch.ones(500, 500) @ torch.ones(500, 500)).exp().sum(), dask.array.ones(4, chunks=1).sum().compute()
+table = pd.DataFrame(np.random.default_rng(0).standard_normal((300, 2)), columns=["x", "y"])
+
+def analyse():
+    return xkausal.permutation_test(table, "x", "y").p_value.size
+
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(analyse).get(60) == 12
+"""
+
+
+def run(script, *arguments, **options):
+    finished = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, **options)
+    assert finished.returncode == 0, finished.stderr
+
+
+def test_preparing_data_and_drawing_stored_results_leave_torch_unloaded(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    run(WITHOUT_TORCH, Path(__file__).parent / "released" / "format2" / "graph.nc", cwd=tmp_path)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or "fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+def test_the_first_analysis_can_run_in_a_fork_of_a_process_that_has_threads():
+    run(FORK_FIRST)
+
+
+def test_each_public_name_is_what_a_type_checker_is_told():
+    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text("utf-8")))
+    homes = {alias.name: node.module for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    assert set(dir(xkausal)) == set(xkausal.__all__)
+    for name in xkausal.__all__:
+        assert getattr(xkausal, name) is getattr(__import__(homes[name], fromlist=[name]), name)
+    with pytest.raises(AttributeError, match="causal_mesure"):
+        _ = xkausal.causal_mesure
+
+
+def test_a_method_can_be_sent_to_another_process(linked):
+    method = pickle.loads(pickle.dumps(linked.kausal.causal_measure))
+    assert method("cause", "effect", time_shifts=1) == xkausal.causal_measure(linked, "cause", "effect", time_shifts=1)

@@ -57,16 +57,16 @@ def test_convolutions_repeat_on_cuda_and_the_flags_come_back(monkeypatch):
     assert torch.backends.cudnn.benchmark and not torch.backends.cudnn.deterministic
 
 
-def test_threads_keep_the_callers_card_and_workers_find_their_own(monkeypatch):
-    cards, loaded = iter([3, 0]), []
+def test_threads_keep_the_callers_gpu_and_workers_find_their_own(monkeypatch):
+    gpus, loaded = iter([3, 0]), []
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "current_device", lambda: next(cards))
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: next(gpus))
     monkeypatch.setattr(devices, "_load_linear_algebra", loaded.append)
     choice = devices.Pinned("auto")
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(devices.resolve_device, choice).result().index == 3
     assert devices.resolve_device(pickle.loads(pickle.dumps(choice))).index == 0
-    assert [card.index for card in loaded] == [3, 0]
+    assert [gpu.index for gpu in loaded] == [3, 0]
 
 
 def test_weights_never_change_device_and_precision_in_one_copy():

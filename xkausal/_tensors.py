@@ -2,12 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xkausal._runtime.devices import batch_size
+
+Shape = TypeVar("Shape", bound=list | tuple)
 
 
 def join(blocks: Sequence[Tensor]) -> Tensor:
@@ -30,9 +33,7 @@ def in_parts(function: Callable[..., Sequence[Tensor]], bytes_each: int, *tensor
     return [torch.cat(results) for results in zip(*parts, strict=True)]
 
 
-def batches(
-    items: Iterable[int], shape: Callable[[int], list[int]], size: Callable[[list[int]], int]
-) -> Iterator[list[int]]:
+def batches(items: Iterable[int], shape: Callable[[int], Shape], size: Callable[[Shape], int]) -> Iterator[list[int]]:
     """Items of one shape, as many at a time as `size` allows for that shape."""
     for key, group in itertools.groupby(sorted(items, key=shape), key=shape):
         alike, count = list(group), max(1, size(key))

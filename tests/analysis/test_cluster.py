@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import xkausal
+from xkausal._runtime.blocks import Blocks
 from xkausal.prepare.read import cluster_store, store
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*within one time step")
@@ -47,7 +48,7 @@ def on_cluster(cluster, monkeypatch):
     def run(analysis, data):
         with monkeypatch.context() as patch, cluster.as_current(), dask.config.set(scheduler="distributed"):
             patch.setattr(cluster_store, "_BLOCK_VALUES", 12_000)
-            patch.setattr(store.CellStore, "__init__", lambda self, shape, dtype: pytest.fail(f"read {shape} here"))
+            patch.setattr(store.LocalStore, "__init__", lambda self, shape, dtype: pytest.fail(f"read {shape} here"))
             return analysis(data.chunk(time=70, lat=4).kausal).compute()
 
     return run
@@ -67,16 +68,16 @@ def test_a_cluster_gives_the_same_without_reading_the_field_here(on_cluster, hol
 
 
 def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monkeypatch):
-    total, killed = cluster_store.ClusterStore.total, []
+    total, killed = Blocks.total, []
 
-    def lose_a_worker_first(self, function, *arguments):
-        if function.__name__ == "weighted" and not killed:
+    def lose_a_worker_first(self):
+        if self.parts[0].steps[0][0].__name__ == "weighted" and not killed:
             holder = next(w for w, keys in cluster.has_what().items() if any("xkausal-values" in str(k) for k in keys))
             killed.append(cluster.run(os.getpid, workers=[holder])[holder])
             os.kill(killed[0], signal.SIGKILL)
-        return total(self, function, *arguments)
+        return total(self)
 
-    monkeypatch.setattr(cluster_store.ClusterStore, "total", lose_a_worker_first)
+    monkeypatch.setattr(Blocks, "total", lose_a_worker_first)
     analysis = ANALYSES["whole fields"]
     xr.testing.assert_allclose(on_cluster(analysis, holed), analysis(holed.kausal), rtol=1e-4, atol=1e-10)
     assert killed

@@ -8,9 +8,10 @@ import xarray as xr
 import xkausal
 from benchmarks import calibration, cases, climate_cases, estimates
 from tests import twin
+from xkausal._runtime.blocks import Blocks
 from xkausal._sampling import Sampling
 from xkausal.koopman import fixed_design
-from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
+from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.observables.terms import Past
 from xkausal.significance.members import independent_members
 
@@ -203,4 +204,4 @@ def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
 @pytest.mark.parametrize(("decay", "n_samples", "expected"), [(0.5, 480, 10), (0.98, 480, 40), (0.98, 72, 6)])
 def test_automatic_eofs_follow_the_spectrum_and_the_length(rng, decay, n_samples, expected):
     field = rng.standard_normal((n_samples, 200)) * decay ** np.arange(200)
-    assert reduce_to_eofs(LocalBlocks([field]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected
+    assert reduce_to_eofs(Blocks.of([field.copy]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected

@@ -62,8 +62,8 @@ def test_a_batch_of_tests_stays_on_the_device():
     cells, index = (single_series(torch.empty(*shape, 480, 1, dtype=torch.float64, device=META)) for shape in ([4], []))
     with NoMixedDevices():
         model = model_of(cells, index, SAMPLING, [1], "auto", device=META)
-        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0), range(3))
-    assert (summary.device, summary.shape, null.device, null.shape) == (META, (4, 2, 1), META, (4, 3, 1))
+        delta, null = model.summary().delta, model.null(Surrogates("shift", SAMPLING, 0), range(3))
+    assert (delta.device, delta.shape, null.device, null.shape) == (META, (4, 1), META, (4, 3, 1))
 
 
 def test_training_loop_never_waits_for_the_device():
@@ -74,8 +74,10 @@ def test_training_loop_never_waits_for_the_device():
     assert (history.device, history.shape) == (META, (2, 2))
 
 
-def test_mps_solves_on_the_cpu():
-    assert solving_device(torch.device("mps")) == torch.device("cpu")
+def test_mps_solves_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert solving_device("auto") == torch.device("cpu")
 
 
 @needs_cuda

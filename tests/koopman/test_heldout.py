@@ -4,9 +4,10 @@ import torch
 
 from benchmarks import cases
 from tests import reference
+from xkausal._runtime.blocks import Blocks
 from xkausal._sampling import Sampling
 from xkausal.koopman import eof
-from xkausal.koopman.eof import LocalBlocks, reduce_to_eofs
+from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Question
 from xkausal.koopman.protocol import HeldOut
 from xkausal.koopman.settings import Settings
@@ -23,7 +24,10 @@ def model_of(effect, cause, sampling, shifts, observable, cells=(None, None), **
 
 def eofs_of(values, n_modes=10):
     return reduce_to_eofs(
-        LocalBlocks(np.array_split(values, min(3, values.shape[1]), axis=1)), values.shape, n_modes, CPU
+        Blocks.of(part.copy for part in np.array_split(values, min(3, values.shape[1]), axis=1)),
+        values.shape,
+        n_modes,
+        CPU,
     )
 
 

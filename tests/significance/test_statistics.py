@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from xkausal.significance import statistics
+from xkausal.significance import intervals, statistics
 
 
 def pooled(values):
     observed, null = values[:, 0], values[:, 1:]
     tails = statistics.upper_tail(observed, null, np.ones_like(observed))
-    return statistics.pooled_p_values(statistics.p_values(observed, null), tails, null.shape[1], "tests")
+    return statistics.pooled_p_values(statistics.p_values(observed, null), *tails, null.shape[1], "tests")
 
 
 def test_pooled_p_values_are_uniform_for_heavy_tails_and_unequal_scales(rng):
@@ -35,7 +35,7 @@ def test_p_values_hold_when_the_rolls_next_to_the_observed_one_are_left_out(rng)
     observed, rolls = values[..., 0], values[..., 20:]
     null = rolls.swapaxes(1, 2)
     own, tails = statistics.p_values(observed, null), statistics.upper_tail(observed, null, np.ones_like(observed))
-    p = statistics.pooled_p_values(own, tails, 380, "tests", statistics.share_alike(rolls, 20))
+    p = statistics.pooled_p_values(own, *tails, 380, "tests", statistics.share_alike(rolls, 20))
     assert (own <= 0.01).mean() > 0.02
     assert (p <= 0.01).mean() < 0.013
     assert (p <= 0.05).mean() == pytest.approx(0.05, rel=0.2)
@@ -52,5 +52,5 @@ def test_pooling_leaves_larger_p_values_alone_and_finds_one_link_in_thousands(rn
 
 def test_the_variance_of_a_sum_of_red_noise(rng):
     scores = lfilter([1], [1, -0.7], rng.standard_normal((400, 1, 1, 1, 600)))
-    covariance, _ = statistics.robust_covariance(scores, np.array([0]), np.array([600]), 1)
+    covariance, _ = intervals.robust_covariance(scores, np.array([0]), np.array([600]), 1)
     assert covariance.mean() == pytest.approx(600 / 0.3**2, rel=0.15)

@@ -1,8 +1,12 @@
 """Where the work runs, and how much of it at a time."""
 
+import copy
 import functools
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from xkausal._runtime.locks import Lock
 
@@ -23,7 +27,7 @@ class Pinned:
         return str, (self.choice,)
 
 
-Choice = str | torch.device | Pinned | None
+DeviceChoice = str | torch.device | Pinned | None
 _first_use = Lock()
 
 
@@ -40,7 +44,7 @@ def _gpu(index: int | None) -> torch.device:
     return gpu
 
 
-def resolve_device(choice: Choice) -> torch.device:
+def resolve_device(choice: DeviceChoice) -> torch.device:
     if isinstance(choice, Pinned):
         return choice.device
     if choice is None or choice == "auto":
@@ -64,8 +68,9 @@ def resolve_device(choice: Choice) -> torch.device:
     return _gpu(device.index) if device.type == "cuda" else device
 
 
-def solving_device(device: torch.device) -> torch.device:
+def solving_device(choice: DeviceChoice) -> torch.device:
     """Solves need float64, which Apple's MPS lacks. There, only the networks train on the GPU."""
+    device = resolve_device(choice)
     return torch.device("cpu") if device.type == "mps" else device
 
 
@@ -74,3 +79,18 @@ def batch_size(bytes_each: int, device: torch.device) -> int:
     if device.type == "cuda":
         return max(1, torch.cuda.get_device_properties(device).total_memory // 32 // bytes_each)
     return max(1, _CPU_BATCH_BYTES // bytes_each)
+
+
+def to_device(item: Any, device: torch.device) -> Any:
+    """With every tensor inside it on the device. A module is copied first."""
+    if isinstance(item, Tensor):
+        return item.to(device)
+    if isinstance(item, nn.Module):
+        return copy.deepcopy(item).to(device)
+    if isinstance(item, dict):
+        return {key: to_device(value, device) for key, value in item.items()}
+    if type(item) in (list, tuple):
+        return type(item)(to_device(value, device) for value in item)
+    if is_dataclass(item) and not isinstance(item, type):
+        return replace(item, **{f.name: to_device(getattr(item, f.name), device) for f in fields(item)})
+    return item

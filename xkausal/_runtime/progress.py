@@ -18,6 +18,11 @@ def silent(share: float) -> None:
     """An `Advance` for work that has no bar."""
 
 
+def part_of(advance: Advance, weight: float) -> Advance:
+    """For a piece of the work that is this share of the whole."""
+    return lambda share: advance(weight * share)
+
+
 class _Bar(tqdm):
     """Without tqdm's monitor thread and shared lock, which outlive a call and do not survive a fork."""
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from xkausal._checks import warn
+from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import warn_if_lead_differs
 from xkausal.prepare.read.field import CleanedField
@@ -47,9 +48,8 @@ _TOTAL = (
 
 def warn_about_the_pair(study: Study) -> None:
     """For one cause and one effect."""
-    warn_if_processed(study, (1, 0), only_cause=1)
-    effect, cause = (group.fields[0].selection for group in study.variables[:2])
-    warn_if_lead_differs(cause, effect, study.options.shifts)
+    warn_if_processed(study, (CAUSE, EFFECT), only_cause=CAUSE)
+    warn_if_lead_differs(study.cause.fields[0].selection, study.effect.fields[0].selection, study.options.shifts)
 
 
 def warn_if_processed(study: Study, indices: Iterable[int], *, only_cause: int | None = None) -> None:
@@ -68,7 +68,7 @@ def _processing(study: Study, index: int, is_cause: bool, is_linked: bool) -> st
     for field in fields if is_linked else ():
         if declared := field.selection.variable.attrs.get("time_smoothing"):
             return _SMOOTHED.format(name=field.name, how=declared)
-    if not study.protocol.standardises:
+    if not study.protocol.uses_eofs:
         return None
     # Gaps are shortened, so that a huge one does not fill the memory.
     steps = np.append(0, np.cumsum(np.diff(study.times.steps).clip(max=len(study.times.steps))))
@@ -128,7 +128,7 @@ def warn_if_same_step(
 ) -> None:
     """`links` are the significant (cause, effect, largest relative Δ, variables to hold fixed)."""
     found = []
-    for cause, effect, lagged, given in links if study.protocol.standardises else ():
+    for cause, effect, lagged, given in links if study.protocol.uses_eofs else ():
         others = [study.series(index) for index in given if index not in (cause, effect)]
         same = same_step_share(study.series(cause), study.series(effect), others, study.sampling)
         if same > max(_LEAST_SHARE, _DOMINANCE * lagged):
@@ -153,4 +153,4 @@ def largest_significant(relative: np.ndarray, significant: np.ndarray, shifts: S
 def warn_if_significant_in_the_same_step(study: Study, relative: np.ndarray, significant: np.ndarray) -> None:
     """For one cause and one effect."""
     if (lagged := largest_significant(relative, significant, study.options.shifts)) is not None:
-        warn_if_same_step(study, [(1, 0, lagged, range(2, len(study.variables)))])
+        warn_if_same_step(study, [(CAUSE, EFFECT, lagged, study.given)])

@@ -1,67 +1,54 @@
 """Work on a field's cells where they are held: in this process, on disk, or on a cluster."""
 
 import functools
-import operator
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 
+from xkausal._records import Record, joined
 from xkausal._runtime import tasks
-from xkausal._runtime.progress import Advance, progress_bar
+from xkausal._runtime.progress import part_of, progress_bar
 from xkausal.koopman.model import Cells
 from xkausal.observables.base import Image
 from xkausal.observables.networks import MOST_PIXELS, coarse_image
-from xkausal.prepare.read import blocks
-from xkausal.prepare.read.cluster_store import ClusterStore
 from xkausal.prepare.read.field import CleanedField
-from xkausal.prepare.read.record import FieldGroup
-from xkausal.prepare.read.store import CellStore
+from xkausal.prepare.read.layout import circles_the_globe, image_layout
 
 
-def _of_columns(
-    function: Callable[[Any, np.ndarray], np.ndarray], context: Any, values: np.ndarray, columns: slice
-) -> Any:
+def _of_columns(function: Callable[[Any, np.ndarray], Any], context: Any, values: np.ndarray, columns: slice) -> Any:
     return function(context, values[:, columns])
 
 
 def over_cells(
-    field: CleanedField,
-    function: Callable[[Any, np.ndarray], np.ndarray],
-    context: Any,
-    size: int,
-    progress: bool | str,
-) -> np.ndarray:
-    """`function` takes `context` and the (row, cell) values of `size` cells, and gives (cell, ...)."""
-    shared, parts = tasks.share(context), []
-
-    def batches(block: Any, count: int) -> list[Any]:
-        return [tasks.task(_of_columns, function, shared, block, slice(i, i + size)) for i in range(0, count, size)]
-
+    field: CleanedField, function: Callable[[Any, np.ndarray], Record], context: Any, size: int, progress: bool | str
+) -> Record:
+    """`function` takes `context` and the (row, cell) values of `size` cells, and gives fields of (cell, ...)."""
+    shared, blocks, parts = tasks.share(context), field.blocks, []
+    batches = [[slice(i, i + size) for i in range(0, span.stop - span.start, size)] for span in field.spans]
     with progress_bar(progress, "Cells") as advance:
-        if isinstance(field.store, ClusterStore):
-            held = zip(field.store.lazy(blocks.usable, field.views), field.counts, strict=True)
-            return np.concatenate(tasks.compute([batch for block in held for batch in batches(*block)], advance))
+        if blocks.client is not None:
+            pairs = zip(blocks.tasks(), batches, strict=True)
+            calls = [tasks.task(_of_columns, function, shared, block, batch) for block, own in pairs for batch in own]
+            return joined(tasks.compute(calls, advance))
         # One block at a time, so that a field held on disk never enters the graph whole.
-        for values in field.store.each(blocks.usable, field.views):
-            own = [
-                tasks.task(function, shared, tasks.share(values[:, i : i + size].copy()))
-                for i in range(0, values.shape[1], size)
-            ]
-            parts += tasks.compute(own, functools.partial(_part_of, advance, values.shape[1] / len(field.cells)))
-    return np.concatenate(parts)
-
-
-def _part_of(advance: Advance, weight: float, share: float) -> None:
-    advance(weight * share)
+        for values, own in zip(blocks, batches, strict=True):
+            calls = [tasks.task(function, shared, tasks.share(values[:, batch].copy())) for batch in own]
+            parts += tasks.compute(calls, part_of(advance, values.shape[1] / len(field.cells)))
+    return joined(parts)
 
 
 def image_of(field: CleanedField) -> Image:
-    shape, places = field.image()
-    return Image(shape, torch.as_tensor(places), is_periodic=field.circles_the_globe)
+    shape, places = image_layout(field.selection, field.cells)
+    return Image(shape, torch.as_tensor(places), is_periodic=circles_the_globe(field.selection, field.cells))
+
+
+def image_ranks(field: CleanedField) -> np.ndarray:
+    """Where `cells_of` puts each usable cell."""
+    return np.argsort(np.argsort(image_layout(field.selection, field.cells)[1]))
 
 
 def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int, spread: float) -> Callable[[Any], np.ndarray]:
@@ -80,36 +67,3 @@ def cells_of(field: CleanedField, rows: slice, *, may_coarsen: bool) -> Cells:
         return Cells(torch.as_tensor(map_reader(field, pixels, len(image), field.variance**0.5)(rows)), [image])
     places, order = image.cells.sort()
     return Cells(torch.as_tensor(field.matrix()[rows].take(order.numpy(), axis=1)), [replace(image, cells=places)])
-
-
-@dataclass(frozen=True)
-class WeightedBlocks:
-    """A variable as `reduce_to_eofs` reads it. See `eof.Blocks`."""
-
-    group: FieldGroup
-    rows: slice
-
-    def _calls(
-        self, function: Callable[..., Any], arguments: tuple
-    ) -> Iterator[tuple[CellStore | ClusterStore, tuple]]:
-        for field, factor in zip(self.group.fields, self.group.factors(), strict=True):
-            work = functools.partial(tasks.run, function) if isinstance(field.store, ClusterStore) else function
-            yield field.store, (blocks.weighted, field.views, self.rows, factor, work, *arguments)
-
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [result for store, call in self._calls(function, arguments) for result in store.each(*call)]
-
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return functools.reduce(operator.add, (store.total(*call) for store, call in self._calls(function, arguments)))
-
-    def together(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        calls = list(self._calls(np.asarray, ()))
-        remote = next((store for store, _ in calls if isinstance(store, ClusterStore)), None)
-        parts = [
-            part
-            for store, call in calls
-            for part in (store.lazy if isinstance(store, ClusterStore) else store.each)(*call)
-        ]
-        if remote is None:
-            return function(parts, *arguments)
-        return remote.together(functools.partial(tasks.run, function), parts, *arguments)

@@ -8,10 +8,11 @@ import torch
 import xarray as xr
 
 from xkausal._checks import whole_number
+from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.keywords import ForecastOptions, with_options
 from xkausal.analysis.labels import provenance, settle_ensemble, shift_coordinate
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.roles import EFFECT, select_roles
 from xkausal.analysis.study import Study
 from xkausal.prepare.grid.axes import same_axes
 
@@ -50,8 +51,8 @@ def conditional_forecast(
     if options.ensemble is not None and options.member_dim == "ensemble":
         raise ValueError("ensemble= adds a dimension 'ensemble', and the members have that name too. Rename theirs.")
     groups = select_roles(data, cause, effect, options)
-    first = groups[0][0].grid
-    if any(set(item.grid.dims) != set(first.dims) or not same_axes(first, item.grid) for item in groups[0]):
+    first = groups[EFFECT][0].grid
+    if any(set(item.grid.dims) != set(first.dims) or not same_axes(first, item.grid) for item in groups[EFFECT]):
         raise ValueError(
             "conditional_forecast returns one grid, and the effect's variables lie on several. Forecast each on "
             "its own."
@@ -68,7 +69,7 @@ def conditional_forecast(
     study.require_samples(shifts, count)
     models = study.models(shifts, count)
 
-    group = study.variables[0]
+    group = study.effect
     shape = (n_times - count, study.n_members, group.n_cells)
     rollouts = np.full((2, len(models), len(shifts), *shape), np.nan)
     for member, model in enumerate(models):
@@ -77,11 +78,11 @@ def conditional_forecast(
                 target_times, *pair = model.forecast(count, shift)
             rollouts[:, member, column, target_times - count] = torch.stack(pair).cpu().numpy()
     edges = np.cumsum([len(field.cells) for field in group.fields])[:-1]
-    if study.protocol.standardises:
+    if study.protocol.uses_eofs:
         rollouts /= np.concatenate(group.scales())
     else:
         # The models read each field's cells in the order of its image.
-        ranks = [np.argsort(np.argsort(field.image()[1])) for field in group.fields]
+        ranks = [image_ranks(field) for field in group.fields]
         rollouts = rollouts[..., np.concatenate([start + rank for start, rank in zip([0, *edges], ranks, strict=True)])]
     observed = np.concatenate([field.observed() for field in group.fields], axis=1)[count * study.n_members :]
 

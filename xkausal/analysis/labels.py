@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xkausal._version import __version__
+from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import months_apart
 from xkausal.koopman.protocol import Protocol
 from xkausal.prepare.grid.axes import Labelled
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.significance.surrogates import Surrogates
+from xkausal.significance.surrogates import SurrogatePlan
 
 _MAX_GAPS_LISTED = 20
 _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")
@@ -37,7 +38,7 @@ def shift_coordinate(study: Study, shifts: Sequence[int] | np.ndarray, dim: Any 
 def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Variable]:
     """For one cause and one effect. With one value a year, the shift alone does not say how far apart they are."""
     coords: dict[Any, xr.Variable] = {"time_shift": shift_coordinate(study, shifts)}
-    offset = months_apart(*(study.variables[index].fields[0].selection for index in (1, 0)))
+    offset = months_apart(study.cause.fields[0].selection, study.effect.fields[0].selection)
     if offset is not None:
         leads = offset + int(study.times.axis.step) * np.array(shifts)
         coords["lead_months"] = xr.Variable("time_shift", leads, {"long_name": "months from the cause to the effect"})
@@ -45,7 +46,7 @@ def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Varia
 
 
 def error_units(fields: Sequence[CleanedField], protocol: Protocol) -> dict[str, str]:
-    if len(fields) > 1 and protocol.standardises:
+    if len(fields) > 1 and protocol.uses_eofs:
         return {"units": "1"}
     found = {str(field.selection.variable.attrs.get("units", "")).strip() for field in fields}
     if len(found) > 1 or not (units := found.pop()):
@@ -59,7 +60,7 @@ def _region(selection: SelectedField) -> str:
     return own if isinstance(own, str) else selection.cut.description
 
 
-def _describe_role(study: Study, role: str, indices: Sequence[int], in_modes: bool) -> dict[str, Any]:
+def _describe_role(study: Study, role: str, indices: Sequence[int], has_eofs: bool) -> dict[str, Any]:
     fields = [field for index in indices for field in study.variables[index].fields]
     attrs: dict[str, Any] = {
         role: ", ".join(field.selection.name for field in fields),
@@ -70,7 +71,7 @@ def _describe_role(study: Study, role: str, indices: Sequence[int], in_modes: bo
         f"{role}_cells_dropped_missing": sum(field.n_sparse for field in fields),
         f"{role}_values_filled": sum(field.n_filled for field in fields),
     }
-    if len(indices) == 1 and in_modes and (eofs := study.eofs_in_use(indices[0])):
+    if len(indices) == 1 and has_eofs and (eofs := study.eofs_in_use(indices[0])):
         attrs[f"{role}_modes"] = eofs.inputs.shape[1]
         attrs[f"{role}_variance_in_modes"] = round(eofs.explained_variance, 6)
     return attrs
@@ -87,19 +88,19 @@ def provenance(
     study: Study,
     analysis: str,
     roles: Mapping[str, Sequence[int]] | None = None,
-    test: tuple[Surrogates, int] | None = None,
+    plan: SurrogatePlan | None = None,
 ) -> dict[str, Any]:
     """How a result was made. `roles` says which variables played which part."""
     options, times = study.options, study.times
     attrs: dict[str, Any] = {"analysis": analysis}
-    for role, indices in (roles or {"cause": [1], "effect": [0], "given": range(2, len(study.variables))}).items():
+    for role, indices in (roles or {"cause": [CAUSE], "effect": [EFFECT], "given": study.given}).items():
         attrs |= (
             _describe_role(study, role, indices, analysis != "causal_response" or role in ("given", "through"))
             if indices
             else {}
         )
     gaps, targets = times.gaps, study.sampling.is_target
-    known = [study.eofs_in_use(index) for index in (0, *range(2, len(study.variables)))]
+    known = [study.eofs_in_use(index) for index in (EFFECT, *study.given)]
     sizes = [eofs.inputs.shape[1] for eofs in known if eofs] if analysis in _ONE_EFFECT else None
     attrs |= {
         "period": f"{times.text(0)} to {times.text(-1)}",
@@ -121,11 +122,11 @@ def provenance(
         "ensemble_note": _NOTHING_RANDOM
         if options.ensemble and study.protocol.is_deterministic(study.settings)
         else None,
-        "surrogate": test and test[0].kind,
-        "surrogate_note": "each season keeps its mean and variance" if test and test[0].keep_seasons else None,
+        "surrogate": plan and plan.surrogates.kind,
+        "surrogate_note": "each season keeps its mean and variance" if plan and plan.surrogates.keep_seasons else None,
         "block_length": options.block_length,
-        "n_permutations": test and test[1],
-        "n_permutations_requested": test and int(options.n_permutations),
+        "n_permutations": plan and plan.count,
+        "n_permutations_requested": plan and int(options.n_permutations),
         # Classic netCDF has 32-bit integers.
         "seed": int(options.seed) if options.seed < 2**31 else str(options.seed),
         "device": str(study.device),

@@ -10,6 +10,8 @@ import torch
 import xarray as xr
 
 from xkausal._checks import one_of, warn
+from xkausal._records import each_field, joined
+from xkausal._runtime.devices import to_device
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import over_cells
 from xkausal.analysis.keywords import MapOptions, with_options
@@ -22,11 +24,11 @@ from xkausal.analysis.labels import (
     shift_coordinates,
 )
 from xkausal.analysis.options import Data, Options
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.roles import CAUSE, EFFECT, select_roles
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
-from xkausal.discovery.whole_test import WholeTest
-from xkausal.koopman.model import Inputs, move
+from xkausal.discovery.link_test import LinkTest, Outcome
+from xkausal.koopman.model import Inputs
 from xkausal.observables.resolve import describe
 from xkausal.significance import statistics
 
@@ -40,21 +42,23 @@ _LARGE_DICTIONARY = 10
 class _Mapping:
     """What every block of cells is tested against."""
 
-    test: WholeTest
+    test: LinkTest
     over_effect: bool
     other: Inputs
     given: list[Inputs]
 
-    def run(self, cells: Inputs) -> np.ndarray:
+    def run(self, cells: Inputs) -> Outcome:
         effect, cause = (cells, self.other) if self.over_effect else (self.other, cells)
         return self.test.run(effect, cause, self.given)
 
 
-def _test_cells(mapping: _Mapping, values: np.ndarray) -> np.ndarray:
-    """(cell, value, shift) from (row, cell) values."""
+def _test_cells(mapping: _Mapping, values: np.ndarray) -> Outcome:
+    """From (row, cell) values."""
     cells, test = torch.as_tensor(values.T[..., None].astype(float, order="C")), mapping.test
     inputs = partial(test.protocol.series_inputs, test.settings)
-    return mapping.run(inputs(cells)) if test.takes_batches else np.stack([mapping.run(inputs(cell)) for cell in cells])
+    if test.takes_batches:
+        return mapping.run(inputs(cells))
+    return joined([mapping.run(inputs(cell)) for cell in cells], np.stack)
 
 
 @with_options
@@ -84,7 +88,7 @@ def causal_map(
     """
     options = Options(**keywords, named=keywords.keys())
     one_of("over", over, ("effect", "cause"))
-    groups, mapped = select_roles(data, cause, effect, options), int(over == "cause")
+    groups, mapped = select_roles(data, cause, effect, options), CAUSE if over == "cause" else EFFECT
     if len(groups[mapped]) > 1 or not groups[mapped][0].grid.ndim:
         other = "cause" if over == "effect" else "effect"
         raise ValueError(
@@ -98,33 +102,33 @@ def causal_map(
     warn_about_the_pair(study)
     if mapped and settings.pretrained:
         warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
-    test = WholeTest(
-        study.protocol, study.settings, study.sampling, sorted(options.shifts), *plan_surrogates(study, many=True)
+    test = LinkTest(
+        study.protocol, study.settings, study.sampling, sorted(options.shifts), plan_surrogates(study, many=True)
     )
-    given = [study.inputs(index) for index in range(2, len(groups))]
-    mapping = _Mapping(test, over == "effect", *move([study.inputs(1 - mapped), given], torch.device("cpu")))
+    given = [study.inputs(index) for index in study.given]
+    mapping = _Mapping(test, over == "effect", *to_device([study.inputs(1 - mapped), given], torch.device("cpu")))
     study.warn_if_crowded([*given, *([mapping.other] if mapped else [])], options.shifts)
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
     weight = 1 if settings.is_plain else _LARGE_DICTIONARY
     size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
-    results = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
+    outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
-    measure, p, error = results[:, :3, order].transpose(1, 0, 2)
-    p = statistics.pooled_p_values(p, results[:, 4:, order], test.count, "cells")
+    outcome = each_field(outcome, lambda values: values[..., order])
+    p = outcome.pooled_p(test.plan.count, "cells")
 
     def on_grid(values: np.ndarray, **attrs: str) -> xr.DataArray:
         return field.to_grid(values.T, ["time_shift"]).assign_attrs(attrs)
 
-    units = error_units(study.variables[0].fields, options.method)
+    units = error_units(study.effect.fields, options.method)
     result = xr.Dataset(
         {
-            "causal_measure": on_grid(measure, long_name="causal measure", **units),
+            "causal_measure": on_grid(outcome.measure, long_name="causal measure", **units),
             "p_value": on_grid(p, **P_VALUE_ATTRS),
             "q_value": on_grid(statistics.false_discovery_rates(p), **Q_VALUE_ATTRS),
         },
-        attrs={**provenance(study, "causal_map", test=(test.surrogates, test.count)), **SMALL_P_ATTRS},
+        attrs={**provenance(study, "causal_map", plan=test.plan), **SMALL_P_ATTRS},
     ).assign_attrs(over=over, batched=int(test.takes_batches))
-    marginal_error = on_grid(error, long_name="mean squared error without the cause", **units)
+    marginal_error = on_grid(outcome.marginal_error, long_name="mean squared error without the cause", **units)
     return result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})

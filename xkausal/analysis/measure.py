@@ -35,7 +35,7 @@ def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]]) -> xr.Dat
     dims = ("ensemble", "time_shift")
     gain = np.array([[item.gain.mean() for item in row] for row in scores])
     marginal = np.array([[item.marginal.mean() for item in row] for row in scores])
-    units = error_units(study.variables[0].fields, study.protocol)
+    units = error_units(study.effect.fields, study.protocol)
     counts = [study.sampling.count(item.target_times) for item in scores[0]]
     coords = {
         **shift_coordinates(study, study.options.shifts),

@@ -13,10 +13,9 @@ import torch
 import xarray as xr
 
 from xkausal._checks import listed, one_of, whole_number
-from xkausal._runtime.devices import Pinned, resolve_device
+from xkausal._runtime.devices import Pinned
 from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
-from xkausal.observables.pretrained import PretrainedFeatures
 from xkausal.observables.resolve import fresh_pair, pretrained
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
@@ -198,10 +197,8 @@ class Options:
         object.__setattr__(self, "feature_dims", listed("feature_dims", self.feature_dims))
         check_regressor(self.regressor)
         fresh_pair(self.observable)
-        if pretrained(self.observable) and not self.method.standardises:
-            raise PretrainedFeatures.misused()
-        resolve_device(self.device)
-        _ = self.method, self.shifts, self.target_months
+        self.method.check(self.settings(), self.shifts)
+        _ = self.target_months
 
     @functools.cached_property
     def shifts(self) -> list[int]:
@@ -210,10 +207,6 @@ class Options:
         shifts = [whole_number("Each of time_shifts", shift, 0, maximum=_MOST_STEPS) for shift in asked]
         if not shifts or len(set(shifts)) < len(shifts):
             raise ValueError(f"time_shifts must hold at least one shift, and none twice, not {shifts[:20]}.")
-        if 0 in shifts and not self.method.standardises:
-            raise ValueError(
-                f"protocol={self.protocol!r} has no same-step link. Leave it out, or use time_shifts from 1."
-            )
         return shifts
 
     @functools.cached_property

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xkausal._checks import confidence_level, require_finite
 from xkausal._runtime import tasks
-from xkausal._runtime.devices import Choice, resolve_device, solving_device
+from xkausal._runtime.devices import DeviceChoice, solving_device
 from xkausal._runtime.locks import Lock
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
@@ -24,8 +24,8 @@ from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.koopman.model import Model, Scores
-from xkausal.significance import statistics
-from xkausal.significance.surrogates import Surrogates
+from xkausal.significance import intervals, statistics
+from xkausal.significance.surrogates import SurrogatePlan, Surrogates
 
 # A task should outlast dask's overhead, yet end soon after an interrupt.
 _PERMUTATIONS_PER_TASK = 50
@@ -39,7 +39,7 @@ _placing = Lock()
 class _Shipment:
     """A model on its way to a worker, which moves it to its own device once."""
 
-    def __init__(self, model: Model, device: Choice) -> None:
+    def __init__(self, model: Model, device: DeviceChoice) -> None:
         self.model, self.device = model, device
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +47,7 @@ class _Shipment:
 
     def unpack(self) -> Model:
         with _placing:
-            self.model = self.model.to(solving_device(resolve_device(self.device)))
+            self.model = self.model.to(solving_device(self.device))
         return self.model
 
 
@@ -76,17 +76,16 @@ def null_distribution(
     study: Study,
     models: list[Model],
     shifts: Sequence[int],
-    surrogates: Surrogates,
-    count: int,
+    plan: SurrogatePlan,
     *,
     may_be_lazy: bool = True,
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
-    options, n_shifts = study.options, len(models[0].shifts)
+    options, count, n_shifts = study.options, plan.count, len(models[0].shifts)
     n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
-    recipe = tasks.share(surrogates)
+    recipe = tasks.share(plan.surrogates)
     shipments = [tasks.share(_Shipment(model, study.settings.device)) for model in models]
     batches = [tasks.task(_permutations, shipment, recipe, *span) for shipment in shipments for span in spans]
     if may_be_lazy and (study.is_lazy or options.chunks is not None):
@@ -104,8 +103,8 @@ def null_distribution(
 
 def _interval(scores: Scores, shift: int, level: float) -> np.ndarray:
     if scores.chance is None:
-        return statistics.confidence_interval(scores.gain, scores.correction, shift, level)
-    bounds = statistics.shrunk_interval(scores.gain, scores.correction, shift, level, *scores.chance)
+        return intervals.confidence_interval(scores.gain, scores.correction, shift, level)
+    bounds = intervals.shrunk_interval(scores.gain, scores.correction, shift, level, *scores.chance)
     return bounds.clip(max=scores.marginal.mean())
 
 
@@ -149,14 +148,14 @@ def permutation_test(
     require_manageable(options)
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
     warn_about_the_pair(study)
-    surrogates, count = plan_surrogates(study)
+    plan = plan_surrogates(study)
     models = study.models(options.shifts)
     scores = score(study, models, options.shifts)
     measure = labelled_measure(study, scores)
     units = {key: value for key, value in measure.attrs.items() if key == "units"}
     null = xr.Variable(
         ("ensemble", "permutation", "time_shift"),
-        null_distribution(study, models, options.shifts, surrogates, count),
+        null_distribution(study, models, options.shifts, plan),
         {"long_name": "causal measure of the surrogates", **units},
     )
 
@@ -179,7 +178,7 @@ def permutation_test(
         [[_interval(*pair, confidence) for pair in zip(row, options.shifts, strict=True)] for row in scores]
     )
     interval = {"confidence": confidence, **units}
-    attrs = provenance(study, "permutation_test", test=(surrogates, count)) | what_was_learned(scores, options.shifts)
+    attrs = provenance(study, "permutation_test", plan=plan) | what_was_learned(scores, options.shifts)
     result = xr.Dataset(
         {
             "causal_measure": measure.assign_attrs(attrs),
@@ -192,7 +191,7 @@ def permutation_test(
             "null_distribution": null,
             **loss_of_tests(scores),
         },
-        {"permutation": np.arange(count)},
+        {"permutation": np.arange(plan.count)},
         attrs,
     )
     relative = (measure / measure["marginal_error"]).values

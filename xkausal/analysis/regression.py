@@ -7,20 +7,23 @@ import numpy as np
 import torch
 
 from xkausal._checks import warn
-from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._records import joined
+from xkausal._runtime.devices import solving_device, to_device
 from xkausal._sampling import Sampling
+from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.options import Options
+from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
 from xkausal.analysis.study import Study
 from xkausal.koopman.contrasts import Cause
 from xkausal.koopman.eof import EOFs
 from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.koopman.linalg import orthonormalise, residualise
-from xkausal.koopman.model import Inputs, Question, move
+from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import HeldOut
-from xkausal.koopman.response import Fitted, fit_responses
+from xkausal.koopman.response import ResponseFit, fit_responses
 from xkausal.koopman.settings import Settings
 from xkausal.prepare.read.field import CleanedField
-from xkausal.significance import statistics
+from xkausal.significance import intervals
 
 # A pattern is shrunk, not truncated, so it can afford more EOFs than a test.
 _PATTERN_EOFS, _PATTERN_VALUES = 120, 2**25
@@ -52,24 +55,25 @@ class Regression:
     has_mediator: bool = False
     amplitudes: list[float] | None = None
 
-    def run(self, values: torch.Tensor) -> np.ndarray:
-        """From (..., row) values to (..., shift, part, output, 6), whose last axis holds the fields of `Slopes`."""
+    def run(self, values: torch.Tensor) -> Slopes:
+        """From (..., row) values to fields of (..., shift, part, output)."""
         effect = HeldOut().series_inputs(self.settings, values[..., None])
         question = Question(effect, self.inputs, self.given, self.sampling, self.shifts)
-        device = solving_device(resolve_device(self.settings.device))
-        model = FixedDesignModel(self.settings, move(question, device))
-        values, cause = move([values, self.cause], device)
+        device = solving_device(self.settings.device)
+        model = FixedDesignModel(self.settings, to_device(question, device))
+        values, cause = to_device([values, self.cause], device)
         fits = fit_responses(model, values, cause, self.amplitudes, has_mediator=self.has_mediator)
-        return np.concatenate([self._read(fitted) for fitted in fits], axis=-4)
+        return joined([self._read(fitted) for fitted in fits], axis=-3)
 
-    def _read(self, fitted: Fitted) -> np.ndarray:
+    def _read(self, fitted: ResponseFit) -> Slopes:
         # The cause's residual is an innovation only with its whole past held fixed.
         overlap = None if self.settings.n_lags > 0 and len(self.cause.series) == 1 else np.array(fitted.shifts)
         changes, rows = fitted.changes.cpu().numpy(), []
         for part in fitted.parts:
-            coefficients, scores, shrinkage, member_dof = (x.cpu().numpy() for x in (*part[:3], part.inflation.dof))
+            tensors = part.coefficients, part.scores, part.shrinkage, part.inflation.dof
+            coefficients, scores, shrinkage, member_dof = (x.cpu().numpy() for x in tensors)
             scores = scores.reshape(*scores.shape[:-1], -1, self.sampling.n_members).swapaxes(-1, -2)
-            covariance, dof = statistics.robust_covariance(scores, overlap, fitted.n_spare, self.sampling.n_independent)
+            covariance, dof = intervals.robust_covariance(scores, overlap, fitted.n_spare, self.sampling.n_independent)
             noise, error = (
                 np.sqrt((x @ changes * changes).sum(-2).clip(0)) for x in (covariance, covariance + shrinkage)
             )
@@ -77,15 +81,15 @@ class Regression:
             slopes = Slopes(
                 coefficients @ changes, noise, error, dof, fitted.n_samples[:, None], fitted.holds_drift.cpu().numpy()
             )
-            rows.append(np.stack(np.broadcast_arrays(*slopes), axis=-1))
-        return np.stack(rows, axis=-3)
+            rows.append(Slopes(*np.broadcast_arrays(*slopes)))
+        return joined(rows, np.stack, axis=-2)
 
 
-def respond(regression: Regression, values: np.ndarray) -> np.ndarray:
+def respond(regression: Regression, values: np.ndarray) -> Slopes:
     cells = torch.as_tensor(values.T.astype(float, order="C"))
     if regression.settings.is_plain:
         return regression.run(cells)
-    return np.stack([regression.run(cell) for cell in cells])
+    return joined([regression.run(cell) for cell in cells], np.stack)
 
 
 def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
@@ -109,7 +113,7 @@ def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
     values = torch.as_tensor(series - series.mean())
     inputs = HeldOut().series_inputs(study.settings, values[:, None])
     cells = None if inputs.cells is None else inputs.cells.values
-    if (states := study.pretrained(1)) is not None:
+    if (states := study.pretrained(CAUSE)) is not None:
         # The part of the cause that goes with this series.
         own = values[:, None] * (values @ states[:, :-1] / (values @ values))
         inputs = replace(inputs, pretrained=torch.cat([own, states[:, -1:]], 1))
@@ -117,14 +121,14 @@ def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
 
 
 def as_pattern(study: Study) -> tuple[Inputs, Cause]:
-    (field,) = study.variables[1].fields
+    (field,) = study.cause.fields
     most = min(_PATTERN_EOFS, len(study.times.steps) // 4, max(10, _PATTERN_VALUES // len(field.cells)))
-    inputs = study.with_settings(replace(study.settings, n_modes=study.settings.n_modes or most)).inputs(1)
+    inputs = study.with_settings(replace(study.settings, n_modes=study.settings.n_modes or most)).inputs(CAUSE)
     assert inputs.eofs is not None
     by_cell = inputs.eofs.patterns * inputs.eofs.patterns.new_tensor(np.sqrt(field.weights))
     cause = Cause(inputs.eofs.scores.T, by_cell)
     if inputs.cells is not None:
-        places = torch.as_tensor(np.argsort(np.argsort(field.image()[1])))
+        places = torch.as_tensor(image_ranks(field))
         cause = replace(
             cause, cells=inputs.cells.values, places=places, cell_unit=float(np.square(field.spreads()).mean() ** 0.5)
         )
@@ -140,10 +144,10 @@ def _holds(whole: EOFs, part: EOFs) -> bool:
 def require_distinct(study: Study, n_given: int) -> None:
     """The variables are the effect, the cause, `n_given` given ones, and then any mediator."""
     names = [", ".join(field.name for field in group.fields) for group in study.variables]
-    for index in range(2, len(names)):
-        is_mediator = index == 2 + n_given
-        roles = [("effect", 0)] if is_mediator or 0 in study.options.shifts else []
-        roles += [("cause", 1), *(("given variable", i) for i in range(2, index))] if is_mediator else []
+    for index in study.given:
+        is_mediator = index == FIRST_GIVEN + n_given
+        roles = [("effect", EFFECT)] if is_mediator or 0 in study.options.shifts else []
+        roles += [("cause", CAUSE), *(("given variable", i) for i in range(FIRST_GIVEN, index))] if is_mediator else []
         for role, other in roles:
             if _holds(study.eofs(index), study.eofs(other)):
                 raise ValueError(

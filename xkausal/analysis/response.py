@@ -9,6 +9,8 @@ import xarray as xr
 
 from xkausal._checks import confidence_level, listed, one_of, warn
 from xkausal._constants import MOST_EOFS
+from xkausal._records import each_field
+from xkausal._runtime.devices import to_device
 from xkausal._sampling import LONG_MEMBER
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import over_cells
@@ -28,10 +30,10 @@ from xkausal.analysis.regression import (
     rows_in_use,
 )
 from xkausal.analysis.response_labels import by_component, labelled_response
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN, select_roles
 from xkausal.analysis.study import Study
 from xkausal.koopman.contrasts import Cause
-from xkausal.koopman.model import Inputs, move
+from xkausal.koopman.model import Inputs
 from xkausal.observables.resolve import describe
 from xkausal.prepare.read.field import CleanedField
 
@@ -118,21 +120,21 @@ def causal_response(
     one_of("over", over, ("effect", "cause"))
     one_of("standardize", standardize, (False, True, np.False_, np.True_))
     confidence, levels = confidence_level(confidence), _amplitudes(amplitudes, over)
-    groups, mapped = select_roles(data, cause, effect, options, through), int(over == "cause")
+    groups, mapped = select_roles(data, cause, effect, options, through), CAUSE if over == "cause" else EFFECT
     for role, group in zip(("effect", "cause"), groups, strict=False):
         if len(group) > 1:
             raise ValueError(
                 f"A response is of one variable to one other, and the {role} is a list. Take each in turn."
             )
-    if mapped and not groups[1][0].grid.ndim:
+    if mapped and not groups[CAUSE][0].grid.ndim:
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
-    n_given = len(groups) - 2 - (through is not None)
+    n_given = len(groups) - FIRST_GIVEN - (through is not None)
     study = Study(groups, options, options.shifts, whole_fields=False, maps_back=bool(mapped), is_regression=True)
     warn_about_the_pair(study)
     _warn_if_short_members_are_detrended(study)
     require_distinct(study, n_given)
 
-    given = [study.inputs(2 + index) for index in range(n_given)]
+    given = [study.inputs(index) for index in study.given[:n_given]]
     mediator = [] if through is None else [mediator_inputs(study)]
     (field,), (other,) = (study.variables[index].fields for index in (mapped, 1 - mapped))
     is_split = _is_split(other, options, can_split=not mapped)
@@ -142,12 +144,12 @@ def causal_response(
         causes = [as_series(study, values) for values in (other.matrix().T if is_split else [_mean_of_cause(study)])]
     results, drifting = [], []
     for index, (inputs, series) in enumerate(causes):
-        held = [*given, *(item[0] for place, item in enumerate(causes) if place != index), *mediator]
-        slopes = _slopes(study, inputs, series, held, bool(mediator), mapped, levels, standardize)
-        drifting.append(Slopes(*slopes).holds_drift.mean())
+        fixed = [*given, *(item[0] for place, item in enumerate(causes) if place != index), *mediator]
+        slopes = _slopes(study, inputs, series, fixed, bool(mediator), mapped, levels, standardize)
+        drifting.append(slopes.holds_drift.mean())
         results.append(labelled_response(study, field, slopes, levels, confidence, standardize))
 
-    roles = {"cause": [1], "effect": [0], "given": range(2, 2 + n_given), "through": range(2 + n_given, len(groups))}
+    roles = {"cause": [CAUSE], "effect": [EFFECT], "given": study.given[:n_given], "through": study.given[n_given:]}
     attrs = provenance(study, "causal_response", roles) | {"over": over, "standardized": int(standardize)}
     attrs["estimator"], attrs["observable"] = "local projection", describe(options.observable)
     for name in ("regressor", "cause_terms"):
@@ -173,7 +175,7 @@ def _warn_if_short_members_are_detrended(study: Study) -> None:
             why = "Since they differ in their means or trends"
             way_out = "Subtract each member's mean and trend as a longer run gives them"
         warn(
-            f"{why}, the members of {study.variables[0].fields[0].name} each lose their own line or mean. In {n_times} "
+            f"{why}, the members of {study.effect.fields[0].name} each lose their own line or mean. In {n_times} "
             f"steps that weakens the response at all but the first shifts. {way_out}, or rely on the first shifts."
         )
 
@@ -193,12 +195,12 @@ def _is_split(field: CleanedField, options: Options, *, can_split: bool) -> bool
 
 
 def _mean_of_cause(study: Study) -> np.ndarray:
-    (field,) = study.variables[1].fields
+    (field,) = study.cause.fields
     if cells_cancel(field):
         raise ValueError(
             f"The area mean of {field.name} is constant. Choose a smaller cause_region, or pass over='cause'."
         )
-    return study.area_mean(1)
+    return study.area_mean(CAUSE)
 
 
 def _slopes(
@@ -210,35 +212,38 @@ def _slopes(
     mapped: int,
     levels: list[float] | None,
     standardize: bool,
-) -> np.ndarray:
-    """The fields of `Slopes`, each (part, amplitude, shift, cell). `mapped` is the variable that the cells are of."""
+) -> Slopes:
+    """Each field is (part, amplitude, shift, cell). `mapped` is the variable that the cells are of."""
     options, (field,), leading = study.options, study.variables[mapped].fields, cause.series[0].cpu().numpy()
     restricted, (cause_rows, effect_rows) = study.sampling.is_target is not None, rows_in_use(study)
     unit = float(np.concatenate([leading[rows] for rows in cause_rows]).std()) if standardize else 1.0
     if levels:
-        _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.variables[1].fields[0].name)
+        _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.cause.fields[0].name)
     shifts, amplitudes = sorted(options.shifts), levels and [level * unit for level in levels]
     regression = Regression(study.settings, study.sampling, shifts, inputs, cause, given, has_mediator, amplitudes)
-    regression = move(regression, torch.device("cpu"))
+    regression = to_device(regression, torch.device("cpu"))
     if mapped:
-        mean = study.area_mean(0)
-        results = np.moveaxis(regression.run(torch.as_tensor(mean)), -2, 0)[..., None, :]
+        mean = study.area_mean(EFFECT)
+        slopes = each_field(regression.run(torch.as_tensor(mean)), lambda x: np.moveaxis(x, -1, 0)[..., None])
     else:
         size = math.ceil(_BATCHED_VALUES_PER_TASK / len(leading)) if study.settings.is_plain else _FITS_PER_TASK
-        results = over_cells(field, respond, regression, options.chunks or size, options.progress)
-    results = results[:, [shifts.index(shift) for shift in options.shifts]].transpose(4, 2, 3, 1, 0).copy()
-    _require_innovation(results[0], study)
+        slopes = over_cells(field, respond, regression, options.chunks or size, options.progress)
+    # So far each is (cell, ascending shift, part, amplitude).
+    order = [shifts.index(shift) for shift in options.shifts]
+    slopes = each_field(slopes, lambda values: values[:, order].transpose(2, 3, 1, 0).astype(float, order="C"))
+    _require_innovation(slopes.value, study)
     if standardize:
         own, others = (cause_rows, effect_rows) if mapped else (effect_rows, cause_rows)
         of_cells = np.array([field.spreads(rows) for rows in (own if restricted else own[:1])])
         of_mean = np.array([[(mean if mapped else leading)[rows].std()] for rows in others])
-        results[:3] *= of_cells / of_mean if mapped else (1 if levels else of_mean) / of_cells
-    return results
+        for values in (slopes.value, slopes.noise, slopes.error):
+            values *= of_cells / of_mean if mapped else (1 if levels else of_mean) / of_cells
+    return slopes
 
 
 def _require_innovation(value: np.ndarray, study: Study) -> None:
     """A single cell that is the cause itself stays NaN."""
-    cause, mediator = (study.variables[index].fields[0].name for index in (1, -1))
+    cause, mediator = (study.variables[index].fields[0].name for index in (CAUSE, -1))
     missing = np.isnan(value).all((1, 3)).any(-1)
     if missing.any():
         subject = f"cause {cause}" if missing[0] else f"mediator {mediator}"

@@ -29,16 +29,16 @@ def _units(effect: str, cause: str) -> dict[str, str]:
 def labelled_response(
     study: Study,
     field: CleanedField,
-    results: np.ndarray,
+    slopes: Slopes,
     levels: list[float] | None,
     confidence: float,
     standardize: bool,
 ) -> xr.Dataset:
-    """`results` holds the fields of `Slopes`, each (part, amplitude, shift, cell)."""
-    value, noise, error, dof, n_samples, _ = Slopes(*results)
+    """Each field of `slopes` is (part, amplitude, shift, cell)."""
+    value, dof = slopes.value, slopes.dof
     with np.errstate(divide="ignore", invalid="ignore"):
-        p = np.where(value == 0, 1, 2 * stdtr(dof, -np.abs(value) / noise))
-    margin = stdtrit(dof, (1 + confidence) / 2) * error
+        p = np.where(value == 0, 1, 2 * stdtr(dof, -np.abs(value) / slopes.noise))
+    margin = stdtrit(dof, (1 + confidence) / 2) * slopes.error
 
     def labelled(values: np.ndarray, **attrs: Any) -> xr.DataArray:
         array = field.to_grid(values, ["amplitude", "time_shift"]).assign_attrs(attrs)
@@ -46,7 +46,7 @@ def labelled_response(
 
     effect_units, cause_units = (
         "1" if standardize else str(group.fields[0].selection.variable.attrs.get("units", "")).strip()
-        for group in study.variables[:2]
+        for group in (study.effect, study.cause)
     )
     units, variables = _units(effect_units, "1" if levels else cause_units), {}
     for index, (name, long_name) in enumerate(list(_PARTS.items())[: len(value)]):
@@ -63,7 +63,7 @@ def labelled_response(
             variables[f"{prefix}q_value"] = labelled(statistics.false_discovery_rates(p[index].T).T, **Q_VALUE_ATTRS)
     coords: dict[str, Any] = {
         **shift_coordinates(study, study.options.shifts),
-        "n_samples": ("time_shift", n_samples[0, 0, :, 0].astype(int), {"long_name": "samples used"}),
+        "n_samples": ("time_shift", slopes.n_samples[0, 0, :, 0].astype(int), {"long_name": "samples used"}),
     }
     if levels:
         coords["amplitude"] = ("amplitude", levels, {"long_name": "anomaly of the cause", **_units(cause_units, "1")})

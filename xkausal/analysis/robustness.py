@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import collected_warnings
+from xkausal._records import each_field, joined
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import MapOptions, with_options
@@ -21,7 +22,7 @@ from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.koopman.model import Scores
 from xkausal.significance.statistics import p_values
-from xkausal.significance.surrogates import Surrogates
+from xkausal.significance.surrogates import SurrogatePlan
 
 _INFLUENTIAL_SHARE = 1 / 8
 # Where there are no years, or too few, equal parts of the record stand in.
@@ -29,14 +30,21 @@ _FEWEST_YEARS, _N_PARTS = 8, 40
 _LONGER_MEMORY = 3
 
 
-def _test(study: Study, shifts: Sequence[int]) -> tuple[np.ndarray, list[Scores], tuple[Surrogates, int]]:
-    """The relative Δ and p, (2, shift), with the scores and surrogates behind them."""
+class _Check(NamedTuple):
+    """Each is (shift,)."""
+
+    relative: np.ndarray
+    p: np.ndarray
+
+
+def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], SurrogatePlan]:
+    """Also gives the scores and the surrogates behind the check."""
     study.require_samples(shifts)
     plan, models = plan_surrogates(study), study.models(shifts)
     (scores,) = score(study, models, shifts)
     measure, error = np.transpose([(item.gain.mean(), item.marginal.mean()) for item in scores])
-    null = np.asarray(null_distribution(study, models, shifts, *plan, may_be_lazy=False))[0]
-    return np.stack([measure / error, p_values(measure, null)]), scores, plan
+    (null,) = null_distribution(study, models, shifts, plan, may_be_lazy=False)
+    return _Check(measure / error, p_values(measure, null)), scores, plan
 
 
 def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
@@ -52,8 +60,8 @@ def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
     return np.isin(parts, largest), ", ".join(map(str, largest if has_years else spans))
 
 
-def _with_modes(study: Study, factor: float) -> Study:
-    if not study.protocol.standardises:
+def _with_eofs(study: Study, factor: float) -> Study:
+    if not study.protocol.uses_eofs:
         raise ValueError(f"protocol={study.options.protocol!r} uses no EOFs.")
     counts = [study.eofs(index).inputs.shape[1] for index in range(len(study.variables))]
     wanted = max(1, int(factor * max(counts)))
@@ -63,7 +71,7 @@ def _with_modes(study: Study, factor: float) -> Study:
 
 
 def _with_longer_memory(study: Study) -> Study:
-    if not study.protocol.standardises:
+    if not study.protocol.has_lags:
         raise ValueError(f"protocol={study.options.protocol!r} sees one state.")
     settings = study.settings
     return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags, distributed_lags=True))
@@ -101,9 +109,9 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
     study = Study(select_roles(data, cause, effect, options), replace(options, progress=False), shifts)
     warn_about_the_pair(study)
     asked, scores, plan = _test(study, shifts)
-    warn_if_significant_in_the_same_step(study, asked[0], asked[1] <= 0.05)
+    warn_if_significant_in_the_same_step(study, asked.relative, asked.p <= 0.05)
     influential = [_influential(study, item) for item in scores]
-    n_times, other_kind = len(study.times.steps), "shift" if plan[0].kind == "phase" else "phase"
+    n_times, other_kind = len(study.times.steps), "shift" if plan.surrogates.kind == "phase" else "phase"
 
     def period(twin: Study) -> str:
         return f"{twin.times.text(0)} to {twin.times.text(-1)}"
@@ -126,8 +134,8 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             lambda: _with_longer_memory(study),
             lambda twin: f"the last {twin.settings.n_lags} states, and the distributed lags",
         ),
-        "fewer modes": (lambda: _with_modes(study, 0.5), modes),
-        "more modes": (lambda: _with_modes(study, 2), modes),
+        "fewer modes": (lambda: _with_eofs(study, 0.5), modes),
+        "more modes": (lambda: _with_eofs(study, 2), modes),
         "other surrogate": (lambda: _with_surrogate(study, other_kind), lambda twin: f"surrogate={other_kind!r}"),
         "reversed": (study.reversed, lambda twin: "the effect as the cause"),
     }
@@ -143,15 +151,15 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
                             (twin.predicting(~out), [shift])
                             for shift, (out, _) in zip(shifts, influential, strict=True)
                         ]
-                    results.append(np.hstack([_test(*run)[0] for run in runs]))
+                    results.append(joined([_test(*run)[0] for run in runs]))
                     note = describe(twin)
                 except ValueError as error:
-                    results.append(np.full_like(asked, np.nan))
+                    results.append(each_field(asked, lambda values: values * np.nan))
                     note = f"not run: {error}"
             notes.append(". ".join([note, *dict.fromkeys(remarks)]))
             advance(1 / len(variants))
 
-    measure, p = np.stack(results, axis=1)
+    measure, p = joined(results, np.stack)
     dims = ("check", "time_shift")
     return xr.Dataset(
         {
@@ -164,5 +172,5 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             "influential_years": ("time_shift", np.array([names for _, names in influential], dtype=object)),
             **shift_coordinates(study, shifts),
         },
-        provenance(study, "robustness", test=plan),
+        provenance(study, "robustness", plan=plan),
     )

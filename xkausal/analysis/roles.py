@@ -17,6 +17,9 @@ from xkausal.prepare.read.values import require_names_exist
 from xkausal.prepare.time.coordinate import timed_fields
 from xkausal.prepare.time.lags import Lagged, lagged_name, without_lag
 
+#: The places of the roles among the variables of a study. Any others follow them.
+EFFECT, CAUSE, FIRST_GIVEN = 0, 1, 2
+
 
 def names_a_region(entry: object, dataset: xr.Dataset | None) -> bool:
     """Whether `entry` is a (variable, region) pair, and not two variables."""

@@ -10,20 +10,21 @@ import numpy as np
 import torch
 
 from xkausal._checks import warn
-from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._sampling import LONG_MEMBER, Sampling
-from xkausal.analysis.cells import WeightedBlocks, cells_of
+from xkausal.analysis.cells import cells_of
 from xkausal.analysis.model.borrowing import FrozenReader
 from xkausal.analysis.model.interface import fitted_of
 from xkausal.analysis.options import Options
+from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
 from xkausal.analysis.targets import target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs, Model, Question
 from xkausal.koopman.response import has_enough_for_a_response
 from xkausal.koopman.settings import Settings
-from xkausal.prepare.read.record import Aligner, CycleRemoval, SharedTimes
+from xkausal.prepare.read.record import Aligner, CycleRemoval, FieldGroup, SharedTimes
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.significance.members import differ_in_level, independent_members
 
@@ -52,10 +53,10 @@ class Study:
         self.settings = replace(self.settings, may_cross_fit=not is_regression)
         self._frozen = None
         if self.settings.pretrained:
-            # In a graph every node is a cause. Otherwise the cause is the second variable.
-            causes = range(n_effects) if n_effects > 1 else [1]
+            # In a graph every node is a cause.
+            causes = range(n_effects) if n_effects > 1 else [CAUSE]
             self._frozen = FrozenReader(fitted_of(options.observable), groups, causes)
-        self.device = solving_device(resolve_device(options.device))
+        self.device = solving_device(options.device)
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
         self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)
         aligner = Aligner(groups, options.member_dim)
@@ -80,7 +81,7 @@ class Study:
         if whole_fields:
             sizes = [sum(len(selection.cells) for selection in group) for group in groups]
             n_rows = len(self.times.steps) * self.n_members
-            self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[1], sizes[1], ocean_share=0.5)
+            self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[CAUSE], sizes[CAUSE], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
         self._is_target = target_times(options, self.times, aligner.with_members)
@@ -92,6 +93,19 @@ class Study:
             self._remove_member_means()
         self._count_members(n_effects)
         self._all_times = self.times
+
+    @property
+    def effect(self) -> FieldGroup:
+        return self.variables[EFFECT]
+
+    @property
+    def cause(self) -> FieldGroup:
+        return self.variables[CAUSE]
+
+    @property
+    def given(self) -> range:
+        """The places of the other variables."""
+        return range(FIRST_GIVEN, len(self.variables))
 
     @property
     def has_short_members(self) -> bool:
@@ -116,7 +130,7 @@ class Study:
         self.settings = replace(self.settings, holds_line=False)
 
     def _count_members(self, n_effects: int) -> None:
-        is_sized = self._is_regression or (self.protocol.standardises and self.settings.distributed_lags)
+        is_sized = self._is_regression or (self.protocol.has_lags and self.settings.distributed_lags)
         if self.n_members > 1 and is_sized:
             self._n_independent = min(independent_members(self.series(index)) for index in range(n_effects))
 
@@ -141,8 +155,8 @@ class Study:
 
     def reversed(self) -> Study:
         """The same data, with the cause as the effect."""
-        twin, swap = copy.copy(self), {0: 1, 1: 0}
-        twin.variables = [*self.variables[1::-1], *self.variables[2:]]
+        twin, swap = copy.copy(self), {EFFECT: CAUSE, CAUSE: EFFECT}
+        twin.variables = [self.cause, self.effect, *self.variables[FIRST_GIVEN:]]
         twin._eofs = {(swap.get(key[0], key[0]), *key[1:]): eofs for key, eofs in self._eofs.items()}
         twin._count_members(1)
         return twin
@@ -190,7 +204,7 @@ class Study:
         if (key := (index, self.settings.n_modes, n_train)) not in self._eofs:
             group = self.variables[index]
             self._eofs[key] = reduce_to_eofs(
-                WeightedBlocks(group, self._rows),
+                group.weighted(self._rows),
                 (len(self.times.steps) * self.n_members, group.n_cells),
                 self.settings.n_modes,
                 self.settings.device,
@@ -213,11 +227,11 @@ class Study:
         return eofs.inputs.cpu().numpy().reshape(len(self.times.steps), self.n_members, -1)
 
     def inputs(self, index: int, n_train: int | None = None) -> Inputs:
-        fields, may_coarsen = self.variables[index].fields, self.protocol.standardises and self.settings.coarsens
+        fields = self.variables[index].fields
         inputs = self.protocol.inputs(
             self.settings,
             lambda: self.eofs(index, n_train),
-            lambda: [cells_of(field, self._rows, may_coarsen=may_coarsen) for field in fields],
+            lambda coarsens: [cells_of(field, self._rows, may_coarsen=coarsens) for field in fields],
         )
         return replace(inputs, pretrained=self.pretrained(index))
 
@@ -279,7 +293,7 @@ def plan_removal(options: Options, times: SharedTimes) -> CycleRemoval:
             )
     if options.base_period is not None and not seasonal and not axis.is_annual:
         raise ValueError("base_period is for the climatology, and none is removed here. Leave it out.")
-    automatic = axis.dates is not None and options.method.standardises
+    automatic = axis.dates is not None and options.method.detrends
     return CycleRemoval(
         seasonal, automatic if options.detrend == "auto" else bool(options.detrend), options.base_period
     )

@@ -6,15 +6,16 @@ import numpy as np
 
 from xkausal._checks import warn
 from xkausal._runtime.memory import require_memory
+from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
-from xkausal.significance.surrogates import Surrogates, count_years
+from xkausal.significance.surrogates import SurrogatePlan, Surrogates, count_years
 
 
 def plan_surrogates(
-    study: Study, pairs: Sequence[tuple[int, int]] = ((1, 0),), *, many: bool = False
-) -> tuple[Surrogates, int]:
-    """The surrogates for these (cause, effect) pairs of variables, and how many to use.
+    study: Study, pairs: Sequence[tuple[int, int]] = ((CAUSE, EFFECT),), *, many: bool = False
+) -> SurrogatePlan:
+    """The surrogates for these (cause, effect) pairs of variables.
 
     With `many` tests, as in a map, the surrogates stay in memory, so check that they fit.
     """
@@ -53,4 +54,4 @@ def plan_surrogates(
             f"This record has only {count} distinct surrogates of kind {kind!r}, fewer than n_permutations="
             f"{asked}. All {count} are used, so no p-value is below {1 / (count + 1):.3g}."
         )
-    return surrogates, count
+    return SurrogatePlan(surrogates, count)

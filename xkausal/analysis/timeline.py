@@ -71,7 +71,7 @@ def causal_timeline(
     timeline = timeline.drop_vars("place").rename("causal_measure")
     timeline.attrs = {
         "long_name": "causal measure",
-        **error_units(study.variables[0].fields, options.method),
+        **error_units(study.effect.fields, options.method),
         **provenance(study, "causal_timeline"),
         **({} if window is None else {"window": window}),
         **({} if start is None else {"origin": times.text(start)}),
@@ -107,7 +107,7 @@ def _unbroken_steps(times: SharedTimes, origin: int) -> tuple[int, int]:
 
 def _within_reach(study: Study, origin: int) -> Study:
     n_before, _ = _unbroken_steps(study.times, origin)
-    if not study.protocol.standardises or n_before + 1 >= study.settings.n_lags:
+    if not study.protocol.has_lags or n_before + 1 >= study.settings.n_lags:
         return study
     warn(
         f"The origin has {n_before} steps before it, so the models see n_lags={n_before + 1} past states of the effect."

@@ -1,40 +1,44 @@
 """The slope of a link alone, between the nodes' area means."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xkausal._tensors import join, take
-from xkausal.discovery.network import Network
+from xkausal.discovery.graph import Graph
 from xkausal.koopman.linalg import orthonormalise, residualise, sum_of_squares
 from xkausal.koopman.projection import LEAST_INNOVATION, Projection
 from xkausal.observables.terms import Past
 
 
-def link_coefficients(
-    network: Network, pairs: Sequence[tuple[int, int]], shift: int, held: Tensor | None
-) -> np.ndarray:
-    """(pair, 2): the slope in standard deviations and its t statistic, or 0 where the conditions determine the cause.
+class Coefficients(NamedTuple):
+    #: In standard deviations, and 0 where the conditions determine the cause.
+    slope: np.ndarray
+    t: np.ndarray
 
-    The conditions are the terms that the test has `held`, the recent states that it sees, and the cause a step earlier.
-    """
-    sampling = network.test.sampling
-    samples, lags = sampling.pairs(0, 2), range(shift if network.paths == "all" else min(shift, 1), shift + 2)
+
+def link_coefficients(
+    graph: Graph, pairs: Sequence[tuple[int, int]], shift: int, conditions: Tensor | None
+) -> Coefficients:
+    """Given the test's `conditions`, the recent states that it sees, and the cause a step earlier."""
+    sampling = graph.test.sampling
+    samples, lags = sampling.pairs(0, 2), range(shift if graph.paths == "all" else min(shift, 1), shift + 2)
     rows, mask = samples.rows(), torch.as_tensor(samples.counted.ravel())
 
     def past(variables: list[list[int]]) -> Past:
-        means = network.means[variables[0] if all(item == variables[0] for item in variables) else variables]
+        means = graph.means[variables[0] if all(item == variables[0] for item in variables) else variables]
         centred = means - means.mean(-1, keepdims=True)
         return Past(torch.as_tensor(centred / centred.std(-1, keepdims=True).clip(1e-300)), sampling)
 
     causes, effects = (past([[pair[role]] for pair in pairs]) for role in (0, 1))
-    blocks = [mask.new_ones(1, network.means.shape[1], dtype=torch.double), *map(effects.lagged, filter(None, lags))]
-    if (given := [network.given(*pair, shift) for pair in pairs])[0]:
+    blocks = [mask.new_ones(1, graph.means.shape[1], dtype=torch.double), *map(effects.lagged, filter(None, lags))]
+    if (given := [graph.given(*pair, shift) for pair in pairs])[0]:
         blocks += map(past(given).lagged, lags)
     # Most tests of a large graph share these, so they are taken out first (Frisch and Waugh).
-    basis = orthonormalise(take(join(blocks if held is None else [*blocks, held]), rows) * mask)
+    basis = orthonormalise(take(join(blocks if conditions is None else [*blocks, conditions]), rows) * mask)
     series = take(join([causes.lagged(shift), causes.lagged(shift + 1), effects.lagged(0)]), rows) * mask
     cause, earlier, effect = residualise(series, basis).split(1, dim=-2)
     least = LEAST_INNOVATION * sum_of_squares(series[..., :1, :])
@@ -50,4 +54,4 @@ def link_coefficients(
 
     (slope, t), (_, t_alone) = fit(orthonormalise(earlier)), fit(0 * earlier)
     # Given its step before, a persistent cause has a noisy slope. So take the larger t if both agree in sign.
-    return np.column_stack([slope, t.where(t * t_alone <= t * t, t_alone)])
+    return Coefficients(slope.numpy(), t.where(t * t_alone <= t * t, t_alone).numpy())

@@ -23,7 +23,7 @@ class Terms(NamedTuple):
     """Of one test, as places in the pool."""
 
     pool: Pool | None = None
-    held: tuple[int, ...] = ()
+    conditions: tuple[int, ...] = ()
     #: The cause's products with other parents, and whether any nonlinear or seasonal term of it has been chosen.
     products: tuple[int, ...] = ()
     is_nonlinear: bool = False
@@ -55,7 +55,7 @@ class Conditions:
         self._chosen = self._regression.choose(self._offered, self._required).terms
         self._add_products(parents)
         self._usual, self._stand_ins = [*self._required, *self._chosen], self.pool.offered(possible_parents)
-        self._held: dict[tuple, tuple[int, ...]] = {(): self._whole(self._usual)}
+        self._conditions: dict[tuple, tuple[int, ...]] = {(): self._whole(self._usual)}
 
     def _offer(self, pool: Pool, parents: Collection[int]) -> None:
         self.pool, self._offered = pool, pool.offered(parents)
@@ -80,16 +80,16 @@ class Conditions:
         lag = shift if is_exact or shift == 0 else None
         of_cause = np.array(self._usual, dtype=int)[self.pool.involves(cause, lag, self._usual)]
         if not len(of_cause):
-            return Terms(self.pool, self._held[()])
-        if (cause, lag) not in self._held:
+            return Terms(self.pool, self._conditions[()])
+        if (cause, lag) not in self._conditions:
             barred = self.pool.involves(cause, lag)
             required = [term for term in self._required if not barred[term]]
             chosen = self._regression.choose((self._offered | self._stand_ins) & ~barred, required, self._chosen).terms
-            self._held[cause, lag] = self._whole([*required, *chosen])
+            self._conditions[cause, lag] = self._whole([*required, *chosen])
         kinds = self.pool.kinds[of_cause]
         products = of_cause[(kinds == Kind.PRODUCT) & self.pool.involves(cause, shift, of_cause.tolist())]
         is_nonlinear = bool(np.isin(kinds, [Kind.CURVE, Kind.SEASONAL, Kind.PRODUCT]).any())
-        return Terms(self.pool, self._held[cause, lag], tuple(products.tolist()), is_nonlinear)
+        return Terms(self.pool, self._conditions[cause, lag], tuple(products.tolist()), is_nonlinear)
 
     def _whole(self, terms: list[int]) -> tuple[int, ...]:
         """With the whole curve of a parent that acts nonlinearly, or a proxy would be credited with the rest of it."""

@@ -1,7 +1,7 @@
 """The tests of a graph's edges, many at a time."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from xkausal._tensors import batches
-from xkausal.discovery.coefficients import link_coefficients
+from xkausal.discovery.coefficients import Coefficients, link_coefficients
 from xkausal.discovery.conditions import Conditions, Terms
-from xkausal.discovery.network import Network
+from xkausal.discovery.graph import Graph
+from xkausal.discovery.link_test import Outcome
 from xkausal.discovery.orientation import SameStep
 from xkausal.discovery.search import Search
 from xkausal.koopman.model import Inputs
@@ -22,34 +23,32 @@ Pair = tuple[int, int]
 
 _VALUES_PER_BATCH = 2**21
 # Tests with the same conditions share one design if they have this many rows together. Fewer are not worth a call.
-_ROWS_WORTH_SHARING = 10_000
+_FEWEST_SHARED_ROWS = 10_000
 
 
 class Edges(NamedTuple):
-    """Each is (..., shift), and NaN where a link is not measured."""
+    """Each array is (pair, ..., shift), and NaN where a link is not measured."""
 
-    coefficient: np.ndarray
-    t: np.ndarray
-    measure: np.ndarray
-    p: np.ndarray
-    error: np.ndarray
-    alike: np.ndarray
-    #: (..., value, shift): the `upper_tail` of the null.
-    tails: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Edges":
-        """From what `run_edges` gives."""
-        coefficient, t, measure, p, error, alike = np.moveaxis(values[..., :6, :], -2, 0)
-        return cls(coefficient, t, measure, p, error, alike, values[..., 6:, :])
+    outcome: Outcome
+    coefficients: Coefficients
 
 
-def run_edges(network: Network, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> np.ndarray:
-    """(pair, value, shift): the link coefficient and its t statistic, then what `WholeTest.run` gives."""
-    shifts = network.test.shifts
-    own_pasts = (
-        {} if all(map(network.has_default_design, shifts)) else network.own_pasts({effect for _, effect in pairs})
-    )
+class _Batch(NamedTuple):
+    """What the tests of one batch have in common."""
+
+    #: The effect whose design they share, or −1.
+    shared_effect: int
+    has_curves: bool
+    n_products: int
+    #: The EOFs of the cause, of the effect, and of each given variable.
+    n_cause: int
+    n_effect: int
+    n_given: tuple[int, ...]
+
+
+def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> Edges:
+    shifts = graph.test.shifts
+    own_pasts = {} if all(map(graph.has_default_design, shifts)) else graph.own_pasts({effect for _, effect in pairs})
 
     @cache
     def conditions(effect: int, parents: frozenset[int], has_default_design: bool) -> Conditions:
@@ -57,58 +56,60 @@ def run_edges(network: Network, search: Search | None, same_step: SameStep | Non
         return Conditions(
             search,
             effect,
-            network.means[:0] if has_default_design else own_pasts[effect],
+            graph.means[:0] if has_default_design else own_pasts[effect],
             parents=parents,
             possible_parents=same_step.possible_parents(effect) if same_step else (),
-            known=[(cause, shifts[i]) for cause, i in np.argwhere(network.required[:, effect]) if shifts[i]],
+            known=[(cause, shifts[i]) for cause, i in np.argwhere(graph.required[:, effect]) if shifts[i]],
         )
 
     def terms(cause: int, effect: int, shift: int) -> Terms:
-        if not network.chooses(shift):
+        if not graph.chooses(shift):
             return Terms()
         parents = same_step.parents_of(effect, is_lagged=shift > 0) if same_step else frozenset()
-        chosen = conditions(effect, parents, network.has_default_design(shift))
-        return chosen.of_test(cause, shift, is_exact=network.paths == "exact")
+        chosen = conditions(effect, parents, graph.has_default_design(shift))
+        return chosen.of_test(cause, shift, is_exact=graph.paths == "exact")
 
-    results = np.full((len(pairs), 2 + network.test.n_values, len(shifts)), np.nan)
+    edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(*np.full((2, len(pairs), len(shifts)), np.nan)))
     for column, shift in enumerate(shifts):
-        places = [place for place, pair in enumerate(pairs) if network.is_measured[*pair, column]]
-        if tests := [(pairs[place], terms(*pairs[place], shift)) for place in places]:
-            results[places, :, column] = _at_shift(network, shift, tests)
-    return results
+        tests = {i: (pair, terms(*pair, shift)) for i, pair in enumerate(pairs) if graph.is_measured[*pair, column]}
+        for places, outcome, coefficients in _at_shift(graph, shift, tests):
+            for whole, values in zip(edges.outcome, outcome, strict=True):
+                whole[places, ..., column] = values[..., 0]
+            for whole, values in zip(edges.coefficients, coefficients, strict=True):
+                whole[places, column] = values
+    return edges
 
 
-def _at_shift(network: Network, shift: int, tests: list[tuple[Pair, Terms]]) -> np.ndarray:
-    """(test, value)."""
-    variables, n_rows, is_chosen = network.variables, network.means.shape[1], not network.has_default_design(shift)
-    takes_batches, counts = network.test.takes_batches, Counter((pair[1], terms.held) for pair, terms in tests)
+def _at_shift(
+    graph: Graph, shift: int, tests: dict[int, tuple[Pair, Terms]]
+) -> Iterator[tuple[list[int], Outcome, Coefficients]]:
+    """Yields the keys and the results of each batch of tests."""
+    variables, n_rows, is_chosen = graph.variables, graph.means.shape[1], not graph.has_default_design(shift)
+    takes_batches = graph.test.takes_batches
+    counts = Counter((effect, terms.conditions) for (_, effect), terms in tests.values())
 
-    def shape(place: int) -> list[int]:
+    def batch_of(place: int) -> _Batch:
         (cause, effect), terms = tests[place]
         # At shift 0 the design also holds the cause's past.
-        is_shared = is_chosen and shift > 0 and counts[effect, terms.held] * n_rows >= _ROWS_WORTH_SHARING
-        sizes = [variables[index].n_eofs for index in (cause, effect, *network.given(cause, effect, shift))]
+        is_shared = is_chosen and shift > 0 and counts[effect, terms.conditions] * n_rows >= _FEWEST_SHARED_ROWS
+        n_cause, n_effect, *n_given = (variables[i].n_eofs for i in (cause, effect, *graph.given(cause, effect, shift)))
         # The search has no curves of a field's later EOFs, so a field always keeps its nonlinear terms.
-        has_curves = not is_chosen or terms.is_nonlinear or max(sizes[:2]) > 1
-        return [effect if is_shared else -1, has_curves, len(terms.products), *sizes]
+        has_curves = not is_chosen or terms.is_nonlinear or max(n_cause, n_effect) > 1
+        return _Batch(effect if is_shared else -1, has_curves, len(terms.products), n_cause, n_effect, tuple(n_given))
 
-    def most_tests(shape: list[int]) -> int:
-        sharing, _, _, _, _, *of_given = shape
-        n_terms = 16 if sharing >= 0 else (40 if is_chosen else 60) + 15 * sum(of_given)
+    def most_tests(batch: _Batch) -> int:
+        n_terms = 16 if batch.shared_effect >= 0 else (40 if is_chosen else 60) + 15 * sum(batch.n_given)
         return _VALUES_PER_BATCH // n_rows // n_terms if takes_batches else 1
 
-    results = np.empty((len(tests), 2 + network.test.n_values))
-    for places in batches(range(len(tests)), shape, most_tests):
+    for places in batches(tests, batch_of, most_tests):
         pairs, terms = zip(*(tests[place] for place in places), strict=True)
-        settings = replace(network.test.settings, is_chosen=is_chosen, has_curves=bool(shape(places[0])[1]))
-        held, products = _values(terms, [x.held for x in terms]), _values(terms, [x.products for x in terms])
-        roles = zip(
-            *([variables[index] for index in (c, e, *network.given(c, e, shift))] for c, e in pairs), strict=True
-        )
+        settings = replace(graph.test.settings, is_chosen=is_chosen, has_curves=batch_of(places[0]).has_curves)
+        conditions = _values(terms, [item.conditions for item in terms])
+        products = _values(terms, [item.products for item in terms])
+        roles = zip(*([variables[i] for i in (c, e, *graph.given(c, e, shift))] for c, e in pairs), strict=True)
         cause, effect, *given = (Inputs.batch(items) if takes_batches else items[0] for items in roles)
-        values = replace(network.test, shifts=[shift], settings=settings).run(effect, cause, given, held, products)
-        results[places] = np.hstack([link_coefficients(network, pairs, shift, held), np.atleast_2d(values[..., 0])])
-    return results
+        outcome = replace(graph.test, shifts=[shift], settings=settings).run(effect, cause, given, conditions, products)
+        yield places, outcome, link_coefficients(graph, pairs, shift, conditions)
 
 
 def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:

@@ -78,18 +78,18 @@ def _colliders(search: Search, links: np.ndarray, x: int, y: int) -> tuple[float
     """
     of_y = members(links[:, y]) - {x}
     common = members(links[:, x]) | (of_y & descendants(links, x))
-    pool, held = search.pool, {x: common, y: of_y | common}
+    pool, fixed = search.pool, {x: common, y: of_y | common}
 
     def source(term: int) -> tuple[int, int]:
         return pool.variables[term, 0], pool.lags[term, 0]
 
     def needs(variable: int, present: set[int]) -> set[int]:
-        terms = [*search.present(present), *search.choose(variable, held=present).terms]
+        terms = [*search.present(present), *search.choose(variable, fixed=present).terms]
         return search.regression(variable).needed(terms)
 
     # What each variable needs without the other's present, and with it. Its parents are in both.
-    alone = {v: needs(v, held[v]) for v in (x, y)}
-    beside = {x: needs(x, held[x] | {y}), y: needs(y, held[y] | {x})}
+    alone = {v: needs(v, fixed[v]) for v in (x, y)}
+    beside = {x: needs(x, fixed[x] | {y}), y: needs(y, fixed[y] | {x})}
     parents = {v: alone[v] & beside[v] for v in (x, y)}
     of_common = {term for v in (x, y) for term in alone[v] | beside[v] if source(term) in {(i, 0) for i in common}}
 
@@ -98,7 +98,7 @@ def _colliders(search: Search, links: np.ndarray, x: int, y: int) -> tuple[float
         present = {*search.present([collider]), *(t for t in beside[variable] if source(t) == (collider, 0))}
         sources = set(map(source, parents[collider]))
         tested = parents[collider] | {term for term in alone[variable] ^ beside[variable] if source(term) in sources}
-        base = [*search.present(held[variable]), *of_common, *parents[variable]]
+        base = [*search.present(fixed[variable]), *of_common, *parents[variable]]
         deviance = search.regression(variable).deviance
         without, given = (deviance([*base, *more]) - deviance([*base, *more, *tested]) for more in ((), present))
         return given - without

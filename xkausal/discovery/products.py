@@ -38,8 +38,8 @@ def likely_products(regression: Stepwise, terms: Sequence[int], offered: np.ndar
     pairs = np.column_stack([factors[is_first][first], factors[second]])
 
     # Products have heavy tails, so their t² allows for changing variance, as in HC3.
-    left = residuals(pool.terms[pairs].prod(1))
-    directions = left / np.linalg.norm(left, axis=1, keepdims=True).clip(_TINY)
+    beyond = residuals(pool.terms[pairs].prod(1))
+    directions = beyond / np.linalg.norm(beyond, axis=1, keepdims=True).clip(_TINY)
     loadings = errors @ directions.T
     left_out = (errors[:, None] - loadings[..., None] * directions) / (1 - directions**2).clip(1e-6)
     squares = (loadings**2 / np.square(directions * left_out).sum(-1).clip(_TINY)).sum(0)

@@ -35,15 +35,15 @@ class Search:
         return self._regressions[variable]
 
     def choose(
-        self, variable: int, offered: Collection[int] = (), held: Collection[int] = (), *, has_curves: bool = True
+        self, variable: int, offered: Collection[int] = (), fixed: Collection[int] = (), *, has_curves: bool = True
     ) -> Choice:
-        """Given the present of the variables `held`, and with that of those `offered` where it helps.
+        """Given the present of the variables `fixed`, and with that of those `offered` where it helps.
 
         `has_curves` says whether that present may act nonlinearly.
         """
-        key = variable, frozenset(offered), frozenset(held), has_curves or not (offered or held)
+        key = variable, frozenset(offered), frozenset(fixed), has_curves or not (offered or fixed)
         if key not in self._choices:
-            terms = self.pool.offered({*offered, *held})
+            terms = self.pool.offered({*offered, *fixed})
             terms &= has_curves | (self.pool.lags[:, 0] > 0) | (self.pool.kinds != Kind.CURVE)
-            self._choices[key] = self.regression(variable).choose(terms, self.present(held))
+            self._choices[key] = self.regression(variable).choose(terms, self.present(fixed))
         return self._choices[key]

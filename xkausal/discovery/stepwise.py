@@ -18,7 +18,7 @@ from xkausal.discovery.pool import Kind, Pool
 _LINEAR, _NONLINEAR, _OWN = 0.001, 0.0001, 0.05
 _SAMPLES_PER_TERM = 10
 # A term of which the others leave less than this share repeats them.
-_LEAST_LEFT = 1e-8
+_LEAST_RESIDUAL = 1e-8
 
 
 class Choice(NamedTuple):
@@ -55,12 +55,12 @@ class Stepwise:
         fit = self._start.plus(terms)
         return np.linalg.inv(fit.loadings[:, fit.terms].T) @ self.pool.values(fit.terms) * self.pool.is_used
 
-    def choose(self, offered: np.ndarray, held: Sequence[int] = (), start: Sequence[int] = ()) -> Choice:
-        """The best of the `offered` terms. `held` ones are free."""
-        base = self._start.plus(held)
+    def choose(self, offered: np.ndarray, fixed: Sequence[int] = (), start: Sequence[int] = ()) -> Choice:
+        """The best of the `offered` terms. `fixed` ones are free."""
+        base = self._start.plus(fixed)
         best, gains = self._descend(base, offered, start)
         # A proxy can stand in for a parent's curve, so that no single term of that curve earns its place.
-        curves = filter(None, map(self.pool.curve, [*held, *best.terms]))
+        curves = filter(None, map(self.pool.curve, [*fixed, *best.terms]))
         needed = (curve for curve in curves if gains[curve].sum() > chdtri(len(curve) * len(self.targets), _LINEAR))
         if more := [term for curve in needed for term in curve]:
             return min(best, self._descend(base, offered, [*best.terms, *more])[0], key=lambda choice: choice.score)
@@ -94,31 +94,31 @@ class _Fit(NamedTuple):
     #: (direction, term of the pool): the products with the orthonormal directions that `terms` span.
     loadings: np.ndarray
     #: What the fit leaves of each term's sum of squares, and of its products with the targets.
-    left: np.ndarray
+    squares: np.ndarray
     products: np.ndarray
 
     @classmethod
     def of(cls, pool: Pool, targets: list[int]) -> "_Fit":
         products = np.array([pool.covariances(target) for target in targets])
         # A floor under the errors, for a variable that others determine.
-        products[range(len(targets)), targets] += _LEAST_LEFT * pool.sums_of_squares[targets] + 1e-150
+        products[range(len(targets)), targets] += _LEAST_RESIDUAL * pool.sums_of_squares[targets] + 1e-150
         return cls(pool, targets, [], products[:0], pool.sums_of_squares, products)
 
     def plus(self, terms: Sequence[int]) -> "_Fit":
         """A term that repeats earlier ones is passed over."""
-        pool, targets, held, loadings, left, products = self
+        pool, targets, entered, loadings, squares, products = self
         if not len(terms):
             return self
-        held, loadings = [*held], np.concatenate([loadings, np.empty((len(terms), len(left)))])
+        entered, loadings = [*entered], np.concatenate([loadings, np.empty((len(terms), len(squares)))])
         for term in terms:
-            earlier = loadings[: len(held)]
+            earlier = loadings[: len(entered)]
             size = pool.sums_of_squares[term] - (own := earlier[:, term]) @ own
-            if size > _LEAST_LEFT * pool.sums_of_squares[term]:
-                loadings[len(held)] = (pool.covariances(term) - own @ earlier) / size**0.5
-                held.append(term)
-        new = loadings[len(self.terms) : len(held)]
-        left, products = left - np.einsum("ij,ij->j", new, new), products - new[:, targets].T @ new
-        return _Fit(pool, targets, held, loadings[: len(held)], left, products)
+            if size > _LEAST_RESIDUAL * pool.sums_of_squares[term]:
+                loadings[len(entered)] = (pool.covariances(term) - own @ earlier) / size**0.5
+                entered.append(term)
+        new = loadings[len(self.terms) : len(entered)]
+        squares, products = squares - np.einsum("ij,ij->j", new, new), products - new[:, targets].T @ new
+        return _Fit(pool, targets, entered, loadings[: len(entered)], squares, products)
 
     @property
     def deviance(self) -> float:
@@ -130,9 +130,9 @@ class _Fit(NamedTuple):
 
     def gains(self) -> np.ndarray:
         """The fall in deviance from adding each term of the pool."""
-        is_new = self.left > _LEAST_LEFT * self.pool.sums_of_squares
-        shares = self._in_errors(self.products) / np.where(is_new, self.left, np.inf)
-        return -self.pool.n_samples * np.log1p(-shares.clip(max=1 - _LEAST_LEFT))
+        is_new = self.squares > _LEAST_RESIDUAL * self.pool.sums_of_squares
+        shares = self._in_errors(self.products) / np.where(is_new, self.squares, np.inf)
+        return -self.pool.n_samples * np.log1p(-shares.clip(max=1 - _LEAST_RESIDUAL))
 
     def losses(self) -> np.ndarray:
         """The rise in deviance from dropping each of `terms`."""

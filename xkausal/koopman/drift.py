@@ -6,7 +6,7 @@ from torch import Tensor
 
 from xkausal._sampling import Sampling
 from xkausal._tensors import join
-from xkausal.koopman.linalg import ROUNDING, less, orthonormalise, residualise, sum_of_squares, whitener
+from xkausal.koopman.linalg import ROUNDING, minus_fit, orthonormalise, residualise, sum_of_squares, whitener
 from xkausal.observables.terms import Source
 
 
@@ -37,6 +37,6 @@ def without_drift(terms: Tensor, cosines: Tensor, penalty: Tensor, basis: Tensor
     The fit is made beside the design's `basis`. Alone, it would also take the slow part of what the cause copies from
     the effect, and the design could then no longer remove that copy.
     """
-    left = residualise(cosines, basis)
-    whitening = whitener(left @ cosines.mT, penalty[..., None] * sum_of_squares(cosines))
-    return less(terms, terms @ left.mT @ whitening.mT @ whitening, cosines)
+    residuals = residualise(cosines, basis)
+    whitening = whitener(residuals @ cosines.mT, penalty[..., None] * sum_of_squares(cosines))
+    return minus_fit(terms, terms @ residuals.mT @ whitening.mT @ whitening, cosines)

@@ -145,8 +145,8 @@ class Trained(Dictionary):
         return torch.cat([cause, self.of_both.code(cells).double()], dim=1)
 
     def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:
-        n_modes = history[0].shape[-2] - self.state_code.shape[1]
-        inputs = torch.cat([*(state[:n_modes] for state in history[: self.depth]), history[0][n_modes:]])
+        n_eofs = history[0].shape[-2] - self.state_code.shape[1]
+        inputs = torch.cat([*(state[:n_eofs] for state in history[: self.depth]), history[0][n_eofs:]])
         return [self.of_history.features(inputs.mT)]
 
     def joint(self, state: Tensor, causes: Tensor) -> Tensor:

@@ -1,17 +1,16 @@
 """Reduce a field to its leading EOFs, one block of cells at a time."""
 
-import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xkausal import _constants as constants
-from xkausal._runtime.devices import Choice, resolve_device, solving_device
+from xkausal._runtime.blocks import Blocks
+from xkausal._runtime.devices import DeviceChoice, solving_device
 
 Block = np.ndarray | Tensor
 
@@ -41,45 +40,15 @@ class EOFs:
         return float(kept / (kept + self.left_out.sum()))
 
 
-class Blocks(Protocol):
-    """(sample, cell) blocks, weighted so that a row's sum of squares is its mean square over the area.
-
-    They may be held elsewhere, so a function goes to them and only its results come back.
-    """
-
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """``function(block, *arguments)`` for every block."""
-
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum of `each`."""
-
-    def together(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """``function(blocks, *arguments)``."""
-
-
-@dataclass(frozen=True)
-class LocalBlocks:
-    parts: Sequence[Block]
-
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [function(part, *arguments) for part in self.parts]
-
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return functools.reduce(operator.add, self.each(function, *arguments))
-
-    def together(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(self.parts, *arguments)
-
-
 @dataclass(frozen=True)
 class _Fit:
     """The sums over cells that a block contributes. They travel on the CPU, since a client may have no GPU."""
 
     n_fit: int
-    device: Choice
+    device: DeviceChoice
 
     def centred(self, block: Block) -> Tensor:
-        values = torch.as_tensor(block).to(solving_device(resolve_device(self.device))).double()
+        values = torch.as_tensor(block).to(solving_device(self.device)).double()
         return values - values[: self.n_fit].mean(0)
 
     def series(self, block: Block) -> Tensor:
@@ -105,36 +74,39 @@ class _Fit:
         values, mean = self.centred(block), torch.as_tensor(block)[: self.n_fit].double().mean(0, keepdim=True)
         return torch.cat([(basis.to(values.device).T @ values[: self.n_fit]).cpu(), mean.cpu()])
 
-    def by_cells(self, blocks: Sequence[Block], n_modes: int) -> tuple[Tensor, Tensor]:
+    def by_cells(self, blocks: Sequence[Block], n_eofs: int) -> tuple[Tensor, Tensor]:
         """The leading eigenvalues and time series of a field with few cells."""
         field = torch.cat([self.centred(block)[: self.n_fit] for block in blocks], dim=1)
         values, vectors = torch.linalg.eigh(field.T @ field)
-        return values.cpu(), (field @ vectors[:, -n_modes:]).cpu()
+        return values.cpu(), (field @ vectors[:, -n_eofs:]).cpu()
 
 
 def reduce_to_eofs(
     blocks: Blocks,
     shape: Sequence[int],
-    n_modes: int | None,
-    device: Choice,
+    n_eofs: int | None,
+    device: DeviceChoice,
     n_fit: int | None = None,
     n_members: int = 1,
     *,
     with_patterns: bool = True,
 ) -> EOFs:
-    """Fit on the first `n_fit` samples (all by default) and project every sample. `n_modes=None` chooses them."""
+    """Fit on the first `n_fit` samples (all by default) and project every sample. `n_eofs=None` chooses them.
+
+    The (sample, cell) `blocks` are weighted so that a row's sum of squares is its mean square over the area.
+    """
     n_fit = n_fit or shape[0]
     # Members may be near copies, so they only pay for the usual number.
     affordable = max(
         n_fit // n_members // constants.TIMES_PER_EOF, min(n_fit // constants.TIMES_PER_EOF, constants.USUAL_EOFS)
     )
-    most = n_modes or int(np.clip(affordable, constants.N_LEADING, constants.MOST_EOFS))
-    fit, is_whole = _Fit(n_fit, device), shape[1] <= (n_modes or constants.USUAL_EOFS)
+    most = n_eofs or int(np.clip(affordable, constants.N_LEADING, constants.MOST_EOFS))
+    fit, is_whole = _Fit(n_fit, device), shape[1] <= (n_eofs or constants.USUAL_EOFS)
     basis = _leading_time_series(blocks, fit, shape[1], shape[1] if is_whole else most)
-    projection = blocks.total(fit.projection, basis)
+    projection = blocks.map(fit.projection, basis).total()
     scores, squares = projection[:, :-1], projection[:, -1]
     norms = (basis * scores[:n_fit]).sum(0).sqrt()
-    if n_modes is None and not is_whole:
+    if n_eofs is None and not is_whole:
         # A flat spectrum, as of weather, spreads a small source over many EOFs. A steep one leaves only noise.
         least = min(constants.LEAST_SHARE * squares[:n_fit].sum(), constants.LEAST_SHARE_OF_FIRST * norms[0] ** 2)
         large = norms.square() > least
@@ -143,28 +115,37 @@ def reduce_to_eofs(
     factors = _signs(scores[:n_fit]) / norms
     scores, cells = scores * factors, scores.new_zeros(len(norms) + 1, 0)
     if with_patterns:
-        cells = torch.cat(blocks.each(fit.patterns, basis * factors), dim=1)
+        cells = torch.cat(list(blocks.map(fit.patterns, basis * factors)), dim=1)
 
     inputs, left_out = scores, (squares - scores.square().sum(1)).clamp_min(0)
     if is_whole:
         # A few series need no truncation, and each counts alike whatever its units.
-        series = torch.cat(blocks.each(fit.series), dim=1)
+        series = torch.cat(list(blocks.map(fit.series)), dim=1)
         series = series / series[:n_fit].std(0).clamp_min(1e-300)
         _, values, rotation = torch.linalg.svd(series[:n_fit], full_matrices=False)
         inputs = series @ rotation[values > 1e-6 * values[0]].T
         inputs, left_out = inputs * _signs(inputs[:n_fit]), torch.zeros_like(squares)
     inputs = inputs / inputs[:n_fit].square().mean(0).sum().sqrt()
-    target = solving_device(resolve_device(device))
+    target = solving_device(device)
     return EOFs(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
 
 
-def regression_maps(block: Block, series: Tensor) -> Tensor:
-    """Each cell's slopes on uncorrelated (sample, EOF) series, its mean, and the standard deviation that is left."""
-    cells, squares = torch.as_tensor(block).double(), series.square().sum(0)[:, None]
-    cells = cells - (mean := cells.mean(0))
-    slopes = series.T @ cells / squares
-    left = cells.square_().sum(0) - (squares * slopes**2).sum(0)
-    return torch.vstack([slopes, mean, (left / len(cells)).clamp_min(0).sqrt()])
+class RegressionMaps(NamedTuple):
+    """Each ends in the cells."""
+
+    slopes: np.ndarray
+    mean: np.ndarray
+    #: The standard deviation of the residuals.
+    left_out: np.ndarray
+
+
+def regression_maps(block: np.ndarray, series: np.ndarray, dtype: np.dtype) -> RegressionMaps:
+    """Each cell's regression on uncorrelated (sample, EOF) series."""
+    cells, predictors = torch.as_tensor(np.require(block, requirements="W")).double(), torch.tensor(series)
+    cells, squares = cells - (mean := cells.mean(0)), predictors.square().sum(0)[:, None]
+    slopes = predictors.T @ cells / squares
+    variance = (cells.square_().sum(0) - (squares * slopes**2).sum(0)) / len(cells)
+    return RegressionMaps(*(part.numpy().astype(dtype) for part in (slopes, mean, variance.clamp_min(0).sqrt())))
 
 
 def single_series(values: Tensor) -> EOFs:
@@ -181,28 +162,28 @@ def _signs(scores: Tensor) -> Tensor:
     return scores.gather(-2, scores.abs().argmax(-2, keepdim=True))[..., 0, :].sign()
 
 
-def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_modes: int) -> Tensor:
+def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_eofs: int) -> Tensor:
     """The leading left singular vectors, (sample, EOF)."""
     if n_cells <= min(fit.n_fit, _EXACT_LIMIT):
-        values, vectors = blocks.together(fit.by_cells, n_modes)
+        values, vectors = blocks.together(fit.by_cells, n_eofs)
     elif fit.n_fit <= _EXACT_LIMIT:
-        values, vectors = torch.linalg.eigh(blocks.total(fit.gram))
+        values, vectors = torch.linalg.eigh(blocks.map(fit.gram).total())
     else:
-        values, vectors = _subspace_iteration(blocks, fit, n_modes)
-    values, vectors = values[-n_modes:].flip(0), vectors[:, -n_modes:].flip(1)
+        values, vectors = _subspace_iteration(blocks, fit, n_eofs)
+    values, vectors = values[-n_eofs:].flip(0), vectors[:, -n_eofs:].flip(1)
     # EOFs at the level of float32 rounding would differ between two forms of the same field.
     return torch.nn.functional.normalize(vectors[:, values > 1e-12 * values[0]], dim=0, eps=0)
 
 
-def _subspace_iteration(blocks: Blocks, fit: _Fit, n_modes: int) -> tuple[Tensor, Tensor]:
+def _subspace_iteration(blocks: Blocks, fit: _Fit, n_eofs: int) -> tuple[Tensor, Tensor]:
     """Linear in samples and in cells. The start is drawn in time, so cell order does not matter."""
-    start = np.random.default_rng(0).standard_normal((fit.n_fit, n_modes + _OVERSAMPLING))
+    start = np.random.default_rng(0).standard_normal((fit.n_fit, n_eofs + _OVERSAMPLING))
     image, previous = torch.as_tensor(start), None
     for _ in range(_MAX_ITERATIONS):
         basis = torch.linalg.qr(image).Q
-        image = blocks.total(fit.image, basis)
+        image = blocks.map(fit.image, basis).total()
         values, rotation = torch.linalg.eigh(basis.T @ image)
-        leading = values[-n_modes:]
+        leading = values[-n_eofs:]
         if previous is not None and bool(((leading - previous).abs() <= 1e-8 * leading).all()):
             break
         previous = leading

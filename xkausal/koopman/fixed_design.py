@@ -19,7 +19,7 @@ from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
 from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Measure, measure
-from xkausal.koopman.model import Chance, Scores, Surrogates, Training
+from xkausal.koopman.model import Chance, Scores, Summary, Surrogates, Training
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
@@ -159,9 +159,9 @@ class FixedDesignModel(HeldOutModel):
                 scores = scores._replace(training=Training(self.learned[shift].losses, has_learned))
             yield scores
 
-    def summary(self) -> Tensor:
-        columns = [torch.stack([fit[1].delta, self._marginal_error(*fit)], -1) for fit in map(self.fit, self.shifts)]
-        return torch.stack(columns, dim=-1)
+    def summary(self) -> Summary:
+        by_shift = [(result.delta, self._marginal_error(pairs, result)) for pairs, result in map(self.fit, self.shifts)]
+        return Summary(*(torch.stack(values, dim=-1) for values in zip(*by_shift, strict=True)))
 
     def measure(self) -> Tensor:
         delta = super().measure()

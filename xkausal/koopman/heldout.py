@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from xkausal import _constants as constants
-from xkausal._runtime.devices import resolve_device
+from xkausal._runtime.devices import resolve_device, to_device
 from xkausal._runtime.memory import require_memory
 from xkausal._runtime.progress import Advance, silent
 from xkausal._runtime.seeds import derive
@@ -16,7 +16,7 @@ from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
 from xkausal.koopman.encoders import MIN_TRAINING_SAMPLES, TRAINING_SHARE, train_encoders
 from xkausal.koopman.learning.frozen import Frozen
-from xkausal.koopman.model import Cells, Model, Question, move
+from xkausal.koopman.model import Cells, Model, Question
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, Learned
 from xkausal.observables.dictionaries import DefaultDictionary, Dictionary, prescribe
@@ -97,7 +97,7 @@ class HeldOutModel(Model):
         if settings.cross_fits:
             self.dictionaries = dict.fromkeys(self.shifts, DefaultDictionary())
         elif settings.pretrained:
-            operator = move(settings.pretrained.operator, self.device)
+            operator = to_device(settings.pretrained.operator, self.device)
             frozen = Frozen.of(operator, question)
             self.dictionaries = {
                 shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in self.shifts

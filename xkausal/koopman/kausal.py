@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import MOST_LISTED, listed, whole_number
+from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.progress import silent
 from xkausal._runtime.torch_state import own_state
 from xkausal._sampling import Sampling
-from xkausal.koopman.eof import EOFs, LocalBlocks, reduce_to_eofs
+from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import train_pairs
@@ -154,10 +155,10 @@ class Kausal:
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
             def eofs() -> EOFs:
-                weighted = LocalBlocks([values.detach() / math.sqrt(values.shape[1])])
+                weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))
                 return reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
 
-            return self._protocol.inputs(settings, eofs, lambda: [Cells(values, images)])
+            return self._protocol.inputs(settings, eofs, lambda _: [Cells(values, images)])
 
         effect, cause = map(inputs, self._matrices(), self._images)
         question = Question(effect, cause, [], self._sampling, shifts, n_train)
@@ -192,7 +193,7 @@ class Kausal:
         shift = whole_number("time_shift", time_shift)
         with torch.no_grad():
             _, *rollouts = self._model(self._settings().for_forecast(), [shift], n_train).forecast(n_train, shift)
-        scale = math.sqrt(width(self._images[0])) if self._protocol.standardises else 1.0
+        scale = math.sqrt(width(self._images[0])) if self._protocol.uses_eofs else 1.0
         marginal, joint = ((x[:, 0].T * scale).reshape(*self.effect.shape[:-1], -1) for x in rollouts)
         return marginal, joint
 

@@ -55,14 +55,14 @@ def orthonormalise_by_qr(rows: Tensor, penalty: Tensor | float, n_fit: int) -> T
     return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
 
 
-def less(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
+def minus_fit(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
     """series − coefficients @ rows, without a temporary of that size."""
     return (-coefficients @ rows).add_(series)
 
 
 def residualise(series: Tensor, basis: Tensor, n_fit: int | None = None) -> Tensor:
     """series (I − QᵀQ), with the coefficients from the first `n_fit` samples."""
-    return less(series, series[..., :n_fit] @ basis[..., :n_fit].mT, basis)
+    return minus_fit(series, series[..., :n_fit] @ basis[..., :n_fit].mT, basis)
 
 
 def principal_components(rows: Tensor, count: int) -> Tensor:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from xkausal._checks import require_finite
+from xkausal._runtime.devices import to_device
 from xkausal._sampling import Pairs, Sampling
 from xkausal.koopman.eof import EOFs
 from xkausal.observables.base import Image
@@ -128,6 +129,13 @@ class Scores(NamedTuple):
         return cls(pairs.target_times, *by_time)
 
 
+class Summary(NamedTuple):
+    """Each is (..., shift)."""
+
+    delta: Tensor
+    marginal_error: Tensor
+
+
 class Forecast(NamedTuple):
     """Rollouts of the effect, (time, member, cell)."""
 
@@ -150,14 +158,13 @@ class Model(ABC):
     def scores(self) -> Iterator[Scores]:
         """The errors at each shift."""
 
-    def summary(self) -> Tensor:
-        """Δ and the marginal error, (..., 2, shift)."""
+    def summary(self) -> Summary:
         means = [[scores.gain.mean(), scores.marginal.mean()] for scores in self.scores()]
-        return torch.as_tensor(np.transpose(means), device=self.device)
+        return Summary(*torch.as_tensor(np.transpose(means), device=self.device))
 
     def measure(self) -> Tensor:
         """Δ at each shift."""
-        return self.summary()[..., 0, :]
+        return self.summary().delta
 
     @abstractmethod
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
@@ -175,25 +182,11 @@ class Model(ABC):
         if device == self.device:
             return self
         twin = copy.copy(self)
-        twin.__dict__.update(move(twin.__dict__, device), device=device)
+        twin.__dict__.update(to_device(twin.__dict__, device), device=device)
         return twin
 
 
-def move(item: Any, device: torch.device) -> Any:
-    if isinstance(item, Tensor):
-        return item.to(device)
-    if isinstance(item, nn.Module):
-        return copy.deepcopy(item).to(device)
-    if isinstance(item, dict):
-        return {key: move(value, device) for key, value in item.items()}
-    if type(item) in (list, tuple):
-        return type(item)(move(value, device) for value in item)
-    if is_dataclass(item) and not isinstance(item, type):
-        return replace(item, **{f.name: move(getattr(item, f.name), device) for f in fields(item)})
-    return item
-
-
-def roll_out(one_step: Tensor, observed: Tensor, feedback: Tensor, pairs: Pairs) -> Tensor:
+def conditional_roll_out(one_step: Tensor, observed: Tensor, feedback: Tensor, pairs: Pairs) -> Tensor:
     """The paper's conditional forecast, (time, member, feature).
 
     `one_step` (row, feature) holds predictions from observed states. The forecast takes the observed

@@ -78,8 +78,8 @@ class Projection:
         gram = innovations @ innovations.mT + torch.diag_embed(1e-10 * size + 1e-300)
         # Without a penalty it is the first feature that must be free to change.
         leading = slice(1 if shrink_for is None else None)
-        left, whole = (x[..., leading].sum(-1) for x in (diagonal(gram), size))
-        self.is_determined = (left <= LEAST_INNOVATION * whole) | (failure > 0)
+        residual, whole = (x[..., leading].sum(-1) for x in (diagonal(gram), size))
+        self.is_determined = (residual <= LEAST_INNOVATION * whole) | (failure > 0)
 
         # Errors at a shift overlap, so the samples say less than their number.
         overlap = basis.new_tensor((1 + np.maximum(shifts, 1)) / 2)[:, None, None]
@@ -99,8 +99,8 @@ class Projection:
         fitted = torch.cholesky_solve(loadings.mT, self.factor).mT.flatten(-3, -2) @ self.basis
         return series - fitted.unflatten(-2, series.shape[-3:-1]) * self.mask
 
-    def _n_left(self, n_distinct: Tensor) -> Tensor:
-        """The residual degrees of freedom. The variance and the bias are both estimated from the residuals."""
+    def _residual_dof(self, n_distinct: Tensor) -> Tensor:
+        """The variance and the bias are both estimated from the residuals."""
         n_free = (n_distinct * (1 - self.share_removed) - self.n_controls).clamp_min(2)
         return torch.maximum(n_free - self.n_fitted, n_free / 3)
 
@@ -108,8 +108,8 @@ class Projection:
         """The coefficients alone, (shift, feature, target), for many (shift, target, sample) series at once."""
         residuals = self._residualise(targets)
         coefficients = self.weights @ residuals.mT
-        n_left = self._n_left(self.n_samples * n_independent / self.starts.n_members)
-        return coefficients + self.correction / n_left @ (residuals - coefficients.mT @ self.innovations).mT
+        residual_dof = self._residual_dof(self.n_samples * n_independent / self.starts.n_members)
+        return coefficients + self.correction / residual_dof @ (residuals - coefficients.mT @ self.innovations).mT
 
     def fit(self, targets: Tensor, inflation: Inflation | None = None) -> Estimate:
         """Parts of one target add up to the whole if they are fitted with its `inflation`."""
@@ -117,12 +117,12 @@ class Projection:
         coefficients = self.weights @ residuals.mT
         errors = residuals - coefficients.mT @ self.innovations
         inflation = inflation or _member_inflation(self.innovations[..., 0, :], errors[..., 0, :], self.used)
-        n_left = self._n_left(self.n_samples / inflation.factor[..., None, None])
-        correction = self.correction / n_left
+        residual_dof = self._residual_dof(self.n_samples / inflation.factor[..., None, None])
+        correction = self.correction / residual_dof
         coefficients = coefficients + correction @ errors.mT
         return Estimate(
             coefficients[..., 0].masked_fill(self.is_determined[..., None], torch.nan),
-            (self.weights + correction) * (errors * (self.n_samples / n_left).sqrt()),
+            (self.weights + correction) * (errors * (self.n_samples / residual_dof).sqrt()),
             self.shrinkage * sum_of_squares(errors)[..., None],
             inflation,
         )

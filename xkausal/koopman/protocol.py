@@ -11,22 +11,23 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import one_of
-from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.devices import resolve_device, solving_device, to_device
 from xkausal._runtime.memory import machine_memory, require_memory
-from xkausal._runtime.progress import Advance, silent
+from xkausal._runtime.progress import Advance, part_of, silent
 from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.koopman.heldout import first_scored_time, has_enough_samples, pairs_at, planned_terms, surrogate_times
 from xkausal.koopman.learning.crossfit import learn_terms
-from xkausal.koopman.model import Cells, Inputs, Model, Question, move
+from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import PaperModel, train_pairs
 from xkausal.koopman.ridge.model import RidgeModel
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
+from xkausal.observables.pretrained import PretrainedFeatures
 from xkausal.observables.resolve import Pair, describe, fresh_pair
 from xkausal.regressors import PINV
 
@@ -35,29 +36,36 @@ class Protocol(ABC):
     name: str
     #: What ``surrogate="auto"`` means, where that is not chosen from the data.
     surrogate: str | None
-    #: Whether the data is detrended, weighted by area, scaled and reduced to EOFs, or used as it is.
-    standardises: bool
+    #: Whether a variable is weighted by area, scaled and reduced to EOFs, or its cells are used as they are.
+    uses_eofs: bool
+    #: Whether the marginal model sees several past states. With one, it can hold no path or same-step link fixed.
+    has_lags: bool
+    #: What ``detrend="auto"`` means where time is a calendar.
+    detrends: bool
 
-    def inputs(self, settings: Settings, eofs: Callable[[], EOFs], fields: Callable[[], list[Cells]]) -> Inputs:
-        """Ask a variable for no more than the models read of it."""
+    def check(self, settings: Settings, shifts: Sequence[int]) -> None:  # noqa: B027
+        """Refuse what this protocol cannot do."""
+
+    def inputs(self, settings: Settings, eofs: Callable[[], EOFs], fields: Callable[[bool], list[Cells]]) -> Inputs:
+        """Ask a variable for no more than the models read of it. `fields` is told whether it may coarsen a grid."""
         cells = None
-        if settings.convolves or not self.standardises:
-            parts = fields()
+        if settings.convolves or not self.uses_eofs:
+            parts = fields(self.uses_eofs and settings.coarsens)
             values = [part.values for part in parts]
-            if self.standardises:
+            if self.uses_eofs:
                 values = [((x - x.mean(0)) / x.var(0, correction=0).mean().sqrt()).detach().float() for x in values]
             cells = Cells(torch.cat(values, 1), [image for part in parts for image in part.images])
-        return Inputs(eofs() if self.standardises else None, cells)
+        return Inputs(eofs() if self.uses_eofs else None, cells)
 
     def series_inputs(self, settings: Settings, values: Tensor) -> Inputs:
         """For one (row, 1) series, or with a plain observable for a batch of them."""
-        return self.inputs(settings, lambda: single_series(values), lambda: [Cells(values, [Image.of([1])])])
+        return self.inputs(settings, lambda: single_series(values), lambda _: [Cells(values, [Image.of([1])])])
 
     def build(
         self, settings: Settings, question: Question, n_ensemble: int = 1, advance: Advance = silent
     ) -> list[Model]:
         """One model for each member of the ensemble. The first is the one that no ensemble gives."""
-        question = move(question, solving_device(resolve_device(settings.device)))
+        question = to_device(question, solving_device(settings.device))
         if n_ensemble > 1 and self.is_deterministic(settings):
             return self.build(settings, question) * n_ensemble
         seeds = [settings.seed, *(derive(settings.seed, "ensemble", i) for i in range(1, n_ensemble))]
@@ -66,7 +74,7 @@ class Protocol(ABC):
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
         pairs = self.observables(settings, question, seeds, advance)
         return [
-            self.model(replace(settings, seed=seed), question, pair, lambda share: advance(share / len(seeds)))
+            self.model(replace(settings, seed=seed), question, pair, part_of(advance, 1 / len(seeds)))
             for seed, pair in zip(seeds, pairs, strict=True)
         ]
 
@@ -110,7 +118,8 @@ def _named(observable: object) -> str:
 
 
 class HeldOut(Protocol):
-    name, surrogate, standardises = "heldout", None, True
+    name, surrogate = "heldout", None
+    uses_eofs = has_lags = detrends = True
 
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
         if not settings.cross_fits:
@@ -179,7 +188,14 @@ class HeldOut(Protocol):
 
 
 class Paper(Protocol):
-    name, surrogate, standardises = "paper", "shuffle", False
+    name, surrogate = "paper", "shuffle"
+    uses_eofs = has_lags = detrends = False
+
+    def check(self, settings: Settings, shifts: Sequence[int]) -> None:
+        if settings.pretrained:
+            raise PretrainedFeatures.misused()
+        if 0 in shifts:
+            raise ValueError("protocol='paper' has no same-step link. Leave it out, or use time_shifts from 1.")
 
     def bind(
         self, pair: Pair, state: Sequence[Image], effect: Sequence[Image], cause: Sequence[Image], seed: int

@@ -32,7 +32,7 @@ class TooFewSamplesError(ValueError):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ResponseFit:
     shifts: list[int]
     #: The total, and with a mediator the direct and the mediated part.
     parts: Sequence[Estimate]
@@ -94,7 +94,7 @@ class Samples:
 @torch.no_grad()
 def fit_responses(
     model: HeldOutModel, effect: Tensor, cause: Cause, amplitudes: Sequence[float] | None, *, has_mediator: bool
-) -> Iterator[Fitted]:
+) -> Iterator[ResponseFit]:
     """`effect` is (..., row). A mediator is the last given variable. Shifts that share controls come together."""
     samples, shifts = Samples(model.sampling, model.settings.n_lags), list(model.shifts)
     state = list(model.state.mT.split(model.sizes, dim=-2))
@@ -119,7 +119,7 @@ def fit_responses(
             else:
                 parts = [projection.fit(targets)]
             spare = n_spare[np.isin(group, run)]
-            yield Fitted(run, parts, found.changes, projection.used.sum((1, 2)), spare, drifts)
+            yield ResponseFit(run, parts, found.changes, projection.used.sum((1, 2)), spare, drifts)
 
 
 def _shared(series: Tensor) -> Tensor:
@@ -129,8 +129,8 @@ def _shared(series: Tensor) -> Tensor:
 
 def _same_step(samples: Samples, basis: Tensor, cause: Tensor, mediator: Tensor, shifts: list[int]) -> Projection:
     """On the mediator at the time of the cause, given the cause."""
-    held = join([basis, take(cause[:_EOFS_WITH_A_PAST], samples.starts.rows())])
-    return samples.projection(orthonormalise(held), mediator, shifts)
+    controls = join([basis, take(cause[:_EOFS_WITH_A_PAST], samples.starts.rows())])
+    return samples.projection(orthonormalise(controls), mediator, shifts)
 
 
 def _mediator_paths(

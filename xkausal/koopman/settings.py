@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from xkausal._runtime.devices import Choice
+from xkausal._runtime.devices import DeviceChoice
 from xkausal.observables import CNNFeatures, IdentityFeatures
 from xkausal.observables.base import Learned
 from xkausal.observables.custom import is_trainable
@@ -26,7 +26,7 @@ class Settings:
     #: None chooses from the field and the record.
     n_modes: int | None = None
     seed: int = 0
-    device: Choice = "cpu"
+    device: DeviceChoice = "cpu"
     #: Whether the effect and the given variables are seen right up to the step before the target.
     direct: bool = False
     #: Whether a graph's search has chosen the design: `Question.conditions` take the place of the distributed lags.

@@ -1,1 +1,1 @@
-"""Surrogates, the choice among them, and p- and q-values."""
+"""Surrogates, the choice among them, p- and q-values, intervals, and signs of a false link."""

@@ -132,16 +132,16 @@ class Surrogates:
     def _roll_years(self, count: int) -> np.ndarray:
         """Each time takes its slot from `count` years before, wrapping around the whole years."""
         table, times = self._years, np.arange(self.sampling.n_times)
-        held = table >= 0
-        years, slots = np.nonzero(held)
+        is_present = table >= 0
+        years, slots = np.nonzero(is_present)
         sources = (years - count) % len(table)
         # Stepping on past an absent cell keeps the map one to one, and moves no other time.
-        while (absent := ~held[sources, slots]).any():
+        while (absent := ~is_present[sources, slots]).any():
             sources[absent] = (sources[absent] - count) % len(table)
         times[table[years, slots]] = table[sources, slots]
         if (np.diff(self.sampling.steps) == 1).all():
             # Without gaps a rare slot is a leap day. Those roll among themselves, which released p-values rest on.
-            for column in table.T[2 * held.sum(0) < len(table)]:
+            for column in table.T[2 * is_present.sum(0) < len(table)]:
                 times[column[column >= 0]] = np.roll(column[column >= 0], count)
         return times
 
@@ -212,3 +212,11 @@ class Surrogates:
         return series.index_select(-1, torch.empty_like(drawn).scatter_(1, drawn, rows).flatten()).unflatten(
             -1, drawn.shape
         )
+
+
+@dataclass(frozen=True)
+class SurrogatePlan:
+    """A test takes the first `count` of these surrogates."""
+
+    surrogates: Surrogates
+    count: int

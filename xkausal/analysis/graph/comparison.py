@@ -108,8 +108,8 @@ def _matched(links: tuple[xr.DataArray, ...], others: tuple[xr.DataArray, ...], 
     other_shifts = other_weights["other_shift"]
     is_near = (abs(shifts - other_shifts) <= tolerance) & ((shifts > 0) == (other_shifts > 0))
     # An arrow matches only one half of a link with no direction, and stands for the whole.
-    worth = np.maximum(weights, other_weights * (weights > 0)) * (other_weights > 0)
-    return _count((worth * (is_near & (signs == other_signs))).max("other_shift"))
+    matches = np.maximum(weights, other_weights * (weights > 0)) * (other_weights > 0)
+    return _count((matches * (is_near & (signs == other_signs))).max("other_shift"))
 
 
 def _scores(graph: Any, name: str, reference: xr.Dataset, alpha: float, tolerance: int) -> xr.Dataset:

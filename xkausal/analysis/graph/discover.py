@@ -10,7 +10,9 @@ import torch
 import xarray as xr
 
 from xkausal._checks import one_of, warn
+from xkausal._records import joined
 from xkausal._runtime import tasks
+from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import largest_significant, warn_if_processed, warn_if_same_step
 from xkausal.analysis.graph.knowledge import Knowledge, LinkList, read_knowledge
@@ -23,13 +25,14 @@ from xkausal.analysis.roles import require_options_match, select, select_given
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.discovery.edges import Edges, run_edges
-from xkausal.discovery.network import Network
+from xkausal.discovery.graph import Graph
+from xkausal.discovery.link_test import LinkTest
 from xkausal.discovery.orientation import SameStep
-from xkausal.discovery.whole_test import WholeTest
-from xkausal.koopman.model import Inputs, move
+from xkausal.koopman.model import Inputs
 from xkausal.prepare.convert import as_xarray
 from xkausal.significance import statistics
 
+# A coefficient has a sign from this t statistic, and a link counts as found up to this q-value.
 _CLEAR_SIGN, _RATE = 2, 0.05
 # Small tests are mostly Python, which threads cannot share. So a task has up to this many rows of tests.
 _ROWS_PER_TASK = 60_000
@@ -84,9 +87,9 @@ def causal_graph(
     """
     options, data = Options(**keywords, named=keywords.keys()), as_xarray(data)
     one_of("paths", paths, ("direct", "exact", "all"))
-    if paths == "exact" and not options.method.standardises:
+    if paths == "exact" and not options.method.has_lags:
         raise ValueError(f"protocol={options.protocol!r} always counts all paths. Leave it out, or leave out paths.")
-    paths = paths if options.method.standardises else "all"
+    paths = paths if options.method.has_lags else "all"
     nodes = graph_nodes(data, variables, node_dim, options)
     names, shifts = list(map(str, nodes)), sorted(options.shifts)
     if len(nodes) < 2:
@@ -98,49 +101,52 @@ def causal_graph(
     _warn_if_cut_short(study, names)
     warn_if_processed(study, range(len(nodes)))
     plan = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
-    test = WholeTest(study.protocol, study.settings, study.sampling, shifts, *plan)
-    series = move([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
+    test = LinkTest(study.protocol, study.settings, study.sampling, shifts, plan)
+    series = to_device([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
     means = np.stack(list(map(study.area_mean, kept)))
-    network = Network(
-        test, [series[i] for i in kept], means, len(nodes), paths, knowledge.is_measured, knowledge.required
-    )
-    if any(map(network.has_default_design, shifts)):
+    graph = Graph(test, [series[i] for i in kept], means, len(nodes), paths, knowledge.is_measured, knowledge.required)
+    if any(map(graph.has_default_design, shifts)):
         # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
         smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])
         study.warn_if_crowded([series[i] for i in kept if i != smallest], shifts)
 
     has_means = np.array([has_mean(study, node) for node in range(len(nodes))])
-    links = _links(network, *_run(network, knowledge, options), knowledge, np.outer(has_means, has_means)[..., None])
+    links = _links(graph, *_run(graph, knowledge, options), knowledge, np.outer(has_means, has_means)[..., None])
     responses = pair_responses(study, kept, len(nodes))
     _warn_about_nodes(names, series, responses)
     _warn_about_links(study, names, links, shifts)
-    return label_graph(study, network, list(nodes), links, responses, knowledge)
+    return label_graph(study, graph, list(nodes), links, responses, knowledge)
 
 
-def _run(network: Network, knowledge: Knowledge, options: Options) -> tuple[Edges, SameStep | None]:
+def _run(graph: Graph, knowledge: Knowledge, options: Options) -> tuple[Edges, SameStep | None]:
     """The same-step links come first, since every test may hold them fixed."""
-    nodes, search, same_step = range(network.n_nodes), network.search(), None
-    if search is not None and network.test.shifts[0] == 0:
+    nodes, search, same_step = range(graph.n_nodes), graph.search(), None
+    if search is not None and graph.test.shifts[0] == 0:
         same_step = tasks.run(SameStep.of, search, knowledge.forbidden[..., 0], knowledge.required[..., 0])
-    shared = tuple(map(tasks.share, (network, search, same_step)))
+    shared = tuple(map(tasks.share, (graph, search, same_step)))
     pairs = [(cause, effect) for effect in nodes for cause in nodes]
-    n_effects = max(1, _ROWS_PER_TASK // len(nodes) // network.means.shape[1])
-    size = options.chunks or (n_effects * len(nodes) if network.test.takes_batches else 1)
+    n_effects = max(1, _ROWS_PER_TASK // len(nodes) // graph.means.shape[1])
+    size = options.chunks or (n_effects * len(nodes) if graph.test.takes_batches else 1)
     calls = [tasks.task(run_edges, *shared, pairs[start : start + size]) for start in range(0, len(pairs), size)]
     with progress_bar(options.progress, "Pairs") as advance:
-        results = np.concatenate(tasks.compute(calls, advance))
-    return Edges.of(results.reshape(len(nodes), len(nodes), *results.shape[1:]).swapaxes(0, 1)), same_step
+        outcomes, coefficients = zip(*tasks.compute(calls, advance), strict=True)
+    return Edges(joined(outcomes), joined(coefficients)), same_step
 
 
 def _links(
-    network: Network, edges: Edges, same_step: SameStep | None, knowledge: Knowledge, has_means: np.ndarray
+    graph: Graph, edges: Edges, same_step: SameStep | None, knowledge: Knowledge, has_means: np.ndarray
 ) -> Links:
-    p = np.where(knowledge.is_tested, edges.p, np.nan)
-    flat, tails, alike = (np.concatenate(list(values)) for values in (p, edges.tails, edges.alike))
-    p = statistics.pooled_p_values(flat, tails, network.test.count, "pairs", alike).reshape(p.shape)
-    sign = np.sign(edges.t * (np.abs(edges.t) >= _CLEAR_SIGN) * has_means)
+    """The `edges` are in order of their effects."""
+
+    def by_cause(values: np.ndarray) -> np.ndarray:
+        return values.reshape(graph.n_nodes, graph.n_nodes, -1).swapaxes(0, 1)
+
+    outcome, (slope, t) = edges.outcome, map(by_cause, edges.coefficients)
+    is_tested = np.concatenate(list(knowledge.is_tested.swapaxes(0, 1)))
+    p = by_cause(outcome._replace(p=np.where(is_tested, outcome.p, np.nan)).pooled_p(graph.test.plan.count, "pairs"))
+    sign = np.sign(t * (np.abs(t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])
     q = statistics.false_discovery_rates(np.concatenate(list(p))).reshape(p.shape)
@@ -148,7 +154,8 @@ def _links(
     oriented = q <= _RATE
     if same_step:
         oriented[..., 0] = same_step.oriented(oriented[..., 0])
-    return Links(edges.measure, edges.error, p, q, np.where(has_means, edges.coefficient, np.nan), sign, oriented)
+    measure, error = by_cause(outcome.measure), by_cause(outcome.marginal_error)
+    return Links(measure, error, p, q, np.where(has_means, slope, np.nan), sign, oriented)
 
 
 def _warn_if_cut_short(study: Study, names: list[str]) -> None:

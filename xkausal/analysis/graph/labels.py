@@ -9,7 +9,7 @@ from xkausal.analysis.graph.knowledge import Knowledge
 from xkausal.analysis.graph.nodes import place_coordinates
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
 from xkausal.analysis.study import Study
-from xkausal.discovery.network import Network
+from xkausal.discovery.graph import Graph
 
 _RESPONSE = "by every path; holds every node fixed up to the time of the cause"
 _COEFFICIENT = "in standard deviations; holds fixed what the test does, and the cause a step earlier"
@@ -29,18 +29,18 @@ class Links(NamedTuple):
 
 
 def label_graph(
-    study: Study, network: Network, nodes: list[Any], links: Links, responses: np.ndarray, knowledge: Knowledge
+    study: Study, graph: Graph, nodes: list[Any], links: Links, responses: np.ndarray, knowledge: Knowledge
 ) -> xr.Dataset:
-    test, shifts = network.test, study.options.shifts
+    test, shifts = graph.test, study.options.shifts
 
     def square(values: np.ndarray, **attrs: str) -> xr.Variable:
         return xr.Variable(("cause", "effect", "time_shift"), values[..., list(map(test.shifts.index, shifts))], attrs)
 
     roles = {"variables": range(len(nodes)), "given": range(len(nodes), len(study.variables))}
-    attrs = provenance(study, "causal_graph", roles, (test.surrogates, test.count)) | SMALL_P_ATTRS
+    attrs = provenance(study, "causal_graph", roles, test.plan) | SMALL_P_ATTRS
     # scipy's netCDF files keep their own variables under this name.
-    attrs |= {"paths": network.paths, "batched": int(test.takes_batches), "node_variables": attrs.pop("variables")}
-    if chosen := [str(shift) for shift in test.shifts if network.chooses(shift)]:
+    attrs |= {"paths": graph.paths, "batched": int(test.takes_batches), "node_variables": attrs.pop("variables")}
+    if chosen := [str(shift) for shift in test.shifts if graph.chooses(shift)]:
         attrs["conditioning"] = f"at time shifts {', '.join(chosen)}, on the other nodes' terms that predict the effect"
     if 0 in shifts:
         attrs["same_step_direction"] = "see the variable oriented: from colliders, and none where the data cannot tell"

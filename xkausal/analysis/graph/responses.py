@@ -7,13 +7,14 @@ import torch
 
 from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
+from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._tensors import batches
 from xkausal.analysis.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
-from xkausal.discovery.network import FEW_NODES
-from xkausal.koopman.model import Inputs, move
-from xkausal.koopman.network_response import network_responses
+from xkausal.discovery.graph import FEW_NODES
+from xkausal.koopman.joint_response import joint_responses
+from xkausal.koopman.model import Inputs
 from xkausal.koopman.response import TooFewSamplesError
 
 _VALUES_PER_BATCH = 2**21
@@ -34,34 +35,37 @@ def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
             study = Study(groups, study.options, [1], whole_fields=False, is_regression=True)
     study = study.with_settings(replace(study.settings, observable="auto", direct=False))
     sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
-    held = move([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
+    variables = to_device([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
     # Fields give up their weakest EOFs until the recent states fit.
-    sizes, room = np.array([item.n_eofs for item in held]), sampling.most_terms(sampling.pairs(shifts[-1], n_states))
+    sizes, room = (
+        np.array([item.n_eofs for item in variables]),
+        sampling.most_terms(sampling.pairs(shifts[-1], n_states)),
+    )
     count = next((n for n in range(sizes.max(), 1, -1) if n_states * sizes.clip(max=n).sum() <= room), 1)
-    held = [leading_eofs(item, count) for item in held]
+    variables = [leading_eofs(item, count) for item in variables]
 
     nodes = [node for node in range(n_nodes) if has_mean(study, node)]
     means = np.stack([study.area_mean(index) for index in range(n_nodes)])
     # A regression for each pair would take most of a large graph's time. A field enters each in its own way.
     is_joint = n_nodes > FEW_NODES and all(study.variables[node].n_cells == 1 for node in range(n_nodes))
-    responses = _jointly(study, held, means) if is_joint else _pair_by_pair(study, held, means, nodes)
+    responses = _jointly(study, variables, means) if is_joint else _pair_by_pair(study, variables, means, nodes)
     of_cause, of_effect = (np.column_stack([means[:, rows].std(1) for rows in side]) for side in rows_in_use(study))
     ratios = of_cause[:, None] / of_effect.clip(1e-300)
     responses[np.diag_indices(n_nodes)] = np.nan
     return responses * ratios[..., np.argsort(study.options.shifts)]
 
 
-def _jointly(study: Study, held: list[Inputs], means: np.ndarray) -> np.ndarray:
+def _jointly(study: Study, variables: list[Inputs], means: np.ndarray) -> np.ndarray:
     centred = means - means.mean(1, keepdims=True)
     spreads = centred.std(1, keepdims=True)
-    series = [torch.as_tensor(centred / spreads), [item.eofs.inputs.T for item in held[len(means) :] if item.eofs]]
+    series = [torch.as_tensor(centred / spreads), [item.eofs.inputs.T for item in variables[len(means) :] if item.eofs]]
     arguments = (study.settings, study.sampling, sorted(study.options.shifts), *series)
-    (slopes,) = tasks.compute([tasks.task(network_responses, *map(tasks.share, arguments))])
+    (slopes,) = tasks.compute([tasks.task(joint_responses, *map(tasks.share, arguments))])
     return slopes.numpy() * (spreads.T / spreads)[..., None]
 
 
-def _pair_by_pair(study: Study, held: list[Inputs], means: np.ndarray, nodes: list[int]) -> np.ndarray:
-    shared, calls, shifts = tasks.share((held, means)), [], sorted(study.options.shifts)
+def _pair_by_pair(study: Study, variables: list[Inputs], means: np.ndarray, nodes: list[int]) -> np.ndarray:
+    shared, calls, shifts = tasks.share((variables, means)), [], sorted(study.options.shifts)
     for cause in nodes:
         regression = Regression(study.settings, study.sampling, shifts, *as_series(study, means[cause]), [])
         calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
@@ -76,10 +80,10 @@ def _of_cause(
     regression: Regression, shared: tuple[list[Inputs], np.ndarray], cause: int, effects: list[int]
 ) -> np.ndarray:
     """(variable, shift). It is 0 for a cause that the others determine, and NaN where the record cannot hold them."""
-    (held, means), responses = shared, np.full((len(shared[0]), len(regression.shifts)), np.nan)
+    (variables, means), responses = shared, np.full((len(shared[0]), len(regression.shifts)), np.nan)
 
     def others(effect: int) -> list[Inputs]:
-        return [item for index, item in enumerate(held) if index not in (cause, effect)]
+        return [item for index, item in enumerate(variables) if index not in (cause, effect)]
 
     def sizes(effect: int) -> list[int]:
         return [item.n_eofs for item in others(effect)]
@@ -90,5 +94,5 @@ def _of_cause(
             slopes = replace(regression, given=given).run(torch.as_tensor(means[batch]))
         except TooFewSamplesError:
             continue
-        responses[batch] = np.nan_to_num(slopes[..., 0, 0, 0])
+        responses[batch] = np.nan_to_num(slopes.value[..., 0, 0])
     return responses

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xkausal import _constants as constants
 from xkausal._checks import one_of, warn, whole_number
-from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._version import __version__
 from xkausal.analysis.keywords import ModelOptions, with_options
@@ -230,7 +230,7 @@ class Plan:
     ) -> tuple[Record, np.ndarray, float]:
         """The states less any seasonal cycle that was left in the data, that cycle, and the `_year`."""
         series = np.concatenate([own for _, own in reduced], axis=1)
-        states = torch.as_tensor(series, device=solving_device(resolve_device(self.options.device)))
+        states = torch.as_tensor(series, device=solving_device(self.options.device))
         phases = time_of_year(times.axis)[times.indices]
         record = Record(states.view(len(phases), -1, series.shape[1]), times.steps, phases)
         embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)

@@ -10,14 +10,13 @@ import torch
 import xarray as xr
 
 from xkausal._checks import confidence_level, whole_number
-from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.devices import solving_device, to_device
 from xkausal._runtime.torch_state import own_state
 from xkausal.analysis.losses import labelled_loss
 from xkausal.analysis.model import forecasts, modes, storage, summary
 from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.options import Data, Integers
-from xkausal.koopman.model import move
 from xkausal.observables.pretrained import PretrainedFeatures
 from xkausal.observables.resolve import pretrained
 from xkausal.prepare.grid.axes import counted
@@ -71,7 +70,7 @@ class KoopmanModel:
         self._training()
         if self._fitted.cuts:
             raise ValueError("A dictionary does not carry a decoupled model's cuts. Pass the model before decouple.")
-        attrs, operator = self._fitted.attrs, move(self._fitted.operator, torch.device("cpu"))
+        attrs, operator = self._fitted.attrs, to_device(self._fitted.operator, torch.device("cpu"))
         members = counted(attrs["n_fitted_members"], "member") + " with no gain" * attrs["learned"].endswith("nothing")
         return PretrainedFeatures(operator, f"{attrs['observable']} of {attrs['model_variables']}, fitted to {members}")
 
@@ -223,4 +222,4 @@ def fitted_of(model: KoopmanModel) -> Fitted:
 @own_state()
 def load_model(path: str | os.PathLike, *, device: str | torch.device = "auto") -> KoopmanModel:
     """Open a model that `KoopmanModel.save` wrote. The file holds only numbers and text, so no code runs."""
-    return KoopmanModel(storage.load(path, solving_device(resolve_device(device))))
+    return KoopmanModel(storage.load(path, solving_device(device)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import warn
-from xkausal._runtime.devices import resolve_device
+from xkausal._runtime.devices import resolve_device, to_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._runtime.seeds import derive
 from xkausal.analysis.cells import image_of, map_reader
@@ -21,7 +21,6 @@ from xkausal.analysis.options import Options
 from xkausal.koopman.learning.codes import learn_encoder
 from xkausal.koopman.learning.dictionary import learn_dictionary
 from xkausal.koopman.learning.transfer import Prior, ensemble_prior, refitted, taught
-from xkausal.koopman.model import move
 from xkausal.koopman.operator import Operator, Record, Snapshots, fit_operator, plain_pairs
 from xkausal.observables.base import Learned, Observable
 from xkausal.observables.cnn import CNNFeatures
@@ -104,7 +103,7 @@ def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretrain
         warn_of_seen(repr(seen), "the skill is overstated, and ensembles and intervals are too narrow.")
     device = record.states.device
     prior = Prior(*(part.to(device) for part in lender.training.prior))
-    operator, residuals = refitted(move(lender.operator, device), prior, record)
+    operator, residuals = refitted(to_device(lender.operator, device), prior, record)
     training = Pretraining(lender.training.losses, prior, [*lender.training.records, lender.record])
     return operator, residuals, training, f"elsewhere: {lender.attrs['learned'].removeprefix('elsewhere: ')}"
 

@@ -4,20 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from xkausal._runtime import tasks
 from xkausal._runtime.devices import Pinned
-from xkausal.analysis.cells import WeightedBlocks
 from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.matching import levels
 from xkausal.analysis.model.variable import Description, ModelVariable
 from xkausal.analysis.options import Options
-from xkausal.koopman.eof import reduce_to_eofs, regression_maps
-from xkausal.prepare.read import blocks
+from xkausal.koopman.eof import RegressionMaps, reduce_to_eofs, regression_maps
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.read.field import CleanedField
-from xkausal.prepare.read.record import CycleRemoval, FieldGroup
+from xkausal.prepare.read.record import CycleRemoval
 from xkausal.prepare.time.clock import Clock
 
 
@@ -26,16 +22,11 @@ def new_over_fitted(share: float) -> float:
     return math.sqrt((1 + share) / (1 - min(share, 0.5)))
 
 
-def _maps(values: np.ndarray, view: blocks.View, series: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    cells = np.require(blocks.usable(values, view), requirements="W")
-    return tasks.run(regression_maps, cells, torch.tensor(series)).numpy().astype(dtype)
-
-
 class Reduction(NamedTuple):
     #: (row, series), with a total variance of 1.
     series: np.ndarray
-    #: (series + 2, place on the grid): the patterns, the mean, and the standard deviation that they leave.
-    maps: np.ndarray
+    #: On the flat grid. The slopes are the patterns, and the mean is NaN where a cell is not used.
+    maps: RegressionMaps
     #: Each usable cell's share of the area.
     weights: np.ndarray
     #: The variance at each place.
@@ -44,51 +35,53 @@ class Reduction(NamedTuple):
     explained: float
 
 
-def _regressed(field: CleanedField, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regressed(field: CleanedField, series: np.ndarray) -> tuple[RegressionMaps, np.ndarray]:
     """The maps and variances of a `Reduction`, for uncorrelated series."""
-    dtype = field.baseline.slope.dtype
-    maps = np.zeros((series.shape[1] + 2, field.selection.grid.size), dtype)
-    maps[-2] = np.nan
-    places = np.split(field.cells, np.cumsum(field.counts)[:-1])
-    for part, place in zip(field.store.each(_maps, field.views, series, dtype), places, strict=True):
-        maps[:, place] = part
-    return maps, maps[-1] ** 2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), maps[:-2], maps[:-2])
+    dtype, size = field.baseline.slope.dtype, field.selection.grid.size
+    maps = RegressionMaps(np.zeros((series.shape[1], size), dtype), np.full(size, np.nan, dtype), np.zeros(size, dtype))
+    for parts, span in zip(field.blocks.map(regression_maps, series, dtype), field.spans, strict=True):
+        for whole, part in zip(maps, parts, strict=True):
+            whole[..., field.cells[span]] = part
+    return maps, maps.left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), maps.slopes, maps.slopes)
 
 
 def own_eofs(field: CleanedField, n_eofs: int, n_times: int, options: Options) -> Reduction:
-    weighted, shape = WeightedBlocks(FieldGroup([field]), slice(None)), (n_times * field.n_members, len(field.cells))
+    weighted, shape = field.weighted(slice(None), 1.0), (n_times * field.n_members, len(field.cells))
     eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
     scores = eofs.scores.cpu().numpy()
     series = scores / np.sqrt(scores.var(0).sum())
     maps, variances = _regressed(field, series)
     # Each EOF is positive where it is strongest, so an index's series is that index.
-    signs = np.array([np.sign(pattern[np.abs(pattern).argmax()]) for pattern in maps[:-2]])
-    maps[:-2] *= signs[:, None]
+    signs = np.array([np.sign(pattern[np.abs(pattern).argmax()]) for pattern in maps.slopes])
+    maps.slopes[:] *= signs[:, None]
     return Reduction(series * signs, maps, field.weights, variances, eofs.explained_variance)
 
 
 def borrowed_eofs(matched: Matched) -> Reduction:
     """Those of another model. Cells that it lacks are not used."""
-    field, scores = matched.field, matched.scores()
+    field, scores, cells = matched.field, matched.scores(), matched.field.cells
     size, (basis, triangle) = np.sqrt(scores.var(0).sum()), np.linalg.qr(scores)
     (maps, variances), patterns = _regressed(field, basis), matched.patterns
     # They leave more than the field's own regression on their series would.
-    misfit = np.square(maps[:-2, field.cells] - triangle @ patterns).sum(0) / len(scores)
-    maps[-1, field.cells], maps[:-2, field.cells] = np.sqrt(maps[-1, field.cells] ** 2 + misfit), size * patterns
-    unused = field.cells[matched.cells < 0]
-    maps[-2, unused], maps[-1, unused], variances[unused] = np.nan, 0, 0
-    left, whole = (values[field.cells] @ matched.weights for values in (maps[-1] ** 2, variances))
-    return Reduction(scores / size, maps, matched.weights, variances, float(1 - left / whole))
+    misfit = np.square(maps.slopes[:, cells] - triangle @ patterns).sum(0) / len(scores)
+    maps.left_out[cells], maps.slopes[:, cells] = np.sqrt(maps.left_out[cells] ** 2 + misfit), size * patterns
+    unused = cells[matched.cells < 0]
+    maps.mean[unused], maps.left_out[unused], variances[unused] = np.nan, 0, 0
+    residual, whole = (values[cells] @ matched.weights for values in (maps.left_out**2, variances))
+    return Reduction(scores / size, maps, matched.weights, variances, float(1 - residual / whole))
 
 
 def as_variable(
     field: CleanedField, name: str, source: str, reduction: Reduction, removal: CycleRemoval, *, borrows_eofs: bool
 ) -> ModelVariable:
     selection, grid = field.selection, field.selection.grid
-    maps, variances = reduction.maps.reshape(-1, *grid.shape), reduction.variances
-    patterns, mean, left_out = maps[:-2], maps[-2, ...], maps[-1, ...]
+
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        return values.reshape((*values.shape[:-1], *grid.shape))
+
+    (patterns, mean, left_out), variances = map(on_grid, reduction.maps), reduction.variances
     left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(reduction.series))
-    baseline = Baseline(*(part.reshape((*part.shape[:-1], *grid.shape)) for part in field.baseline))
+    baseline = Baseline(*map(on_grid, field.baseline))
 
     weights = np.zeros(grid.size)
     weights[field.cells] = reduction.weights

@@ -20,7 +20,7 @@ import xarray as xr
 
 from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.variable import Description, ModelVariable
-from xkausal.koopman.learning.codes import Encoder
+from xkausal.koopman.learning.codes import FieldEncoder
 from xkausal.koopman.learning.transfer import Prior
 from xkausal.koopman.operator import Operator, Record
 from xkausal.observables.lifts import Lift
@@ -85,11 +85,11 @@ def _read_training(arrays: dict[str, np.ndarray], tensor: Callable[[str], torch.
     return Pretraining(arrays["losses"], Prior(tensor("prior_mean"), tensor("prior_penalties")), records)
 
 
-def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> Encoder | None:
+def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> FieldEncoder | None:
     if prefix + "readout" not in arrays:
         return None
     pixels, taps, filters, readout = (torch.tensor(arrays[prefix + name]) for name in _CNN)
-    return Encoder(Stencil(pixels, taps), filters, readout)
+    return FieldEncoder(Stencil(pixels, taps), filters, readout)
 
 
 def _as_dataset(fitted: Fitted) -> xr.Dataset:

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
@@ -16,9 +16,10 @@ import torch
 import xarray as xr
 
 from xkausal._checks import warn
+from xkausal._records import each_field
 from xkausal._runtime import tasks
 from xkausal._runtime.seeds import derive
-from xkausal.koopman.learning.codes import Encoder
+from xkausal.koopman.learning.codes import FieldEncoder
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.read.values import Storage
 from xkausal.prepare.time.clock import Clock
@@ -74,6 +75,17 @@ class Reading:
     members: np.ndarray
 
 
+class _Sums(NamedTuple):
+    """Over some cells, for each (time, member) map."""
+
+    #: The area-weighted products with the EOFs, and the EOFs' Gram matrix over the missing cells.
+    projections: np.ndarray
+    missing_gram: np.ndarray
+    missing_area: np.ndarray
+    #: The number of values beyond `_FAR`.
+    n_far: np.ndarray
+
+
 @dataclass(frozen=True)
 class ModelVariable:
     """anomaly = mean + series @ eofs + what the EOFs leave out. The mean is NaN in cells that are not used."""
@@ -88,7 +100,7 @@ class ModelVariable:
     mean: np.ndarray
     left_out: np.ndarray
     #: A CNN, whose codes follow the EOFs' series in the state.
-    encoder: Encoder | None = None
+    encoder: FieldEncoder | None = None
 
     @property
     def n_series(self) -> int:
@@ -140,19 +152,19 @@ class ModelVariable:
 
         return tasks.lazy_array(anomalies, blocks.chunks, self.eofs.dtype, blocks)
 
-    def _sums(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
-        """For each map of a block: its projections, its missing cells' Gram matrix, their area, and its far values."""
+    def _sums(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> _Sums:
         cells, n_eofs = _cells(where), len(self.eofs)
         anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(math.prod(block.shape[:2]), -1)
         area, eofs = self.grid.values[cells].ravel(), self.eofs[cells].reshape(n_eofs, -1)
-        is_missing, grams = np.isnan(anomalies) & (area > 0), np.zeros((len(anomalies), n_eofs**2))
+        is_missing, grams = np.isnan(anomalies) & (area > 0), np.zeros((len(anomalies), n_eofs, n_eofs))
         for row in np.flatnonzero(is_missing.any(1)):
             lost = eofs[:, is_missing[row]]
-            grams[row] = (lost * area[is_missing[row]] @ lost.T).ravel()
+            grams[row] = lost * area[is_missing[row]] @ lost.T
         n_far = (np.abs(anomalies) > _FAR * self.about.largest_spread).sum(1)
         anomalies[np.isnan(anomalies)] = 0
         projections = (anomalies * area).astype(eofs.dtype, copy=False) @ eofs.T
-        return np.column_stack([projections, grams, is_missing @ area, n_far]).reshape(*block.shape[:2], -1)
+        sums = _Sums(projections.astype(float), grams, is_missing @ area, n_far)
+        return each_field(sums, lambda values: values.reshape(block.shape[:2] + values.shape[1:]))
 
     def series(self, reading: Reading) -> np.ndarray:
         """(time, member, series). A CNN reads the maps in batches of dates."""
@@ -177,11 +189,13 @@ class ModelVariable:
             places = [tuple(slice(*ends) for ends in place) for place in itertools.product(*edges)]
             shared, parts = tasks.share(partial(self._sums, reading)), blocks.to_delayed().ravel()
             work = [tasks.task(operator.call, shared, tasks.share(at), p) for at, p in zip(places, parts, strict=True)]
-            total = np.zeros((*blocks.shape[:2], n_eofs + n_eofs**2 + 2))
-            for place, part in zip(places, tasks.compute(work), strict=True):
-                total[place[:2]] += part
-        lost, name = total[..., -2], repr(self.about.source)
-        if n_far := int(total[..., -1].sum()):
+            found = tasks.compute(work)
+            total = each_field(found[0], lambda values: np.zeros(blocks.shape[:2] + values.shape[2:]))
+            for place, sums in zip(places, found, strict=True):
+                for values, part in zip(total, sums, strict=True):
+                    values[place[:2]] += part
+        lost, name = total.missing_area, repr(self.about.source)
+        if n_far := int(total.n_far.sum()):
             warn(
                 f"{name} has {n_far} values over {_FAR} standard deviations from the model's climatology. Pass it in "
                 "the units of the fit, as anomalies only if the fit's data were, and with missing values as NaN."
@@ -195,8 +209,8 @@ class ModelVariable:
         if self.about.borrows_eofs:
             eofs = self.eofs.reshape(n_eofs, -1)
             whole = eofs * self.grid.values.ravel() @ eofs.T
-        grams = whole - (1 - _MISSING_WEIGHT) * total[..., n_eofs:-2].reshape(*lost.shape, n_eofs, n_eofs)
-        return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total[..., :n_eofs, None])[..., 0], np.nan)
+        grams = whole - (1 - _MISSING_WEIGHT) * total.missing_gram
+        return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total.projections[..., None])[..., 0], np.nan)
 
     def maps(
         self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False

@@ -29,7 +29,7 @@ _CODE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Encoder:
+class FieldEncoder:
     """It stays on the CPU, and works in the precision of the maps."""
 
     stencil: Stencil
@@ -75,7 +75,7 @@ def learn_encoder(
     seed: int,
     device: torch.device,
     advance: Advance,
-) -> tuple[Encoder, np.ndarray]:
+) -> tuple[FieldEncoder, np.ndarray]:
     """`read` gives the float32 maps of some rows, and `series` are the field's own. Also gives every row's codes."""
     times, _, n_leads = split_times(pairs)
     rows, errors = samples_at(times, pairs.now.shape[1]), _errors(pairs, times, min(n_leads, _N_LEADS))
@@ -102,7 +102,7 @@ def learn_encoder(
         advance(0.3 / len(parts))
     inputs = nn.functional.pad(torch.cat([torch.cat(pooled, 1), torch.as_tensor(series).T]), (0, 0, 0, 1), value=1.0)
     readout = _readout(inputs, head.shape[1], rows, errors)
-    return Encoder(stencil, filters[0, 0].detach().cpu().double(), readout), (inputs.T @ readout).numpy()
+    return FieldEncoder(stencil, filters[0, 0].detach().cpu().double(), readout), (inputs.T @ readout).numpy()
 
 
 def _readout(inputs: Tensor, n_pooled: int, rows: np.ndarray, errors: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from xkausal.observables.base import Learned, Observable
 from xkausal.observables.cnn import CNNFeatures
 
 #: The designs of this many bytes of shifts are held at once.
-_HELD_BYTES = 2**28
+_MOST_BYTES = 2**28
 #: A prediction of less than this share of the errors is what the penalty leaves of a network that it switched off.
 _SMALLEST = 1e-2
 
@@ -103,7 +103,7 @@ def learn_terms(
     templates, results = model.settings.templates, [dict[int, LearnedTerms]() for _ in seeds]
     sides = [_learners(model, templates[side], cells and cells[side], bool(side)) for side in (0, 1)]
     share = 1 / (len(seeds) * len(model.shifts) * sum(map(len, sides)))
-    size = max(1, _HELD_BYTES // (2000 * len(model.cause)))
+    size = max(1, _MOST_BYTES // (2000 * len(model.cause)))
     for start in range(0, len(model.shifts), size):
         shifts = [_Shift(model, shift) for shift in model.shifts[start : start + size]]
         cases = [(at, seed, LearnedTerms([], [], {})) for seed in seeds for at in shifts]

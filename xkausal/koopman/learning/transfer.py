@@ -82,9 +82,9 @@ def refitted(operator: Operator, prior: Prior, record: Record) -> tuple[Operator
     def misfit(ridge: Tensor) -> float:
         """−2 log of the marginal likelihood, for each series."""
         factor = torch.linalg.cholesky(gram + torch.diag(ridge))
-        left = errors.square().sum((0, 1)) - (cross * torch.cholesky_solve(cross, factor)).sum(0)
+        squares = errors.square().sum((0, 1)) - (cross * torch.cholesky_solve(cross, factor)).sum(0)
         size = 2 * factor.diagonal().log().sum() - ridge.log().sum()
-        return float(size + errors[..., 0].numel() * left.clamp_min(1e-300).log().mean())
+        return float(size + errors[..., 0].numel() * squares.clamp_min(1e-300).log().mean())
 
     ridge = min((factor * prior.penalties + pairs.ridge(gram, 0) for factor in _LOOSENINGS), key=misfit)
 

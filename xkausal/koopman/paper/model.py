@@ -10,7 +10,7 @@ from xkausal._checks import warn
 from xkausal._runtime.devices import batch_size
 from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Pairs, Sampling
-from xkausal.koopman.model import Forecast, Model, Scores, Surrogates, roll_out
+from xkausal.koopman.model import Forecast, Model, Scores, Surrogates, conditional_roll_out
 from xkausal.koopman.paper import leastsquares
 from xkausal.koopman.paper.autoencoders import Schedule, train_autoencoders
 from xkausal.observables.base import Learned, Observable
@@ -225,7 +225,7 @@ class PaperModel(Model):
                 regressor = PINV(rcond=_FORECAST_RCOND)
             operator = regressor.solve(seen, self._targets(self.state, training))
             one_step, effect = design[self._rows(test)] @ operator, self.state[:, : self.n_effect]
-            rollouts.append(roll_out(one_step, effect, operator[: self.n_effect], test))
+            rollouts.append(conditional_roll_out(one_step, effect, operator[: self.n_effect], test))
         if not all(bool((rollout.abs() < 1e3 * self.state.abs().max()).all()) for rollout in rollouts):
             warn(
                 "The forecast diverges: the fitted operator is unstable outside its training data. Use "

@@ -13,7 +13,7 @@ from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs
 from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
-from xkausal.koopman.model import Forecast, Scores, Surrogates, roll_out
+from xkausal.koopman.model import Forecast, Scores, Surrogates, conditional_roll_out
 from xkausal.koopman.ridge.stages import CauseFit, Marginal, fit_marginal
 from xkausal.observables.terms import cycles
 from xkausal.regressors import Regressor, Ridge
@@ -119,7 +119,8 @@ class RidgeModel(HeldOutModel):
         training, test = pairs.where(~later), pairs.where(later)
         marginal, joint = ((targets - fit.residuals.T)[len(training) :] for fit in (stage.marginal, refitted))
         rollouts = [
-            roll_out(one_step, scores, self._feedback(training, others), test) @ self.effect.patterns + self.effect.mean
+            conditional_roll_out(one_step, scores, self._feedback(training, others), test) @ self.effect.patterns
+            + self.effect.mean
             for one_step, others in ((marginal, self.cause[:, :0]), (joint, self.cause))
         ]
         require_finite(marginal.cpu().numpy(), joint.cpu().numpy())

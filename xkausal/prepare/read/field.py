@@ -1,24 +1,24 @@
 """One variable's usable cells, with missing values settled and the cycle removed."""
 
 import itertools
-from collections.abc import Hashable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
+from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.cluster import active_client
 from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.axes import label
-from xkausal.prepare.grid.regions import western_edge
-from xkausal.prepare.read import blocks
+from xkausal.prepare.read import cleaning
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.read.cluster_store import ClusterStore
 from xkausal.prepare.read.packing import ANY
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.prepare.read.store import CellStore, read_selection
+from xkausal.prepare.read.store import Store, read_selection
 from xkausal.prepare.time.cycle import Cycle
 
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
@@ -44,7 +44,7 @@ class CleanedField:
         self.selection, self.n_members = selection, n_members
         self.name = label(selection.variable)
         client = active_client() if selection.variable.chunks and len(selection.cells) > _FEW_CELLS else None
-        self.store: CellStore | ClusterStore = (
+        self._store: Store = (
             read_selection(selection, np.sort(times), members, advance)
             if client is None
             else ClusterStore(client, selection, np.sort(times), members)
@@ -54,16 +54,23 @@ class CleanedField:
         self._survey(max_missing)
         advance(0 if client is None else 1)
 
-    def _decode(self) -> Sequence[blocks.Survey]:
+    def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
+        return [values[..., span] for span in self._store.spans]
+
+    def _update(self, function: Callable[..., Any], *shared: Any, own: Sequence[Any] | None = None) -> list[Any]:
+        return list(self._store.update(self._store.blocks.map(function, *shared, own=own)))
+
+    def _decode(self) -> Sequence[cleaning.Survey]:
         """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""
-        storage, nothing = self.selection.storage, [None] * len(self.store.blocks)
-        surveys, tallies = zip(*self.store.transform(blocks.survey, nothing, storage), strict=True)
+        storage = self.selection.storage
+        surveys, tallies = zip(*self._update(cleaning.survey, storage), strict=True)
         self.settled = settled = storage.settle(tallies)
-        return self.store.transform(blocks.mask, nothing, settled) if settled.fills or settled.valid != ANY else surveys
+        return self._update(cleaning.mask, settled) if settled.fills or settled.valid != ANY else surveys
 
     def _survey(self, max_missing: float) -> None:
-        store, surveys = self.store, self._decode()
-        n_present, changing = (np.concatenate([item[part] for item in surveys], axis=-1) for part in (0, 1))
+        surveys = self._decode()
+        n_present = np.hstack([item.n_present for item in surveys])
+        changing = np.hstack([item.changing for item in surveys])
         has_data = np.any([item.has_data for item in surveys], axis=0)
 
         where = f"{self.name} in the selected region ({self.selection.cut.description})"
@@ -98,7 +105,7 @@ class CleanedField:
                 f"steps, and max_missing={max_missing:g} drops them all. Raise max_missing."
             )
         if (missing_share[self._keep] > 0).any():
-            counts = store.total(blocks.count_present, [self._keep[block] for block in store.blocks])
+            counts = self._store.blocks.map(cleaning.count_present, own=self._by_block(self._keep)).total()
             has_data = 2 * counts >= self._keep.sum()
         self.usable_times = has_data[self._times].all(1)
         if n_partial := int((has_data.any(1) & ~has_data.all(1)).sum()):
@@ -110,20 +117,23 @@ class CleanedField:
 
     def finish(self, shared: np.ndarray, cycle: Cycle, *, keep_mean: bool, marks_holes: bool) -> None:
         """Keep the `shared` times, remove `cycle`, and fill what is missing. `observed` needs the holes marked."""
-        store, self._times = self.store, self._times[shared]
+        self._times = self._times[shared]
         kept, wanted = np.flatnonzero(self._keep), np.zeros_like(self._keep)
         wanted[kept[((np.arange(_RAW_CELLS) + 0.5) * len(kept) / _RAW_CELLS).astype(int)]] = True
-        picked = store.each(blocks.pick, [wanted[block] for block in store.blocks])
+        picked = self._store.blocks.map(cleaning.pick, own=self._by_block(wanted))
         #: A few cells from across the field, (time, member, cell), with their cycle and their holes.
         self.raw = np.concatenate(list(picked), axis=-1)[self._times]
         if caution := cycle.caution(self.raw.reshape(len(self.raw), -1), self.name, "anomalies"):
             warn(caution)
         settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
-        self.cycle, receive = cycle, partial(self._keep_baseline, self.selection.cells)
-        own = [self._keep[block] for block in store.blocks]
-        removals = store.transform(blocks.remove_cycle, own, *settings, receive=receive)
-        variance, alive = (np.concatenate([item[part] for item in removals]) for part in (0, 1))
-        self._holes, self.n_filled = [item.holes for item in removals], sum(item.n_filled for item in removals)
+        reports = self._store.update(
+            self._store.blocks.map(cleaning.remove_cycle, *settings, own=self._by_block(self._keep))
+        )
+        self.cycle, places = cycle, self._by_block(self.selection.cells)
+        removals = [self._keep_baseline(*pair) for pair in zip(reports, places, strict=True)]
+        variance, alive = np.hstack([item.variance for item in removals]), np.hstack([item.alive for item in removals])
+        self._holes = [item.holes for item in removals if item.holes is not None]
+        self.n_filled = sum(item.n_filled for item in removals)
         self.n_constant += int((self._keep & ~alive).sum())
         self._keep = self._keep & alive
         if not self._keep.any():
@@ -136,41 +146,46 @@ class CleanedField:
         weights = self.selection.grid.values.ravel()[self.cells]
         self.weights = weights / weights.sum()
         self.variance = float(self.weights @ variance[self._keep])
-        #: How many usable cells each block of the store holds, and what a function of the block needs to find them.
-        self.counts = [int(self._keep[block].sum()) for block in store.blocks]
-        self.views = store.place(self._views())
+        #: The usable cells of each block, as places among all the usable ones.
+        counts = [int(keep.sum()) for keep in self._by_block(self._keep)]
+        self.spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(counts, initial=0))]
+        views = zip(self._by_block(self._keep), self.spans, strict=True)
+        self._views = self._store.blocks.place([cleaning.View(k, self.weights[s], self.n_members) for k, s in views])
 
-    def _views(self) -> list[blocks.View]:
-        shares = zip(self.store.blocks, np.split(self.weights, np.cumsum(self.counts)[:-1]), strict=True)
-        return [blocks.View(self._keep[block], share, self.n_members) for block, share in shares]
+    @property
+    def blocks(self) -> Blocks:
+        """The usable (row, cell) values, after `finish`."""
+        return self._store.blocks.map(cleaning.usable, own=self._views)
+
+    def weighted(self, rows: slice, factor: float) -> Blocks:
+        return self._store.blocks.map(cleaning.weighted, rows, factor, own=self._views)
 
     def combined(self, matrix: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """These rows, less each cell's mean, times a dense or sparse (usable cell, column) matrix."""
-        edges = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
-        own = [(view, matrix[start:stop]) for view, (start, stop) in zip(self._views(), edges, strict=True)]
-        return self.store.total(blocks.combined, self.store.place(own), rows)
+        own = self.blocks.place([matrix[span] for span in self.spans])
+        return self.blocks.map(cleaning.combined, rows, own=own).total()
 
     def remove_from_each_member(self, terms: np.ndarray) -> None:
         """The fit of (time, term) values, after `finish`."""
-        self.store.transform(blocks.remove_from_each_member, [None] * len(self.store.blocks), np.linalg.qr(terms)[0])
+        self._update(cleaning.remove_from_each_member, np.linalg.qr(terms)[0])
         vars(self).pop("area_mean", None)
 
-    def _keep_baseline(self, places: np.ndarray, block: slice, removal: blocks.Removal) -> blocks.Removal:
-        """Each block's goes straight to its place, so that a large field's is never held twice."""
+    def _keep_baseline(self, removal: cleaning.Removal, places: np.ndarray) -> cleaning.Removal:
+        """Each block's goes straight to its places, so that a large field's is never held twice."""
         if removal.baseline is None:
             return removal
-        if not block.start:
+        if not hasattr(self, "baseline"):
             size = self.selection.grid.size
             self.baseline = Baseline(*(np.full((*p.shape[:-1], size), np.nan, p.dtype) for p in removal.baseline))
         for whole, part in zip(self.baseline, removal.baseline, strict=True):
-            whole[..., places[block]] = part
+            whole[..., places] = part
         return removal._replace(baseline=None)
 
     def share_baseline(self) -> None:
         """Measure every member from the mean of their baselines, after `finish`."""
-        places = self.selection.cells
-        own = [Baseline(*(part[..., places[block]] for part in self.baseline)) for block in self.store.blocks]
-        self.store.transform(blocks.share_baseline, own, self.cycle.slots, self.years)
+        places = self._by_block(self.selection.cells)
+        own = [Baseline(*(part[..., cells] for part in self.baseline)) for cells in places]
+        self._update(cleaning.share_baseline, self.cycle.slots, self.years, own=own)
         self.baseline = Baseline(*(part.mean(-2, keepdims=True) for part in self.baseline))
         vars(self).pop("area_mean", None)
 
@@ -186,21 +201,21 @@ class CleanedField:
 
     @cached_property
     def area_mean(self) -> np.ndarray:
-        return self.store.total(blocks.area_sum, self.views)
+        return self._store.blocks.map(cleaning.area_sum, own=self._views).total()
 
     def spreads(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Each usable cell's standard deviation."""
-        return np.concatenate(list(self.store.each(blocks.spread, self.views, rows)))
+        return np.concatenate(list(self.blocks.map(cleaning.spread, rows)))
 
     def matrix(self) -> np.ndarray:
         """Every usable (row, cell) value, in this process."""
-        return np.concatenate(list(self.store.each(blocks.usable, self.views)), axis=1, dtype=float)
+        return np.concatenate(list(self.blocks), axis=1, dtype=float)
 
     def observed(self) -> np.ndarray:
         """`matrix`, with NaN again where a value was filled in."""
         holes = np.unpackbits(np.concatenate(self._holes, axis=-1), axis=0, count=len(self._times))
         return np.where(
-            blocks.usable(holes, blocks.View(self._keep, self.weights, self.n_members)), np.nan, self.matrix()
+            cleaning.usable(holes, cleaning.View(self._keep, self.weights, self.n_members)), np.nan, self.matrix()
         )
 
     def to_grid(self, values: np.ndarray, dims: Sequence[Hashable]) -> xr.DataArray:
@@ -211,55 +226,3 @@ class CleanedField:
         attrs = {"grid_mapping": self.selection.grid_mapping} if self.selection.grid_mapping else {}
         full = full.reshape((*values.shape[:-1], *grid.shape))
         return xr.DataArray(full, grid.coords, (*dims, *grid.dims), attrs=attrs)
-
-    @property
-    def circles_the_globe(self) -> bool:
-        """Whether the last column of the `image` lies next to the first."""
-        geography = self.selection.geography
-        if geography is None or not geography.dims:
-            return False
-        around = np.unique(self.selection.on_grid(geography.lon).ravel()[self.cells].round(4) % 360)
-        holes = np.diff(around, prepend=around[-1] - 360)
-        # On a curvilinear grid the cells' longitudes differ from row to row, so the columns set the spacing.
-        return len(around) > 2 and bool(holes.max() < 1.5 * 360 / self.image()[0][2])
-
-    def image(self) -> tuple[tuple[int, int, int], np.ndarray]:
-        """A (channel, row, column) shape and each cell's flat place in it, the same however the file is ordered."""
-        grid, geography = self.selection.grid, self.selection.geography
-        places = dict(zip(grid.dims, np.unravel_index(self.cells, grid.shape) if grid.ndim else (), strict=True))
-        ranks = {
-            dim: np.argsort(grid.indexes[dim].argsort())[index] if dim in grid.indexes else index
-            for dim, index in places.items()
-        }
-        others = sorted(grid.dims, key=str)
-        if geography is not None and geography.dims:
-            lat, lon = (self.selection.on_grid(values).ravel()[self.cells] for values in (geography.lat, geography.lon))
-            lat, lon = lat.round(4), ((lon % 360 - western_edge(lon)) % 360).round(4)
-            others = [dim for dim in others if dim not in geography.dims]
-            plane = _map_axes(lat, lon, [places[dim] for dim in geography.dims], geography.is_regular)
-        else:
-            n_plane = 2 if len(others) >= 2 else 0
-            plane = [ranks[dim] for dim in others[len(others) - n_plane :]] or [np.zeros_like(self.cells)] * 2
-            others = others[: len(others) - n_plane]
-        channel = np.zeros_like(self.cells)
-        for dim in others:
-            channel = channel * grid.sizes[dim] + ranks[dim]
-        axes = [np.unique(index, return_inverse=True)[1] for index in (channel, *plane)]
-        channels, rows, columns = (int(index.max()) + 1 for index in axes)
-        return (channels, rows, columns), np.ravel_multi_index(axes, (channels, rows, columns))
-
-
-def _map_axes(lat: np.ndarray, lon: np.ndarray, places: Sequence[np.ndarray], regular: bool) -> list[np.ndarray]:
-    """Values that order the cells into rows, south to north, and columns, west to east."""
-    fills_a_grid = len(np.unique(lat)) * len(np.unique(lon)) <= 4 * len(lat)
-    n_sites = len(np.unique(np.column_stack(places), axis=0))
-    if regular or (fills_a_grid and len(np.unique(lat + 1j * lon)) == n_sites):
-        return [lat, lon]
-    if len(places) == 2:
-        slopes = np.linalg.lstsq(
-            np.column_stack([*places, np.ones(len(lat))]), np.column_stack([lat, lon]), rcond=None
-        )[0]
-        row = int(np.abs(slopes[1, 0] * slopes[0, 1]) > np.abs(slopes[0, 0] * slopes[1, 1]))
-        return [places[row] * (np.sign(slopes[row, 0]) or 1), places[1 - row] * (np.sign(slopes[1 - row, 1]) or 1)]
-    # Stations have no neighbours to convolve, so they form one row, west to east.
-    return [np.zeros(len(lat)), np.unique(np.column_stack([lon, lat, *places]), axis=0, return_inverse=True)[1].ravel()]

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal._runtime.progress import Advance
+from xkausal._runtime.blocks import Blocks
+from xkausal._runtime.progress import Advance, part_of
 from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.read.field import CleanedField
@@ -142,6 +143,11 @@ class FieldGroup:
         """Several fields are each scaled by their variance, since units may differ."""
         return [1.0 if len(self.fields) == 1 else (field.variance * len(self.fields)) ** -0.5 for field in self.fields]
 
+    def weighted(self, rows: slice) -> Blocks:
+        """These rows of all the fields, scaled so that a row's sum of squares is its mean square over the area."""
+        pairs = zip(self.fields, self.factors(), strict=True)
+        return sum((field.weighted(rows, factor) for field, factor in pairs), Blocks([]))
+
     def scales(self) -> list[np.ndarray]:
         """Each cell's factor, area included."""
         return [factor * np.sqrt(field.weights) for field, factor in zip(self.fields, self.factors(), strict=True)]
@@ -184,9 +190,7 @@ class Aligner:
     def read(
         self, removal: CycleRemoval, max_missing: float, advance: Advance, *, marks_holes: bool
     ) -> tuple[list[FieldGroup], SharedTimes]:
-        def of_one_field(share: float) -> None:
-            advance(share / len(self.axes))
-
+        of_one_field = part_of(advance, 1 / len(self.axes))
         fields = [
             CleanedField(selection, times, members, self.n_members, max_missing, of_one_field)
             for selection, times, members in zip(self.selections, self.indices, self.members, strict=True)
@@ -216,13 +220,13 @@ def _shared_places(selections: Sequence[SelectedField]) -> tuple[np.ndarray, lis
         earlier(first, item.time, item.lag)[dates] if item.lag else next(remaining) if index else dates
         for index, item in enumerate(selections)
     ]
-    if not (held := np.min(places, axis=0) >= 0).any():
+    if not (is_covered := np.min(places, axis=0) >= 0).any():
         longest = max(selections, key=lambda item: item.lag)
         raise ValueError(
             f"Lagged by {longest.lag} steps, {longest.time.owner} ({longest.time.span()}) shares no time with the "
             "other variables. Use fewer steps."
         )
-    return dates[held], [place[held] for place in places]
+    return dates[is_covered], [place[is_covered] for place in places]
 
 
 def _with_members(selections: Sequence[SelectedField], member_dim: Hashable | None) -> xr.DataArray | None:

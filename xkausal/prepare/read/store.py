@@ -1,12 +1,12 @@
-"""Read a selection once, into memory or, if it is large, into a temporary file. `cluster_store` is its twin."""
+"""Read a selection once, into memory or, if it is large, into a temporary file."""
 
 import functools
 import itertools
 import math
-import operator
 import tempfile
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
+from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.selection import SelectedField
@@ -33,8 +34,26 @@ def working_dtype(shape: Sequence[int], source_dtype: np.dtype) -> np.dtype:
     return np.result_type(source_dtype, np.float64 if 8 * math.prod(shape) <= memory_budget() else np.float32)
 
 
-class CellStore:
+class Store(ABC):
     """A (time, member, cell) array that is worked on one block of cells at a time."""
+
+    #: The cells of each block.
+    spans: list[slice]
+
+    @property
+    @abstractmethod
+    def blocks(self) -> Blocks: ...
+
+    @abstractmethod
+    def update(self, pairs: Blocks) -> Iterator[Any]:
+        """Each pair is a block's new values, which may have fewer times, and a report. Yields the reports.
+
+        The update is complete once they have all been taken.
+        """
+
+
+class LocalStore(Store):
+    """On disk, each block is one run of bytes."""
 
     def __init__(self, shape: tuple[int, int, int], source_dtype: np.dtype) -> None:
         self.shape = shape
@@ -45,39 +64,18 @@ class CellStore:
             weakref.finalize(self, self._file.close)
         size = max(1, min(memory_budget() // 8, 2**24) // (8 * shape[0] * shape[1]))
         size = size if self._memory is not None else min(size, _MOST_CELLS_ON_DISK)
-        #: The blocks of cells. On disk, each is one run of bytes.
-        self.blocks = [slice(start, min(start + size, shape[2])) for start in range(0, shape[2], size)]
+        self.spans = [slice(start, min(start + size, shape[2])) for start in range(0, shape[2], size)]
         self._n_times = shape[0]
 
-    def each(self, function: Callable[..., Any], own: Sequence[Any], *shared: Any) -> Iterator[Any]:
-        """``function(values, own[i], *shared)`` for each block i."""
-        for block, argument in zip(self.blocks, own, strict=True):
-            yield function(self.read(block, slice(self._n_times)), argument, *shared)
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks.of(functools.partial(self.read, span, slice(self._n_times)) for span in self.spans)
 
-    def total(self, function: Callable[..., Any], own: Sequence[Any], *shared: Any) -> Any:
-        return functools.reduce(operator.add, self.each(function, own, *shared))
-
-    def transform(
-        self,
-        function: Callable[..., tuple[np.ndarray, Any]],
-        own: Sequence[Any],
-        *shared: Any,
-        receive: Callable[[slice, Any], Any] = lambda block, report: report,
-    ) -> list[Any]:
-        """`function` gives a block's new values, which may have fewer times, and a report.
-
-        Returns what `receive` makes of each report, as it arrives.
-        """
-        reports = []
-        for block, (values, report) in zip(self.blocks, self.each(function, own, *shared), strict=True):
-            self.write(values, block)
-            reports.append(receive(block, report))
-        self._n_times = len(values)
-        return reports
-
-    def place(self, own: list[Any]) -> list[Any]:
-        """Arguments that will be used again and again, kept where the blocks are."""
-        return own
+    def update(self, pairs: Blocks) -> Iterator[Any]:
+        for span, (values, report) in zip(self.spans, pairs, strict=True):
+            self.write(values, span)
+            self._n_times = len(values)
+            yield report
 
     def _seek(self, block: slice, time: int = 0) -> None:
         n_times, n_members, _ = self.shape
@@ -98,7 +96,7 @@ class CellStore:
         if self._memory is not None:
             self._memory[times, :, cells] = values
             return
-        for block in self.blocks:
+        for block in self.spans:
             start, stop = max(block.start, cells.start), min(block.stop, cells.stop)
             if start < stop:
                 part = values[..., start - cells.start : stop - cells.start]
@@ -144,12 +142,12 @@ def wanted_indices(
 
 def read_selection(
     selection: SelectedField, times: np.ndarray, members: np.ndarray | None, advance: Advance
-) -> CellStore:
+) -> LocalStore:
     """`times` must ascend. Each chunk of the source is read once."""
     variable, grid, cells = selection.variable.variable, selection.grid, selection.cells
     time_dim, indices = selection.time.dim, wanted_indices(selection, times, members)
     n_members = 1 if members is None else len(members)
-    store = CellStore((len(times), n_members, len(cells)), variable.dtype)
+    store = LocalStore((len(times), n_members, len(cells)), variable.dtype)
 
     lazy = None if variable.chunks is None else variable.isel(as_indexers(indices))
     limit = memory_budget() // 4 // variable.dtype.itemsize // n_members

@@ -199,10 +199,10 @@ class Cycle:
         values = values[:, cells[:: math.ceil(len(cells) / 12)]]
         whole = replace(self, elapsed=self.harmonics.years, in_base=np.ones_like(self.in_base))
         level = values - whole.trend(values)
-        left = level - self.harmonics.fit(level, whole.in_base)
+        residuals = level - self.harmonics.fit(level, whole.in_base)
         # All that a pure cycle leaves is rounding error, which repeats every year too.
-        varies = np.nanmax(np.abs(left), axis=0) > 1e-3 * np.nanstd(values, axis=0)
-        is_sharp = self.harmonics.leaves_a_cycle(left, whole.climatology(level)) & varies
+        varies = np.nanmax(np.abs(residuals), axis=0) > 1e-3 * np.nanstd(values, axis=0)
+        is_sharp = self.harmonics.leaves_a_cycle(residuals, whole.climatology(level)) & varies
         if 3 * is_sharp.sum() < max(1, varies.sum()):
             return None
         return (

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from xkausal._tensors import batches, join
+from xkausal.discovery.link_test import LinkTest
 from xkausal.discovery.pool import Pool
 from xkausal.discovery.search import Search
-from xkausal.discovery.whole_test import WholeTest
 from xkausal.koopman.heldout import pairs_at, planned_terms
 from xkausal.koopman.model import Inputs
 from xkausal.observables.terms import Past, make_terms
@@ -23,8 +23,8 @@ _CROWDED = 1 / 8
 
 
 @dataclass(frozen=True)
-class Network:
-    test: WholeTest
+class Graph:
+    test: LinkTest
     #: The nodes, and then the given variables.
     variables: list[Inputs]
     #: Each variable's area mean, (variable, row).

@@ -20,7 +20,7 @@ from xkausal.observables.terms import make_terms, plan_controls
 
 
 @torch.no_grad()
-def network_responses(
+def joint_responses(
     settings: Settings, sampling: Sampling, shifts: Sequence[int], series: Tensor, given: list[Tensor]
 ) -> Tensor:
     """(cause, effect, shift): 0 for a cause that the others determine, and NaN where the record cannot hold them."""

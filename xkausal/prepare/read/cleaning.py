@@ -1,6 +1,5 @@
 """What is done to one (time, member, cell) block, wherever it is held. Each returns little besides the block."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,13 +26,13 @@ class Removal(NamedTuple):
     baseline: Baseline | None
 
 
-def survey(stored: np.ndarray, _: None, storage: Storage) -> tuple[np.ndarray, tuple[Survey, Tally]]:
+def survey(stored: np.ndarray, storage: Storage) -> tuple[np.ndarray, tuple[Survey, Tally]]:
     """Unpack the values, and see where there are any and which may be codes."""
     values = storage.unpack(stored)
     return values, (_survey(values), storage.inspect(values.reshape(len(values), -1)))
 
 
-def mask(values: np.ndarray, _: None, settled: Storage) -> tuple[np.ndarray, Survey]:
+def mask(values: np.ndarray, settled: Storage) -> tuple[np.ndarray, Survey]:
     values = settled.mask(values.astype(float))
     return values, _survey(values)
 
@@ -79,7 +78,7 @@ def remove_cycle(
     return departures.reshape(raw.shape), Removal(variance, alive, int(holes.sum()), bits, baseline)
 
 
-def remove_from_each_member(values: np.ndarray, _: None, basis: np.ndarray) -> tuple[np.ndarray, None]:
+def remove_from_each_member(values: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, None]:
     """`basis` is orthonormal, (time, term)."""
     return values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1), None
 
@@ -105,23 +104,19 @@ def usable(values: np.ndarray, view: View) -> np.ndarray:
     return values.reshape(len(values) * view.n_members, values.shape[-1])
 
 
-def combined(values: np.ndarray, own: tuple[View, Any], rows: np.ndarray | slice) -> np.ndarray:
-    """These rows, less each cell's mean, times the block's part of a (cell, column) matrix, in its precision."""
-    view, matrix = own
-    cells = usable(values, view)
+def combined(cells: np.ndarray, matrix: Any, rows: np.ndarray | slice) -> np.ndarray:
+    """These rows of the `usable` cells, less each cell's mean, times a (cell, column) matrix, in its precision."""
     return np.ascontiguousarray((cells[rows] - cells.mean(0, dtype=float)).astype(matrix.dtype, copy=False) @ matrix)
 
 
-def weighted(
-    values: np.ndarray, view: View, rows: slice, factor: float, function: Callable[..., Any], *arguments: Any
-) -> Any:
-    """`function` of these rows, scaled so that a row's sum of squares is its mean square over the area."""
-    return function(usable(values, view)[rows] * (factor * np.sqrt(view.weights)), *arguments)
+def weighted(values: np.ndarray, view: View, rows: slice, factor: float) -> np.ndarray:
+    """These rows, scaled so that a row's sum of squares is its mean square over the area."""
+    return usable(values, view)[rows] * (factor * np.sqrt(view.weights))
 
 
 def area_sum(values: np.ndarray, view: View) -> np.ndarray:
     return usable(values, view) @ view.weights
 
 
-def spread(values: np.ndarray, view: View, rows: np.ndarray | slice) -> np.ndarray:
-    return usable(values, view)[rows].std(0, dtype=float)
+def spread(cells: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    return cells[rows].std(0, dtype=float)

@@ -1,0 +1,74 @@
+"""The test of one link, or of a batch of them, inside a dask task. Maps and graphs both run it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from xkausal._checks import require_finite
+from xkausal._sampling import Sampling, chance_rolls
+from xkausal.koopman.fixed_design import FixedDesignModel
+from xkausal.koopman.model import Inputs, Question
+from xkausal.koopman.protocol import Protocol
+from xkausal.koopman.settings import Settings
+from xkausal.significance.statistics import TAIL_LENGTH, p_values, pooled_p_values, share_alike, upper_tail
+from xkausal.significance.surrogates import SurrogatePlan
+
+
+class Outcome(NamedTuple):
+    """Each is (..., shift), and `tail` is (..., rank, shift)."""
+
+    measure: np.ndarray
+    p: np.ndarray
+    marginal_error: np.ndarray
+    #: See `share_alike`.
+    alike: np.ndarray
+    #: See `upper_tail`.
+    null_scale: np.ndarray
+    tail: np.ndarray
+
+    def pooled_p(self, n_permutations: int, what: str) -> np.ndarray:
+        """For one leading dimension of tests."""
+        return pooled_p_values(self.p, self.null_scale, self.tail, n_permutations, what, self.alike)
+
+
+@dataclass(frozen=True)
+class LinkTest:
+    protocol: Protocol
+    settings: Settings
+    sampling: Sampling
+    shifts: list[int]
+    plan: SurrogatePlan
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether `run` takes EOFs with a leading dimension of tests. The options decide that, never the data."""
+        return self.protocol.has_fixed_design(self.settings) and not self.settings.learns
+
+    def unmeasured(self, n_tests: int) -> Outcome:
+        """All NaN, for `run` to fill in part."""
+        measure, p, error, alike, scale = np.full((5, n_tests, len(self.shifts)), np.nan)
+        tail = np.full((n_tests, min(TAIL_LENGTH, 1 + self.plan.count), len(self.shifts)), np.nan)
+        return Outcome(measure, p, error, alike, scale, tail)
+
+    def run(
+        self,
+        effect: Inputs,
+        cause: Inputs,
+        given: list[Inputs],
+        conditions: Tensor | None = None,
+        products: Tensor | None = None,
+    ) -> Outcome:
+        question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions, products=products)
+        (model,) = self.protocol.build(self.settings, question)
+        measure, error = (values.cpu().numpy() for values in model.summary())
+        null = model.null(self.plan.surrogates, range(self.plan.count)).cpu().numpy()
+        require_finite(measure, null)
+        alike = np.zeros_like(measure)
+        # Any other test keeps the p of `permutation_test`.
+        if self.settings.is_chosen and self.plan.surrogates.kind == "shift" and isinstance(model, FixedDesignModel):
+            for column, rolled in enumerate(map(model.rolled, self.shifts)):
+                null_rolls = chance_rolls(rolled.shape[-1])
+                alike[..., column] = share_alike(rolled[..., null_rolls].cpu().numpy(), null_rolls.start)
+        return Outcome(measure, p_values(measure, null), error, alike, *upper_tail(measure, null, error))

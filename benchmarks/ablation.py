@@ -67,7 +67,10 @@ def rossler(title: str, kind: str, *, reverse: bool) -> Check:
 
 
 def bias(title: str, shift: int) -> Check:
-    return Check(f"{title}: bias at shift {shift}", lambda i: estimates.against_truth(title, [shift], i)[0, 0] - 1)
+    return Check(
+        f"{estimates.in_words(title)}; bias at shift {shift}",
+        lambda i: estimates.against_truth(title, [shift], i)[0, 0] - 1,
+    )
 
 
 def relative(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: object) -> Callable[[int], float]:
@@ -184,7 +187,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the limit, F": (
         altered(shrinkage.Shrinkage, "limited", lambda _, unchanged, *rest: (unchanged, 1)),
-        Check("e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
+        Check("an overwhelming link, e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
     ),
     "leave-one-out errors in κ": (
         altered(

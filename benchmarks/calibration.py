@@ -24,7 +24,8 @@ ALL_CASES = {
     **climate_cases.RESPONDER_CASES,
     **climate_cases.LINKED_CASES,
     **climate_cases.UNDECIDABLE_CASES,
-    "thirty_years": cases.Case("e' = 0.5e + 5c, 30 annual values", True, cases.thirty_years),
+    **climate_cases.HIDDEN_CASES,
+    "thirty_years": cases.Case("a strong link in 30 annual values: e' = 0.5e + 5c", True, cases.thirty_years),
     "hidden_direction": cases.Case(
         "square of one direction among ten channels, 2,400 months", True, cases.hidden_direction
     ),
@@ -83,9 +84,9 @@ def in_a_graph(name: str, trial: int) -> np.ndarray:
 
 
 ROSSLER = {
-    "weak": ("c₁ = 0.05", {"c1": 0.05}),
-    "strong": ("c₁ = 0.5", {"c1": 0.5}),
-    "noisy": ("c₁ = 0.5, driven by noise", {"c1": 0.5, "noise": 0.3}),
+    "weak": ("weak coupling, c₁ = 0.05", {"c1": 0.05}),
+    "strong": ("strong coupling, c₁ = 0.5", {"c1": 0.5}),
+    "noisy": ("strong coupling, driven by noise", {"c1": 0.5, "noise": 0.3}),
 }
 N_STARTS = 40
 
@@ -116,8 +117,14 @@ def rates(pool: Executor, test: Callable[[int], object], n_trials: int) -> np.nd
     return (np.array(list(pool.map(test, range(n_trials), chunksize=2))) <= LEVEL).mean(0)
 
 
-def percent(shares: np.ndarray) -> str:
-    return " / ".join("–" if np.isnan(share) else f"{100 * share:.1f}" for share in np.atleast_1d(shares))
+def percent(*shares: np.ndarray | float) -> list[str]:
+    """A cell for each share."""
+    return ["–" if np.isnan(share) else f"{100 * share:.1f}" for share in np.hstack(shares)]
+
+
+def by_shift(*names: str, shifts: Sequence[int] = SHIFTS) -> list[str]:
+    """A heading for each name and shift."""
+    return [f"{name}, shift {shift}" for name in names for shift in shifts]
 
 
 def default_test(pool: Executor, n_trials: int) -> None:
@@ -129,7 +136,7 @@ def default_test(pool: Executor, n_trials: int) -> None:
         "power": LINKED,
     }
     for table, names in groups.items():
-        header, results = ["case", "xkausal", "linear Granger", "PCMCI"], []
+        header, results = ["case", *by_shift("xkausal", "linear Granger", "PCMCI")], []
         for name in names:
             p, warned = map(np.array, zip(*pool.map(partial(tested, name), range(n_trials), chunksize=2), strict=True))
             row = [(p <= LEVEL).mean(0)]
@@ -139,12 +146,14 @@ def default_test(pool: Executor, n_trials: int) -> None:
                 row.append(missing if skipped else rates(pool, partial(theirs, peer, name), count))
             if table == "responders":
                 row.append(rates(pool, partial(ours, name, n_permutations=19, n_lags=2, n_modes=10), fewer))
-            results.append([*row, *([warned.mean()] if table == "power" else [])])
-            print(name, *map(percent, results[-1]), sep=" | ", flush=True)
-        rows = [[ALL_CASES[name].title, *map(percent, row)] for name, row in zip(names, results, strict=True)]
+            results.append(np.hstack([*row, *([warned.mean()] if table == "power" else [])]))
+            print(name, *percent(results[-1]), sep=" | ", flush=True)
+        rows = [[ALL_CASES[name].title, *percent(row)] for name, row in zip(names, results, strict=True)]
         if table != "power":
-            rows.append(["**average**", *map(percent, np.nanmean(results, axis=0))])
-        write_table(table, header + {"responders": ["`n_lags=2`"], "power": ["xkausal warns"]}.get(table, []), rows)
+            rows.append(["**average**", *percent(np.nanmean(results, axis=0))])
+        write_table(
+            table, header + {"responders": by_shift("`n_lags=2`"), "power": ["xkausal warns"]}.get(table, []), rows
+        )
 
 
 def foreign(pool: Executor, n_trials: int) -> None:
@@ -155,7 +164,7 @@ def foreign(pool: Executor, n_trials: int) -> None:
         (partial(theirs, partial(peers.pcmci, test="CMIknn"), shifts=[1]), max(1, n_trials // 40)),
     )
     rows = [
-        [case.title, *(percent(rates(pool, partial(test, name), count)) for test, count in tests)]
+        [case.title, *percent(*(rates(pool, partial(test, name), count) for test, count in tests))]
         for name, case in cases.FOREIGN_CASES.items()
     ]
     write_table("foreign", ["case", "xkausal", "linear Granger", "PCMCI, RobustParCorr", "PCMCI, CMIknn"], rows)
@@ -163,11 +172,10 @@ def foreign(pool: Executor, n_trials: int) -> None:
 
 def undecidable(pool: Executor, n_trials: int) -> None:
     rows = []
-    for name, case in climate_cases.UNDECIDABLE_CASES.items():
+    for name, case in (climate_cases.HIDDEN_CASES | climate_cases.UNDECIDABLE_CASES).items():
         p, warned = map(np.array, zip(*pool.map(partial(tested, name), range(n_trials)), strict=True))
-        significant = (p <= LEVEL).any(1)
-        rows.append([case.title, percent(significant.mean()), percent((significant & ~warned).mean())])
-    write_table("undecidable", ["case", "significant at either shift", "and with no warning"], rows)
+        rows.append([case.title, *percent((p <= LEVEL).mean(0), ((p <= LEVEL) & ~warned[:, None]).mean(0))])
+    write_table("undecidable", ["case", *by_shift("passes", "passes unwarned")], rows)
 
 
 def published(pool: Executor, n_trials: int) -> None:
@@ -178,17 +186,17 @@ def published(pool: Executor, n_trials: int) -> None:
             partial(theirs, peers.kausal, shifts=[1]),
         )
         found = [np.mean([rates(pool, partial(test, name), n_trials) for name in names]) for test in tests]
-        rows.append([title, len(names) * n_trials, *map(percent, found)])
+        rows.append([title, len(names) * n_trials, *percent(*found)])
     write_table("published", ["records", "trials", '`protocol="paper"`', "kausal 1.0.1"], rows)
 
 
 def other_routes(pool: Executor, n_trials: int) -> None:
     tests = (partial(ours, observable="mlp"), partial(ours, observable="cnn"), in_a_map, in_a_graph)
     rows = [
-        [ALL_CASES[name].title, *(percent(rates(pool, partial(test, name), n_trials)) for test in tests)]
+        [ALL_CASES[name].title, *percent(*(rates(pool, partial(test, name), n_trials) for test in tests))]
         for name in RESPONDERS
     ]
-    write_table("other_routes", ["case", "MLP", "CNN", "map", "graph"], rows)
+    write_table("other_routes", ["case", *by_shift("MLP", "CNN", "map", "graph")], rows)
 
 
 def chaos(pool: Executor, n_trials: int) -> None:

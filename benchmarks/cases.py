@@ -224,22 +224,24 @@ def pair(
 
 
 CASES = {
-    "independent": Case("independent AR(1), φ = 0.9", False, pair(independent)),
+    "independent": Case("unrelated red noise, with a memory of 0.9", False, pair(independent)),
     "reverse_linear": Case("reverse of a linear link", False, pair(linear, 0.3, reverse=True)),
     "reverse_quadratic": Case("reverse of a quadratic link", False, pair(quadratic, reverse=True)),
-    "reverse_oscillator": Case("reverse of a link from an AR(2) oscillator", False, pair(oscillator, reverse=True)),
-    "correlated": Case("correlated innovations", False, pair(correlated)),
+    "reverse_oscillator": Case("reverse of a link from an oscillator", False, pair(oscillator, reverse=True)),
+    "correlated": Case("noise that is shared within a step", False, pair(correlated)),
     "seasonal": Case("shared seasonal cycle and trend", False, pair(seasonal)),
     "common_driver": Case("common driver, passed as `given`", False, common_driver, {"given": "driver"}),
-    "independent_fields": Case("independent AR(1), noisy fields", False, pair(independent, fields=True)),
+    "independent_fields": Case("unrelated red noise, as noisy fields", False, pair(independent, fields=True)),
     "reverse_fields": Case(
         "reverse of a linear link, noisy fields", False, pair(linear, 0.15, reverse=True, fields=True)
     ),
-    "linear": Case("e' = 0.8e + 0.1c, three channels", True, pair(linear)),
-    "quadratic": Case("e' = 0.6e + 0.35(c² − 1)", True, pair(quadratic)),
-    "interaction": Case("e' = 0.4e + 0.45 tanh(e) c", True, pair(interaction)),
-    "henon": Case("Hénon maps, coupling 0.2", True, pair(henon)),
-    "linear_fields": Case("e' = 0.8e + 0.15c, noisy fields", True, pair(linear, 0.15, fields=True)),
+    "linear": Case("a weak linear link in three channels: e' = 0.8e + 0.1c", True, pair(linear)),
+    "quadratic": Case("the cause acts by its square: e' = 0.6e + 0.35(c² − 1)", True, pair(quadratic)),
+    "interaction": Case("the effect's state sets the link: e' = 0.4e + 0.45 tanh(e) c", True, pair(interaction)),
+    "henon": Case("two chaotic Hénon maps, with a coupling of 0.2", True, pair(henon)),
+    "linear_fields": Case(
+        "a linear link between noisy fields: e' = 0.8e + 0.15c", True, pair(linear, 0.15, fields=True)
+    ),
 }
 
 #: Harder cases without a link, reported apart from the average.
@@ -256,9 +258,9 @@ STRESS_CASES = {
 
 #: Links whose law is no term of the default dictionary.
 FOREIGN_CASES = {
-    "threshold": Case("e' = 0.6e + 0.9 if c > 1", True, pair(through, lambda c: 0.9 * (c > 1))),
-    "sine": Case("e' = 0.6e + 0.5 sin(2c)", True, pair(through, lambda c: 0.5 * np.sin(2 * c))),
-    "six_lags": Case("e' = 0.6e + 0.08 × the sum of six lags of c", True, pair(through, six_lags)),
+    "threshold": Case("a threshold: e' = 0.6e + 0.9 if c > 1", True, pair(through, lambda c: 0.9 * (c > 1))),
+    "sine": Case("a link that turns back: e' = 0.6e + 0.5 sin(2c)", True, pair(through, lambda c: 0.5 * np.sin(2 * c))),
+    "six_lags": Case("a link spread over six steps: e' = 0.6e + 0.08 × their sum of c", True, pair(through, six_lags)),
     "river": Case("skewed rain into a river", True, pair(river)),
     "floods": Case("heavy-tailed floods that travel downstream", True, pair(floods)),
 }

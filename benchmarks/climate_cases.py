@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 import xkausal
-from benchmarks.cases import LENGTH, SPIN_UP, Case, Rng, driven, monthly, noise, pair, red, unit_red
+from benchmarks.cases import LENGTH, SPIN_UP, Case, Rng, common_driver, driven, monthly, noise, pair, red, unit_red
 from benchmarks.common import DATA
 
 YEAR_ANGLE = 2 * np.pi * (np.arange(LENGTH)[:, None] - SPIN_UP) / 12
@@ -184,43 +184,114 @@ def fast_link(rng: Rng) -> xr.Dataset:
     return monthly(cause=cause.reshape(-1, 30, 1).mean(1), effect=effect.reshape(-1, 30, 1).mean(1))
 
 
+def noisy_responder(share: float, *, is_averaged: bool) -> Callable[[Rng], xr.Dataset]:
+    """A slab with a memory of five months follows an effect with one of four, in daily steps.
+
+    Each month keeps its mean or its last day. Both series then get noise of this share of their standard deviation.
+    """
+
+    def make(rng: Rng) -> xr.Dataset:
+        effect = red(noise(rng, 1, 30 * LENGTH), 1 - 1 / 120)
+        series = {"cause": driven(rng, 1 - 1 / 150, 0.02 * effect), "effect": effect}
+        days = {name: values.reshape(-1, 30, 1) for name, values in series.items()}
+        months = {name: values.mean(1) if is_averaged else values[:, -1] for name, values in days.items()}
+        return monthly(**{name: x + share * x.std() * noise(rng, 1) for name, x in months.items()})
+
+    return make
+
+
+def noisy_driver(share: float) -> Callable[[Rng], xr.Dataset]:
+    """The common driver is measured with noise of this share of its standard deviation."""
+
+    def make(rng: Rng) -> xr.Dataset:
+        record = common_driver(rng)
+        driver = record["driver"]
+        return record.assign(driver=driver + share * driver.std().item() * rng.standard_normal(driver.shape))
+
+    return make
+
+
 #: No link from c to e, with a real e.
 REAL_CASES = {
-    "oras5": Case("ORAS5 Niño-3.4; c' = 0.85c + 0.5e", False, slab_of("ORAS5")),
-    "ersst": Case("ERSSTv5 Niño-3.4; the same", False, slab_of("ERSSTv5")),
-    "ersst_field": Case("the ERSSTv5 field in Niño-3.4; the same", False, slab_of("ERSSTv5 field")),
-    "cmip6": Case("48 CMIP6 models, 720 months; the gain varies by ±70% over the year", False, slab_of("CMIP6", 0.7)),
+    "oras5": Case("a slab that follows ORAS5 Niño-3.4: c' = 0.85c + 0.5e", False, slab_of("ORAS5")),
+    "ersst": Case("a slab that follows ERSSTv5 Niño-3.4", False, slab_of("ERSSTv5")),
+    "ersst_field": Case("a slab that follows the ERSSTv5 field in Niño-3.4", False, slab_of("ERSSTv5 field")),
+    "cmip6": Case(
+        "slabs that follow 48 CMIP6 models, with a gain that varies by ±70% over the year", False, slab_of("CMIP6", 0.7)
+    ),
 }
 
 #: No link from c to e, simulated.
 RESPONDER_CASES = {
-    "delayed_oscillator": Case("e' = 0.9e − 0.2e(t − 5); c' = 0.85c + 0.3e", False, pair(delayed_oscillator)),
-    "two_time_scales": Case("e = AR(0.97) + AR(0.3); c' = 0.9c + 0.3e", False, pair(two_time_scales)),
-    "seasonal_memory": Case(
-        "e has AR 0.88 ± 0.25 over the year; c' = 0.6c + (0.4 ± 0.4)e", False, pair(seasonal_memory)
+    "delayed_oscillator": Case(
+        "a slab that follows a delayed oscillator: e' = 0.9e − 0.2e(t − 5); c' = 0.85c + 0.3e",
+        False,
+        pair(delayed_oscillator),
     ),
-    "re_emergence": Case("e' = 0.6e + 0.3e(t − 11); c' = 0.9c + 0.4e", False, pair(re_emergence)),
-    "warming": Case("AR(0.6), both with a warming of 6σ from 40% into the record", False, pair(warming)),
-    "hiatus": Case("AR(0.6), both with a warming in two steps and two cold spells", False, pair(hiatus)),
-    "faint_wave": Case("AR(0.6), both with a 25-year wave, of 1.5σ in c and 0.4σ in e", False, pair(faint_wave)),
+    "two_time_scales": Case(
+        "a slab that follows a slow and a fast part: e = AR(0.97) + AR(0.3); c' = 0.9c + 0.3e",
+        False,
+        pair(two_time_scales),
+    ),
+    "seasonal_memory": Case(
+        "memory and gain change with the season: e' = (0.88 ± 0.25)e; c' = 0.6c + (0.4 ± 0.4)e",
+        False,
+        pair(seasonal_memory),
+    ),
+    "re_emergence": Case(
+        "a slab that follows anomalies which re-emerge a year later: e' = 0.6e + 0.3e(t − 11); c' = 0.9c + 0.4e",
+        False,
+        pair(re_emergence),
+    ),
+    "warming": Case("red noise, both with a warming of 6σ from 40% into the record", False, pair(warming)),
+    "hiatus": Case("red noise, both with a warming in two steps and two cold spells", False, pair(hiatus)),
+    "faint_wave": Case("red noise, both with a 25-year wave, of 1.5σ in c and 0.4σ in e", False, pair(faint_wave)),
     "stormy_spells": Case("red noise, with the same stormy and calm spells in both", False, pair(stormy_spells)),
-    "delayed_copy": Case("the delayed oscillator; c = e(t − 5) + noise", False, pair(delayed_copy)),
-    "growing_variance": Case("AR(0.7), both with a variance that grows 17-fold", False, pair(growing_variance)),
+    "delayed_copy": Case(
+        "a late, noisy copy of the delayed oscillator: c = e(t − 5) + noise", False, pair(delayed_copy)
+    ),
+    "growing_variance": Case("red noise, both with a variance that grows 17-fold", False, pair(growing_variance)),
     "short": Case("the delayed oscillator and its slab, 12 years", False, short_responder),
     "gaps": Case("the same, 40 years with ten gaps", False, gappy_responder),
     "members": Case("the same, eight members of 12 years", False, member_responder, {"member_dim": "member"}),
-    "daily": Case("10 years of days: e = AR(0.99) + AR(0.7); c' = 0.97c + 0.3e", False, daily_responder),
-    "annual": Case("70 annual values: e = AR(0.9) + noise; c' = 0.8c + 0.6e", False, annual_responder),
+    "daily": Case("a slab in 10 years of days: e = AR(0.99) + AR(0.7); c' = 0.97c + 0.3e", False, daily_responder),
+    "annual": Case("a slab in 70 annual values: e = AR(0.9) + noise; c' = 0.8c + 0.6e", False, annual_responder),
     "slow_driver": Case("two slabs of one oscillator, passed as `given`", False, slow_driver, {"given": "driver"}),
 }
 
 LINKED_CASES = {
-    "seasonal_link": Case("e' = 0.6e + 0.3 cos(time of year) c", True, pair(seasonal_link)),
+    "seasonal_link": Case(
+        "a link whose sign follows the season: e' = 0.6e + 0.3 cos(time of year) c", True, pair(seasonal_link)
+    ),
     "small_source": Case("a 3 × 4 source in a 24 × 48 field of weather", True, small_source),
 }
 
 #: No lagged test can tell these from a link, so they must come with a warning.
 UNDECIDABLE_CASES = {
-    "centred_mean": Case("c is a centred 3-month mean of e + noise", False, centred_mean),
-    "fast_link": Case("monthly means, where e drives c within days", False, fast_link),
+    "centred_mean": Case("the cause is a centred 3-month mean of the effect and noise", False, centred_mean),
+    "fast_link": Case("monthly means, where the effect drives the cause within days", False, fast_link),
+}
+#: Nor these, and nothing in the data gives them away.
+HIDDEN_CASES = {
+    **{
+        f"noisy_means_{percent}": Case(
+            f"a responder in monthly means, both with {percent}% measurement noise",
+            False,
+            noisy_responder(percent / 100, is_averaged=True),
+        )
+        for percent in (0, 10, 20, 40)
+    },
+    "noisy_samples": Case(
+        "the same at 40%, with one day a month in place of the mean", False, noisy_responder(0.4, is_averaged=False)
+    ),
+    "hidden_driver": Case("a common driver that is not `given`", False, common_driver),
+    **{
+        f"noisy_driver_{percent}": Case(
+            f"the driver is `given`, with {percent}% measurement noise",
+            False,
+            noisy_driver(percent / 100),
+            {"given": "driver"},
+        )
+        for percent in (20, 50, 100)
+    },
 }

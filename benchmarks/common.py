@@ -70,10 +70,18 @@ def trial_pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_one_core)
 
 
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table that says which version of the package made it."""
+    # Not at the top: benchmarks.release puts an earlier release on the path before its first import.
+    from xkausal import __version__
+
+    lines = [f"| {' | '.join(map(str, line))} |\n" for line in (header, ["---"] * len(header), *rows)]
+    return f"{''.join(lines)}\n<small>Made by xkausal {__version__}.</small>\n"
+
+
 def write_table(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, save: bool = True) -> None:
     """Print a Markdown table, and save it where the docs include it from."""
-    lines = [header, ["---"] * len(header), *rows]
-    text = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    text = markdown(header, rows)
     print(text, flush=True)
     if save:
         (ROOT / "docs" / "tables").mkdir(exist_ok=True)

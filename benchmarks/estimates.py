@@ -85,6 +85,25 @@ QUADRATIC = "e' = 0.6e + 0.35(c² − 1), white c"
 RAW_QUADRATIC = "the same, with `anomalies=False`"
 
 
+#: The equations seed the trials. This is what the tables call them.
+_WORDS = {
+    WHITE: "a cause without memory",
+    "e' = 0.6e + 0.2c, white c": "a weak cause without memory",
+    RED: "a red cause",
+    "e' = 0.6e + 2c, φ = 0.5": "a strong cause",
+    "e' = 0.6e + 0.4c, φ = 0.7, three channels": "a cause of several series",
+    PERSISTENT: "a persistent cause",
+    SLOW: "a very slow cause",
+    MEMBERS: "short members",
+    CYCLE: "a cause that keeps its seasons",
+    QUADRATIC: "a cause that acts by its square",
+}
+
+
+def in_words(title: str) -> str:
+    return f"{_WORDS[title]}: {title}" if title in _WORDS else title
+
+
 def truth(title: str, shift: int) -> float:
     """The squared response to c, times the variance that a Kalman filter on the effect's past leaves of c."""
     if title not in KNOWN:
@@ -137,7 +156,7 @@ def known(pool: Executor, n_trials: int) -> None:
     for title in (*KNOWN, QUADRATIC, RAW_QUADRATIC):
         results = pool.map(partial(against_truth, title, (1, 2)), range(n_trials), chunksize=10)
         ratios, covered = np.mean(list(results), axis=0)
-        rows.append([title, *(f"{x - 1:+.1%}" for x in ratios), *(f"{x:.1%}" for x in covered)])
+        rows.append([in_words(title), *(f"{x - 1:+.1%}" for x in ratios), *(f"{x:.1%}" for x in covered)])
     write_table("intervals", ["case", "bias, shift 1", "bias, shift 2", "covered, shift 1", "covered, shift 2"], rows)
 
 

@@ -69,16 +69,10 @@ def waves(pool: Executor, n_trials: int, first_seed: int = 0) -> None:
         for setting in SETTINGS | (_DELAY if case in _BIASED else {}):
             trials = np.array(list(pool.map(_wave_trial, [case] * n_trials, [setting] * n_trials, seeds)))
             errors, covered = trials[..., 0], trials[..., 1].mean(0)
-            cells = [
-                " / ".join(format(value, style) for value in values[:, part])
-                for part in (0, 1)
-                for values, style in (
-                    (np.median(errors, 0), "+.1%"),
-                    (np.median(abs(errors), 0), ".1%"),
-                    (covered, ".0%"),
-                )
-            ]
-            rows.append([case, " / ".join(f"{period}, {decay}" for period, decay in modes), setting, *cells])
+            columns = (np.median(errors, 0), "+.1%"), (np.median(abs(errors), 0), ".1%"), (covered, ".0%")
+            for mode, (period, decay) in enumerate(modes):
+                cells = [format(values[mode, part], style) for part in (0, 1) for values, style in columns]
+                rows.append([case, f"{period}, {decay}", setting, *cells])
     parts = [f"{name}: {what}" for name in ("period", "decay") for what in ("bias", "error", "covered")]
     write_table("model_waves", ["record", "true period, decay", "setting", *parts], rows, save=not first_seed)
 

@@ -86,12 +86,18 @@ def gated(rng: Rng) -> xr.Dataset:
 #: The networks were designed on these.
 DESIGN_CASES = {
     "wave": Case(
-        "sin(2.5x), one direction among 8 channels", True, of_directions(lambda x, *_: np.sin(2.5 * x), 8, 0.55)
+        "an odd wave along one direction among 8 channels: sin(2.5x)",
+        True,
+        of_directions(lambda x, *_: np.sin(2.5 * x), 8, 0.55),
     ),
     "even_wave": Case(
-        "cos(2x), one direction among 8 channels", True, of_directions(lambda x, *_: np.cos(2 * x), 8, 0.4)
+        "an even wave along one direction among 8 channels: cos(2x)",
+        True,
+        of_directions(lambda x, *_: np.cos(2 * x), 8, 0.4),
     ),
-    "product": Case("xy, two directions among 10 channels", True, of_directions(lambda x, y, _: x * y, 10, 0.35)),
+    "product": Case(
+        "the product of two directions among 10 channels: xy", True, of_directions(lambda x, y, _: x * y, 10, 0.35)
+    ),
     "spot": Case("a field's strongest spot", True, of_weather(lambda x: x.max((1, 2)), (12, 16), 1, 0.35)),
     "gradient": Case("a field's steepest gradient", True, of_weather(steepest, (12, 16), 1.5, 0.4)),
     "two_places": Case("the product of two distant places", True, of_weather(two_places, (12, 16), 1.5, 0.45)),
@@ -100,10 +106,16 @@ DESIGN_CASES = {
 #: And only then run on these.
 OTHER_CASES = {
     "band": Case(
-        "1 if abs(x) < 0.5, among 12 channels", True, of_directions(lambda x, *_: 1.0 * (abs(x) < 0.5), 12, 0.45)
+        "a band along one direction among 12 channels: 1 if abs(x) < 0.5",
+        True,
+        of_directions(lambda x, *_: 1.0 * (abs(x) < 0.5), 12, 0.45),
     ),
-    "exclusive": Case("the sign of xy, among 6 channels", True, of_directions(lambda x, y, _: np.sign(x * y), 6, 0.4)),
-    "gated": Case("x times the sign of a `given` series", True, gated, {"given": "driver"}),
+    "exclusive": Case(
+        "whether two directions among 6 channels agree: the sign of xy",
+        True,
+        of_directions(lambda x, y, _: np.sign(x * y), 6, 0.4),
+    ),
+    "gated": Case("one direction, with the sign of a `given` series", True, gated, {"given": "driver"}),
     "front": Case("the height of a front that moves", True, moving_front),
     "storm": Case("the deepest low, around the globe with land", True, storm_at_sea),
     "hot_area": Case(

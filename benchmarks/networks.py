@@ -16,7 +16,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import cases, climate_cases, network_cases
-from benchmarks.calibration import ALL_CASES, LINKED, PLAIN_NULLS, RESPONDERS, ours, percent, rates, record
+from benchmarks.calibration import ALL_CASES, LINKED, PLAIN_NULLS, RESPONDERS, by_shift, ours, percent, rates, record
 from benchmarks.common import DATA, in_fresh_process, memory, run_parts, silenced, write_table
 from benchmarks.models import HELD_OUT, LEADS
 from xkausal.observables import RandomFourierFeatures
@@ -32,12 +32,10 @@ def _is_field(name: str) -> bool:
 
 def _rates(pool: Executor, name: str, observables: list, n_trials: int, shifts: list[int]) -> list[str]:
     """A CNN is run only on fields, since on series it is the MLP."""
-    cells = [
-        percent(rates(pool, partial(ours, name, shifts=shifts, observable=choice), n_trials))
-        if choice != "cnn" or _is_field(name)
-        else ""
-        for choice in observables
-    ]
+    cells = []
+    for choice in observables:
+        test, is_run = partial(ours, name, shifts=shifts, observable=choice), choice != "cnn" or _is_field(name)
+        cells += percent(rates(pool, test, n_trials) if is_run else np.full(len(shifts), np.nan))
     print(name, *cells, sep=" | ", flush=True)
     return cells
 
@@ -76,14 +74,14 @@ def nulls(pool: Executor, n_trials: int) -> None:
     rows = []
     for name in [*PLAIN_NULLS, *RESPONDERS, *cases.STRESS_CASES]:
         own = _rates(pool, name, ["auto", "mlp", "cnn"], n_trials, [1, 6])
-        rows.append([ALL_CASES[name].title, *own, percent(rates(pool, partial(_pretrained_null, name), n_trials))])
-    write_table("learned", ["case", "default", "MLP", "CNN", "pretrained"], rows)
+        rows.append([ALL_CASES[name].title, *own, *percent(rates(pool, partial(_pretrained_null, name), n_trials))])
+    write_table("learned", ["case", *by_shift("default", "MLP", "CNN", "pretrained")], rows)
 
 
 def responders(pool: Executor, n_trials: int) -> None:
     named = climate_cases.RESPONDER_CASES.items()
     rows = [[case.title, *_rates(pool, name, ["auto", "mlp"], n_trials, [1, 6])] for name, case in named]
-    write_table("network_responders", ["case", "default", "MLP"], rows)
+    write_table("network_responders", ["case", *by_shift("default", "MLP")], rows)
 
 
 def _null_tail(trial: int) -> np.ndarray:
@@ -98,8 +96,8 @@ def _null_tail(trial: int) -> np.ndarray:
 
 def tails(pool: Executor, n_trials: int) -> None:
     p = np.array(list(pool.map(_null_tail, range(n_trials), chunksize=10)))
-    rows = [[f"p ≤ {level}", *map(percent, (p <= level).mean(0))] for level in (0.05, 0.01, 0.0025)]
-    write_table("network_tails", ["level", "default", "MLP"], rows)
+    rows = [[f"p ≤ {level}", *percent(*(p <= level).mean(0))] for level in (0.05, 0.01, 0.0025)]
+    write_table("network_tails", ["level", *by_shift("default", "MLP")], rows)
 
 
 @functools.cache
@@ -124,7 +122,7 @@ def _short_record(name: str, trial: int) -> list[float]:
 
 def transfer(pool: Executor, n_trials: int) -> None:
     rows = [
-        [ALL_CASES[name].title, *percent(rates(pool, partial(_short_record, name), min(100, n_trials))).split(" / ")]
+        [ALL_CASES[name].title, *percent(rates(pool, partial(_short_record, name), min(100, n_trials)))]
         for name in network_cases.TRANSFER_CASES
     ]
     write_table("network_transfer", ["the effect feels", "default", "trained on the record", "pretrained"], rows)

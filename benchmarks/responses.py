@@ -15,11 +15,15 @@ from benchmarks.common import DATA, run_parts, silenced, write_table
 NAMES = ("cause", "effect", "third", "fourth", "fifth")
 #: x' = Ax + noise, with the cause first, then the effect, then any given variable.
 MATRICES = {
-    "c' = 0.5c; e' = 0.5e + 0.4c": [[0.5, 0], [0.4, 0.5]],
-    "c' = 0.95c; e' = 0.95e + 0.3c": [[0.95, 0], [0.3, 0.95]],
-    "c' = 0.98c; e' = 0.7e − 0.3c": [[0.98, 0], [-0.3, 0.7]],
+    "short memories: c' = 0.5c; e' = 0.5e + 0.4c": [[0.5, 0], [0.4, 0.5]],
+    "long memories: c' = 0.95c; e' = 0.95e + 0.3c": [[0.95, 0], [0.3, 0.95]],
+    "a very slow cause: c' = 0.98c; e' = 0.7e − 0.3c": [[0.98, 0], [-0.3, 0.7]],
     "an oscillator: c' = 0.93c − 0.15e; e' = 0.93e + 0.15c": [[0.93, -0.15], [0.15, 0.93]],
-    "c' = 0.8c + 0.4g; e' = 0.8e + 0.3c + 0.5g; g' = 0.9g is given": [[0.8, 0, 0.4], [0.3, 0.8, 0.5], [0, 0, 0.9]],
+    "a given common driver g: c' = 0.8c + 0.4g; e' = 0.8e + 0.3c + 0.5g; g' = 0.9g": [
+        [0.8, 0, 0.4],
+        [0.3, 0.8, 0.5],
+        [0, 0, 0.9],
+    ],
 }
 PARTS, N_SYSTEMS, CORRELATION = ("response", "direct", "mediated"), 12, 0.3
 #: What is added to both series, in standard deviations, from the share of the record that has passed.
@@ -203,8 +207,12 @@ def members(pool, n_trials: int, first: int = 0) -> None:
         value, low, high = np.stack(list(pool.map(partial(pooled, shape, n_lags), trials, chunksize=10)), axis=1)
         covered = calibration.percent(((low <= truth) & (truth <= high)).mean(0))
         bias = np.abs(value.mean(0) - truth).max() / truth.max()
-        rows.append([title, f"{bias:.1%}", covered, " / ".join(f"{x:.2f}" for x in np.median(high - low, axis=0))])
-    write_table("response_members", ["members", "largest bias / peak", "% covered at shifts 1 / 3 / 6", "width"], rows)
+        rows.append([title, f"{bias:.1%}", *covered, *(f"{x:.2f}" for x in np.median(high - low, axis=0))])
+    write_table(
+        "response_members",
+        ["members", "largest bias / peak", *calibration.by_shift("% covered", "width", shifts=[1, 3, 6])],
+        rows,
+    )
 
 
 def source(strength: float, trial: int) -> np.ndarray:
@@ -240,8 +248,8 @@ def unlinked(pool, n_trials: int) -> None:
     rows = []
     for name in (*calibration.REAL, *climate_cases.RESPONDER_CASES):
         rates = np.mean(list(pool.map(partial(_false_alarms, name), range(n_trials), chunksize=10)), axis=0)
-        rows.append([calibration.ALL_CASES[name].title, calibration.percent(rates)])
-    write_table("response_unlinked", ["case", "p ≤ 0.05 at shift 1 / shift 6"], rows)
+        rows.append([calibration.ALL_CASES[name].title, *calibration.percent(rates)])
+    write_table("response_unlinked", ["case", *calibration.by_shift("% with p ≤ 0.05")], rows)
 
 
 def drifting(name: str, matrix: list, trial: int) -> np.ndarray:

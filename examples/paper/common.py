@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import xkausal
+from benchmarks.common import markdown
 from xkausal import systems
 from xkausal.observables import CNNFeatures, MLPFeatures, RandomFourierFeatures
 
@@ -160,7 +161,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 def save_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
     """Print and save a Markdown table, with floats to three significant figures."""
     lines = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
-    text = "".join(f"| {' | '.join(line)} |\n" for line in [header, ["---"] * len(header), *lines])
+    text = markdown(header, lines)
     print(f"\n{path}\n{text}", flush=True)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")

@@ -134,3 +134,18 @@ def test_a_batch_jobs_memory_limit_is_found(tmp_path, entry, limit):
     (tmp_path / limit).parent.mkdir(parents=True)
     (tmp_path / limit).write_text("4096\n")
     assert list(memory.cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]
+
+
+def test_wide_regressions_work_with_several_threads(rng):
+    """A batched LU factorisation of more than about 150 columns fails, or never ends, in MKL."""
+    values, n_threads = rng.standard_normal((900, 170)), torch.get_num_threads()
+    values[1:, 0] += 3 * values[:-1, 1]
+    ds = xr.Dataset({"cause": (("time", "station"), values[:, 1:]), "effect": ("time", values[:, 0])})
+    torch.set_num_threads(2)
+    try:
+        result = xkausal.causal_response(ds, *NAMES, over="cause", n_modes=169, time_shifts=[1, 2])
+        model = xkausal.fit_koopman(ds, n_modes=169)
+    finally:
+        torch.set_num_threads(n_threads)
+    assert result.response[0, 0] == pytest.approx(3, abs=0.2)
+    assert model.is_stable

@@ -37,6 +37,17 @@ def whitener(gram: Tensor, penalty: Tensor) -> Tensor:
     return whiten(gram, penalty, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
 
 
+def inverse_of(gram: Tensor) -> Tensor:
+    """For positive definite matrices. Not by LU: with several threads, MKL's fails on a batch of large ones."""
+    root = whitener(gram, torch.zeros_like(diagonal(gram)))
+    return root.mT @ root
+
+
+def log_determinant(gram: Tensor) -> Tensor:
+    """Without LU, as `inverse_of`."""
+    return -2 * diagonal(whitener(gram, torch.zeros_like(diagonal(gram)))).log().sum(-1)
+
+
 def orthonormaliser(gram: Tensor, penalty: Tensor | float = _LEAST_PENALTY) -> Tensor:
     """What `orthonormalise` multiplies the rows by, from their Gram matrix."""
     return whitener(gram, penalty * diagonal(gram))

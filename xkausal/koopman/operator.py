@@ -20,6 +20,7 @@ from torch import Tensor
 
 from xkausal._runtime.memory import require_memory
 from xkausal._sampling import N_FOLDS
+from xkausal.koopman.linalg import log_determinant
 from xkausal.observables.lifts import Lift
 
 _PENALTIES = (1e-8, 1e-2, 1.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e6)
@@ -292,7 +293,7 @@ def _forecast_error(pairs: Snapshots, folds: list[tuple[slice, Tensor]]) -> Tens
     """The log determinant of the errors' covariance, so that neither units nor the noisiest series decide."""
     total = torch.stack([errors.mT @ errors for fold in folds for errors in _forecast_errors(pairs, *fold)]).sum(0)
     floor = 1e-12 * total.diagonal(dim1=1, dim2=2).mean(1).nan_to_num(math.inf).min()
-    return torch.linalg.slogdet(total + floor * torch.eye(total.shape[1]).to(total)).logabsdet
+    return log_determinant(total + floor * torch.eye(total.shape[1]).to(total))
 
 
 def _observable_error(pairs: Snapshots, folds: list[tuple[slice, Tensor]]) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from xkausal._sampling import Pairs
 from xkausal._tensors import join
-from xkausal.koopman.linalg import diagonal, orthonormalise, orthonormaliser, sum_of_squares
+from xkausal.koopman.linalg import diagonal, inverse_of, orthonormalise, orthonormaliser, sum_of_squares
 
 #: Controls that leave less than this share of the cause determine it.
 LEAST_INNOVATION = 1e-7
@@ -86,7 +86,7 @@ class Projection:
         n_effective, penalty = (self.n_samples - n_controls).clamp_min(2) / overlap, torch.zeros_like(gram)
         if shrink_for is not None:
             penalty = _penalty(gram, innovations, self._residualise(shrink_for.unsqueeze(-2)), n_effective)
-        inverse = torch.linalg.inv_ex(gram + penalty).inverse
+        inverse = inverse_of(gram + penalty)
         #: (..., shift, feature, sample): their product with a target gives its coefficients, before debiasing.
         self.weights = inverse @ innovations
         self.shrinkage = inverse @ penalty @ inverse / n_effective

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from xkausal._sampling import LONG_MEMBER
 from xkausal.koopman.learning.dictionary import Learning
+from xkausal.koopman.linalg import inverse_of
 from xkausal.koopman.operator import Operator, Record, Snapshots
 
 #: A network's forecasts have no noise, so a fit to them needs little penalty.
@@ -65,8 +66,7 @@ def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice
 
     mean, variances = operator.coefficients, torch.full_like(grams[0, 0], 1 / _FIRST_PENALTY)
     for _ in range(_N_ITERATIONS):
-        # Not inv: with several threads, MKL's LU fails on a batch of large matrices.
-        covariances = torch.cholesky_inverse(torch.linalg.cholesky(grams + torch.diag(1 / variances)))
+        covariances = inverse_of(grams + torch.diag(1 / variances))
         own = covariances @ (crosses - grams @ mean)
         mean, own = mean + own.mean(0), own - own.mean(0)
         variances = ((own.square() / noise).mean(-1) + covariances.diagonal(dim1=1, dim2=2)).mean(0)

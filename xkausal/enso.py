@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
+from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.anomalies import as_differences, plan_cycle
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import field_names, find_geography, label, require_time_dim, with_context
@@ -129,6 +130,7 @@ def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | No
     return _standing_alone(xr.DataArray(mean.data, coords, mean.dims, field.name, attrs), axis)
 
 
+@with_shared_entries
 def index(
     data: xr.Dataset | xr.DataArray,
     region: RegionLike | None = None,
@@ -150,21 +152,11 @@ def index(
         Such as ``"nino34"``. The default is the whole field.
     variable : str, optional
         Which field of a Dataset. The default is its only one, or its sea surface temperature.
-    method : {"mean", "harmonic"}
-        How the seasonal cycle is fitted, as in `anomalies`.
-    base_period : (first, last), optional
-        The years of the climatology. The default is the whole record.
+    {cycle}
     detrend : bool
         Also remove a linear trend.
-    member_dim : str, optional
-        A dimension of ensemble members, which is kept.
-    time_dim : str, optional
-        The time dimension, where it cannot be detected.
-    feature_dims : list of str
-        Depth, member or other dimensions to average over too.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
+    {averaged_dims}
+    {reading}
     """
     source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selection = source.select(region)
@@ -239,6 +231,7 @@ def _oni(source: _Source, base_period: BasePeriod | str) -> xr.DataArray:
     )
 
 
+@with_shared_entries
 def oni(
     data: xr.Dataset | xr.DataArray,
     *,
@@ -259,19 +252,13 @@ def oni(
         ``"sliding"`` is NOAA's rule: a 30-year base centred on each five years. A base that would reach
         outside the record moves to the nearest one inside it, and a record shorter than 30 years is its
         own base.
-    member_dim : str, optional
-        A dimension of ensemble members, which is kept.
-    time_dim : str, optional
-        The time dimension, where it cannot be detected.
-    feature_dims : list of str
-        Depth, member or other dimensions to average over too.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
+    {averaged_dims}
+    {reading}
     """
     return _oni(_Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values), base_period)
 
 
+@with_shared_entries
 def roni(
     data: xr.Dataset | xr.DataArray,
     *,
@@ -293,15 +280,8 @@ def roni(
         The sea surface temperature in a Dataset, where its name does not say.
     base_period : (first, last), optional
         The default is 1991–2020 if the record covers it, and otherwise the whole record.
-    member_dim : str, optional
-        A dimension of ensemble members, which is kept.
-    time_dim : str, optional
-        The time dimension, where it cannot be detected.
-    feature_dims : list of str
-        Depth, member or other dimensions to average over too.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
+    {averaged_dims}
+    {reading}
     """
     source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selections = [source.select_sst(region) for region in ("nino34", _TROPICS)]

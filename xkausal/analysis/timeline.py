@@ -161,10 +161,7 @@ def _find_time(times: SharedTimes, origin: Any) -> int:
     elif dates is None:
         matches = labels == origin
     else:
-        scale = 10000 if times.axis.is_annual else 100 if times.axis.unit == "month" else 1
-        numbers = (dates.year * 10000 + dates.month * 100 + dates.day)[times.indices] // scale
-        first, last = (date_number(origin, "origin", end=end) // scale for end in (False, True))
-        matches = (numbers >= first) & (numbers <= last)
+        matches = times.axis.between(*(date_number(origin, "origin", end=end) for end in (False, True)))[times.indices]
         exact = labels == (
             np.datetime64(origin) if labels.dtype.kind == "M" and not isinstance(origin, int) else origin
         )

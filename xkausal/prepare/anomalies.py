@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import one_of
+from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.grid.axes import Labelled, fields_of, find_time_dim
 from xkausal.prepare.grid.extra_dims import require_dims_exist
@@ -65,6 +66,7 @@ def _like(data: xr.Dataset | xr.DataArray, results: Mapping[Hashable, xr.DataArr
     return portable(results[data.name]) if isinstance(data, xr.DataArray) else portable(data.assign(results))
 
 
+@with_shared_entries
 def climatology(
     data: Labelled,
     *,
@@ -78,18 +80,10 @@ def climatology(
 
     Parameters
     ----------
-    method : {"mean", "harmonic"}
-        The cycle is the mean of each month, date or hour, which takes two years, or four harmonics of the year
-        for each year of data, and a few of the day where there is one, which take one year.
-    base_period : (first, last), optional
-        Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
+    {cycle}
     detrend : bool
         Take out a linear trend first, about the middle of the base period.
-    time_dim : str, optional
-        The time dimension, where it cannot be detected.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
+    {reading}
 
     Returns
     -------
@@ -117,6 +111,7 @@ def climatology(
     return _like(data if isinstance(data, xr.DataArray) else data.drop_dims(time_dims), results)
 
 
+@with_shared_entries
 def anomalies(
     data: Labelled,
     *,
@@ -130,18 +125,10 @@ def anomalies(
 
     Parameters
     ----------
-    method : {"mean", "harmonic"}
-        The cycle is the mean of each month, date or hour, which takes two years, or four harmonics of the year
-        for each year of data, and a few of the day where there is one, which take one year.
-    base_period : (first, last), optional
-        Years or dates, both included, such as ``(1991, 2020)``. The default is the whole record.
+    {cycle}
     detrend : bool
         Also remove each cell's linear trend, fitted over the whole record together with the cycle.
-    time_dim : str, optional
-        The time dimension, where it cannot be detected.
-    missing_values : float, list of float, or a dict of them by variable name, optional
-        Values that mark missing data, beside those that the file declares. They replace any guess, and ``[]`` turns
-        guessing off.
+    {reading}
     """
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:

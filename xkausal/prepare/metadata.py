@@ -25,6 +25,11 @@ _MEANINGFUL_ENCODING = (*LINKS, "units", "calendar", "source", "absent_bounds")
 _OTHER_STORAGE_ATTRS = ("scale_factor", "add_offset", "_Unsigned", "actual_range", "flag_values", "flag_meanings")
 
 
+def for_json(value: Any) -> Any:
+    """What ``json.dumps`` writes for a value that it does not know."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
 def is_storage_attr(key: Any) -> bool:
     """Whether an attribute describes stored numbers, and is wrong for anything computed from them."""
     return key in RANGE_ATTRS or key in _OTHER_STORAGE_ATTRS or FILL_ATTR.fullmatch(str(key)) is not None

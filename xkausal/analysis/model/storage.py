@@ -25,6 +25,7 @@ from xkausal.koopman.learning.transfer import Prior
 from xkausal.koopman.operator import Operator, Record
 from xkausal.observables.lifts import Lift
 from xkausal.observables.networks import Stencil
+from xkausal.prepare.metadata import for_json
 from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.time.clock import Clock
 
@@ -40,10 +41,6 @@ _MAPS = {
     "weight": [],
 }
 _CNN = {"pixels": ["cell"], "taps": ["tap", "pixel"], "filters": ["filter", "entry"], "readout": ["input", "code"]}
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
@@ -141,7 +138,7 @@ def _as_dataset(fitted: Fitted) -> xr.Dataset:
         "operator": [operator.shift, operator.year, operator.penalties],
         **{name: getattr(fitted, name) for name in ("reading", "cuts", "attrs")},
     }
-    text = json.dumps(description, default=_plain)
+    text = json.dumps(description, default=for_json)
     checksum = _checksum(text, {name: values for name, (_, values) in arrays.items()})
     return xr.Dataset(arrays, attrs={_FORMAT: FORMAT, _DESCRIPTION: text, _CHECKSUM: checksum})
 

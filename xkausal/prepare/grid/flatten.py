@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +19,7 @@ from xkausal.prepare.grid.axes import (
 )
 from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
 from xkausal.prepare.grid.weights import cell_weights
-from xkausal.prepare.metadata import physical_attrs, portable
+from xkausal.prepare.metadata import for_json, physical_attrs, portable
 from xkausal.prepare.read.series import along_time
 from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
 from xkausal.prepare.time.coordinate import with_time_variables
@@ -46,10 +45,6 @@ def _described_like(result: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
     result.attrs = physical_attrs(source)
     result.encoding = {key: source.encoding[key] for key in ("grid_mapping", "cell_measures") if key in source.encoding}
     return result
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def flatten(
@@ -120,7 +115,7 @@ def flatten(
     kept = weights.values.ravel()[cells]
     coords = {
         **{name: c.variable.to_base_variable().isel(points, missing_dims="ignore") for name, c in grid_coords.items()},
-        "feature": ("feature", cells, {_GRID: json.dumps(grid, default=_plain)}),
+        "feature": ("feature", cells, {_GRID: json.dumps(grid, default=for_json)}),
         "weight": ("feature", kept / kept.sum(), {"long_name": "share of the area"}),
     }
 

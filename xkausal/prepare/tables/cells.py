@@ -106,8 +106,8 @@ def _delimiter(lines: list[str]) -> str | None:
     start = re.compile(r"[^\w#%]*+([A-Za-z]{3,9}\W++)?\d|[^#%]*?[,;|\t]\"?\d{4}")
     rows = list(filter(start.match, lines))
     for mark in ";|\t,":
-        held = sum(mark in row.strip() and not (mark == "," and _has_decimal_commas(row)) for row in rows)
-        if 2 * held > len(rows) and not (mark == "\t" and _tabs_only_pad(rows)):
+        count = sum(mark in row.strip() and not (mark == "," and _has_decimal_commas(row)) for row in rows)
+        if 2 * count > len(rows) and not (mark == "\t" and _tabs_only_pad(rows)):
             return mark
     return None
 

@@ -86,6 +86,13 @@ class TimeAxis:
             return str(index if self.labels is None else self.labels.values[index])
         return self.dates.text(index)[: 4 if self.is_annual else 7 if self.unit == "month" else None]
 
+    def between(self, first: int, last: int) -> np.ndarray:
+        """Which dates lie from one YYYYMMDD to another. A month or a year counts whole, wherever it is stamped."""
+        assert self.dates is not None
+        scale = 10000 if self.is_annual else 100 if self.unit == "month" else 1
+        numbers = (self.dates.year * 10000 + self.dates.month * 100 + self.dates.day) // scale
+        return (numbers >= first // scale) & (numbers <= last // scale)
+
     def span(self) -> str:
         return f"{self.text(int(self.elapsed.argmin()))} to {self.text(int(self.elapsed.argmax()))}"
 

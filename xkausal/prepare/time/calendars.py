@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 DAY = 86400
 GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
+#: In days, for the calendars that are not Gregorian.
+YEAR_LENGTHS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 _ALIASES = {
     **dict.fromkeys(("365", "365_day", "no_leap", "gregorian_noleap"), "noleap"),
     **dict.fromkeys(("366", "366_day"), "all_leap"),

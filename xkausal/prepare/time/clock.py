@@ -11,7 +11,7 @@ import xarray as xr
 
 from xkausal._checks import collected_warnings
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
-from xkausal.prepare.time.calendars import DAY, month_lengths
+from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS, month_lengths
 from xkausal.prepare.time.cycle import season_slots
 
 
@@ -82,7 +82,7 @@ class Clock:
     @classmethod
     def of(cls, axis: TimeAxis) -> Clock:
         calendar, parts, (size, unit) = "" if axis.dates is None else axis.dates.calendar, [], axis.frequency
-        days = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(calendar, 365.25)
+        days = YEAR_LENGTHS.get(calendar, 365.25)
         year = {"month": 12, "day": days, "second": days * DAY}.get(axis.unit, 0) / axis.step
         if axis.parts is not None:
             year, (slots, first) = axis.parts.count, np.unique(axis.parts.slots, return_index=True)

@@ -222,20 +222,18 @@ def _in_base(axis: TimeAxis, indices: np.ndarray | slice, base_period: BasePerio
         )
     if axis.dates is None:
         raise ValueError(f"base_period needs dates, and the time of {axis.owner} is no calendar. Leave it out.")
-    numbers = (axis.dates.year * 10000 + axis.dates.month * 100 + axis.dates.day)[indices]
-    first = numbers.min() if ends[0] is None else date_number(ends[0], "base_period")
-    last = numbers.max() if ends[1] is None else date_number(ends[1], "base_period", end=True)
-    # Monthly and annual values belong to their period, wherever in it they are stamped.
-    scale = 10000 if axis.is_annual else 100 if axis.unit == "month" else 1
-    inside = (numbers // scale >= first // scale) & (numbers // scale <= last // scale)
+    first_year, last_year = axis.dates.year[indices].min(), axis.dates.year[indices].max()
+    first = first_year * 10000 if ends[0] is None else date_number(ends[0], "base_period")
+    last = last_year * 10000 + 1231 if ends[1] is None else date_number(ends[1], "base_period", end=True)
+    inside = axis.between(first, last)[indices]
     if not inside.any():
         raise ValueError(
             f"base_period={base_period!r} lies outside the times in use: {axis.owner} covers {axis.span()}. "
             "Choose years that all the variables cover."
         )
-    if first // 10000 < numbers.min() // 10000 or last // 10000 > numbers.max() // 10000:
+    if first // 10000 < first_year or last // 10000 > last_year:
         warn(
             f"base_period={base_period!r} reaches beyond the years in use for {axis.owner}, "
-            f"{numbers.min() // 10000} to {numbers.max() // 10000}. The climatology is of the part inside them."
+            f"{first_year} to {last_year}. The climatology is of the part inside them."
         )
     return inside

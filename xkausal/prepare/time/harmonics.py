@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import fdtri
 
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.calendars import DAY
+from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS
 
 # Sunrise is sharp: with fewer of the day, what two hourly series still share passes for a link.
 _OF_THE_YEAR, _OF_THE_DAY = 4, 6
 # Each year of data pays for as many harmonics again. More than these cost too much in cells with holes.
 _MOST = 48
-_YEAR_LENGTHS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 
 
 def _waves(phase: np.ndarray, count: int) -> np.ndarray:
@@ -50,7 +49,7 @@ class Harmonics:
     ) -> Harmonics:
         """`slots` are the places of the times at `indices` in a climatology of this `shape`, made from `n_years`."""
         assert axis.dates is not None
-        length = _YEAR_LENGTHS.get(axis.dates.calendar, 365.2425)
+        length = YEAR_LENGTHS.get(axis.dates.calendar, 365.2425)
         if axis.unit == "month" or axis.parts is not None:
             per_year = 12 / axis.step if axis.parts is None else axis.parts.count
         else:

@@ -184,18 +184,18 @@ def fast_link(rng: Rng) -> xr.Dataset:
     return monthly(cause=cause.reshape(-1, 30, 1).mean(1), effect=effect.reshape(-1, 30, 1).mean(1))
 
 
-def noisy_responder(share: float, *, is_averaged: bool) -> Callable[[Rng], xr.Dataset]:
-    """A slab with a memory of five months follows an effect with one of four, in daily steps.
+def noisy_responder(share: float, own: float = 0.2) -> Callable[[Rng], xr.Dataset]:
+    """Monthly means of a slab with a memory of two months, which follows an effect with one of eight in daily steps.
 
-    Each month keeps its mean or its last day. Both series then get noise of this share of their standard deviation.
+    The slab's own weather is `own` times its response. Both means get noise of `share` of their standard deviation.
     """
 
     def make(rng: Rng) -> xr.Dataset:
-        effect = red(noise(rng, 1, 30 * LENGTH), 1 - 1 / 120)
-        series = {"cause": driven(rng, 1 - 1 / 150, 0.02 * effect), "effect": effect}
-        days = {name: values.reshape(-1, 30, 1) for name, values in series.items()}
-        months = {name: values.mean(1) if is_averaged else values[:, -1] for name, values in days.items()}
-        return monthly(**{name: x + share * x.std() * noise(rng, 1) for name, x in months.items()})
+        effect = red(noise(rng, 1, 30 * LENGTH), 1 - 1 / 240)
+        response, weather = (red(forcing, 1 - 1 / 60) for forcing in (np.roll(effect, 1), noise(rng, 1, 30 * LENGTH)))
+        days = {"cause": response / response.std() + own * weather / weather.std(), "effect": effect}
+        means = {name: values.reshape(-1, 30, 1).mean(1) for name, values in days.items()}
+        return monthly(**{name: x + share * x.std() * noise(rng, 1) for name, x in means.items()})
 
     return make
 
@@ -275,15 +275,13 @@ UNDECIDABLE_CASES = {
 HIDDEN_CASES = {
     **{
         f"noisy_means_{percent}": Case(
-            f"a responder in monthly means, both with {percent}% measurement noise",
+            f"a close responder in monthly means, both with {percent}% measurement noise",
             False,
-            noisy_responder(percent / 100, is_averaged=True),
+            noisy_responder(percent / 100),
         )
-        for percent in (0, 10, 20, 40)
+        for percent in (0, 10, 20, 30, 40)
     },
-    "noisy_samples": Case(
-        "the same at 40%, with one day a month in place of the mean", False, noisy_responder(0.4, is_averaged=False)
-    ),
+    "loose_responder": Case("a loose responder, with 40% measurement noise", False, noisy_responder(0.4, own=1)),
     "hidden_driver": Case("a common driver that is not `given`", False, common_driver),
     **{
         f"noisy_driver_{percent}": Case(

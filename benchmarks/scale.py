@@ -14,7 +14,6 @@ import dask.array
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 
 import xkausal
@@ -57,8 +56,8 @@ def run_test(path: Path, curvilinear: bool, options: dict) -> tuple[float, float
     return time.perf_counter() - start, memory("VmHWM"), before
 
 
-def run_on_cluster(path: Path, loses_a_worker: bool) -> tuple[float, float, float, float]:
-    """Seconds, and in the client's process: GiB added at the peak, bytes written, and Δ."""
+def run_on_cluster(path: Path, loses_a_worker: bool) -> tuple[float, float, float]:
+    """Seconds, the GiB added to the client's process at the peak, and Δ."""
     from distributed import Client, LocalCluster
 
     def kill_during_the_reduction() -> None:
@@ -68,13 +67,12 @@ def run_on_cluster(path: Path, loses_a_worker: bool) -> tuple[float, float, floa
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client, ThreadPoolExecutor(1) as killer:
-        ds, own = xr.open_zarr(path, consolidated=False), psutil.Process()
-        before, written, start = memory("VmRSS"), own.io_counters().write_chars, time.perf_counter()
+        ds = xr.open_zarr(path, consolidated=False)
+        before, start = memory("VmRSS"), time.perf_counter()
         killing = killer.submit(kill_during_the_reduction if loses_a_worker else list)
         test = xkausal.permutation_test(ds, "sst", "ssh", progress=False, **QUICK).compute()
         killing.result(timeout=1)
-        written = own.io_counters().write_chars - written
-        return time.perf_counter() - start, memory("VmHWM") - before, written, test["causal_measure"].item()
+        return time.perf_counter() - start, memory("VmHWM") - before, test["causal_measure"].item()
 
 
 def on_cluster() -> None:
@@ -84,10 +82,10 @@ def on_cluster() -> None:
         for shape, losses in (((228, 455), [False]), ((720, 1440), [False, True])):
             write_fields(path, 480, shape, "MS", 1)
             for loses in losses:
-                seconds, added, written, measure = in_fresh_process(run_on_cluster, path, loses)
+                seconds, added, measure = in_fresh_process(run_on_cluster, path, loses)
                 size = f"{8 * 480 * shape[0] * shape[1] / 1e9:.1f} GB" + (", a worker killed" if loses else "")
-                rows.append([size, f"{seconds:.0f} s", f"{added:.2f} GiB", f"{written / 1e6:.1f} MB", f"{measure:.8f}"])
-    write_table("cluster", ["pair", "time", "memory added to the client", "written by the client", "Δ"], rows)
+                rows.append([size, f"{seconds:.0f} s", f"{added:.2f} GiB", f"{measure:.8f}"])
+    write_table("cluster", ["pair", "time", "memory added to the client", "Δ"], rows)
 
 
 def on_one_machine() -> None:

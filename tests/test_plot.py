@@ -78,6 +78,7 @@ def test_maps_cross_the_dateline_in_one_piece(causal_map, rng, form):
     assert len(ax.collections[1].get_offsets()) == (causal_map.q_value <= 0.05).sum() > 0
 
 
+@pytest.mark.peers
 def test_a_map_on_cartopy_axes(causal_map):
     crs = pytest.importorskip("cartopy.crs")
     ax = causal_map.kausal.plot(ax=plt.subplot(projection=crs.PlateCarree(central_longitude=180)))
@@ -112,6 +113,7 @@ def test_thirty_nodes_are_a_matrix():
     assert [label.get_text() for label in ax.get_yticklabels()] == [f"n{i}" for i in range(30)]
 
 
+@pytest.mark.peers
 def test_a_graph_is_drawn_at_the_places_of_its_nodes():
     crs, places = pytest.importorskip("cartopy.crs"), {"n0": (0, -170), "n1": (20, 170), "n2": (-10, 150)}
     graph = _ring(3)

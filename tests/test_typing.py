@@ -23,6 +23,7 @@ xkausal.KausalAccessor(ds).causal_timeline("a", "b", windw=3)  # wrong
 """
 
 
+@pytest.mark.peers
 def test_mypy_flags_the_wrong_lines_and_no_other(tmp_path, monkeypatch):
     mypy = pytest.importorskip("mypy.api")
     monkeypatch.chdir(Path(__file__).parents[1])

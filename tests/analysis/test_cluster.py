@@ -2,10 +2,10 @@
 
 import multiprocessing
 import os
-import signal
 
 import dask
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -74,7 +74,7 @@ def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monk
         if self.parts[0].steps[0][0].__name__ == "weighted" and not killed:
             holder = next(w for w, keys in cluster.has_what().items() if any("xkausal-values" in str(k) for k in keys))
             killed.append(cluster.run(os.getpid, workers=[holder])[holder])
-            os.kill(killed[0], signal.SIGKILL)
+            psutil.Process(killed[0]).kill()
         return total(self)
 
     monkeypatch.setattr(Blocks, "total", lose_a_worker_first)

@@ -31,6 +31,7 @@ def test_a_map_finds_a_patch_too_small_for_the_floor(rng):
     assert result.p_value.min() < 1e-4
 
 
+@pytest.mark.rates
 def test_a_skewed_field_with_no_link_has_few_small_p_values(rng):
     """Exact p-values would give 10."""
     rain = np.exp(0.6 * cases.red(rng.standard_normal((cases.LENGTH, 40, 50)), 0.6))
@@ -83,6 +84,7 @@ def test_a_map_warns_when_no_cell_could_pass(patch):
         patch.kausal.causal_map("cause", "effect", over="cause")
 
 
+@pytest.mark.rates
 def test_small_p_values_hold_when_cause_and_effect_share_their_stormy_spells(rng):
     def share():
         ds = climate_cases.stormy_field(rng, (10, 15))

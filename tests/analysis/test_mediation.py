@@ -23,6 +23,7 @@ def test_the_parts_are_the_matrix_powers(n_mediators, rng):
     np.testing.assert_allclose(result[PARTS].to_dataarray(), [total, direct, total - direct], atol=0.06)
 
 
+@pytest.mark.rates
 def test_the_intervals_cover_with_a_persistent_cause_and_feedback():
     matrix, shifts = np.array([[0.85, 0, -0.1], [0.3, 0.5, 0.5], [0.6, -0.2, 0.5]]), range(2, 6)
     _, low, high = np.stack([responses.split(matrix, trial, shifts) for trial in range(5000, 5060)], axis=1)
@@ -75,6 +76,7 @@ def test_an_inert_mediator_that_shares_a_nonlinear_link_passes_nothing_on(rng):
     np.testing.assert_allclose([result.direct, result.mediated], [4, 0], atol=0.4)
 
 
+@pytest.mark.rates
 def test_a_slow_swing_through_the_mediators_is_not_taken_for_drift():
     matrix = responses.random_system(np.random.default_rng([1148, 2]), 2)
     records = [responses.linear_system(matrix, np.random.default_rng(seed)) for seed in range(20)]
@@ -86,6 +88,7 @@ def test_a_slow_swing_through_the_mediators_is_not_taken_for_drift():
     assert np.mean([ds.kausal.causal_response(*NAMES, n_lags=2, **options).response for ds in records]) == truth
 
 
+@pytest.mark.rates
 @pytest.mark.filterwarnings("ignore:.*is smoothed")
 def test_the_errors_of_the_steps_do_not_bias_the_direct_response(rng):
     matrix, errors = np.array([[0.74, 0, 0], [0.55, 0.78, -0.38], [0.45, 0.44, 0.39]]), []

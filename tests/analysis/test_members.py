@@ -10,6 +10,7 @@ from benchmarks import responses
 NAMES, BY_MEMBER = responses.NAMES[:2], {"member_dim": "member"}
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize(("shape", "n_lags"), [((40, 12, 1), "auto"), ((40, 12, 1), 1), ((20, 24, 5), "auto")])
 def test_short_members_pool(shape, n_lags):
     _, low, high = np.stack([responses.pooled(shape, n_lags, trial) for trial in range(5000, 5080)], axis=1)
@@ -52,6 +53,7 @@ def test_a_test_takes_each_members_own_dates(switched):
     )
 
 
+@pytest.mark.rates
 def test_masks_that_never_overlap_leave_the_test_its_level():
     when = xr.DataArray(np.arange(240) // 40 == np.arange(6)[:, None], dims=("member", "time"))
     records = (responses.ensemble([[0.7, 0], [0, 0.7]], np.random.default_rng(i), 6, 240) for i in range(40))

@@ -17,6 +17,7 @@ def system(rng):
     return responses.linear_system(WITH_GIVEN, rng)
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize("matrix", [PERSISTENT, WITH_GIVEN])
 def test_the_response_is_the_matrix_power_and_the_intervals_cover_it(matrix):
     value, low, high = np.stack([responses.estimate(matrix, trial) for trial in range(5000, 5060)], axis=1)
@@ -25,6 +26,7 @@ def test_the_response_is_the_matrix_power_and_the_intervals_cover_it(matrix):
     assert 0.89 < ((low <= truth) & (truth <= high)).mean() < 0.99
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize("name", list(responses.DRIFTS)[1:])
 def test_a_shared_drift_makes_no_response(name):
     _, low, high, held = np.stack([responses.drifting(name, np.eye(2) * 0.6, 5000 + i) for i in range(15)], axis=1)
@@ -64,6 +66,7 @@ def test_no_lags_is_the_plain_regression_on_the_dates_asked_for(system):
         assert result.n_samples.sel(time_shift=shift) == len(targets)
 
 
+@pytest.mark.rates
 def test_a_plain_regression_of_persistent_series_keeps_its_level():
     records = (cases.pair(cases.independent)(np.random.default_rng(i)) for i in range(60))
     p = [record.kausal.causal_response(*NAMES, time_shifts=0, n_lags=0).p_value for record in records]
@@ -181,6 +184,7 @@ def test_no_mediator_is_dropped_in_silence(rng):
         ds.kausal.causal_response(*NAMES, through="field", time_shifts=12)
 
 
+@pytest.mark.rates
 def test_a_map_over_the_cause_keeps_its_level_and_finds_a_source():
     _, _, alarms, _, _ = np.mean([responses.source(0, trial) for trial in range(5000, 5012)], axis=0)
     assert 0.025 < alarms < 0.085

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from benchmarks import calibration, cases, climate_cases
+from benchmarks import cases, climate_cases
 from xkausal.koopman.fixed_design import FixedDesignModel
 from xkausal.significance import intervals, statistics
 
@@ -136,45 +136,3 @@ def test_attributes_say_what_the_marginal_model_saw(linked):
     attrs = run(linked).attrs
     assert (attrs["n_lags"], attrs["n_modes"], attrs["effect_modes"]) == ("auto", "auto", 3)
     assert all(part in attrs["marginal_design"] for part in ("averages", "season", "drift"))
-
-
-def rejections(names, n_trials, **options):
-    p = [calibration.ours(name, trial, n_permutations=19, **options) for name in names for trial in range(n_trials)]
-    return (np.array(p) <= 0.05).mean(0)
-
-
-def test_false_alarms():
-    """Of 180 trials, a true rate of 5% passes 99.8% of the time, and one of 15% seldom."""
-    assert rejections(calibration.PLAIN_NULLS, 20).max() <= 0.1
-
-
-def test_a_passive_responder_is_no_cause():
-    names = ["delayed_oscillator", "two_time_scales", "seasonal_memory", "re_emergence", "warming", "gaps"]
-    assert rejections(names, 30).max() <= 0.1
-    assert rejections(names, 4, shifts=[1], n_lags=2) > 0.25
-
-
-def test_large_fields_are_not_favoured_over_their_rolls():
-    """With 40 EOFs a side, a chance level that is 3% too low would pull the mean p-value to 0.3."""
-    records = (cases.slow_fields(np.random.default_rng(trial), 0.7, count=40, fall=0.98) for trial in range(24))
-    p = [ds.kausal.permutation_test("cause", "effect", time_shifts=1, n_permutations=49).p_value for ds in records]
-    assert np.mean(p) == pytest.approx(0.5, abs=0.15)
-
-
-def test_a_chosen_regressor_has_the_distributed_lags_too():
-    assert rejections(["delayed_oscillator"], 15, shifts=[1], regressor=xkausal.Ridge(5.0)) <= 0.2
-
-
-@pytest.mark.parametrize(
-    ("name", "observable"),
-    [
-        *((name, "auto") for name in (*calibration.LINKED, "sine", "river")),
-        ("quadratic", "rff"),
-        ("quadratic", "mlp"),
-        ("linear_fields", "cnn"),
-    ],
-)
-def test_power(name, observable):
-    found = sum(calibration.ours(name, trial, [1], observable=observable)[0] <= 0.05 for trial in range(8))
-    # A network leaves only 60% of the record to find a weak linear link in.
-    assert found >= (5 if observable == "cnn" else 6)

@@ -72,6 +72,7 @@ def bucket():
     server.stop()
 
 
+@pytest.mark.peers
 @pytest.mark.parametrize("version", ZARR_FORMATS)
 def test_object_storage(simulated, bucket, version):
     source, target = (f"s3://climate/{name}{version}.zarr" for name in ("input", "result"))

@@ -21,6 +21,7 @@ def test_the_same_step_measure_is_the_variance_of_the_causes_news(rng, options):
     assert "naming" in test.attrs["same_step_direction"]
 
 
+@pytest.mark.rates
 def test_a_lagged_link_or_a_given_driver_is_no_same_step_link():
     p = []
     for seed in range(25):

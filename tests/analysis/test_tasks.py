@@ -56,6 +56,7 @@ def test_progress_bar(linked, capsys, progress, shown):
     assert ("Permutations" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="no signals to threads here")
 def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked, monkeypatch):
     calls = []
 

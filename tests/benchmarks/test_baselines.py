@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 from benchmarks.baselines import clstm, pcmci_plus, sliding_strengths, tsci, varlingam
 
+pytestmark = pytest.mark.peers
 WRAPPERS = pytest.mark.parametrize(("method", "package"), [(pcmci_plus, "tigramite"), (varlingam, "lingam")])
 
 

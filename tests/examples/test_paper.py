@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-pytest.importorskip("matplotlib")
-
 import xkausal
 from benchmarks.common import ROOT
 from examples.paper import common
+
+pytestmark = pytest.mark.peers
 
 
 def run(name, output, figures=(), **options):
@@ -28,7 +28,7 @@ def table(path, n_keys=2):
         except ValueError:
             return cell
 
-    lines = path.read_text(encoding="utf-8").splitlines()
+    lines = [line for line in path.read_text(encoding="utf-8").splitlines() if line.startswith("|")]
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return {tuple(row[:n_keys]): dict(zip(header, map(parsed, row), strict=True)) for row in rows}
 

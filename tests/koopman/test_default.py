@@ -64,6 +64,7 @@ def test_the_measure_is_continuous_from_no_link_to_a_strong_one(rng):
     assert curve[-1] > 0.2 and np.abs(np.diff(curve, 2)).max() < 5e-4 * curve[-1]
 
 
+@pytest.mark.rates
 def test_slow_fields_with_no_link_give_zero():
     results = xr.concat([estimates.slow_fields(trial) for trial in range(12)], "trial", coords="all")
     assert abs(results.causal_measure / results.marginal_error).median() < 0.005
@@ -71,6 +72,7 @@ def test_slow_fields_with_no_link_give_zero():
     assert (results.ci_lower > 0).mean() <= 0.1
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize("title", [*list(estimates.KNOWN)[:5:2], estimates.SLOW, estimates.MEMBERS, estimates.CYCLE])
 def test_a_known_measure_is_unbiased_and_covered(title):
     ratios, covered = np.mean([estimates.against_truth(title, [1], trial) for trial in range(40)], axis=0)
@@ -78,6 +80,7 @@ def test_a_known_measure_is_unbiased_and_covered(title):
     assert covered.item() >= 0.85
 
 
+@pytest.mark.rates
 def test_a_persistent_cause_keeps_its_share_of_the_error_at_a_long_shift():
     tests = [estimates.known_test(estimates.PERSISTENT, [6], trial) for trial in range(100)]
     share = np.mean([(test.causal_measure / test.marginal_error).item() for test in tests])
@@ -85,6 +88,7 @@ def test_a_persistent_cause_keeps_its_share_of_the_error_at_a_long_shift():
     assert share == pytest.approx(true / (true + estimates.joint_error(estimates.PERSISTENT, 6)), rel=0.1)
 
 
+@pytest.mark.rates
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 def test_the_marginal_error_of_white_noise_is_its_variance_in_a_short_record(rng):
     records = [xr.Dataset({name: ("time", rng.standard_normal(60)) for name in NAMES}) for _ in range(100)]
@@ -98,6 +102,7 @@ def test_a_responder_in_short_members_gives_zero(rng):
     assert abs(np.mean([ds.kausal.causal_measure("effect", "cause", **options) for ds in records])) < 0.005
 
 
+@pytest.mark.rates
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 @pytest.mark.parametrize("n_members", [4, 8])
 def test_rolls_keep_their_level_for_members_of_unlike_memory(rng, n_members):
@@ -118,6 +123,7 @@ def test_many_short_runs_of_chaos_show_the_driver():
     assert true.causal_measure / true.marginal_error > 10 * abs(reverse.causal_measure / reverse.marginal_error)
 
 
+@pytest.mark.rates
 def test_a_noise_free_responder_seldom_passes_where_its_driver_does():
     true, reverse = (
         sum(calibration.rossler_ensemble(trial, reverse=way) <= 0.05 for trial in range(10)) for way in (False, True)

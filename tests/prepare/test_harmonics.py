@@ -88,6 +88,7 @@ def one_year(seed, link=0.0, shape=()):
     return xr.Dataset({name: (dims, v) for name, v in fields.items()}, {"time": dates("D", "standard", 365)})
 
 
+@pytest.mark.rates
 def test_one_year_finds_a_link_and_few_false_ones():
     def rejections(link, count):
         options = {"anomalies": "harmonic", "time_shifts": 1, "n_permutations": 39}
@@ -120,6 +121,7 @@ def season(years):
     return np.cos(2 * np.pi * np.arange(int(365.25 * years)) / 365.25)
 
 
+@pytest.mark.rates
 def test_the_polar_night_makes_no_links(rng):
     options = {"anomalies": "harmonic", "time_shifts": 1, "n_permutations": 39}
     pairs = (sharing(60 * season(10).clip(min=0), rng) for _ in range(12))

@@ -33,6 +33,7 @@ def p_value(cause, effect):
     return test.p_value.item()
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize(("clock", "sparse", "as_table"), [("ages", "responder", False), ("dates", "driver", True)])
 def test_the_advice_finds_the_link_and_not_its_reverse(clock, sparse, as_table):
     def given(record):

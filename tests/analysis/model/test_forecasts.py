@@ -140,6 +140,7 @@ def test_a_field_held_on_disk_gives_the_same_model(model, simulated):
     xr.testing.assert_allclose(spilled.forecast(simulated, 3), model.forecast(simulated, 3), atol=1e-3)
 
 
+@pytest.mark.peers
 def test_climpred_and_xskillscore_take_the_forecasts(recharge, monkeypatch):
     # climpred would download the table of CF standard names.
     monkeypatch.setattr("cf_xarray.accessor.CFAccessor.add_canonical_attributes", lambda self, **_: self._obj)

@@ -33,6 +33,7 @@ def test_the_recharge_oscillator_has_its_reference_values(data, shift, expected)
     assert first_mode(model) == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.peers
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_linear_setting_is_xeofs_pop(enso):
     xeofs = pytest.importorskip("xeofs")

@@ -38,5 +38,5 @@ def plot_robustness(result: xr.Dataset, *, ax: Any = None, alpha: float = 0.05, 
     ax.set_xticks(range(0, n_shifts, stride), [f"{place:g}" for place in x[::stride]])
     ax.set_yticks(range(n_checks), result["check"].values.tolist())
     st.colorbar(ax, image, "Δ / marginal error (%)")
-    st.set_texts(ax, title=f"{st.link_text(result)}; outlined: p ≤ {alpha:g}")
+    st.set_texts(ax, title=f"{st.link_text(result)}\noutlined: p ≤ {alpha:g}")
     return ax

@@ -1,4 +1,4 @@
-# This file has not been run on Read the Docs. The pages that need the real data keep their stored output there.
+# This file has not been run on Read the Docs. The two notebooks that need the real data show only their code there.
 version: 2
 
 build:

@@ -63,13 +63,14 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 
 docs: $(VENV)/.tools
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
+	OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
 
 # The rest rewrite figures and tables under docs/.
 paper: $(VENV)/.peers
 	OMP_NUM_THREADS=1 $(BIN)/python -m examples.paper --output docs/paper
 
-figures: $(VENV)/.peers
+figures: $(VENV)/.base
+	$(BIN)/python examples/enso.py --output docs/figures/demo.png
 	$(BIN)/python examples/pacific_map.py $(DATA)/enso_sst_ssh_2deg.nc --output docs/figures/pacific_map.png
 	$(BIN)/python examples/climate_modes.py $(DATA)/oras5_indices.nc --output docs/figures/climate_modes.png
 	$(BIN)/python examples/model_evaluation.py $(DATA)/cmip6_enso_indices.nc $(DATA)/oras5_indices.nc \

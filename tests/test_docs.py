@@ -7,6 +7,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import xkausal
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,3 +43,10 @@ def test_shell_blocks_hold_only_commands_that_are_tested():
             subprocess.run(["make", "--dry-run", *command[1:]], cwd=ROOT, check=True, capture_output=True)
         else:
             assert command[:2] == ["pip", "install"]
+
+
+@pytest.mark.parametrize("module", ["", "plot", "datasets", "systems", "koopman", "observables", "regressors"])
+def test_each_public_name_has_a_page(module):
+    listed = set(re.findall(r"^   (\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), flags=re.M))
+    owner = getattr(xkausal, module) if module else xkausal
+    assert {name for name in owner.__all__ if callable(getattr(owner, name))} <= listed

@@ -6,6 +6,7 @@ SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 # Most of what is installed is never imported. Python compiles the rest at first use, and must keep the result.
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+TORCH := torch==2.13.0
 unexport PYTHONDONTWRITEBYTECODE
 # One thread a process: OpenMP threads that compete for a core slow each other a hundredfold.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
@@ -13,15 +14,17 @@ STUDIES := calibration estimates ablation responses models networks discovery gr
 
 .PHONY: demo test test-rates test-peers test-oldest lint docs paper figures $(STUDIES)
 
-# Each stage adds to the one before it, so that parallel targets never install at once.
-$(VENV)/.base: pyproject.toml
-	test -d $(BIN) || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python $(INSTALL) torch==2.13.0 --editable '.[all]'
+$(BIN):
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)
+	$(BIN)/python $(INSTALL) $(TORCH) --editable '.[all]'
 	touch $@
 
-$(VENV)/.test: $(VENV)/.base
-	$(BIN)/python $(INSTALL) --editable '.[test]'
-	touch $@
+# Each later stage adds to the one before it, so that parallel targets never install at once.
+$(VENV)/.test: pyproject.toml | $(BIN)
+	$(BIN)/python $(INSTALL) $(TORCH) --editable '.[test]'
+	touch $@ $(VENV)/.base
 
 $(VENV)/.tools: $(VENV)/.test
 	$(BIN)/python $(INSTALL) --editable '.[lint,docs]'
@@ -37,7 +40,7 @@ demo: $(VENV)/.base
 	$(BIN)/python examples/enso.py
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not rates and not peers"
+	$(PYTEST) -m "not (rates or peers or manual)" --dist worksteal
 
 # A file to a process, since a file's tests share their trials.
 test-rates: $(VENV)/.test
@@ -63,6 +66,7 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 
 docs: $(VENV)/.tools
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet -m manual tests/test_docs.py
 	OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
 
 # The rest rewrite figures and tables under docs/.

@@ -1,4 +1,4 @@
-"""Every Python block in the README and the manual runs. `make docs` executes the notebooks."""
+"""Every Python block in the README and the manual runs. Sphinx executes the gallery and the notebooks."""
 
 import re
 import subprocess
@@ -17,6 +17,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.M | re.S)
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

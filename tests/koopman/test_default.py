@@ -144,6 +144,7 @@ def test_a_few_months_move_observed_measures_little(data):
     assert estimates.movement("enso_sst_ssh_2deg", ("sst", "ssh"), [4], **estimates.NINO)[1] < 0.2
 
 
+@pytest.mark.rates
 def test_an_overwhelming_link_is_found_in_thirty_values_and_leaves_an_error(rng):
     assert sum(calibration.ours("thirty_years", trial, [1])[0] <= 0.05 for trial in range(30)) >= 27
     cause = cases.red(cases.noise(rng, 1), 0.9)

@@ -19,6 +19,7 @@ def test_pooled_p_values_are_uniform_for_heavy_tails_and_unequal_scales(rng):
     assert (p <= 1e-4).sum() < 20
 
 
+@pytest.mark.rates
 def test_pooled_p_values_hold_when_neighbouring_surrogates_are_alike(rng):
     values = lfilter([0.6], [1, -0.8], rng.standard_normal((3000, 450, 20)), axis=1)[:, 50:] ** 2
     values[:, 0] = rng.chisquare(1, (3000, 20))

@@ -91,6 +91,7 @@ def test_frozen_features_find_the_link_in_a_short_record(model, rng):
     assert default.mean() < frozen.mean() / 2
 
 
+@pytest.mark.rates
 def test_features_that_expect_a_link_do_not_invent_one(model, rng):
     tests = (fold(rng, 240, 0).kausal.permutation_test(*NAMES, time_shifts=1, observable=model) for _ in range(20))
     assert sum(test.p_value.item() <= 0.05 for test in tests) <= 3

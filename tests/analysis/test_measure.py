@@ -165,7 +165,8 @@ def test_methods_show_their_options():
     ("options", "message"),
     [
         ({"cause": "sosst"}, "Unknown variable 'sosst'.*'sossheig'.*Did you mean 'sosstsst'"),
-        ({"cause_region": "nino9"}, "Unknown region"),
+        ({"cause": ("sosstsst", (-5, 5, 210, 270))}, r"For a box, pass xkausal.Region\(lat="),
+        ({"cause_region": "nino9"}, r"Unknown region.*with \.sel"),
         ({"cause_region": "atl3"}, "holds no cell of 'sosstsst'"),
         *(({"time_shifts": bad}, "positive integer") for bad in (-1, 1.5, [1, "2"], True)),
         ({"time_shifts": []}, "at least one"),

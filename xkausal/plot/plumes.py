@@ -19,7 +19,7 @@ def _area_mean(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
         return values.compute()
     one = values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
     if (geography := find_geography(one)) is None or set(geography.dims) != set(dims):
-        raise ValueError(f"A plume shows one series, or a map's area mean. Select or average along {dims} first.")
+        raise ValueError(f"The plot shows one series, or a map's area mean. Select or average along {dims} first.")
     weights = xr.DataArray(cell_weights(one, geography, None)[0]).fillna(0)
     return values.weighted(weights).mean(dims, keep_attrs=True).compute()
 

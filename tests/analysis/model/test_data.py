@@ -320,3 +320,11 @@ def test_members_means_are_no_skill(cyclic):
     with pytest.warns(xkausal.KausalWarning, match="means of their own"):
         result = xr.concat([noise, 9 - noise], "run").kausal.hindcast(leads=2, member_dim="run", anomalies=False)
     assert abs(result.correlation) < 0.15
+
+
+def test_a_model_of_one_station_says_how_to_forecast_from_many(linked):
+    one = linked.isel(cause_channel=0, effect_channel=0, drop=True)
+    model = one.kausal.fit_koopman()
+    with pytest.raises(ValueError, match=r"also has the dimensions \['\w+_channel'\]. Select or average"):
+        model.forecast(linked, 1)
+    assert model.forecast(one, 1).effect.dims == ("init", "lead")

@@ -62,6 +62,12 @@ def grid_places(variable: ModelVariable, selection: SelectedField) -> dict[Hasha
             "example with .interp_like, or fit a model to this one."
         )
 
+    if set(grid.dims) < set(selection.grid.dims):
+        extra = [dim for dim in selection.grid.dims if dim not in grid.dims]
+        raise ValueError(
+            f"{label(array)} lies on another grid than the model's: it also has the dimensions {extra}. Select or "
+            "average along them as you did for the fit, and pass a Dataset of the results."
+        )
     if set(grid.dims) != set(selection.grid.dims):
         raise refusal(f"it has the dimensions {list(selection.grid.dims)}, and the model has {list(grid.dims)}")
     geography, places = selection.geography, {}

@@ -112,7 +112,7 @@ def named_region(name: str) -> tuple[str, Region]:
     if key is None:
         raise ValueError(
             f"Unknown region {name!r}. Choose from {', '.join(map(repr, REGIONS))}, or pass an xkausal.Region "
-            "or a boolean DataArray."
+            "or a boolean DataArray. For one station or level, select it first with .sel."
         )
     return key, REGIONS[key]
 

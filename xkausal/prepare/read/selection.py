@@ -55,6 +55,7 @@ def look_up(dataset: xr.Dataset | None, variable: object, role: str) -> xr.DataA
         raise ValueError(
             f"Unknown variable {variable!r} for {role}. The Dataset has {', '.join(map(repr, choices))}."
             + (f" Did you mean {near[0]!r}?" if near else "")
+            + (" For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))." * isinstance(variable, tuple))
         )
     return dataset[variable]
 

@@ -17,21 +17,22 @@ def main() -> None:
     parser.add_argument("path", nargs="?", help="a netCDF file or a zarr store")
     parser.add_argument("--cause", default="sosstsst", help="the SST variable (default: %(default)s)")
     parser.add_argument("--effect", default="sossheig", help="the sea level variable (default: %(default)s)")
-    parser.add_argument("--cause-region", default="nino3")
-    parser.add_argument("--effect-region", default="nino4")
+    parser.add_argument("--cause-region", default="nino3", help='a named region, or "all" (default: %(default)s)')
+    parser.add_argument("--effect-region", default="nino4", help="likewise (default: %(default)s)")
     parser.add_argument("--permutations", type=int, default=199)
     parser.add_argument("--output", type=Path, default=Path("output/enso.png"))
     arguments = parser.parse_args()
 
     cause, effect = (arguments.cause, arguments.cause_region), (arguments.effect, arguments.effect_region)
+    first, second = (name if region == "all" else (name, region) for name, region in (cause, effect))
     try:
         if arguments.path is None:
             ds = xkausal.datasets.simulated_enso()
         else:
             is_zarr = Path(arguments.path).is_dir() or arguments.path.rstrip("/").endswith(".zarr")
             ds = xr.open_dataset(arguments.path, engine="zarr" if is_zarr else None)
-        forward = ds.kausal.permutation_test(cause, effect, n_permutations=arguments.permutations)
-        reverse = ds.kausal.permutation_test(effect, cause, n_permutations=arguments.permutations)
+        forward = ds.kausal.permutation_test(first, second, n_permutations=arguments.permutations)
+        reverse = ds.kausal.permutation_test(second, first, n_permutations=arguments.permutations)
     except (OSError, ValueError) as error:
         parser.exit(1, f"{error}\n")
 

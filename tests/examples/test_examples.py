@@ -35,6 +35,12 @@ def test_the_demo_on_a_users_store(run, simulated, tmp_path, capsys):
     assert "Unknown variable 'sosstsst'" in capsys.readouterr().err
 
 
+def test_the_demo_outside_the_pacific(run, linked, tmp_path):
+    linked.to_netcdf(tmp_path / "mine.nc")
+    names = "--cause cause --effect effect --cause-region all --effect-region all --permutations 3"
+    assert "cause (all) -> effect (all)" in run(enso, tmp_path / "mine.nc", *names.split())
+
+
 def test_the_map(run, simulated, tmp_path):
     thin = simulated.rename(sosstsst="sst", sossheig="ssh").isel(lat=slice(None, None, 2), lon=slice(None, None, 2))
     thin.to_netcdf(tmp_path / "thin.nc")

@@ -21,8 +21,7 @@ graph = xkausal.causal_graph(ds, time_shifts=[1, 2, 3], paths="exact")
 graph.kausal.plot()
 
 # %%
-# The thin arrow from C to D is false. At q ≤ 0.05, about one arrow in twenty is expected to be, and its q is the
-# weakest here.
+# The thin arrow from C to D is false, and has the largest q. A level of q ≤ 0.05 lets a few such arrows through.
 
 q = graph.q_value.to_series()
 print(q[q <= 0.05].round(3))

@@ -9,7 +9,7 @@ oscillation, with a period of 45 months.
 import xkausal
 
 ds = xkausal.datasets.simulated_enso()
-model = ds.kausal.fit_koopman(n_modes=2)
+model = ds.kausal.fit_koopman(n_modes=2)  # two EOFs of each field
 
 spectrum = model.spectrum()
 spectrum.kausal.plot()

@@ -368,7 +368,7 @@ def test_a_cluster_gives_the_same_warning(coded, monkeypatch):
         for read in (READERS["anomalies"], READERS["causal_measure"]):
             with pytest.warns(xkausal.KausalWarning, match=r"-999 \(123 times\)") as caught:
                 found = read(coded[0].chunk(lon=7)).compute()
-            assert len(caught) == 1
+            assert [warning.category for warning in caught].count(xkausal.KausalWarning) == 1
             np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+import zarr
 
 import xkausal
 from xkausal.analysis.model.storage import FORMAT
@@ -27,6 +28,10 @@ def test_a_saved_model_gives_what_it_gave(version, kind, tmp_path):
     path = FOLDER / f"format{version}.{kind}"
     if kind == "zip":
         shutil.unpack_archive(path, path := tmp_path / "model.zarr")
+        if zarr.__version__.startswith("2."):
+            with pytest.raises(ValueError, match=r"format 3.*Upgrade zarr"):
+                xkausal.load_model(path)
+            return
     found = results(xkausal.load_model(path), xr.load_dataset(FOLDER / f"format{version}_starts.nc"))
     xr.testing.assert_allclose(found, xr.load_dataset(FOLDER / f"format{version}_results.nc"), rtol=1e-7, atol=1e-9)
 

@@ -11,6 +11,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Hashable
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -233,6 +234,11 @@ def load(source: object, device: torch.device) -> Fitted:
     name = _checked(source)
     if "://" not in name and not os.path.exists(name):
         raise FileNotFoundError(f"There is no saved model at {name}. Check the path.")
+    if os.path.exists(os.path.join(name, "zarr.json")) and version("zarr").startswith("2."):
+        raise ValueError(
+            f"{name} is in zarr's format 3, which the installed zarr {version('zarr')} cannot read. Upgrade zarr, or "
+            "save the model under a name that ends in .nc."
+        )
     damaged = f"{name} is damaged, or is not a saved model: {{}}. Copy it again, or fit and save the model anew."
     try:
         with _open(name) as stored:

@@ -33,7 +33,8 @@ def set_texts(ax: Any, *, title: str | None = None, x: str | None = None, y: str
 
 def _wrapped(ax: Any, title: str) -> str:
     n_letters = max(40, int(_LETTERS_PER_INCH * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi))
-    return textwrap.fill(title, n_letters, break_long_words=False, break_on_hyphens=False)
+    lines = title.splitlines()
+    return "\n".join(textwrap.fill(line, n_letters, break_long_words=False, break_on_hyphens=False) for line in lines)
 
 
 def colorbar(ax: Any, artist: Any, label: str, **placing: Any) -> None:

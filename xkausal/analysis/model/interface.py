@@ -52,7 +52,7 @@ class KoopmanModel:
 
     @property
     def loss(self) -> xr.DataArray:
-        """For a learned dictionary: the forecast error over the training, as a share of a linear model's.
+        """A learned dictionary's forecast error over the training, as a share of a linear model's.
 
         It is on ``samples``, training or held out, and ``stage``. ``.kausal.plot()`` draws it.
         """

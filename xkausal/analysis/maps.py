@@ -100,14 +100,15 @@ def causal_map(
     settings = replace(settings, keeps_fixed_design=settings.is_plain or describe(options.observable) == "rff")
     study = Study(groups, options, options.shifts, settings, whole_fields=False)
     warn_about_the_pair(study)
-    if mapped and settings.pretrained:
+    if mapped == CAUSE and settings.pretrained:
         warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
     test = LinkTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), plan_surrogates(study, many=True)
     )
     given = [study.inputs(index) for index in study.given]
-    mapping = _Mapping(test, over == "effect", *to_device([study.inputs(1 - mapped), given], torch.device("cpu")))
-    study.warn_if_crowded([*given, *([mapping.other] if mapped else [])], options.shifts)
+    unmapped = study.inputs(EFFECT if mapped == CAUSE else CAUSE)
+    mapping = _Mapping(test, over == "effect", *to_device([unmapped, given], torch.device("cpu")))
+    study.warn_if_crowded([*given, *([mapping.other] if mapped == CAUSE else [])], options.shifts)
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members

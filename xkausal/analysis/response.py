@@ -126,19 +126,19 @@ def causal_response(
             raise ValueError(
                 f"A response is of one variable to one other, and the {role} is a list. Take each in turn."
             )
-    if mapped and not groups[CAUSE][0].grid.ndim:
+    if mapped == CAUSE and not groups[CAUSE][0].grid.ndim:
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
     n_given = len(groups) - FIRST_GIVEN - (through is not None)
-    study = Study(groups, options, options.shifts, whole_fields=False, maps_back=bool(mapped), is_regression=True)
+    study = Study(groups, options, options.shifts, whole_fields=False, maps_back=mapped == CAUSE, is_regression=True)
     warn_about_the_pair(study)
     _warn_if_short_members_are_detrended(study)
     require_distinct(study, n_given)
 
     given = [study.inputs(index) for index in study.given[:n_given]]
     mediator = [] if through is None else [mediator_inputs(study)]
-    (field,), (other,) = (study.variables[index].fields for index in (mapped, 1 - mapped))
+    (field,), (other,) = study.variables[mapped].fields, (study.effect if mapped == CAUSE else study.cause).fields
     is_split = _is_split(other, options, can_split=not mapped)
-    if mapped:
+    if mapped == CAUSE:
         causes = [as_pattern(study)]
     else:
         causes = [as_series(study, values) for values in (other.matrix().T if is_split else [_mean_of_cause(study)])]
@@ -158,7 +158,7 @@ def causal_response(
         attrs["marginal_design"] = "the last 2 states, a line, and the distributed lags that predict the cause"
     if study.settings.holds_line:
         attrs["member_trend"] = "one line for all members is held fixed"
-    if mapped and field.selection.has_components and field.selection.grid.ndim == 1:
+    if mapped == CAUSE and field.selection.has_components and field.selection.grid.ndim == 1:
         attrs["component_dim"] = str(field.selection.grid.dims[0])
     attrs["drift_held_fixed"] = round(float(np.mean(drifting)), 3)
     if mediator:
@@ -222,7 +222,7 @@ def _slopes(
     shifts, amplitudes = sorted(options.shifts), levels and [level * unit for level in levels]
     regression = Regression(study.settings, study.sampling, shifts, inputs, cause, given, has_mediator, amplitudes)
     regression = to_device(regression, torch.device("cpu"))
-    if mapped:
+    if mapped == CAUSE:
         mean = study.area_mean(EFFECT)
         slopes = each_field(regression.run(torch.as_tensor(mean)), lambda x: np.moveaxis(x, -1, 0)[..., None])
     else:
@@ -233,11 +233,11 @@ def _slopes(
     slopes = each_field(slopes, lambda values: values[:, order].transpose(2, 3, 1, 0).astype(float, order="C"))
     _require_innovation(slopes.value, study)
     if standardize:
-        own, others = (cause_rows, effect_rows) if mapped else (effect_rows, cause_rows)
+        own, others = (cause_rows, effect_rows) if mapped == CAUSE else (effect_rows, cause_rows)
         of_cells = np.array([field.spreads(rows) for rows in (own if restricted else own[:1])])
-        of_mean = np.array([[(mean if mapped else leading)[rows].std()] for rows in others])
+        of_mean = np.array([[(mean if mapped == CAUSE else leading)[rows].std()] for rows in others])
         for values in (slopes.value, slopes.noise, slopes.error):
-            values *= of_cells / of_mean if mapped else (1 if levels else of_mean) / of_cells
+            values *= of_cells / of_mean if mapped == CAUSE else (1 if levels else of_mean) / of_cells
     return slopes
 
 

@@ -15,6 +15,8 @@ from xkausal.prepare.read.selection import SelectedField
 
 _SAME_UNITS = {r"(deg(rees?)?|°)?c(elsius)?": "c", r"(deg(rees?)?)?k(elvins?)?": "k", r"m(et(er|re)s?)?": "m"}
 
+_REGRID = "Put it on the grid of the fit, for example with .interp_like, or fit a model to this one."
+
 
 def levels(variable: xr.DataArray) -> dict[str, float]:
     """The depth or pressure that was selected."""
@@ -56,18 +58,13 @@ def grid_places(variable: ModelVariable, selection: SelectedField) -> dict[Hasha
     """Where new data holds the model's grid. It may be the fit's whole grid or its region, in any order."""
     grid, array, about = variable.grid, selection.variable, variable.about
 
-    def refusal(reason: str) -> ValueError:
-        return ValueError(
-            f"{label(array)} lies on another grid than the model's: {reason}. Put it on the grid of the fit, for "
-            "example with .interp_like, or fit a model to this one."
-        )
+    def refusal(reason: str, way_out: str = _REGRID) -> ValueError:
+        return ValueError(f"{label(array)} lies on another grid than the model's: {reason}. {way_out}")
 
     if set(grid.dims) < set(selection.grid.dims):
         extra = [dim for dim in selection.grid.dims if dim not in grid.dims]
-        raise ValueError(
-            f"{label(array)} lies on another grid than the model's: it also has the dimensions {extra}. Select or "
-            "average along them as you did for the fit, and pass a Dataset of the results."
-        )
+        way_out = "Select or average along them as you did for the fit, and pass a Dataset of the results."
+        raise refusal(f"it also has the dimensions {extra}", way_out)
     if set(grid.dims) != set(selection.grid.dims):
         raise refusal(f"it has the dimensions {list(selection.grid.dims)}, and the model has {list(grid.dims)}")
     geography, places = selection.geography, {}

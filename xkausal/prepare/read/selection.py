@@ -52,10 +52,11 @@ def look_up(dataset: xr.Dataset | None, variable: object, role: str) -> xr.DataA
     if variable not in dataset.variables:
         choices = [str(name) for name in field_names(dataset)]
         near = difflib.get_close_matches(str(variable), choices, n=1)
+        box_advice = " For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))."
         raise ValueError(
             f"Unknown variable {variable!r} for {role}. The Dataset has {', '.join(map(repr, choices))}."
             + (f" Did you mean {near[0]!r}?" if near else "")
-            + (" For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))." * isinstance(variable, tuple))
+            + (box_advice if isinstance(variable, tuple) else "")
         )
     return dataset[variable]
 

@@ -77,5 +77,4 @@ def test_large_fields_are_not_favoured_over_their_rolls():
 )
 def test_power(name, observable):
     found = sum(calibration.ours(name, trial, [1], observable=observable)[0] <= 0.05 for trial in range(8))
-    # A network leaves only 60% of the record to find a weak linear link in.
     assert found >= (5 if observable == "cnn" else 6)

@@ -62,8 +62,9 @@ def test_a_batch_of_tests_stays_on_the_device():
     cells, index = (single_series(torch.empty(*shape, 480, 1, dtype=torch.float64, device=META)) for shape in ([4], []))
     with NoMixedDevices():
         model = model_of(cells, index, SAMPLING, [1], "auto", device=META)
-        delta, null = model.summary().delta, model.null(Surrogates("shift", SAMPLING, 0), range(3))
-    assert (delta.device, delta.shape, null.device, null.shape) == (META, (4, 1), META, (4, 3, 1))
+        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0), range(3))
+    assert [(values.device, values.shape) for values in summary] == [(META, (4, 1))] * 2
+    assert (null.device, null.shape) == (META, (4, 3, 1))
 
 
 def test_training_loop_never_waits_for_the_device():

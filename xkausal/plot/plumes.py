@@ -74,7 +74,7 @@ def plot_plume(
     ax.locator_params(axis="x", integer=True)
     title = "Forecast from " + str(values["init"].values[()])[: {"year": 4, "month": 7, "day": 10}.get(unit, 16)]
     title += "" if values.coords.get("out_of_sample", True) else ", within the fitted period"
-    label = st.with_units(name + ", area mean" * (values.ndim > 1 + has_members), values)
+    label = st.with_units(st.as_prepared(name, values) + ", area mean" * (values.ndim > 1 + has_members), values)
     st.set_texts(ax, title=title, x=f"Lead ({unit}s)", y=label)
     st.legend_below(ax, 4)
     return ax

@@ -136,9 +136,7 @@ def plot_forecast(forecast: xr.Dataset, *, ax: Any = None, time_shift: int | Non
     ):
         mean = forecast[name].weighted(weights).mean(cells) if cells else forecast[name]
         _line_with_spread(ax, x, mean, **{"linewidth": 1.2, **look, **style})
-    what = str(forecast.attrs.get("effect", "effect")) + (
-        " anomaly" if "cycle" in forecast.attrs.get("removed", "") else ""
-    )
+    what = st.as_prepared(str(forecast.attrs.get("effect", "effect")), forecast)
     title = st.link_text(forecast) + (f", mean over {', '.join(map(str, cells))}" if cells else "")
     st.set_texts(ax, x=x_label, y=st.with_units(what, observed), title=title)
     ax.margins(y=0.14)

@@ -47,6 +47,11 @@ def with_units(text: str, array: xr.DataArray) -> str:
     return text if units == "1" else f"{text} ({units})"
 
 
+def as_prepared(name: str, result: xr.Dataset | xr.DataArray) -> str:
+    """A variable's name, with "anomaly" if the result's values lack its cycle."""
+    return f"{name} anomaly" if re.search("cycle|harmonics", result.attrs.get("removed", "")) else name
+
+
 def is_relative(measure: xr.DataArray) -> bool:
     return str(measure.attrs.get("long_name")).startswith("relative")
 

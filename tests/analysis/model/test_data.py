@@ -231,6 +231,15 @@ def test_a_plume_draws_the_area_mean_and_what_happened(model, simulated):
     plt.close(ax.figure)
 
 
+@pytest.mark.parametrize(("anomalies", "label"), [(True, "a anomaly"), (False, "a")])
+def test_a_plume_says_whether_the_cycle_was_removed(cyclic, anomalies, label):
+    forecast = cyclic.kausal.fit_koopman(anomalies=anomalies).forecast(cyclic, [1, 2])
+    for result in (forecast, forecast["a"]):
+        ax = result.kausal.plot()
+        assert ax.get_ylabel() == label
+        plt.close(ax.figure)
+
+
 @pytest.fixture
 def cyclic(rng):
     z, cycle = oscillation(rng, 20, 15, [720]), 8 * np.cos(np.arange(720) * np.pi / 6) ** 3

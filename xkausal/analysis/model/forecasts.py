@@ -58,7 +58,8 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.
         own_draws = None if draws is None else draws[kept]
         values = variable.maps(series[(*kept, columns)], with_mean=True, draws=own_draws, is_lazy=new.is_lazy)
         name = variable.about.name
-        arrays[name] = variable.labelled(values, [dim for dim in dims if dim], taken, long_name=f"forecast of {name}")
+        attrs = {"long_name": f"forecast of {name}", "removed": fitted.attrs["removed"]}
+        arrays[name] = variable.labelled(values, [dim for dim in dims if dim], taken, **attrs)
     return fitted.result("forecast", arrays, coords)
 
 

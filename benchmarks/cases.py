@@ -260,7 +260,9 @@ STRESS_CASES = {
 FOREIGN_CASES = {
     "threshold": Case("a threshold: e' = 0.6e + 0.9 if c > 1", True, pair(through, lambda c: 0.9 * (c > 1))),
     "sine": Case("a link that turns back: e' = 0.6e + 0.5 sin(2c)", True, pair(through, lambda c: 0.5 * np.sin(2 * c))),
-    "six_lags": Case("a link spread over six steps: e' = 0.6e + 0.08 × their sum of c", True, pair(through, six_lags)),
+    "six_lags": Case(
+        "a link spread over time: e' = 0.6e + 0.08 × the sum of the last six c", True, pair(through, six_lags)
+    ),
     "river": Case("skewed rain into a river", True, pair(river)),
     "floods": Case("heavy-tailed floods that travel downstream", True, pair(floods)),
 }

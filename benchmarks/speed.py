@@ -46,6 +46,8 @@ def workloads(device: str) -> dict[str, Work]:
     ds = xr.Dataset({name: (("time", "channel"), values) for name, values in series.items()})
     cause, effect = (torch.tensor(values.T, dtype=torch.float32) for values in series.values())
     paper = {"protocol": "paper", "device": device, "progress": False}
+    # A first analysis imports its modules, and the peer's imports are not timed.
+    ds.kausal.causal_measure("cause", "effect", time_shifts=1, **paper)
     enso, rossler = enso_fields(), xkausal.systems.rossler()
     sst, ssh = (
         torch.tensor(enso[name].kausal.select_region(box).kausal.anomalies().kausal.flatten().values.T)

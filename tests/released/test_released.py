@@ -1,4 +1,4 @@
-"""Programs written for releases 0.1 and 0.2 still run, and the results that they stored still open."""
+"""Calls written for earlier releases still bind, and the results that they stored still open."""
 
 import json
 import re
@@ -12,7 +12,7 @@ import xkausal
 from tests.released import record
 
 INTERFACES = {release: json.loads(path.read_text(encoding="utf-8")) for release, path in record.INTERFACES.items()}
-RESULTS = [(release, name) for release, names in record.FORMATS.items() for name in names]
+RESULTS = [(int(path.parent.name[-1]), path.stem) for path in sorted(record.FOLDER.glob("format*/*.nc"))]
 
 
 def stored(name, release=1):
@@ -34,7 +34,10 @@ def interface():
 @pytest.mark.parametrize(("release", "name"), [(key, name) for key, names in INTERFACES.items() for name in names])
 def test_a_released_call_still_binds(interface, release, name):
     then, now = (
-        [re.sub(r"^(n_lags|n_modes|observable) (\w+) .*", r"\1 \2 changed default", p) for p in side[name]]
+        [
+            re.sub(r"^(n_lags|n_modes|n_permutations|observable) (\w+) .*", r"\1 \2 changed default", p)
+            for p in side[name]
+        ]
         for side in (INTERFACES[release], interface)
     )
     assert set(then) <= set(now)
@@ -43,21 +46,17 @@ def test_a_released_call_still_binds(interface, release, name):
     assert all("KEYWORD_ONLY" in added and "required" not in added for added in set(now) - set(then))
 
 
-@pytest.mark.parametrize("name", record.ANALYSES)
-def test_released_settings_give_the_released_numbers(dataset, name):
-    then, now = stored(name), record.run(name, dataset)
+def as_dataset(result):
+    return result if isinstance(result, xr.Dataset) else result.to_dataset(name="values")
+
+
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key, names in record.PINNED.items() for name in names])
+def test_the_papers_protocol_and_conditional_forecasts_keep_their_numbers(dataset, release, name):
+    then, now = map(as_dataset, (stored(name, release), record.run(record.PINNED[release][name], dataset)))
     # Networks train in float32, whose rounding differs between processors.
-    tolerance = 1e-2 if name.endswith(("mlp", "cnn")) else 1e-5
-    then, now = (item if isinstance(item, xr.Dataset) else item.to_dataset(name="values") for item in (then, now))
-    # The intervals were too narrow, and a map now gives each cell the default estimator's test.
-    changed = [
-        "ci_lower",
-        "ci_upper",
-        *(["causal_measure", "marginal_error", "p_value", "q_value"] if name == "map" else []),
-        # Graphs pool their nulls for the smallest p-values.
-        *(["p_value", "q_value"] if name == "graph" else []),
-    ]
-    for key, expected in then.drop_vars(changed, errors="ignore").variables.items():
+    tolerance = 1e-2 if name.endswith("mlp") else 1e-5
+    # The intervals of 0.1 were too narrow.
+    for key, expected in then.drop_vars(["ci_lower", "ci_upper"] * (release == 1), errors="ignore").variables.items():
         assert now[key].dims == expected.dims
         if expected.dtype.kind == "f":
             np.testing.assert_allclose(now[key], expected, rtol=0, atol=tolerance * float(abs(expected).max()))
@@ -65,23 +64,22 @@ def test_released_settings_give_the_released_numbers(dataset, name):
             np.testing.assert_array_equal(now[key], expected)
 
 
-@pytest.mark.parametrize("name", record.ANALYSES_2)
-def test_a_program_for_0_2_gets_every_variable_and_attribute(dataset, name):
-    then, now = stored(name, 2), record.run(name, dataset, 2)
-    assert set(then.attrs) - {"surrogate_note"} <= set(now.attrs)
-    then, now = (item if isinstance(item, xr.Dataset) else item.to_dataset(name="values") for item in (then, now))
+@pytest.mark.parametrize("name", record.ANALYSES)
+def test_a_program_for_0_3_gets_every_variable_and_attribute(dataset, name):
+    then, now = stored(name, 3), record.run(record.ANALYSES[name], dataset)
+    assert set(then.attrs) <= set(now.attrs)
+    then, now = map(as_dataset, (then, now))
     for key, expected in then.variables.items():
         assert now[key].sizes == expected.sizes
         assert now[key].attrs.get("units") == expected.attrs.get("units")
-        if name in ("test_ridge", "forecast", "response_plain") and expected.dtype.kind == "f" and "ci_" not in key:
-            np.testing.assert_allclose(now[key], expected, rtol=0, atol=1e-5 * float(abs(expected).max()))
 
 
 @pytest.mark.parametrize(("release", "name"), [item for item in RESULTS if item[1] not in ("flat", "tensors")])
 def test_a_stored_result_plots(release, name):
     ax = stored(name, release).kausal.plot()
     ax.figure.canvas.draw()
-    assert "sosstsst" in ax.get_title() + "".join(text.get_text() for text in ax.texts)
+    expected = {"model_spectrum": "Modes", "model_forecast": "orecast"}.get(name, "sosstsst")
+    assert expected in ax.get_title() + "".join(text.get_text() for text in ax.texts)
     plt.close(ax.figure)
 
 
@@ -90,6 +88,13 @@ def test_a_stored_graph_exports(release, name):
     graph = stored(name, release)
     passing = (graph.q_value <= 0.05).any("time_shift").to_series()
     assert set(xkausal.to_networkx(graph).edges) == set(passing[passing].index) != set()
+
+
+def test_a_stored_graph_exports_its_oriented_links():
+    graph = stored("graph", 3)
+    oriented = graph.oriented.any("time_shift").to_series()
+    directed = {(cause, effect) for cause, effect, known in xkausal.to_networkx(graph).edges(data="directed") if known}
+    assert directed == set(oriented[oriented].index) != set()
 
 
 def test_stored_features_unflatten(dataset):

@@ -144,16 +144,12 @@ def default_test(pool: Executor, n_trials: int) -> None:
                 is_single = all(x.size == len(x) for x in record(name, 0).values())
                 skipped = name in ("gaps", "members") or (peer is peers.pcmci and not is_single)
                 row.append(missing if skipped else rates(pool, partial(theirs, peer, name), count))
-            if table == "responders":
-                row.append(rates(pool, partial(ours, name, n_permutations=19, n_lags=2, n_modes=10), fewer))
             results.append(np.hstack([*row, *([warned.mean()] if table == "power" else [])]))
             print(name, *percent(results[-1]), sep=" | ", flush=True)
         rows = [[ALL_CASES[name].title, *percent(row)] for name, row in zip(names, results, strict=True)]
         if table != "power":
             rows.append(["**average**", *percent(np.nanmean(results, axis=0))])
-        write_table(
-            table, header + {"responders": by_shift("`n_lags=2`"), "power": ["xkausal warns"]}.get(table, []), rows
-        )
+        write_table(table, header + ["xkausal warns"] * (table == "power"), rows)
 
 
 def foreign(pool: Executor, n_trials: int) -> None:

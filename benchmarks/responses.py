@@ -286,14 +286,14 @@ def _shapes(trial: int) -> list[float]:
         even = xkausal.causal_response(cases.pair(cases.quadratic)(rng).squeeze(), **one, amplitudes=[-2, 2])[
             "response"
         ]
-        maps = [xkausal.causal_response(field, **one, over="cause", observable=kind) for kind in ("auto", "mlp", "cnn")]
+        maps = [xkausal.causal_response(field, **one, over="cause", observable=kind) for kind in ("auto", "rff")]
     correlations = [np.corrcoef(item["response"].values.ravel(), pattern.ravel())[0, 1] for item in maps]
     return [*even.values.ravel(), *correlations]
 
 
 def shapes(pool, n_trials: int) -> None:
     titles = [f"e' = 0.6e + 0.35(c² − 1) at amplitude {level}; the truth is 1.4" for level in ("−2", "+2")]
-    titles += [f"correlation of the sensitivity with a planted dipole, {kind}" for kind in ("default", "MLP", "CNN")]
+    titles += [f"correlation of the sensitivity with a planted dipole, {kind}" for kind in ("default", "RFF")]
     values = np.transpose(list(pool.map(_shapes, range(n_trials))))
     rows = [
         [title, *(f"{x:.2f}" for x in (row.mean(), row.min(), row.max()))]

@@ -17,6 +17,7 @@ NINO = {"cause_region": "nino3", "effect_region": "nino4"}
 
 @pytest.fixture(autouse=True)
 def draw_and_close():
+    plt.close("all")
     yield
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()

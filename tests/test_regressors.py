@@ -28,10 +28,10 @@ def test_ridge_chooses_its_penalty_from_the_noise(rng):
     assert Ridge().solve(x, noise).norm() < 0.3 * PINV().solve(x, noise).norm()
 
 
-@pytest.mark.parametrize("regressor", [PINV(), DMD(svd_rank=4), Ridge(1.0)], ids=repr)
+@pytest.mark.parametrize("regressor", [PINV(), DMD(svd_rank=6), Ridge(1.0)], ids=repr)
 def test_every_regressor_finds_a_link_on_held_out_data(linked, regressor):
-    result = linked.kausal.causal_measure("cause", "effect", regressor=regressor, time_shifts=1)
-    assert result.item() > 0.05
+    result = linked.kausal.conditional_forecast("cause", "effect", regressor=regressor, observable="identity")
+    assert ((result.joint - result.observed) ** 2).mean() < ((result.marginal - result.observed) ** 2).mean()
     assert result.attrs["regressor"] == repr(regressor)
 
 
@@ -49,7 +49,7 @@ class Damped(Regressor):
 @pytest.mark.parametrize("options", [{}, {"protocol": "paper", "observable": "polynomial"}])
 def test_a_subclass_needs_only_solve(linked, options):
     own, built_in = (
-        linked.kausal.causal_measure("cause", "effect", regressor=regressor, time_shifts=1, **options)
+        linked.kausal.conditional_forecast("cause", "effect", regressor=regressor, **options).joint
         for regressor in (Damped(), Ridge(2.0))
     )
-    np.testing.assert_allclose(own, built_in, rtol=1e-6)
+    np.testing.assert_allclose(own, built_in, atol=1e-6)

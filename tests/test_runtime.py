@@ -101,7 +101,7 @@ def test_a_failed_factorisation_is_an_error_and_not_a_number(linked):
             return super().solve_moments(-gram, cross, penalties)
 
     with pytest.raises(ValueError, match="could not be solved"):
-        xkausal.causal_measure(linked, *NAMES, time_shifts=1, regressor=Failing(1e-15))
+        xkausal.conditional_forecast(linked, *NAMES, regressor=Failing(1e-15))
 
 
 @pytest.mark.parametrize(

@@ -75,8 +75,8 @@ def require_finite(*values: np.ndarray) -> None:
     """A factorisation that fails on the device leaves NaN behind, and is found here."""
     if not all(np.isfinite(item).all() for item in values):
         raise ValueError(
-            "A regression could not be solved, because its features nearly repeat each other. Use a larger penalty, "
-            "as in regressor=Ridge(1e-3), or leave regressor out, or use fewer features."
+            "A regression could not be solved, because its features nearly repeat each other. Use fewer features. "
+            "If you passed a regressor, leave it out or give it a larger penalty, as in Ridge(1e-3)."
         )
 
 

@@ -110,7 +110,7 @@ class DMD(Regressor):
 
 @dataclass(frozen=True)
 class Ridge(Regressor):
-    """Penalised least squares, ``‖targets − design @ K‖² + alpha ‖K‖²``: the ridge estimator's own.
+    """Penalised least squares, ``‖targets − design @ K‖² + alpha ‖K‖²``: the default of held-out forecasts.
 
     Parameters
     ----------

@@ -84,6 +84,9 @@ def dictionary_sizes(cases: Sequence[Case], quick: bool, output: Path) -> None:
         lines = iter(common.LINES)
         for label, protocol in (("paper", "paper"), (DEFAULT, "heldout")):
             for kind, observables in dictionaries.items():
+                # A held-out forecast trains no network.
+                if (protocol, kind) == ("heldout", "MLP"):
+                    continue
                 runs = [
                     case.run(xkausal.conditional_forecast, DEFAULT, protocol=protocol, observable=observable)
                     for observable in observables

@@ -69,8 +69,7 @@ def test_all_paths_is_the_test_given_the_rest(chain):
 
 def test_a_node_is_an_index_a_region_or_a_field(simulated):
     nodes = {"index": simulated.sosstsst.kausal.index("nino12"), "region": ("sosstsst", "nino3"), "field": "sossheig"}
-    with pytest.warns(xkausal.KausalWarning, match="within one time step"):
-        graph = simulated.kausal.causal_graph(nodes, time_shifts=1, n_lags=2)
+    graph = simulated.kausal.causal_graph(nodes, time_shifts=1)
     assert graph.cause.values.tolist() == list(nodes)
     assert graph.p_value.sel(cause="field", effect="region") <= 0.05
 

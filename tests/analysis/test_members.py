@@ -64,7 +64,7 @@ def test_masks_that_never_overlap_leave_the_test_its_level():
 
 def test_masks_that_cannot_be_used(switched):
     for options, message in (
-        ({"when": switched.on, "n_lags": 2, **BY_MEMBER}, r"when.all\('member'\)"),
+        ({"when": switched.on, "protocol": "paper", **BY_MEMBER}, r"when.all\('member'\)"),
         ({"when": switched.on[:3], **BY_MEMBER}, "different members"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -72,10 +72,7 @@ def test_masks_that_cannot_be_used(switched):
     with pytest.raises(ValueError, match="member_dim="):
         xkausal.causal_measure(switched.isel(member=0), *NAMES, when=switched.on)
     same = switched.on[0].drop_vars("member")
-    results = (
-        switched.kausal.causal_measure(*NAMES, when=x, n_lags=2, **BY_MEMBER)
-        for x in (same, same & (switched.on | True))
-    )
+    results = (switched.kausal.causal_measure(*NAMES, when=x, **BY_MEMBER) for x in (same, same & (switched.on | True)))
     xr.testing.assert_equal(*results)
 
 

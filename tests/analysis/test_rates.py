@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pytest
 
-import xkausal
 from benchmarks import calibration, cases
 
 pytestmark = pytest.mark.rates
@@ -48,15 +47,8 @@ def test_false_alarms_over_all_cases(names, n_trials):
     assert np.mean([rejects(name, trial) for name in names for trial in range(n_trials)], axis=0).max() <= 0.1
 
 
-def test_the_responders_fool_a_model_of_two_lags():
-    assert np.mean([rejects(name, trial, shifts=(1,), n_lags=2) for name in RESPONDERS for trial in range(4)]) > 0.25
-
-
-def test_a_chosen_regressor_has_the_distributed_lags_too():
-    regressor = xkausal.Ridge(5.0)
-    assert keeps_its_level(
-        lambda trial: calibration.ours("delayed_oscillator", trial, [1], 19, regressor=regressor)[0] <= 0.05
-    )
+def test_one_recent_state_keeps_the_responders_out_too():
+    assert np.mean([rejects(name, trial, shifts=(1,), n_lags=1) for name in RESPONDERS for trial in range(10)]) <= 0.15
 
 
 def test_large_fields_are_not_favoured_over_their_rolls():

@@ -95,7 +95,7 @@ def test_a_map_is_each_cells_response_to_the_area_mean(simulated):
     assert (mapped.q_value >= mapped.p_value).all()
 
 
-@pytest.mark.parametrize("observable", ["rff", "polynomial", "mlp", "cnn"])
+@pytest.mark.parametrize("observable", ["rff", "polynomial"])
 def test_amplitudes_read_an_even_link(observable):
     rng = np.random.default_rng(0)
     cause = rng.standard_normal((2200, 1))
@@ -106,7 +106,7 @@ def test_amplitudes_read_an_even_link(observable):
         ds.kausal.causal_response(*NAMES, time_shifts=1, amplitudes=9)
 
 
-@pytest.mark.parametrize("observable", ["rff", "identity", "mlp", "cnn"])
+@pytest.mark.parametrize("observable", ["rff", "identity"])
 def test_the_sensitivity_recovers_a_planted_pattern(observable, rng):
     ds, pattern = responses.planted_pattern(rng)
     result = ds.kausal.causal_response(*NAMES, over="cause", time_shifts=1, observable=observable).squeeze()

@@ -26,18 +26,6 @@ def test_p_values_follow_from_the_null(linked):
     assert ((test.ci_lower < test.causal_measure) & (test.causal_measure < test.ci_upper)).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*both drift")  # Forty steps of red noise seldom cross their mean.
-def test_with_a_fixed_memory_each_surrogate_is_the_measure_of_a_rolled_cause(linked):
-    short = linked.isel(time=slice(40)).drop_vars("time")
-    with pytest.warns(xkausal.KausalWarning, match="only 37 distinct"):
-        test = run(short, time_shifts=1, n_permutations=199, n_lags=2, n_modes=10)
-    rolled = [
-        short.effect.kausal.causal_measure(short.cause.roll(time=k), time_shifts=1, n_lags=2).item()
-        for k in range(2, 39)
-    ]
-    np.testing.assert_allclose(np.sort(test.null_distribution[:, 0]), np.sort(rolled), rtol=1e-6)
-
-
 @pytest.mark.parametrize("options", [{}, {"ensemble": 2}, {"protocol": "paper", "observable": "polynomial"}])
 @pytest.mark.parametrize(("chunks", "scheduler"), [(1, "threads"), (7, "synchronous"), (50, "threads")])
 def test_chunks_and_scheduler_change_nothing(linked, chunks, scheduler, options):
@@ -75,7 +63,6 @@ def test_auto_chooses_from_the_record(linked, rng):
     for ds, options, expected in (
         (linked, {}, "shift"),
         (linked, {"protocol": "paper", "observable": "identity"}, "shuffle"),
-        (cases.pair(cases.seasonal_variance, 1.0)(rng), {"n_lags": 2}, "year"),
         (cases.pair(cases.seasonal)(rng), {"anomalies": False}, "year"),
         (cases.pair(cases.seasonal_variance, 1.0)(rng), {}, "shift"),
         (members, {"member_dim": "member"}, "member"),
@@ -117,8 +104,8 @@ def test_an_interval_without_a_link_still_bounds_what_could_hide(linked):
 
 
 def test_auto_never_picks_surrogates_that_cannot_reject(rng):
-    ds = cases.pair(cases.seasonal_variance, 1.0)(rng)
-    assert [run(ds.isel(time=slice(n)), time_shifts=1, n_lags=2).attrs["surrogate"] for n in (180, 480)] == [
+    ds = cases.pair(cases.seasonal)(rng)
+    assert [run(ds.isel(time=slice(n)), time_shifts=1, anomalies=False).attrs["surrogate"] for n in (180, 480)] == [
         "shift",
         "year",
     ]
@@ -132,7 +119,8 @@ def test_a_short_record_warns_only_if_more_permutations_were_asked_for(rng):
 
 
 def test_attributes_say_what_the_marginal_model_saw(linked):
-    assert run(linked, n_lags=3).attrs["marginal_design"] == "the last 3 states"
+    longer = run(linked, n_lags=3).attrs
+    assert longer["n_lags"] == 3 and longer["marginal_design"].startswith("the last 3 states, drift")
     attrs = run(linked).attrs
     assert (attrs["n_lags"], attrs["n_modes"], attrs["effect_modes"]) == ("auto", "auto", 3)
     assert all(part in attrs["marginal_design"] for part in ("averages", "season", "drift"))

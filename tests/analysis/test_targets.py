@@ -11,7 +11,7 @@ from benchmarks import cases, climate_cases
 NAMES = ("cause", "effect")
 
 
-@pytest.mark.parametrize("options", [{}, {"n_lags": 2}, {"observable": "mlp"}])
+@pytest.mark.parametrize("options", [{}, {"n_lags": 3}, {"observable": "mlp"}])
 def test_the_same_step_measure_is_the_variance_of_the_causes_news(rng, options):
     cause = cases.red(cases.noise(rng, 1, 3200), 0.8)
     ds = cases.monthly(cause=cause, effect=cases.red(0.5 * cause + cases.noise(rng, 1, 3200), 0.5))

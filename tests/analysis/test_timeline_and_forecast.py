@@ -51,13 +51,13 @@ def test_an_origin_runs_to_the_end_of_the_record(linked, origin):
 def test_origins_that_cannot_serve(linked):
     with pytest.raises(ValueError, match="not among the times"):
         linked.kausal.causal_timeline("cause", "effect", origin="1950")
-    with pytest.raises(ValueError, match="Times before 1996-01"):
-        linked.kausal.causal_timeline("cause", "effect", origin="1985", observable="mlp", n_lags=2)
+    with pytest.raises(ValueError, match="Times before 1980-03"):
+        linked.kausal.causal_timeline("cause", "effect", origin="1980-02", observable="delay")
     with pytest.warns(xkausal.KausalWarning, match="n_lags=1"):
         assert linked.kausal.causal_timeline("cause", "effect", origin="1980-01", time_shifts=1).size == 1
 
 
-@pytest.mark.parametrize("observable", ["rff", "mlp"])
+@pytest.mark.parametrize("observable", ["rff", "polynomial"])
 def test_the_rossler_forecast_needs_the_driver(observable):
     run = xkausal.systems.rossler(dt=0.1, duration=200)
     forecast = run.kausal.conditional_forecast("oscillator2", "oscillator1", observable=observable)

@@ -157,8 +157,7 @@ def test_the_options_choose_the_estimator_and_the_attributes_name_it(rng):
     for options, expected in (
         ({}, ("fixed design", "auto", "least squares")),
         ({"observable": "rff"}, ("fixed design", "rff", "least squares")),
-        ({"n_lags": 2}, ("ridge", "rff", "Ridge()")),
-        ({"regressor": xkausal.Ridge()}, ("ridge", "rff", "Ridge(alpha=None)")),
+        ({"n_lags": 3}, ("fixed design", "auto", "least squares")),
         ({"protocol": "paper", "observable": "identity"}, ("paper", "identity", "PINV()")),
     ):
         attrs = chaos.kausal.causal_measure(*NAMES, time_shifts=1, **options).attrs

@@ -41,12 +41,11 @@ class NoMixedDevices(torch.overrides.TorchFunctionMode):
         ("mlp", "shift"),
     ],
 )
-@pytest.mark.parametrize("distributed_lags", [True, False])
-def test_heldout_null_stays_on_the_device(linked, observable, kind, distributed_lags):
+def test_heldout_null_stays_on_the_device(linked, observable, kind):
     effect, cause = eofs_of(linked.effect.values), eofs_of(linked.cause.values)
-    model = model_of(effect, cause, SAMPLING, [2], observable, distributed_lags=distributed_lags).to(META)
+    model = model_of(effect, cause, SAMPLING, [2], observable).to(META)
     with NoMixedDevices():
-        null = model.null(Surrogates(kind, SAMPLING, 0, keep_seasons=kind == "shift"), range(2))
+        null = model.null(Surrogates(kind, SAMPLING, 0), range(2))
     assert (null.device, null.shape, null.dtype) == (META, (2, 1), torch.float64)
 
 

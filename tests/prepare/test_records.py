@@ -115,11 +115,10 @@ def test_other_regular_frequencies(linked, freq):
 )
 def test_time_without_a_calendar(linked, time):
     ds = linked.drop_vars("time") if time is None else linked.assign_coords(time=time)
-    # Only with a calendar does the default have seasonal terms, so the dated record is compared under n_lags=2.
-    for other, n_lags in ((linked, 2), (linked.drop_vars("time"), "auto")):
-        options = {"time_shifts": 1, "n_lags": n_lags}
-        expected = other.kausal.causal_measure("cause", "effect", anomalies=False, detrend=False, **options)
-        assert ds.kausal.causal_measure("cause", "effect", **options).item() == pytest.approx(expected.item())
+    expected = linked.drop_vars("time").kausal.causal_measure(
+        "cause", "effect", time_shifts=1, anomalies=False, detrend=False
+    )
+    assert ds.kausal.causal_measure("cause", "effect", time_shifts=1).item() == pytest.approx(expected.item())
 
 
 def monthly_then_annual(ds):

@@ -50,12 +50,6 @@ def test_phases_keep_the_cross_spectrum(series):
     np.testing.assert_allclose(rotated[:, :1] * rotated.conj(), original[:, :1] * original.conj(), atol=1e-6)
 
 
-def test_shifts_can_leave_each_seasons_variance_in_place(rng):
-    series = torch.tensor(rng.standard_normal((120, 4, 1)) * (1 + np.arange(120) % 12)[:, None, None]).view(480, 1)
-    spread = draw("shift", series, keep_seasons=True).reshape(5, 10, 12, 4).std((1, 3))
-    np.testing.assert_allclose(spread, np.tile(series.numpy().reshape(10, 12, 4).std((0, 2)), (5, 1)))
-
-
 @pytest.mark.parametrize(("kind", "count"), [("shift", 109), ("year", 9), ("member", 23)])
 def test_number_of_distinct_surrogates(kind, count):
     surrogates = Surrogates(kind, SAMPLING, 0)

@@ -27,7 +27,8 @@ def conditional_forecast(
 
     As in the paper, each forecast is fed back in place of the effect's identity observables, while the
     other observables go on seeing the observed data. So this shows what the cause contributes. It is
-    not a forecast that could have been issued at the time.
+    not a forecast that could have been issued at the time. Under ``"heldout"`` both models are ridge regressions,
+    and `observable` is a fixed dictionary or a model from `fit_koopman`: no network is trained.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def conditional_forecast(
         `time_shifts`, it advances by each of them, along a dimension ``time_shift``. An effect that is a
         list of variables has a dimension ``variable``.
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords, named=keywords.keys(), is_forecast=True)
     shifts = [1] if options.time_shifts is None else options.shifts
     if 0 in shifts:
         raise ValueError("A forecast cannot advance by 0 steps. Use time_shifts from 1.")
@@ -57,7 +58,7 @@ def conditional_forecast(
             "conditional_forecast returns one grid, and the effect's variables lie on several. Forecast each on "
             "its own."
         )
-    study = Study(groups, options, shifts, options.settings().for_forecast(), maps_back=True)
+    study = Study(groups, options, shifts, maps_back=True)
     n_times = len(study.times.steps)
     count = (
         int(n_train * n_times) if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)

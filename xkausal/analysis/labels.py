@@ -123,7 +123,6 @@ def provenance(
         if options.ensemble and study.protocol.is_deterministic(study.settings)
         else None,
         "surrogate": plan and plan.surrogates.kind,
-        "surrogate_note": "each season keeps its mean and variance" if plan and plan.surrogates.keep_seasons else None,
         "block_length": options.block_length,
         "n_permutations": plan and plan.count,
         "n_permutations_requested": plan and int(options.n_permutations),

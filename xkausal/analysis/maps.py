@@ -1,7 +1,7 @@
 """The test for every cell of a field."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
 
@@ -29,7 +29,6 @@ from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.discovery.link_test import LinkTest, Outcome
 from xkausal.koopman.model import Inputs
-from xkausal.observables.resolve import describe
 from xkausal.significance import statistics
 
 _BATCHED_VALUES_PER_TASK = 50_000
@@ -67,9 +66,8 @@ def causal_map(
 ) -> xr.Dataset:
     """Where a cause acts, or where the influence on an effect comes from: a test for each cell.
 
-    Under ``n_lags="auto"``, each cell gets the Δ of its own `permutation_test`. Cells are tested many at a time.
-    A learned observable, a `regressor` or ``protocol="paper"`` takes them one by one, far more slowly, and the
-    attribute ``batched`` is then 0.
+    Each cell gets the Δ of its own `permutation_test`. Cells are tested many at a time. A learned observable or
+    ``protocol="paper"`` takes them one by one, far more slowly, and the attribute ``batched`` is then 0.
 
     Parameters
     ----------
@@ -95,12 +93,9 @@ def causal_map(
             f"over={over!r} needs the {over} to be one field with cells to map, not a list or a single series. "
             f"Pass a field, or over={other!r}."
         )
-    settings = options.settings()
-    # With an integer n_lags, any other observable keeps the ridge estimator.
-    settings = replace(settings, keeps_fixed_design=settings.is_plain or describe(options.observable) == "rff")
-    study = Study(groups, options, options.shifts, settings, whole_fields=False)
+    study = Study(groups, options, options.shifts, whole_fields=False)
     warn_about_the_pair(study)
-    if mapped == CAUSE and settings.pretrained:
+    if mapped == CAUSE and study.settings.pretrained:
         warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
     test = LinkTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), plan_surrogates(study, many=True)
@@ -112,7 +107,7 @@ def causal_map(
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
-    weight = 1 if settings.is_plain else _LARGE_DICTIONARY
+    weight = 1 if study.settings.is_plain else _LARGE_DICTIONARY
     size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
     outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]

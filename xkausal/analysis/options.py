@@ -64,12 +64,13 @@ class Options:
         '``"delay"``, ``"rff"``, ``"mlp"``, ``"cnn"``, or an instance from `xkausal.observables`. A `KoopmanModel` '
         "that has learned a dictionary on other data lends it, frozen, to the variables that have its names. Your own "
         "may be a module, a (marginal, joint) pair of them, or a function from the input size to a module. It is "
-        'copied, never changed. The ridge estimator and ``"paper"`` take ``"auto"`` as ``"rff"``.',
+        'copied, never changed. Conditional forecasts and ``"paper"`` take ``"auto"`` as ``"rff"``.',
     )
     regressor: Regressor | None = _option(
         None,
         "Regressor, optional",
-        'Under ``"heldout"``, naming one asks for the ridge estimator. Under ``"paper"`` the default is ``PINV()``.',
+        'For ``protocol="paper"``, whose default is ``PINV()``, and for conditional forecasts, whose default is '
+        "otherwise ``Ridge()``. Any other analysis refuses one.",
     )
     protocol: str = _option(
         "heldout",
@@ -118,10 +119,9 @@ class Options:
     n_lags: int | str = _option(
         "auto",
         'int or "auto"',
-        'How many past states of the effect both models see under ``"heldout"``. ``"auto"`` adds distributed lags, '
-        "the season and slow drift. An integer asks for the ridge estimator of release 0.1, except in a map, and a "
-        "cause that only responds to the effect can then pass the test. A response also takes 0, for a plain "
-        "regression.",
+        'How many recent states of the effect both models see under ``"heldout"``, beside the distributed lags, the '
+        'season and slow drift. ``"auto"`` is 2. In `causal_response`, an integer holds that many past states fixed '
+        "and no distributed lags, and 0 gives a plain regression.",
     )
     max_missing: float = _option(
         0.2,
@@ -171,6 +171,7 @@ class Options:
     named: Collection[str] = ()
     #: A response can do without the past, and a prediction cannot.
     fewest_lags: int = 1
+    is_forecast: bool = False
 
     def __post_init__(self) -> None:
         for name in ("anomalies", "detrend", "progress"):
@@ -227,13 +228,13 @@ class Options:
         return protocol_named(self.protocol)
 
     def settings(self) -> Settings:
-        return Settings(
+        settings = Settings(
             # The operator alone, since settings travel to dask's workers.
             observable=pretrained(self.observable) or self.observable,
             regressor=self.regressor,
             n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
-            distributed_lags=self.n_lags == "auto",
             n_modes=None if self.n_modes == "auto" else int(self.n_modes),
             seed=int(self.seed),
             device=Pinned(self.device),
         )
+        return settings.for_forecast() if self.is_forecast else settings

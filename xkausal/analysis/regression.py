@@ -10,7 +10,6 @@ from xkausal._checks import warn
 from xkausal._records import joined
 from xkausal._runtime.devices import solving_device, to_device
 from xkausal._sampling import Sampling
-from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.options import Options
 from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
 from xkausal.analysis.study import Study
@@ -112,12 +111,11 @@ def cells_cancel(field: CleanedField) -> bool:
 def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
     values = torch.as_tensor(series - series.mean())
     inputs = HeldOut().series_inputs(study.settings, values[:, None])
-    cells = None if inputs.cells is None else inputs.cells.values
     if (states := study.pretrained(CAUSE)) is not None:
         # The part of the cause that goes with this series.
         own = values[:, None] * (values @ states[:, :-1] / (values @ values))
         inputs = replace(inputs, pretrained=torch.cat([own, states[:, -1:]], 1))
-    return inputs, Cause(values[None], torch.ones(1, 1).double(), cells, torch.zeros(1).long(), float(series.std()))
+    return inputs, Cause(values[None], torch.ones(1, 1).double())
 
 
 def as_pattern(study: Study) -> tuple[Inputs, Cause]:
@@ -126,13 +124,7 @@ def as_pattern(study: Study) -> tuple[Inputs, Cause]:
     inputs = study.with_settings(replace(study.settings, n_modes=study.settings.n_modes or most)).inputs(CAUSE)
     assert inputs.eofs is not None
     by_cell = inputs.eofs.patterns * inputs.eofs.patterns.new_tensor(np.sqrt(field.weights))
-    cause = Cause(inputs.eofs.scores.T, by_cell)
-    if inputs.cells is not None:
-        places = torch.as_tensor(image_ranks(field))
-        cause = replace(
-            cause, cells=inputs.cells.values, places=places, cell_unit=float(np.square(field.spreads()).mean() ** 0.5)
-        )
-    return inputs, cause
+    return inputs, Cause(inputs.eofs.scores.T, by_cell)
 
 
 def _holds(whole: EOFs, part: EOFs) -> bool:

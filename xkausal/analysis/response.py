@@ -1,6 +1,7 @@
 """The signed response of the effect to a change in the cause."""
 
 import math
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -78,7 +79,8 @@ def causal_response(
     """How much the effect changes, and in which direction, some steps after a unit change in the cause.
 
     It holds fixed the past of both, `given`, and from shift 1 on the effect at the time of the cause. ``n_lags=0``
-    holds no past fixed, which is the plain regression that studies of seasonal means publish.
+    holds no past fixed, which is the plain regression that studies of seasonal means publish. It trains no network:
+    `observable` is a fixed dictionary, or a model from `fit_koopman`.
 
     Parameters
     ----------
@@ -117,6 +119,12 @@ def causal_response(
     ('time_shift', 'lat', 'lon')
     """
     options = Options(**keywords, named=keywords.keys(), fewest_lags=0)
+    settings = replace(options.settings(), distributed_lags=options.n_lags == "auto")
+    if settings.learns:
+        raise ValueError(
+            "A response trains no network. Pass observable='rff', or train one on other data with "
+            "fit_koopman(observable='mlp') and pass that model as the observable."
+        )
     one_of("over", over, ("effect", "cause"))
     one_of("standardize", standardize, (False, True, np.False_, np.True_))
     confidence, levels = confidence_level(confidence), _amplitudes(amplitudes, over)
@@ -129,7 +137,9 @@ def causal_response(
     if mapped == CAUSE and not groups[CAUSE][0].grid.ndim:
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
     n_given = len(groups) - FIRST_GIVEN - (through is not None)
-    study = Study(groups, options, options.shifts, whole_fields=False, maps_back=mapped == CAUSE, is_regression=True)
+    study = Study(
+        groups, options, options.shifts, settings, whole_fields=False, maps_back=mapped == CAUSE, is_regression=True
+    )
     warn_about_the_pair(study)
     _warn_if_short_members_are_detrended(study)
     require_distinct(study, n_given)

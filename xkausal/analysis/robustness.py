@@ -74,7 +74,7 @@ def _with_longer_memory(study: Study) -> Study:
     if not study.protocol.has_lags:
         raise ValueError(f"protocol={study.options.protocol!r} sees one state.")
     settings = study.settings
-    return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags, distributed_lags=True))
+    return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags))
 
 
 def _with_surrogate(study: Study, kind: str) -> Study:

@@ -50,7 +50,6 @@ class Study:
         """
         self._maps_back, self._is_regression = maps_back, is_regression
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
-        self.settings = replace(self.settings, may_cross_fit=not is_regression)
         self._frozen = None
         if self.settings.pretrained:
             # In a graph every node is a cause.
@@ -65,11 +64,10 @@ class Study:
 
         self.times = aligner.times()
         self._is_target = target_times(options, self.times, aligner.with_members)
-        if self.sampling.has_member_masks and not (is_regression or self.protocol.has_fixed_design(self.settings)):
+        if self.sampling.has_member_masks and not self._has_design:
             raise ValueError(
-                "when differs between the members, which forecasts, the ridge estimator and protocol='paper' cannot "
-                f"take. Pass one mask for all, such as when.all({options.member_dim!r}), or in a test leave out "
-                "n_lags, regressor and protocol."
+                "when differs between the members, which forecasts and protocol='paper' cannot take. Pass one mask "
+                f"for all, such as when.all({options.member_dim!r})."
             )
         self.removal = plan_removal(options, self.times)
         # Removing a short member's own trend would bias a response.
@@ -87,9 +85,7 @@ class Study:
         self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
         wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False
-        if self.n_members > 1 and (
-            is_regression or (wants_anomalies and self.protocol.has_fixed_design(self.settings))
-        ):
+        if self.n_members > 1 and (is_regression or (wants_anomalies and self._has_design)):
             self._remove_member_means()
         self._count_members(n_effects)
         self._all_times = self.times
@@ -106,6 +102,11 @@ class Study:
     def given(self) -> range:
         """The places of the other variables."""
         return range(FIRST_GIVEN, len(self.variables))
+
+    @property
+    def _has_design(self) -> bool:
+        """Whether the default estimator, or a response, runs."""
+        return self.protocol.uses_eofs and not self.settings.is_forecast
 
     @property
     def has_short_members(self) -> bool:
@@ -130,8 +131,7 @@ class Study:
         self.settings = replace(self.settings, holds_line=False)
 
     def _count_members(self, n_effects: int) -> None:
-        is_sized = self._is_regression or (self.protocol.has_lags and self.settings.distributed_lags)
-        if self.n_members > 1 and is_sized:
+        if self.n_members > 1 and self._has_design:
             self._n_independent = min(independent_members(self.series(index)) for index in range(n_effects))
 
     @property
@@ -176,7 +176,7 @@ class Study:
         return twin
 
     def has_enough(self, shift: int, n_train: int | None = None) -> bool:
-        if self._is_regression and not self.settings.learns:
+        if self._is_regression:
             return has_enough_for_a_response(self.sampling, shift, self.settings.n_lags)
         return self.protocol.has_enough(self.settings, self.sampling, shift, n_train)
 
@@ -192,8 +192,6 @@ class Study:
             limits.append(f"months={self.options.months!r}")
         if self.options.when is not None:
             limits.append("when=")
-        if self.protocol.first_scored_time(self.settings, n_times) > self.settings.n_delays:
-            limits.append("a part set aside to train the observables")
         longest = longest_shift(lambda shorter: self.has_enough(shorter, n_train), shift)
         way_out = f"Use time_shifts up to {longest}" if longest else "No shift works: use a longer record"
         if not longest and self.with_settings(replace(self.settings, n_lags=1)).has_enough(min(shift, 1), n_train):
@@ -243,7 +241,7 @@ class Study:
 
     def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
         """Warn if the design has no room for the present state of the effect and of `given`."""
-        if not self.protocol.has_fixed_design(self.settings):
+        if not self._has_design:
             return
         n_series = sum(item.n_eofs for item in variables)
         pairs = pairs_at(self.settings, self.sampling, max(shifts))

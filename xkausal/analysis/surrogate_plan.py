@@ -20,17 +20,17 @@ def plan_surrogates(
     With `many` tests, as in a map, the surrogates stay in memory, so check that they fit.
     """
     options, sampling = study.options, study.sampling
-    kind, keep_seasons = options.surrogate, False
+    kind, rearranged = options.surrogate, sampling
     names = [group.fields[0].name for group in study.variables]
-    times = study.protocol.surrogate_times(study.settings, sampling)
-    rearranged = sampling if times is None else sampling.only(times)
     if study.protocol.surrogate is not None:
         kind = study.protocol.surrogate if kind == "auto" else kind
     else:
         series = {index: study.series(index) for index in np.unique(pairs)}
-        n_years = count_years(rearranged) - 1
-        is_studentised = study.protocol.has_fixed_design(study.settings)
-        kind, keep_seasons = choose_surrogates(kind, series, pairs, sampling, n_years, is_studentised)
+        if sampling.is_target is not None:
+            # The default estimator's surrogates rearrange only the times that may be predicted.
+            rearranged = sampling.only(np.flatnonzero(sampling.is_target.any(1)))
+        if kind == "auto":
+            kind = choose_surrogates(series, pairs, sampling, count_years(rearranged) - 1)
         adrift = {index for index, values in series.items() if drifts(values, sampling)}
         drifting = [pair for pair in pairs if adrift.issuperset(pair)]
         if drifting and kind != "member":
@@ -39,7 +39,7 @@ def plan_surrogates(
                 "trend or a single transient, so no surrogate resembles them and the p-values do not hold. "
                 "Remove the drift, or pool several runs with member_dim."
             )
-    surrogates = Surrogates(kind, rearranged, int(options.seed), options.block_length, bool(keep_seasons))
+    surrogates = Surrogates(kind, rearranged, int(options.seed), options.block_length)
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")

@@ -127,12 +127,12 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
             "earlier origin or shorter shifts."
         )
     shifts = [shift for shift in shifts if sampling.is_target is None or sampling.is_target[origin + shift].any()]
-    first = study.protocol.first_scored_time(study.settings, sampling.n_times)
+    first = study.settings.n_delays
     if origin < first or not shifts:
         raise ValueError(
             f"No prediction from origin={study.times.text(origin)} can be scored. Times before "
             f"{study.times.text(first)} "
-            "serve to train or to start the observables, and months= must include a date after the origin."
+            "serve to start the observables, and months= must include a date after the origin."
         )
     scores = score(study, study.models(shifts), shifts)
     places = origin + np.array(shifts)

@@ -47,7 +47,7 @@ class Graph:
         settings, sampling = self.test.settings, self.test.sampling
         if shift == 0 or self.paths == "exact":
             return self.paths != "exact" and self.n_nodes == 2
-        if self.paths == "all" or not settings.distributed_lags or self.n_nodes == 2:
+        if self.paths == "all" or self.n_nodes == 2:
             return True
         pairs = pairs_at(settings, sampling, shift)
         n_eofs = sum(node.n_eofs for node in self.variables[: self.n_nodes])
@@ -57,7 +57,7 @@ class Graph:
         """Whether they hold chosen terms fixed, beside that design or in its place."""
         if shift == 0 or self.paths != "direct":
             return shift == 0 or self.paths == "exact"
-        return 0 in self.test.shifts or (self.test.settings.distributed_lags and self.n_nodes > 2)
+        return 0 in self.test.shifts or self.n_nodes > 2
 
     def given(self, cause: int, effect: int, shift: int) -> list[int]:
         first = 0 if self.has_default_design(shift) else self.n_nodes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from xkausal._tensors import join
 from xkausal.koopman.heldout import HeldOutModel
@@ -26,10 +26,6 @@ class Cause:
     series: Tensor
     #: How the series change with each output, (EOF, output).
     by_output: Tensor
-    #: For a CNN: the (row, cell) values that it reads, each output's place among them, and their unit.
-    cells: Tensor | None = None
-    places: Tensor | None = None
-    cell_unit: float = 1.0
 
 
 class Contrasts(NamedTuple):
@@ -54,46 +50,37 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
     state = dictionary.extend(model.state, model.cause)[0].roll(model.sampling.n_members * (shift == 0), 0).mT
     to_inputs = torch.linalg.solve(series @ series.mT, series @ model.cause)
 
-    def lift(values: Tensor, cells: Tensor | None) -> Tensor:
-        encoded = dictionary.encode(values.mT @ to_inputs, cells).mT
+    def lift(values: Tensor) -> Tensor:
+        encoded = dictionary.encode(values.mT @ to_inputs).mT
         features = dictionary.added(state, encoded)
         return encoded[:0] if features is None else features
 
-    if not len(features := lift(series, cause.cells)):
+    if not len(features := lift(series)):
         return linear
-    beyond, slopes = _beyond_linear(
-        features, series[:_EOFS_FITTED_OUT], dictionary.first_time * model.sampling.n_members
-    )
+    beyond, slopes = _beyond_linear(features, series[:_EOFS_FITTED_OUT])
     weights = principal_components(beyond, _MAX_COMPONENTS)
     # Together as large as the leading EOF, so that one ridge penalty suits both kinds.
     weights = weights * (sum_of_squares(series[0]) / sum_of_squares(weights @ beyond).sum().clamp_min(1e-300)).sqrt()
 
-    def mean(values: Tensor, cells: Tensor | None) -> Tensor:
-        return weights @ lift(values, cells).mean(-1)
-
-    def at(level: Tensor) -> Tensor:
-        values = level.expand_as(series)
-        return mean(values, None if cause.cells is None else (values.mT / cause.cell_unit).float())
+    def mean(values: Tensor) -> Tensor:
+        return weights @ lift(values).mean(-1)
 
     if levels is not None:
-        changes = torch.stack([at(level) - at(0 * level) for level in levels[0]], dim=-1)
+        changes = torch.stack([mean(level.expand_as(series)) - mean(0 * series) for level in levels[0]], dim=-1)
     else:
         jacobian = torch.autograd.functional.jacobian
-        changes = jacobian(lambda step: mean(series + step[:, None], cause.cells), 0 * series[:, 0]) @ cause.by_output
-        if (cells := cause.cells) is not None:
-            by_cell = jacobian(lambda step: mean(series, cells + step), 0 * cells[0])
-            changes = changes + by_cell[:, cause.places] / cause.cell_unit
+        changes = jacobian(lambda step: mean(series + step[:, None]), 0 * series[:, 0]) @ cause.by_output
     changes = changes - weights @ slopes @ linear.changes[:_EOFS_FITTED_OUT]
     return Contrasts(join([series, weights @ beyond]), join([linear.changes, changes]))
 
 
-def _beyond_linear(features: Tensor, series: Tensor, first_row: int) -> tuple[Tensor, Tensor]:
-    """The features less their linear fit, and its slopes. Zero on the rows that trained them, which they overfit."""
-    design = join([torch.ones_like(series[:1]), series])[:, first_row:]
+def _beyond_linear(features: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+    """The features less their linear fit, and its slopes."""
+    design = join([torch.ones_like(series[:1]), series])
     gram = design @ design.mT
     whitening = whitener(gram, 1e-11 * diagonal(gram))
-    slopes = features[:, first_row:] @ design.mT @ whitening.mT @ whitening
-    return nn.functional.pad(features[:, first_row:] - slopes @ design, (first_row, 0)), slopes[:, 1:]
+    slopes = features @ design.mT @ whitening.mT @ whitening
+    return features - slopes @ design, slopes[:, 1:]
 
 
 def _spline(values: Tensor, knots: Tensor) -> Tensor:

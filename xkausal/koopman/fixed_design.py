@@ -14,15 +14,18 @@ from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import join, take
+from xkausal.koopman.conditional import roll_both_out
 from xkausal.koopman.drift import Drift, drift_penalty
-from xkausal.koopman.heldout import MAX_CACHED_SHIFTS, HeldOutModel
+from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Measure, measure
-from xkausal.koopman.model import Chance, Scores, Summary, Surrogates, Training
+from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Surrogates, Training
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
+# A model keeps its fits at this many shifts, and redoes the others when they are needed.
+_MAX_CACHED_SHIFTS = 64
 # Any other dictionary enters by its principal components: one for this many samples, up to a limit.
 _SAMPLES_PER_DESIGN_COMPONENT, _SAMPLES_PER_CAUSE_COMPONENT, _MOST_COMPONENTS = 72, 24, 30
 # A chosen term is known to act. Under the usual penalty, a node that is nearly the same series would take part of it.
@@ -49,7 +52,6 @@ class LearnedTerms:
 
 
 class FixedDesignModel(HeldOutModel):
-    has_default_dictionary = True
     learned: dict[int, LearnedTerms] | None = None
 
     def with_learned(self, terms: dict[int, LearnedTerms]) -> Self:
@@ -115,7 +117,7 @@ class FixedDesignModel(HeldOutModel):
         if self.products is not None:
             # First, since the other nonlinear terms would each take a part of the gain.
             nonlinear.insert(0, take(self.products, pairs.rows(pairs.shift)))
-        if self.settings.distributed_lags and self.settings.has_curves:
+        if self.settings.has_curves:
             season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
             nonlinear.append(products(bounded(leading(linear[..., :n_eofs, :])), season))
         if isinstance(dictionary, Frozen):
@@ -139,7 +141,7 @@ class FixedDesignModel(HeldOutModel):
         result = measure(linear, [*nonlinear, *learned], targets, conditions, penalties, drift, pairs, len(learned))
         # The rolls are small, and are all that the usual surrogates need.
         self.cache["rolled", shift] = result.rolled
-        if shift in self.shifts[:MAX_CACHED_SHIFTS]:
+        if shift in self.shifts[:_MAX_CACHED_SHIFTS]:
             self.cache[shift] = pairs, result
         return pairs, result
 
@@ -167,6 +169,9 @@ class FixedDesignModel(HeldOutModel):
         delta = super().measure()
         require_finite(delta.cpu().numpy())
         return delta
+
+    def forecast(self, n_train: int, shift: int) -> Forecast:
+        return roll_both_out(self, n_train, shift)
 
     def rolled(self, shift: int) -> Tensor:
         """Δ with the cause rolled by 0, 1, ... times."""

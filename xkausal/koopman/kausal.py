@@ -37,11 +37,12 @@ class Kausal:
         estimator's terms. Your own module may map (sample, channel, ...) to (sample, feature),
         or (channel, ..., time) to (feature, time).
     regressor : Regressor, optional
-        ``PINV()`` under ``"paper"``. Under ``"heldout"``, naming one asks for the ridge estimator.
+        ``PINV()`` under ``"paper"``. Under ``"heldout"``, only `forecast` takes one, and its default is ``Ridge()``.
     protocol : {"paper", "heldout"}
         ``"paper"`` is the published computation. It is differentiable, and fitted and scored on the
         same samples, so its Δ is no evidence of a link by itself. ``"heldout"`` is the accessor's
-        default. It trains learned observables itself, and is not differentiable.
+        default. Its `evaluate` trains learned observables itself, and is not differentiable. Its `forecast` takes
+        only fixed ones.
     seed : int
         Draws the random features and the initial weights.
     device : str or torch.device
@@ -134,8 +135,8 @@ class Kausal:
         """
         if not isinstance(self._protocol, Paper):
             raise ValueError(
-                "Under protocol='heldout', evaluate and forecast train the observables themselves, away from "
-                "the samples they score. Leave out fit, and set epochs and lr on the observable."
+                "Under protocol='heldout', evaluate trains the observables itself, away from "
+                "the samples that it scores. Leave out fit, and set epochs and lr on the observable."
             )
         n_train = self._n_train(n_train, self._sampling.n_times)
         schedule = Schedule(
@@ -149,6 +150,7 @@ class Kausal:
         return marginal, joint
 
     def _model(self, settings: Settings, shifts: Sequence[int], n_train: int | None = None) -> Model:
+        self._protocol.check(settings, shifts)
         if not self._protocol.has_enough(settings, self._sampling, shifts[-1], n_train):
             n_times = n_train or self._sampling.n_times
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")

@@ -58,14 +58,6 @@ def orthonormalise(rows: Tensor, penalty: Tensor | float = _LEAST_PENALTY) -> Te
     return orthonormaliser(rows @ rows.mT, penalty) @ rows
 
 
-def orthonormalise_by_qr(rows: Tensor, penalty: Tensor | float, n_fit: int) -> Tensor:
-    """The same for one penalty per sample, fitted on the first `n_fit` samples. It is slower, and keeps all digits."""
-    identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
-    ridge = (identity * (penalty * n_fit) ** 0.5).expand(*rows.shape[:-1], -1)
-    triangle = torch.linalg.qr(torch.cat([rows[..., :n_fit].mT, ridge], dim=-2), mode="r").R
-    return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
-
-
 def minus_fit(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
     """series − coefficients @ rows, without a temporary of that size."""
     return (-coefficients @ rows).add_(series)

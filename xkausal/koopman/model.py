@@ -170,9 +170,9 @@ class Model(ABC):
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         """Δ for these surrogates, (..., surrogate, shift)."""
 
+    @abstractmethod
     def forecast(self, n_train: int, shift: int) -> Forecast:
-        """Fit on the first `n_train` times, and roll both models out over the rest."""
-        raise NotImplementedError("Build the model with Settings.for_forecast().")
+        """Fit on the first `n_train` times, and roll both models out over the rest. See `Settings.for_forecast`."""
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers redo the factorisations, which are far larger than the data behind them.

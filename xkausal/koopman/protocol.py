@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,12 +17,11 @@ from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.fixed_design import FixedDesignModel
-from xkausal.koopman.heldout import first_scored_time, has_enough_samples, pairs_at, planned_terms, surrogate_times
+from xkausal.koopman.heldout import has_enough_samples, pairs_at, planned_terms
 from xkausal.koopman.learning.crossfit import learn_terms
 from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.paper.autoencoders import Schedule
 from xkausal.koopman.paper.model import PaperModel, train_pairs
-from xkausal.koopman.ridge.model import RidgeModel
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
@@ -43,7 +41,8 @@ class Protocol(ABC):
     #: What ``detrend="auto"`` means where time is a calendar.
     detrends: bool
 
-    def check(self, settings: Settings, shifts: Sequence[int]) -> None:  # noqa: B027
+    @abstractmethod
+    def check(self, settings: Settings, shifts: Sequence[int]) -> None:
         """Refuse what this protocol cannot do."""
 
     def inputs(self, settings: Settings, eofs: Callable[[], EOFs], fields: Callable[[bool], list[Cells]]) -> Inputs:
@@ -89,23 +88,11 @@ class Protocol(ABC):
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool: ...
 
     @abstractmethod
-    def first_scored_time(self, settings: Settings, n_times: int) -> int:
-        """The earliest time from which a scored prediction can start."""
-
-    @abstractmethod
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         """Before the data is read, `ocean_share` gives the benefit of the doubt about how much of it is land."""
 
-    def has_fixed_design(self, settings: Settings) -> bool:
-        """Whether the default estimator runs."""
-        return False
-
     def is_deterministic(self, settings: Settings) -> bool:
-        return self.has_fixed_design(settings) and (settings.is_plain or settings.pretrained is not None)
-
-    def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
-        """The times that surrogates rearrange, if not all."""
-        return None
+        return self.uses_eofs and not settings.is_forecast and (settings.is_plain or settings.pretrained is not None)
 
     @abstractmethod
     def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
@@ -113,7 +100,7 @@ class Protocol(ABC):
 
 
 def _named(observable: object) -> str:
-    """For the estimators that take ``"auto"`` as ``"rff"``."""
+    """For forecasts and the paper's protocol, which take ``"auto"`` as ``"rff"``."""
     return "rff" if isinstance(observable, str) and observable == "auto" else describe(observable)
 
 
@@ -121,30 +108,33 @@ class HeldOut(Protocol):
     name, surrogate = "heldout", None
     uses_eofs = has_lags = detrends = True
 
+    def check(self, settings: Settings, shifts: Sequence[int]) -> None:
+        if settings.regressor is not None and not settings.is_forecast:
+            raise ValueError(
+                "regressor is for protocol='paper' and for conditional forecasts. The default estimator is least "
+                "squares: leave regressor out, or pass protocol='paper'."
+            )
+        if settings.learns and settings.is_forecast:
+            raise ValueError(
+                "Under protocol='heldout', a conditional forecast trains no network. Pass protocol='paper', or train "
+                "one on other data with fit_koopman(observable='mlp') and pass that model as the observable of "
+                "conditional_forecast."
+            )
+
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
-        if not settings.cross_fits:
+        if not settings.learns:
             return super().models(settings, question, seeds, advance)
         model = FixedDesignModel(settings, question)
         learned = learn_terms(model, question.cells() if settings.convolves else None, seeds, advance)
         return [model.with_learned(terms) for terms in learned]
 
     def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
-        if settings.cross_fits:
+        if settings.learns:
             return self.models(replace(settings, observable=observables), question, [settings.seed], advance)[0]
-        estimator = FixedDesignModel if self.has_fixed_design(settings) else RidgeModel
-        return estimator(replace(settings, observable=observables), question, advance)
-
-    def has_fixed_design(self, settings: Settings) -> bool:
-        return settings.regressor is None and (settings.distributed_lags or settings.keeps_fixed_design)
-
-    def surrogate_times(self, settings: Settings, sampling: Sampling) -> np.ndarray | None:
-        return surrogate_times(settings, sampling) if self.has_fixed_design(settings) else None
+        return FixedDesignModel(replace(settings, observable=observables), question)
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
         return has_enough_samples(settings, sampling, shift, n_train or sampling.n_times)
-
-    def first_scored_time(self, settings: Settings, n_times: int) -> int:
-        return first_scored_time(settings, n_times) or settings.n_delays
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         if settings.convolves:
@@ -166,19 +156,19 @@ class HeldOut(Protocol):
             "observable": _named(settings.observable),
             "regressor": repr(settings.regressor) if settings.regressor else "Ridge()",
             "n_modes": settings.n_modes or "auto",
-            "n_lags": "auto" if settings.distributed_lags else settings.n_lags,
+            "n_lags": "auto" if settings.distributed_lags and settings.n_lags == Settings.n_lags else settings.n_lags,
             "marginal_design": ", ".join(terms),
         }
-        if not self.has_fixed_design(settings):
+        if not settings.distributed_lags:
             return attrs
         observable, limit = describe(settings.observable), sampling.most_terms(pairs_at(settings, sampling, 1))
         if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
             attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
         nonlinear = {"auto": ["square", "saturation", "cause × effect"], "identity": [], "delay": ["delays"]}
-        is_learned = settings.cross_fits or settings.pretrained
+        is_learned = settings.learns or settings.pretrained
         own = [*nonlinear["auto"], f"learned by {observable}"] if is_learned else nonlinear.get(observable)
         cause = ["linear", *([f"principal components of {observable}"] if own is None else own)]
-        cause += ["cause × season"] if settings.distributed_lags and sampling.phases is not None else []
+        cause += ["cause × season"] if sampling.phases is not None else []
         return attrs | {
             "estimator": "fixed design",
             "observable": observable,
@@ -232,9 +222,6 @@ class Paper(Protocol):
         return (
             int((sampling.pairs(shift, 1 + settings.n_delays).target_times < (n_train or sampling.n_times)).sum()) > 1
         )
-
-    def first_scored_time(self, settings: Settings, n_times: int) -> int:
-        return settings.n_delays
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         joint, n_cells = settings.templates[1], n_state + n_cause

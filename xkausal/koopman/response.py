@@ -98,7 +98,7 @@ def fit_responses(
     """`effect` is (..., row). A mediator is the last given variable. Shifts that share controls come together."""
     samples, shifts = Samples(model.sampling, model.settings.n_lags), list(model.shifts)
     state = list(model.state.mT.split(model.sizes, dim=-2))
-    lagged, size = [shift for shift in shifts if shift], 1 if model.settings.learns else SHIFTS_AT_ONCE
+    lagged, size = [shift for shift in shifts if shift], SHIFTS_AT_ONCE
     paths: list[MediatorPath] = []
     for group in [*([[0]] if 0 in shifts else []), *(lagged[i : i + size] for i in range(0, len(lagged), size))]:
         found, n_linear = contrasts(model, cause, group[0], amplitudes), len(cause.series)

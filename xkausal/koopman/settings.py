@@ -18,10 +18,10 @@ from xkausal.regressors import Regressor
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     observable: object
-    #: None is the protocol's own.
+    #: For forecasts and the paper's protocol. None is their own.
     regressor: Regressor | None = None
     n_lags: int = 2
-    #: Whether the marginal model also holds distributed lags, the season and drift, as ``n_lags="auto"`` asks.
+    #: Whether distributed lags, the season and drift are held fixed too. A measure or a test always holds them.
     distributed_lags: bool = True
     #: None chooses from the field and the record.
     n_modes: int | None = None
@@ -33,12 +33,10 @@ class Settings:
     is_chosen: bool = False
     #: Whether the cause has the default's nonlinear and seasonal terms. They cost power where a search finds none.
     has_curves: bool = True
-    #: Whether the fixed design serves even without distributed lags, as a map needs for its speed.
-    keeps_fixed_design: bool = False
+    #: Whether the models serve a conditional forecast.
+    is_forecast: bool = False
     #: Whether a response holds a line fixed even without distributed lags, for a trend that the members share.
     holds_line: bool = False
-    #: Whether networks may add terms to the default estimator. A response needs them as plain functions.
-    may_cross_fit: bool = True
     #: Whether a network keeps its sigmoid layers even if the user gave no sizes, as in `Kausal`.
     keeps_layers: bool = False
 
@@ -51,19 +49,9 @@ class Settings:
         return any(map(is_trainable, self.templates))
 
     @property
-    def cross_fits(self) -> bool:
-        """Whether networks add terms to the default estimator, and every date is scored."""
-        return self.learns and self.regressor is None and self.distributed_lags and self.may_cross_fit
-
-    @property
     def chooses_networks(self) -> bool:
         """Whether cross-fitting takes the small networks of `observables.networks`."""
         return not self.keeps_layers and all(isinstance(item, Learned) and not item.is_sized for item in self.templates)
-
-    @property
-    def sets_aside(self) -> bool:
-        """Whether the start of the record trains networks, and is not scored."""
-        return self.learns and not self.cross_fits
 
     @property
     def pretrained(self) -> PretrainedFeatures | None:
@@ -76,7 +64,7 @@ class Settings:
     @property
     def coarsens(self) -> bool:
         """Whether a CNN reads a large grid in blocks of cells."""
-        return self.cross_fits and self.chooses_networks
+        return self.learns and self.chooses_networks
 
     @property
     def is_plain(self) -> bool:
@@ -89,4 +77,4 @@ class Settings:
 
     def for_forecast(self) -> Settings:
         """One state, as in the paper: an earlier one would come from the observations, and give the answer away."""
-        return replace(self, n_lags=1, distributed_lags=False)
+        return replace(self, n_lags=1, distributed_lags=False, is_forecast=True)

@@ -45,15 +45,12 @@ _N_CAUSE_FEATURES = 50
 class Dictionary:
     """No nonlinear features: what the identity and delay observables use."""
 
-    #: Times before this trained the features, and are not scored.
-    first_time: int = 0
-
     def extend(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
         """Append to the (row, EOF) records any columns that only this dictionary reads."""
         return state, cause
 
-    def encode(self, cause: Tensor, cells: Tensor | None) -> Tensor:
-        """What `extend` makes of a cause with other (row, EOF) and (row, cell) values. Gradients pass through."""
+    def encode(self, cause: Tensor) -> Tensor:
+        """What `extend` makes of a cause with other (row, EOF) values. Gradients pass through."""
         return cause
 
     def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:

@@ -133,4 +133,4 @@ class RecordSizedFourierFeatures(RandomFourierFeatures):
 
 
 class DefaultFeatures(RecordSizedFourierFeatures):
-    """What ``"auto"`` names: the fixed terms of the default estimator. Ridge and ``"paper"`` take it as ``"rff"``."""
+    """What ``"auto"`` names: the default estimator's fixed terms. Forecasts and ``"paper"`` take it as ``"rff"``."""

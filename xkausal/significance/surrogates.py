@@ -58,8 +58,6 @@ class Surrogates:
     sampling: Sampling
     seed: int
     block_length: int | None = None
-    #: For "shift": roll the standardised series, and leave each season's mean and variance in place.
-    keep_seasons: bool = False
 
     def __post_init__(self) -> None:
         if self.kind == "year" and self.sampling.slots is None:
@@ -195,14 +193,7 @@ class Surrogates:
         """The surrogates of a (row, feature) record, as (surrogate, row, feature)."""
         if self.kind == "phase":
             return self._turn(series.T, drawn).permute(1, 2, 0)
-        if not self.keep_seasons:
-            return series[drawn]
-        labels = self.sampling.seasons().repeat(self.sampling.n_members)
-        seasons = series.new_tensor(np.eye(labels.max() + 1)[labels])
-        averaging = seasons.T / seasons.sum(0)[:, None]
-        mean = seasons @ (averaging @ series)
-        spread = seasons @ (averaging @ (series - mean).square()).sqrt().clamp_min(1e-300)
-        return mean + spread * ((series - mean) / spread)[drawn]
+        return series[drawn]
 
     def invert(self, series: Tensor, drawn: Tensor) -> Tensor:
         """(..., surrogate, row) from (..., row), such that Σ apply(x) y = Σ x invert(y) for each surrogate."""

@@ -28,12 +28,14 @@ def has_mean(study: Study, index: int) -> bool:
 
 def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
     """(cause, effect, ascending shift), in standard deviations. `kept` are the nodes and the given variables."""
+    settings = replace(study.settings, observable="auto", direct=False)
     if study.has_short_members:
         # A regression lets short members share a trend. The tests have given their warnings already.
         groups = [[field.selection for field in group.fields] for group in study.variables]
         with collected_warnings():
-            study = Study(groups, study.options, [1], whole_fields=False, is_regression=True)
-    study = study.with_settings(replace(study.settings, observable="auto", direct=False))
+            study = Study(groups, study.options, [1], settings, whole_fields=False, is_regression=True)
+    else:
+        study = study.with_settings(settings)
     sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
     variables = to_device([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
     # Fields give up their weakest EOFs until the recent states fit.

@@ -69,5 +69,5 @@ def has_seen(fitted: Fitted, index: int, record: Record) -> bool:
 def warn_of_seen(name: str, consequence: str) -> None:
     warn(
         f"The model learned its features on this record of {name}, or on a close copy of part of it, so {consequence} "
-        "Fit the model to other data, or pass observable='mlp' or 'cnn', which hold dates out."
+        "Fit the model to other data, or in a test pass observable='mlp' or 'cnn', which hold dates out."
     )

@@ -65,7 +65,7 @@ class Frozen(Dictionary):
     def extend(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
         return join([state.mT, self.state.mT]).mT, join([cause.mT, self.cause.mT]).mT
 
-    def encode(self, cause: Tensor, cells: Tensor | None) -> Tensor:
+    def encode(self, cause: Tensor) -> Tensor:
         return torch.cat([cause, cause @ self.slopes], -1)
 
     def features(self, state: Tensor, cause: Tensor | None) -> tuple[Tensor, Tensor]:

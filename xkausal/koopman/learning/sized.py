@@ -8,8 +8,8 @@ import torch
 
 from xkausal._runtime.seeds import derive, seeded
 from xkausal._tensors import join
-from xkausal.koopman.encoders import Predictor, train_predictor
 from xkausal.koopman.learning.jobs import N_STAGES, Job, Prediction
+from xkausal.koopman.learning.predictor import Predictor, train_predictor
 from xkausal.koopman.model import Cells
 from xkausal.observables.base import Observable
 

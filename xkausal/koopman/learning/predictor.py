@@ -1,26 +1,17 @@
-"""Sigmoid networks that are trained to predict. Ridge and responses train them on times that are never scored."""
+"""A network that the user sized or wrote, with a linear head, and its training with early stopping."""
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from xkausal._runtime.seeds import derive, seeded
-from xkausal.koopman.linalg import orthonormalise_by_qr, residualise
 from xkausal.koopman.model import Cells
 from xkausal.koopman.training import Rows, descend
 from xkausal.observables.base import Image, Observable
 from xkausal.observables.cnn import CNNFeatures, Encoder
-from xkausal.observables.dictionaries import Dictionary, with_state
 from xkausal.observables.mlp import Dense, MLPFeatures, sigmoid_layers
-from xkausal.observables.resolve import Pair
 
-#: The share of the record that trains the encoders.
-TRAINING_SHARE = 0.4
-MIN_TRAINING_SAMPLES = 20
 _VALIDATION_SHARE = 0.25
 _MAX_EPOCHS = 300
 _LEARNING_RATE = 2e-2
@@ -32,8 +23,6 @@ _MIXING_WIDTH = 32
 
 class Predictor(nn.Module):
     """An encoder with a linear head. A CNN reads the grid, and its code joins the EOFs."""
-
-    head_scale: Tensor
 
     def __init__(self, template: Observable, n_inputs: int, n_targets: int, cells: Cells | None, seed: int):
         super().__init__()
@@ -53,7 +42,6 @@ class Predictor(nn.Module):
         self.head = Dense(n_features, n_targets)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
-        self.register_buffer("head_scale", torch.ones((), dtype=torch.float32))
 
     def code(self, cells: Tensor) -> Tensor:
         assert self.front is not None
@@ -64,11 +52,6 @@ class Predictor(nn.Module):
 
     def forward(self, inputs: Tensor, cells: Tensor | None) -> Tensor:
         return self.head(self.hidden(inputs if cells is None else torch.cat([inputs, self.code(cells)], -1)))
-
-    def features(self, inputs: Tensor) -> Tensor:
-        """The hidden layer and, at equal weight, the prediction, which ridge might otherwise shrink away."""
-        hidden = self.hidden(inputs)
-        return torch.cat([hidden, self.head(hidden) * self.head_scale.to(hidden)], dim=-1).mT
 
 
 def _start_nonlinear(network: nn.Module) -> None:
@@ -122,79 +105,3 @@ def train_predictor(
         weight.copy_(values.view_as(weight))
     squares = targets.square().sum(-1)
     return torch.stack(curves, 1) / torch.stack([squares[:n_fit].mean(), squares[n_fit:].mean()])[:, None]
-
-
-@dataclass(frozen=True)
-class Trained(Dictionary):
-    """Frozen encoders. To the test they are fixed functions, the same for the cause and its surrogates."""
-
-    of_history: Predictor
-    of_both: Predictor
-    state_code: Tensor
-    cause_code: Tensor
-    #: How many of the recent states the marginal encoder reads.
-    depth: int
-    first_time: int
-
-    def extend(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.cat([state, self.state_code], dim=1), torch.cat([cause, self.cause_code], dim=1)
-
-    def encode(self, cause: Tensor, cells: Tensor | None) -> Tensor:
-        if cells is None or self.of_both.front is None:
-            return cause
-        return torch.cat([cause, self.of_both.code(cells).double()], dim=1)
-
-    def marginal(self, history: Sequence[Tensor]) -> list[Tensor]:
-        n_eofs = history[0].shape[-2] - self.state_code.shape[1]
-        inputs = torch.cat([*(state[:n_eofs] for state in history[: self.depth]), history[0][n_eofs:]])
-        return [self.of_history.features(inputs.mT)]
-
-    def joint(self, state: Tensor, causes: Tensor) -> Tensor:
-        return self.of_both.features(with_state(state, causes))
-
-
-@torch.no_grad()
-def train_encoders(
-    templates: Pair,
-    state: Tensor,
-    cause: Tensor,
-    targets: Tensor,
-    history_rows: Sequence[Tensor],
-    cause_rows: Tensor,
-    cells: tuple[Cells, Cells] | None,
-    first_time: int,
-    seeds: Sequence[int],
-    device: torch.device,
-) -> Trained:
-    """Train the marginal encoder on what a linear model misses, then the joint one on what is still left.
-
-    `state` and `cause` are whole (row, EOF) records. `targets` and the rows are the training samples.
-    """
-
-    def unexplained(values: Tensor, design: Tensor) -> Tensor:
-        design = torch.cat([torch.ones_like(design[:, :1]), design], dim=1)
-        residuals = residualise(values.mT, orthonormalise_by_qr(design.mT, 1e-6, len(design))).mT
-        return residuals / residuals.square().sum(1).mean().sqrt().clamp_min(1e-300)
-
-    def fit(side: int, inputs: Tensor, rows: Tensor, wanted: Tensor) -> tuple[Predictor, Tensor, Tensor]:
-        grid = cells[side] if cells and isinstance(templates[side], CNNFeatures) else None
-        with seeded(derive(seeds[side], "encoder", side), device):
-            network = Predictor(templates[side], inputs.shape[1], wanted.shape[1], grid, seeds[side]).to(device)
-            pixels = None if grid is None else grid.values.to(device)
-            seen = None if pixels is None else pixels[rows.to(device)]
-            train_predictor(network, templates[side], inputs.float().to(device), seen, wanted.float().to(device))
-        code = state[:, :0] if pixels is None else network.code(pixels).to(state.device).double()
-        hidden = network.to(state.device).hidden(torch.cat([inputs, code[rows]], dim=1))
-        prediction = network.head(hidden)
-        network.head_scale.copy_((hidden.var(0).sum() / (prediction.var(0).sum() + 1e-20)).sqrt())
-        return network, code, wanted - prediction
-
-    history = torch.cat([state[rows] for rows in history_rows], dim=1)
-    now = history_rows[0]
-    # A user's module was sized for one state, as the paper's observables are.
-    depth = len(history_rows) if isinstance(templates[0], MLPFeatures | CNNFeatures) else 1
-    of_history, state_code, residuals = fit(0, history[:, : depth * state.shape[1]], now, unexplained(targets, history))
-    both = torch.cat([state[now], state_code[now], cause[cause_rows]], dim=1)
-    residuals = unexplained(residuals, torch.cat([history, cause[cause_rows]], dim=1))
-    of_both, cause_code, _ = fit(1, both, cause_rows, residuals)
-    return Trained(of_history, of_both, state_code, cause_code, depth, first_time)

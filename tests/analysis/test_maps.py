@@ -53,12 +53,15 @@ def test_a_map_over_the_cause_finds_the_source(rng):
 @pytest.mark.parametrize("options", [{}, {"surrogate": "block"}, {"observable": "polynomial"}, {"observable": "rff"}])
 def test_a_maps_cell_equals_its_own_test(patch, over, options):
     row, names = patch.isel(lat=[5], lon=slice(3, 7)), ("cause", "effect")[:: 1 if over == "effect" else -1]
-    options = {"time_shifts": [2, 1], "n_permutations": 19, "months": range(1, 10), **options}
+    options = {"time_shifts": [2, 1], "n_permutations": 99, "months": range(1, 10), **options}
     own = [row.isel(lon=i).kausal.permutation_test(*names, **options) for i in range(4)]
     mapped = row.kausal.causal_map(*names, over=over, chunks=3, **options).squeeze()
-    for name in ("causal_measure", "marginal_error", "p_value"):
-        floor = 0.05 if name == "p_value" else -np.inf
-        np.testing.assert_allclose(mapped[name].T.clip(floor), [test[name] for test in own], rtol=1e-6, atol=1e-7)
+    for name in ("causal_measure", "marginal_error"):
+        np.testing.assert_allclose(mapped[name].T, [test[name] for test in own], rtol=1e-6, atol=1e-7)
+    p = np.array([test.p_value for test in own])
+    is_at_floor = np.array([(test.null_distribution < test.causal_measure).all("permutation") for test in own])
+    np.testing.assert_allclose(mapped.p_value.values.T[~is_at_floor], p[~is_at_floor], rtol=1e-6)
+    assert (p + 1e-6 >= mapped.p_value.values.T).all() and not is_at_floor.all()
 
 
 @pytest.mark.filterwarnings("ignore:.*too few permutations")

@@ -128,7 +128,7 @@ def test_nothing_of_the_users_changes(simulated, observable):
     assert state() == before
     xr.testing.assert_identical(ds, copy)
     xr.testing.assert_identical(first, second)
-    assert not first.null_distribution.equals(other.null_distribution)
+    assert first.null_distribution.equals(other.null_distribution) == (observable == "auto")
 
 
 def test_the_users_torch_settings_change_nothing(linked):

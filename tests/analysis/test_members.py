@@ -44,7 +44,7 @@ def test_a_test_takes_each_members_own_dates(switched):
     )
     assert on.ci_lower < 1 < on.ci_upper
     assert (on.marginal_error, off.marginal_error) == (pytest.approx(2, rel=0.1), pytest.approx(1, rel=0.1))
-    assert on.p_value == 0.01 < off.p_value
+    assert on.p_value < 0.02 < off.p_value
     assert abs(off.causal_measure) < 0.01
     assert on.n_samples == switched.on[:, 2:].sum()
     timeline = switched.kausal.causal_timeline(*NAMES, when=switched.on, time_shifts=1, **BY_MEMBER).squeeze()

@@ -20,7 +20,7 @@ def test_a_network_finds_what_the_default_cannot(name, observable):
     data = calibration.record(name, 0)
     default = data.kausal.causal_measure(*NAMES, time_shifts=1)
     test = data.kausal.permutation_test(*NAMES, time_shifts=1, observable=observable)
-    assert test.p_value.item() == 0.005
+    assert test.p_value.item() < 0.005
     assert test.causal_measure > max(0.04, 3 * default)
     assert test.attrs["learned"] == "a link beyond the default's terms, at time shift 1"
     assert test.loss.sel(network=f"{observable} of the cause", samples="held out")[0, -5:].mean() < 0.98

@@ -35,8 +35,52 @@ def test_chunks_and_scheduler_change_nothing(linked, chunks, scheduler, options)
         )
 
 
-def test_permutation_i_does_not_depend_on_how_many_there_are(linked):
-    np.testing.assert_allclose(run(linked, n_permutations=5).null_distribution, run(linked).null_distribution[:5])
+def test_a_drawn_surrogate_does_not_depend_on_how_many_there_are(linked):
+    few, many = (run(linked, surrogate="block", n_permutations=count).null_distribution for count in (5, 19))
+    np.testing.assert_allclose(few, many[:5])
+
+
+def test_a_number_of_rolls_is_evenly_spaced_among_all_of_them(linked):
+    every, some = (run(linked, time_shifts=1, n_permutations=n).null_distribution.values[:, 0] for n in (None, 19))
+    assert len(every) == 480 - 2 * 24 + 1
+    places = np.array([np.abs(every - value).argmin() for value in some])
+    np.testing.assert_allclose(places, np.linspace(0, len(every) - 1, 19), atol=1)
+
+
+def test_the_default_number_of_surrogates_and_their_seed(linked, rng):
+    members = xr.concat([cases.pair(cases.linear, 0.3)(rng).isel(time=slice(240)) for _ in range(6)], "member")
+    long = xr.concat([members.isel(member=i).drop_vars("time") for i in range(6)], "time")
+    for ds, options, count, is_seeded in (
+        (linked, {}, 433, False),
+        (long, {}, 999, False),
+        (linked, {"surrogate": "year"}, 39, False),
+        (members, {"member_dim": "member"}, 199, False),
+        (members, {"member_dim": "member", "surrogate": "shift"}, 199, False),
+        (linked, {"surrogate": "phase"}, 199, True),
+        (linked, {"surrogate": "shift", "protocol": "paper", "observable": "identity"}, 199, True),
+    ):
+        first, second = (run(ds, time_shifts=1, n_permutations=None, seed=seed, **options) for seed in (0, 1))
+        assert first.sizes["permutation"] == first.attrs["n_permutations"] == count
+        assert first.equals(second) != is_seeded
+
+
+def test_every_analysis_allows_for_the_neighbouring_rolls(rng):
+    ds = cases.monthly(cause=cases.red(cases.noise(rng, 1), 0.9), effect=cases.red(cases.noise(rng, 2), 0.9))
+    test = run(ds, time_shifts=6, n_permutations=None).squeeze()
+    null = test.null_distribution.values - test.null_distribution.values.mean()
+    allowance = np.correlate(null, null, "full")[len(null) : len(null) + 23].sum() / (null @ null)
+    assert allowance > 1
+    expected = pytest.approx(((1 + (test.null_distribution >= test.causal_measure).sum() + allowance) / 434).item())
+    lazy = run(ds.chunk(), time_shifts=6, n_permutations=None).squeeze()
+    assert lazy.p_value.chunks is not None and lazy.null_distribution.data.npartitions == 4
+    for p in (
+        test.p_value,
+        test.p_value_adjusted,
+        lazy.p_value.compute(),
+        ds.kausal.robustness("cause", "effect", time_shifts=6).p_value[0],
+        ds.kausal.causal_graph(time_shifts=6, paths="all").p_value.sel(cause="cause", effect="effect"),
+    ):
+        assert p.item() == expected
 
 
 def test_permutations_stay_lazy_and_the_input_is_read_once(linked, monkeypatch):

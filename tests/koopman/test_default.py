@@ -43,7 +43,10 @@ def test_raw_arrays_give_the_twins_measure_and_p(name, n_times, shift):
     assert test.causal_measure.item() == pytest.approx(delta, abs=1e-6 * error)
     # The rolls are drawn for the whole record, which is a little longer than the samples, so a few come twice.
     assert np.abs(test.null_distribution.values[:, None] - rolls).min(1).max() < 1e-6 * error
-    assert test.p_value.item() == pytest.approx((1 + np.sum(rolls >= delta)) / (1 + len(rolls)), abs=3 / len(rolls))
+    centred = rolls - rolls.mean()
+    alike = sum(centred[lag:] @ centred[:-lag] for lag in range(1, round(len(rolls) / 18))) / (centred @ centred)
+    count = 1 + np.sum(rolls >= delta) + max(alike, 0)
+    assert test.p_value.item() == pytest.approx(count / (1 + len(rolls)), abs=3 / len(rolls))
 
 
 def test_the_seed_does_not_move_the_measure_nor_the_cause_the_marginal_error(rng):

@@ -45,7 +45,7 @@ def test_heldout_null_stays_on_the_device(linked, observable, kind):
     effect, cause = eofs_of(linked.effect.values), eofs_of(linked.cause.values)
     model = model_of(effect, cause, SAMPLING, [2], observable).to(META)
     with NoMixedDevices():
-        null = model.null(Surrogates(kind, SAMPLING, 0), range(2))
+        null = model.null(Surrogates(kind, SAMPLING, 0, n_spaced=2), range(2))
     assert (null.device, null.shape, null.dtype) == (META, (2, 1), torch.float64)
 
 
@@ -61,7 +61,7 @@ def test_a_batch_of_tests_stays_on_the_device():
     cells, index = (single_series(torch.empty(*shape, 480, 1, dtype=torch.float64, device=META)) for shape in ([4], []))
     with NoMixedDevices():
         model = model_of(cells, index, SAMPLING, [1], "auto", device=META)
-        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0), range(3))
+        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0, n_spaced=3), range(3))
     assert [(values.device, values.shape) for values in summary] == [(META, (4, 1))] * 2
     assert (null.device, null.shape) == (META, (4, 3, 1))
 

@@ -26,20 +26,47 @@ def test_pooled_p_values_hold_when_neighbouring_surrogates_are_alike(rng):
     assert (pooled(values) <= 2e-3).mean() == pytest.approx(2e-3, rel=0.3)
 
 
-def test_the_share_alike_is_that_of_an_autoregression(rng):
-    rolls = lfilter([1], [1, -0.8], rng.standard_normal((200, 5000)))
-    assert statistics.share_alike(rolls, 40).mean() == pytest.approx(2 * 0.8 / (1 - 0.8) / 5000, rel=0.05)
+def test_the_count_alike_is_that_of_an_autoregression(rng):
+    rolls = lfilter([1], [1, -0.8], rng.standard_normal((400, 20_000, 1)), axis=1)[:, 100:]
+    # Taking out the mean lowers each of the autocorrelations by (1 + 2 Σρ) / N.
+    assert statistics.count_alike(rolls, True).mean() == pytest.approx(4 - 9 / 18, rel=0.1)
+
+
+@pytest.mark.parametrize(("n_rolls", "n_lags"), [(1, 0), (19, 0), (39, 1), (433, 23)])
+def test_the_allowance_is_the_sum_of_the_autocorrelations_within_the_margin(rng, n_rolls, n_lags):
+    null = lfilter([1], [1, -0.6], rng.standard_normal((n_rolls, 30)), axis=0)
+    null[:, 0] = 0.1
+    sums = [0.0]
+    for x in (null - null.mean(0)).T[1:]:
+        sums.append(max(0, sum(x[lag:] @ x[:-lag] / (x @ x) for lag in range(1, n_lags + 1))))
+    largest, smallest = np.full((2, 30), [[99.0], [-99.0]])
+    np.testing.assert_allclose(statistics.p_values(largest, null, True), np.add(1, sums) / (1 + n_rolls))
+    np.testing.assert_array_equal(statistics.p_values(largest, null), 1 / (1 + n_rolls))
+    np.testing.assert_array_equal(statistics.p_values(smallest, null, True), 1)
 
 
 def test_p_values_hold_when_the_rolls_next_to_the_observed_one_are_left_out(rng):
     values = lfilter([1], [1, -0.95], rng.standard_normal((1000, 20, 600)))[..., 200:] ** 2
     observed, rolls = values[..., 0], values[..., 20:]
     null = rolls.swapaxes(1, 2)
-    own, tails = statistics.p_values(observed, null), statistics.upper_tail(observed, null, np.ones_like(observed))
-    p = statistics.pooled_p_values(own, *tails, 380, "tests", statistics.share_alike(rolls, 20))
-    assert (own <= 0.01).mean() > 0.02
-    assert (p <= 0.01).mean() < 0.013
-    assert (p <= 0.05).mean() == pytest.approx(0.05, rel=0.2)
+    own = statistics.p_values(observed, null, True)
+    tails = statistics.upper_tail(observed, null, np.ones_like(observed))
+    assert (statistics.p_values(observed, null) <= 0.01).mean() > 0.02
+    for p in (own, statistics.pooled_p_values(own, *tails, 380, "tests", statistics.count_alike(null, True))):
+        assert (p <= 0.01).mean() < 0.013
+        assert (p <= 0.05).mean() == pytest.approx(0.05, rel=0.2)
+    plain, allowing = (statistics.adjusted_p_values(observed, null, are_rolls) for are_rolls in (False, True))
+    assert (allowing >= plain).all() and (allowing <= 0.05).sum() < (plain <= 0.05).sum()
+
+
+def test_one_strong_link_among_persistent_nulls_is_still_found(rng):
+    values = lfilter([1], [1, -0.9], rng.standard_normal((500, 600, 1)), axis=1)[:, 166:] ** 2
+    observed, null = values[:, 0], values[:, 1:]
+    observed[0] = 1000
+    own, alike = statistics.p_values(observed, null, True), statistics.count_alike(null, True)
+    p = statistics.pooled_p_values(own, *statistics.upper_tail(observed, null, np.ones((500, 1))), 433, "tests", alike)
+    assert own[0] > 2 / 434
+    assert statistics.false_discovery_rates(p)[0] <= 0.05
 
 
 def test_pooling_leaves_larger_p_values_alone_and_finds_one_link_in_thousands(rng):

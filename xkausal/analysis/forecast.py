@@ -45,7 +45,7 @@ def conditional_forecast(
         `time_shifts`, it advances by each of them, along a dimension ``time_shift``. An effect that is a
         list of variables has a dimension ``variable``.
     """
-    options = Options(**keywords, named=keywords.keys(), is_forecast=True)
+    options = Options(**keywords, is_forecast=True)
     shifts = [1] if options.time_shifts is None else options.shifts
     if 0 in shifts:
         raise ValueError("A forecast cannot advance by 0 steps. Use time_shifts from 1.")

@@ -73,7 +73,7 @@ class MeasureOptions(ForecastOptions, total=False):
 
 class GraphOptions(_Estimator, total=False):
     n_lags: int | str
-    n_permutations: int
+    n_permutations: int | None
     surrogate: str
     block_length: int | None
     chunks: int | None

@@ -125,7 +125,7 @@ def provenance(
         "surrogate": plan and plan.surrogates.kind,
         "block_length": options.block_length,
         "n_permutations": plan and plan.count,
-        "n_permutations_requested": plan and int(options.n_permutations),
+        "n_permutations_requested": plan and int(options.n_permutations or plan.count),
         # Classic netCDF has 32-bit integers.
         "seed": int(options.seed) if options.seed < 2**31 else str(options.seed),
         "device": str(study.device),

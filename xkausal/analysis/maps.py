@@ -84,7 +84,7 @@ def causal_map(
         the valid cells, at each shift. A p-value can lie below 1 / (1 + n_permutations): a cell that beats all of its
         own surrogates is ranked again among those of every cell.
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords)
     one_of("over", over, ("effect", "cause"))
     groups, mapped = select_roles(data, cause, effect, options), CAUSE if over == "cause" else EFFECT
     if len(groups[mapped]) > 1 or not groups[mapped][0].grid.ndim:

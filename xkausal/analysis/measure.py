@@ -78,7 +78,7 @@ def causal_measure(
     >>> bool(delta.sel(time_shift=3) > 0)
     True
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords)
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
     warn_about_the_pair(study)
     scores = score(study, study.models(options.shifts), options.shifts)

@@ -145,15 +145,24 @@ class Options:
     feature_dims: Collection[Hashable] = _option(
         (), "list of str", "Depth or member dimensions to flatten as more cells."
     )
-    seed: int = _option(0, "int", "The same seed gives the same result.")
+    seed: int = _option(
+        0,
+        "int",
+        'The same seed gives the same result. It plays no part in the surrogates that ``"auto"`` chooses, except '
+        'under ``"paper"``.',
+    )
     device: str | torch.device = _option(
         "auto", "str or torch.device", '``"auto"`` takes CUDA, then MPS, then the CPU.'
     )
     progress: bool | str = _option(
         "auto", 'bool or "auto"', '``"auto"`` shows a bar on long work in a terminal or a notebook.'
     )
-    n_permutations: int = _option(
-        199, "int", "The smallest p-value of a test is 1 / (1 + n_permutations). A short record may have fewer."
+    n_permutations: int | None = _option(
+        None,
+        "int, optional",
+        'The default takes every roll of ``"shift"``, or 999 evenly spaced ones. It is 199 for the other kinds, for '
+        'six or more members and under ``"paper"``. A short record may have fewer. A number takes that many evenly '
+        "spaced rolls. No p-value of a test is below 1 / (1 + n_permutations).",
     )
     surrogate: str = _option(
         "auto",
@@ -167,8 +176,6 @@ class Options:
     chunks: int | None = _option(
         None, "int, optional", "How much to put in one dask task: permutations, or a map's cells, or a graph's pairs."
     )
-    #: The options that the call named, even at their defaults.
-    named: Collection[str] = ()
     #: A response can do without the past, and a prediction cannot.
     fewest_lags: int = 1
     is_forecast: bool = False
@@ -184,8 +191,8 @@ class Options:
         for name, fewest in (("n_modes", 1), ("n_lags", self.fewest_lags)):
             if not (isinstance(getattr(self, name), str) and getattr(self, name) == "auto"):
                 whole_number(f'{name}, if not "auto",', getattr(self, name), fewest, maximum=_MOST_STEPS)
-        whole_number("n_permutations", self.n_permutations, maximum=_MOST_PERMUTATIONS)
-        for name, most in (("ensemble", _MOST_MEMBERS), ("block_length", math.inf), ("chunks", math.inf)):
+        limits = {"n_permutations": _MOST_PERMUTATIONS, "ensemble": _MOST_MEMBERS}
+        for name, most in (*limits.items(), ("block_length", math.inf), ("chunks", math.inf)):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), maximum=most)
         whole_number("seed", self.seed, 0)

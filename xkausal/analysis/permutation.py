@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import dask.array
@@ -22,7 +23,7 @@ from xkausal.analysis.measure import labelled_measure, score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.surrogate_plan import plan_surrogates
+from xkausal.analysis.surrogate_plan import MOST_ROLLS, plan_surrogates
 from xkausal.koopman.model import Model, Scores
 from xkausal.significance import intervals, statistics
 from xkausal.significance.surrogates import SurrogatePlan, Surrogates
@@ -59,7 +60,7 @@ def _permutations(shipment: _Shipment, surrogates: Surrogates, start: int, stop:
 
 def require_manageable(options: Options) -> None:
     """Before any data is read."""
-    n_nulls = int(options.n_permutations) * int(options.ensemble or 1)
+    n_nulls = int(options.n_permutations or MOST_ROLLS) * int(options.ensemble or 1)
     if options.chunks is not None and n_nulls > _MOST_CHUNKS * int(options.chunks):
         raise ValueError(
             f"chunks={options.chunks} would make {n_nulls // options.chunks:,} dask tasks, and the limit is "
@@ -82,7 +83,8 @@ def null_distribution(
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
     options, count, n_shifts = study.options, plan.count, len(models[0].shifts)
-    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
+    most_tasks = _MIN_TASKS if plan.surrogates.is_look_up else _MAX_TASKS
+    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, most_tasks)
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
     recipe = tasks.share(plan.surrogates)
@@ -115,7 +117,8 @@ def permutation_test(
     """Whether Δ is larger than a cause with no link to the effect would give.
 
     Each surrogate keeps the cause's own memory and spatial structure and breaks its timing with the
-    effect. p = (1 + the number of surrogates with a Δ at least as large) / (1 + n_permutations).
+    effect. p = (1 + the number of surrogates with a Δ at least as large) / (1 + the number of surrogates). With rolls,
+    the count also allows for those next to the observed record, which the null leaves out.
     The permutations stay lazy when the input is dask-backed or `chunks` is given.
 
     Parameters
@@ -140,10 +143,10 @@ def permutation_test(
     >>> test = ds.kausal.permutation_test(
     ...     "sosstsst", "sossheig", cause_region="nino3", effect_region="nino4", time_shifts=3
     ... )
-    >>> test.p_value.item()
-    0.005
+    >>> test.p_value.item() < 0.01
+    True
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords)
     confidence = confidence_level(confidence)
     require_manageable(options)
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
@@ -160,6 +163,7 @@ def permutation_test(
     )
 
     def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:
+        function = partial(function, are_rolls=plan.surrogates.are_rolls)
         if null.chunks is None:
             return xr.Variable(measure.dims, function(measure.values, null.values), attrs)
         whole = dask.array.blockwise(

@@ -118,7 +118,7 @@ def causal_response(
     >>> result.response.dims
     ('time_shift', 'lat', 'lon')
     """
-    options = Options(**keywords, named=keywords.keys(), fewest_lags=0)
+    options = Options(**keywords, fewest_lags=0)
     settings = replace(options.settings(), distributed_lags=options.n_lags == "auto")
     if settings.learns:
         raise ValueError(

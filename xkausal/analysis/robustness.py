@@ -44,7 +44,7 @@ def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], Su
     (scores,) = score(study, models, shifts)
     measure, error = np.transpose([(item.gain.mean(), item.marginal.mean()) for item in scores])
     (null,) = null_distribution(study, models, shifts, plan, may_be_lazy=False)
-    return _Check(measure / error, p_values(measure, null)), scores, plan
+    return _Check(measure / error, p_values(measure, null, plan.surrogates.are_rolls)), scores, plan
 
 
 def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
@@ -103,7 +103,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
         ``"fewer modes"``, ``"more modes"``, ``"other surrogate"`` and ``"reversed"``. The coordinate ``note`` says what
         each changed, or why it is missing. ``influential_years`` names the eighth of the years that supply most of Δ.
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords)
     shifts = options.shifts
     require_manageable(options)
     study = Study(select_roles(data, cause, effect, options), replace(options, progress=False), shifts)

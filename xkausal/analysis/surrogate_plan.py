@@ -1,6 +1,7 @@
 """The surrogates for a study."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
 from xkausal.significance.surrogates import SurrogatePlan, Surrogates, count_years
+
+# By default. A look-up costs next to nothing, and any other surrogate a pass over the record.
+MOST_ROLLS, _N_SURROGATES = 999, 199
 
 
 def plan_surrogates(
@@ -44,14 +48,21 @@ def plan_surrogates(
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")
     asked = options.n_permutations
-    count = int(min(asked, surrogates.n_distinct))
-    if many:
+    count = int(min(asked or _N_SURROGATES, surrogates.n_distinct))
+    if study.protocol.surrogate is None:
+        # No kind that "auto" chooses follows the seed.
+        surrogates = replace(surrogates, seed=0 if kind == "member" else surrogates.seed, n_spaced=count)
+        if asked is None and surrogates.is_look_up:
+            count = int(min(MOST_ROLLS, surrogates.n_distinct))
+            surrogates = replace(surrogates, n_spaced=count)
+    if many and not surrogates.is_look_up:
         require_memory(
             24 * count * len(sampling.steps) * sampling.n_members, f"{count:,} surrogates", "Lower n_permutations."
         )
-    if count < (asked if "n_permutations" in options.named else FEWEST_SURROGATES):
+    if count < (asked or FEWEST_SURROGATES):
+        fewer = "" if asked is None else f", fewer than n_permutations={asked}"
         warn(
-            f"This record has only {count} distinct surrogates of kind {kind!r}, fewer than n_permutations="
-            f"{asked}. All {count} are used, so no p-value is below {1 / (count + 1):.3g}."
+            f"This record has only {count} distinct surrogates of kind {kind!r}{fewer}. All {count} are used, so no "
+            f"p-value is below {1 / (count + 1):.3g}."
         )
     return SurrogatePlan(surrogates, count)

@@ -50,7 +50,7 @@ def causal_timeline(
         ``causal_measure(time, time_shift)``, NaN where a date is not scored. With `origin`, it is along
         time only, and ``time_shift`` is a coordinate.
     """
-    options = Options(**keywords, named=keywords.keys())
+    options = Options(**keywords)
     window = None if window is None else whole_number("window", window)
     open_ended = origin is not None and options.time_shifts is None
     study = Study(select_roles(data, cause, effect, options), options, [1] if open_ended else options.shifts)

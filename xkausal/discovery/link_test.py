@@ -7,12 +7,11 @@ import numpy as np
 from torch import Tensor
 
 from xkausal._checks import require_finite
-from xkausal._sampling import Sampling, chance_rolls
-from xkausal.koopman.fixed_design import FixedDesignModel
+from xkausal._sampling import Sampling
 from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.settings import Settings
-from xkausal.significance.statistics import TAIL_LENGTH, p_values, pooled_p_values, share_alike, upper_tail
+from xkausal.significance.statistics import TAIL_LENGTH, count_alike, p_values, pooled_p_values, upper_tail
 from xkausal.significance.surrogates import SurrogatePlan
 
 
@@ -22,7 +21,7 @@ class Outcome(NamedTuple):
     measure: np.ndarray
     p: np.ndarray
     marginal_error: np.ndarray
-    #: See `share_alike`.
+    #: See `count_alike`.
     alike: np.ndarray
     #: See `upper_tail`.
     null_scale: np.ndarray
@@ -65,10 +64,6 @@ class LinkTest:
         measure, error = (values.cpu().numpy() for values in model.summary())
         null = model.null(self.plan.surrogates, range(self.plan.count)).cpu().numpy()
         require_finite(measure, null)
-        alike = np.zeros_like(measure)
-        # Any other test keeps the p of `permutation_test`.
-        if self.settings.is_chosen and self.plan.surrogates.kind == "shift" and isinstance(model, FixedDesignModel):
-            for column, rolled in enumerate(map(model.rolled, self.shifts)):
-                null_rolls = chance_rolls(rolled.shape[-1])
-                alike[..., column] = share_alike(rolled[..., null_rolls].cpu().numpy(), null_rolls.start)
-        return Outcome(measure, p_values(measure, null), error, alike, *upper_tail(measure, null, error))
+        are_rolls = self.plan.surrogates.are_rolls
+        p, alike = p_values(measure, null, are_rolls), count_alike(null, are_rolls)
+        return Outcome(measure, p, error, alike, *upper_tail(measure, null, error))

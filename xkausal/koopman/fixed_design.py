@@ -181,8 +181,7 @@ class FixedDesignModel(HeldOutModel):
         return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
 
     def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
-        # With many members the fit's rolls cross between them, and would not hold for members of unlike memory.
-        if surrogates.kind == "shift" and self.sampling.n_members < constants.FEWEST_MEMBERS:
+        if surrogates.is_look_up:
             rolled = self.rolled(shift)
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
         pairs, result = self.fit(shift)

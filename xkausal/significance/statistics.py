@@ -1,9 +1,10 @@
 """From a null distribution to p-values and q-values. NumPy only."""
 
 import numpy as np
-from scipy.stats import false_discovery_control, median_abs_deviation, rankdata
+from scipy.stats import false_discovery_control, median_abs_deviation
 
 from xkausal._checks import warn
+from xkausal._constants import MARGIN
 
 _USUAL_RATE = 0.05
 # The variance of the log of a null's scale, times the number of its values.
@@ -12,20 +13,44 @@ _SCALE_NOISE = 5.0
 TAIL_LENGTH = 8
 
 
-def p_values(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """One-sided, from (..., shift) and (..., permutation, shift)."""
+def count_alike(null: np.ndarray, are_rolls: bool) -> np.ndarray:
+    """How many of the rolls that a (..., roll, shift) null leaves out would exceed the observed value by chance.
+
+    The rolls next to the observed value are left out, since they would carry a true link. With no link, Σρ(j) of them
+    on each side merely repeat it, and half of those would be larger. ρ is the null's autocorrelation, and j runs over
+    the grid steps within the margin. Without this, p is too small if neighbouring rolls correlate by more than 0.7.
+    """
+    margin = round((null.shape[-2] - 1) / (MARGIN - 2))
+    if not are_rolls or margin < 2:
+        return np.zeros_like(null[..., 0, :])
+    rolls = np.ascontiguousarray(null.swapaxes(-1, -2))
+    rolls = rolls - rolls.mean(-1, keepdims=True)
+    sums = rolls.cumsum(-1)
+
+    def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.einsum("...i,...i->...", first, second)
+
+    # Each roll times the sum of those that follow it within the margin. The last of the `sums` is zero.
+    products = dot(rolls[..., : 1 - margin], sums[..., margin - 1 :]) - dot(rolls, sums)
+    # Equal values leave rounding error, which is no correlation.
+    return (products / (dot(rolls, rolls) + 1e-18 * np.square(null[..., 0, :]) + 1e-300)).clip(0, margin - 1)
+
+
+def p_values(observed: np.ndarray, null: np.ndarray, are_rolls: bool = False) -> np.ndarray:
+    """One-sided, from (..., shift) and (..., permutation, shift). Rolls in order of offset add their `count_alike`."""
     # A surrogate that ties with the observation, but for rounding, counts against it.
     count = (null >= observed[..., None, :] - 1e-9 * np.abs(observed[..., None, :])).sum(-2)
-    return np.where(np.isfinite(observed), (1 + count) / (1 + null.shape[-2]), np.nan)
+    p = (1 + count + count_alike(null, are_rolls)) / (1 + null.shape[-2])
+    return np.where(np.isfinite(observed), p.clip(max=1), np.nan)
 
 
-def adjusted_p_values(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+def adjusted_p_values(observed: np.ndarray, null: np.ndarray, are_rolls: bool = False) -> np.ndarray:
     """Against the null of the largest Δ over all shifts, each shift standardised so that none dominates."""
     pooled = np.concatenate([observed[..., None, :], null], axis=-2)
     # The observation is standardised with the surrogates, which keeps them exchangeable.
     scaled = (pooled - pooled.mean(-2, keepdims=True)) / np.maximum(pooled.std(-2, keepdims=True), 1e-300)
-    adjusted = p_values(scaled[..., 0, :], scaled[..., 1:, :].max(-1, keepdims=True))
-    return np.maximum(adjusted, p_values(observed, null))
+    adjusted = p_values(scaled[..., 0, :], scaled[..., 1:, :].max(-1, keepdims=True), are_rolls)
+    return np.maximum(adjusted, p_values(observed, null, are_rolls))
 
 
 def false_discovery_rates(p: np.ndarray) -> np.ndarray:
@@ -43,20 +68,11 @@ def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> tupl
     The observed value is treated as one more of the null's, so that nothing here tells which it is.
     """
     values = np.sort(np.concatenate([observed[..., None, :], null], axis=-2), axis=-2)[..., ::-1, :]
-    values = (values - np.median(values, axis=-2, keepdims=True)) / unit[..., None, :].clip(1e-300)
-    scale = values[..., 1 : 2 + values.shape[-2] // 4, :].mean(-2)
+    n_values = values.shape[-2]
+    median = values[..., [(n_values - 1) // 2, n_values // 2], :].mean(-2, keepdims=True)
+    values = (values[..., : max(TAIL_LENGTH, 2 + n_values // 4), :] - median) / unit[..., None, :].clip(1e-300)
+    scale = values[..., 1 : 2 + n_values // 4, :].mean(-2)
     return scale.clip(1e-12), values[..., :TAIL_LENGTH, :]
-
-
-def share_alike(rolls: np.ndarray, margin: int) -> np.ndarray:
-    """The share of the n (..., roll) values that merely repeat any one of them.
-
-    It is 2 Σρ(j) / n, where ρ is their autocorrelation and 0 < j < `margin`.
-    """
-    centred = rolls - rolls.mean(-1, keepdims=True)
-    sums = centred.cumsum(-1)
-    following = sums[..., np.minimum(np.arange(sums.shape[-1]) + margin - 1, sums.shape[-1] - 1)] - sums
-    return (2 * (centred * following).mean(-1) / np.square(centred).sum(-1).clip(1e-300)).clip(0)
 
 
 def pooled_p_values(
@@ -72,9 +88,7 @@ def pooled_p_values(
     With no link, an observed value has the distribution of a surrogate's. So over the tests these p-values hold,
     however the tests are correlated and whatever the shape of the tail.
 
-    `alike` is each test's `share_alike`. The null leaves out the rolls next to the observed value, which would carry a
-    true link. With no link, about half of those that repeat it would be larger, so they count against it.
-    Without it, p-values come out too small if neighbouring rolls correlate by more than about 0.7.
+    `alike` is each test's `count_alike`, which its p already holds. It raises the floor, and the new rank too.
     """
     n_values = 1 + n_permutations
     if 1 / n_values >= _USUAL_RATE:
@@ -86,12 +100,12 @@ def pooled_p_values(
     for column, is_tested in enumerate(np.isfinite(p).T):
         if not is_tested.any():
             continue
-        own, logs, shares = p[is_tested, column], np.log(null_scales[is_tested, column]), alike[is_tested, column]
+        own, logs, extra = p[is_tested, column], np.log(null_scales[is_tested, column]), alike[is_tested, column]
         # Each scale is noisy, so it is drawn towards the others as far as noise explains their differences.
         spread = median_abs_deviation(logs, scale="normal") ** 2
-        scales = np.exp(logs * max(1 - _SCALE_NOISE * (1 / n_values + shares.mean()) / max(spread, 1e-12), 0))
+        scales = np.exp(logs * max(1 - _SCALE_NOISE * (1 + 2 * extra.mean()) / n_values / max(spread, 1e-12), 0))
         largest = tails[is_tested, :, column] / scales[:, None]
-        ranks = rankdata(-largest, "max").reshape(largest.shape)[:, 0]
-        ranked = np.where(own * n_values < 1.5, (ranks / n_values + shares / 2) / len(own), 1)
-        pooled[is_tested, column] = np.minimum(ranked, own + shares / 2)
+        ranks = largest.size - np.searchsorted(np.sort(largest, axis=None), largest[:, 0])
+        ranked = np.where(own * n_values - extra < 1.5, (ranks + extra) / n_values / len(own), 1)
+        pooled[is_tested, column] = np.minimum(ranked, own)
     return pooled

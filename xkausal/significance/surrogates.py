@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xkausal._constants import FEWEST_MEMBERS
 from xkausal._runtime.seeds import stream
 from xkausal._sampling import Sampling, chance_rolls
 
@@ -50,14 +51,22 @@ def count_years(sampling: Sampling) -> int:
     return 0 if sampling.slots is None else len(_whole_years(sampling.steps, sampling.slots))
 
 
+def _evenly_spaced(count: int, period: int, margin: int) -> np.ndarray:
+    """Ascending rolls, at least `margin` from no roll. If there are fewer than `count`, some repeat."""
+    first = max(margin, period / (count + 1))
+    return np.rint(np.linspace(first, period - first, count)).astype(int)
+
+
 @dataclass(frozen=True)
 class Surrogates:
-    """Surrogate i depends only on the seed and i."""
+    """Surrogate i depends only on i and on the seed or `n_spaced`."""
 
     kind: str
     sampling: Sampling
     seed: int
     block_length: int | None = None
+    #: "shift" and "year" take this many evenly spaced rolls, in order. None draws them, as the paper's protocol does.
+    n_spaced: int | None = None
 
     def __post_init__(self) -> None:
         if self.kind == "year" and self.sampling.slots is None:
@@ -99,22 +108,43 @@ class Surrogates:
     def _n_items(self) -> int:
         return self.sampling.n_members if self.kind == "member" else len(self._blocks)
 
+    @property
+    def are_rolls(self) -> bool:
+        """Whether they are shifts in order of offset, so that neighbours are alike."""
+        return self.kind == "shift" and self.n_spaced is not None
+
+    @property
+    def is_look_up(self) -> bool:
+        """Whether the default estimator reads them off its fit.
+
+        With many members the fit's rolls cross between them, and would not hold for members of unlike memory.
+        """
+        return self.are_rolls and self.sampling.n_members < FEWEST_MEMBERS
+
+    @cached_property
+    def _distinct(self) -> np.ndarray | None:
+        """Every distinct surrogate, or None if there are too many to list."""
+        if self.kind == "shift":
+            return np.arange(self.sampling.n_times)[chance_rolls(self.sampling.n_times)]
+        if self.kind == "year":
+            return np.arange(1, len(self._years))
+        if self.kind in ("member", "block") and self._n_items <= _MAX_LISTED:
+            return np.array(list(itertools.permutations(range(self._n_items))))[1:]
+        return None
+
     @cached_property
     def _listed(self) -> np.ndarray | None:
-        """Every distinct surrogate in a random order, or None if there are too many to list."""
-        if self.kind == "shift":
-            choices = np.arange(self.sampling.n_times)[chance_rolls(self.sampling.n_times)]
-        elif self.kind == "year":
-            choices = np.arange(1, len(self._years))
-        elif self.kind in ("member", "block") and self._n_items <= _MAX_LISTED:
-            choices = np.array(list(itertools.permutations(range(self._n_items))))[1:]
-        else:
+        """Those of `_distinct` in use, in their order."""
+        if self._distinct is None:
             return None
-        return stream(self.seed, "surrogates").permutation(choices)
+        if self.n_spaced is None or self.kind not in ("shift", "year"):
+            return stream(self.seed, "surrogates").permutation(self._distinct)
+        first, last = self._distinct[[0, -1]]
+        return _evenly_spaced(self.n_spaced, first + last, first)
 
     @property
     def n_distinct(self) -> float:
-        return math.inf if self._listed is None else len(self._listed)
+        return math.inf if self._distinct is None else len(self._distinct)
 
     def _ordering(self, index: int) -> np.ndarray:
         if self._listed is not None:
@@ -122,10 +152,9 @@ class Surrogates:
         return stream(self.seed, "surrogate", index).permutation(self._n_items)
 
     def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray:
-        """For ``"shift"``: each surrogate's roll, as the same share of `n_times` as it is of the record."""
-        shares = np.array([self._ordering(index) for index in indices]) / self.sampling.n_times
-        rolls = chance_rolls(n_times)
-        return np.rint(shares * n_times).astype(int).clip(rolls.start, rolls.stop - 1)
+        """For a look-up: each surrogate's roll, in a record of `n_times`."""
+        assert self.n_spaced is not None
+        return _evenly_spaced(self.n_spaced, n_times, chance_rolls(n_times).start)[np.asarray(indices)]
 
     def _roll_years(self, count: int) -> np.ndarray:
         """Each time takes its slot from `count` years before, wrapping around the whole years."""

@@ -85,7 +85,7 @@ def causal_graph(
         sign, and ``oriented`` is false both ways if the data cannot tell. ``assumed`` is 1 for a link in `require`
         and −1 for one in `forbid`.
     """
-    options, data = Options(**keywords, named=keywords.keys()), as_xarray(data)
+    options, data = Options(**keywords), as_xarray(data)
     one_of("paths", paths, ("direct", "exact", "all"))
     if paths == "exact" and not options.method.has_lags:
         raise ValueError(f"protocol={options.protocol!r} always counts all paths. Leave it out, or leave out paths.")

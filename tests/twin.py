@@ -2,16 +2,18 @@
 
 from itertools import combinations_with_replacement
 from math import ceil
+from types import SimpleNamespace
 
 import numpy as np
+from numpy.linalg import cholesky, lstsq, matrix_power, solve
 
 
 def ss(x, axis=None):
     return np.sum(x**2, axis=axis)
 
 
-def b(x):
-    return 3 * np.tanh(x / 3)
+def w(z, c):
+    return abs(z) ** 3 / (abs(z) ** 3 + c**3)
 
 
 def lag(x, j):
@@ -34,176 +36,205 @@ def unit(x, axis=None):
     return x / np.sqrt(np.mean(x**2, axis=axis))
 
 
+def whiten(X, gram, penalty):
+    return solve(cholesky(gram + np.diag(penalty)), X.T).T
+
+
 def reduce(raw):
     """Step 1: the state, the targets, and the part of the anomalies outside the EOFs."""
     N, cells = raw.shape
     fit = np.column_stack([np.eye(12)[np.arange(N) % 12], np.arange(N) / N])
-    x = (raw - fit @ np.linalg.lstsq(fit, raw, rcond=None)[0]) / np.sqrt(cells)
+    x = (raw - fit @ lstsq(fit, raw, rcond=None)[0]) / np.sqrt(cells)
     left, sigma, _ = np.linalg.svd(unit(x, 0) if cells <= 10 else x, full_matrices=False)
-    pcs, variance = left * sigma, sigma**2
-    if cells <= 10:
-        return pcs / np.sqrt(ss(pcs) / N), x, pcs[:, :0]
-    large = np.sum((variance >= 0.004 * variance.sum()) | (variance >= 0.1 * variance[0]))
-    modes = min(max(10, large), 40, max(3, N // 12))
-    y = pcs[:, :modes]
-    return y / np.sqrt(ss(y) / N), y, pcs[:, modes:]
+    large = np.sum(sigma**2 >= min(0.004 * ss(sigma), 0.1 * sigma[0] ** 2))
+    y, outside = np.hsplit(left * sigma, [cells if cells <= 10 else min(max(10, large), 40, max(3, N // 12))])
+    return y / np.sqrt(ss(y) / N), x if cells <= 10 else y, outside
 
 
-def drift_terms(N):
-    """The straight line and then the cosines."""
-    tau = (np.arange(N)[:, None] + 0.5) / N
-    return [tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, min(7, ceil(N / 20)) + 1)]
-
-
-def cosine_ridge(a, factor):
-    """(factor R/D)⁴, from a variable's a over the whole record."""
-    drift = drift_terms(len(a))
-    plain = np.hstack([np.ones((len(a), 1)), lag(a, 1), lag(a, 2), drift[0]])
-    without, within = (
-        ss(a[2:] - x[2:] @ np.linalg.lstsq(x[2:], a[2:], rcond=None)[0])
-        for x in (plain, np.hstack([plain, *drift[1:]]))
-    )
-    D, R = (without - within) / len(drift[1:]), within / len(a[2:])
-    return (factor * R / D) ** 4
+def drift_terms(a, factor):
+    """The straight line, the cosines, and their penalty 10⁻⁴ + (factor/φ)⁴ for a variable's a."""
+    N, tau = len(a), (np.arange(len(a))[:, None] + 0.5) / len(a)
+    cosines = np.cos(np.pi * tau * np.arange(2, min(7, ceil(N / 20)) + 1))
+    full = np.hstack([np.ones((N, 1)), lag(a, 1), lag(a, 2), tau, cosines])[2:]
+    without, within = (ss(a[2:] - x @ lstsq(x, a[2:], rcond=None)[0]) for x in (full[:, : -len(cosines.T)], full))
+    return tau - 0.5, cosines, 1e-4 + (factor * within / (N - 2) * len(cosines.T) / (without - within)) ** 4
 
 
 def design(states, season, n):
-    """Step 2: Z at every time of the record, and each term's ridge. The effect's state comes first."""
-    N = len(season)
-    every = [unit(state[:, :3]) for state in states]
-    rounds = [every[:1], every[1:]]
-    a = np.hstack(every)
-    drift = drift_terms(N)
-    blocks = [
-        drift,
-        [season, season[2 * np.arange(N) % 12]],
-        [A(a, 2)],
-        [A(a, 5)],
-        [times(a, season)],
-        [monomials(a, 2) for a in every],
-        [a[:, :1] * every[0][:, :1] for a in every[1:]],
-    ]
-    s = 12.5
-    while s <= N / 80:
-        blocks.append([A(a, s)])
-        s *= 2.5
+    """The marginal design at every time of the record, and each term's ridge. The effect's state comes first."""
+    N, every = len(season), [unit(state[:, :3]) for state in states]
+    a, rounds, (line, cosines, penalty) = np.hstack(every), [every[:1], every[1:]], drift_terms(every[0], 1.25)
+    blocks = [[line, cosines], [season, season[2 * np.arange(N) % 12]], [A(a, 2)], [A(a, 5)], [times(a, season)]]
+    blocks += [[monomials(a, 2) for a in every], [a[:, :1] * every[0][:, :1] for a in every[1:]]]
+    blocks += [[A(a, s)] for s in 12.5 * 2.5 ** np.arange(10) if s <= N / 80]
     for part in filter(None, rounds):
         a, a1 = np.hstack(part), np.hstack([a[:, :1] for a in part])
-        blocks += [[a1 * drift[0]], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
+        blocks += [[a1 * line], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
         blocks += [[lag(a1, j)] for j in range(2, min(24, ceil(N / 40)) + 1)]
-    for part in rounds:
-        for degree in (3, 4, 5, 6):
-            block = [monomials(b(a), degree) for a in part]
-            if 50 * sum(x.shape[1] for x in block) <= N:
-                blocks.append(block)
+    higher = [[monomials(3 * np.tanh(a / 3), degree) for a in part] for part in rounds for degree in (3, 4, 5)]
+    blocks += [block for block in higher if 50 * sum(x.shape[1] for x in block) <= N]
     Z, budget = [np.ones((N, 1)), *states, *(lag(state, 1) for state in states)], ceil(N / 5)
     for block in blocks:
-        size = sum(x.shape[1] for x in block)
-        if size <= budget:
+        if (size := sum(x.shape[1] for x in block)) <= budget:
             Z, budget = Z + block, budget - size
-    ridge = [1e-4 + (cosine_ridge(every[0], 1.25) if any(x is c for c in drift[1:]) else 0) for x in Z]
-    return np.hstack(Z)[:, : n // 2], np.repeat(ridge, [x.shape[1] for x in Z])[: n // 2]
+    return np.hstack(Z)[:, : n // 2], np.array([penalty if x is cosines else 1e-4 for x in Z for _ in x.T])[: n // 2]
 
 
-def whiten(X, gram, penalty):
-    """X L⁻ᵀ, where L Lᵀ = gram + Λ."""
-    return np.linalg.solve(np.linalg.cholesky(gram + np.diag(penalty)), X.T).T
+def cause_terms(cause, effect, season, t, M):
+    """X, each term's ridge, and the groups' columns."""
+    a, (_, cosines, penalty) = unit(cause[t, :3]), drift_terms(unit(cause[:, :3]), 4)
+    b, a1 = 3 * np.tanh(a / 3), unit(effect[t, :1])
+    groups = [cause[t], times(b, season[t]), a**2, np.tanh(2 * a), b * np.tanh(a1)]
+    (X, B), ends = (x - x.mean(0) for x in (np.hstack(groups), cosines[t])), np.cumsum([x.shape[1] for x in groups])
+    X = X - B @ solve(B.T @ M @ B + np.diag(penalty * ss(B, 0)), B.T @ M @ X)
+    return X, np.where(np.arange(ends[-1]) < ends[0], 1e-3, 0.02), list(map(slice, [0, *ends], ends))
+
+
+def references(x):
+    n, m = len(x), len(x) // 20
+    return [np.roll(x, m + (2 * j + 1) * (n - 2 * m) // 12, axis=0) for j in range(6)]
+
+
+def k(x, M):
+    return sum(np.sum(rolled * (M @ rolled)) for rolled in references(x)) / (6 * ss(x))
+
+
+def studentised_gain(U, S, e, rho, group):
+    """Step 2: a group's T and κ."""
+    ell, so_far = ss(U[:, group], 1), slice(group.stop)
+    v = ss(e - U[:, so_far] @ S[so_far], 1) / (1 - ss(U[:, so_far], 1)) ** 2
+    kappa = np.sum(ell * v / rho) / ell.sum() * rho.sum() / v.sum()
+    return ss(S[group]) / kappa, kappa
+
+
+def surrogates(X, ridge, groups, e, M):
+    """Step 3: for each group, T(r) for r = 0, …, n − 1, and nΣℓ²."""
+    n, X = len(X), X.copy()
+    for x in X.T[groups[0]]:
+        x -= max(-1, 1 - ss(M @ x) / (ss(x) * k(x, M))) * (x - M @ x)
+    V = whiten(X, X.T @ X, penalty := ridge * ss(X, 0))
+    refitted = sum(ss(whiten(x, x.T @ M @ x, penalty).T @ e, 1) for x in references(X))
+    alone = sum(ss(x.T @ e, 1) for x in references(V))
+    for group in groups:
+        f, ell = refitted[group].sum() / alone[group].sum(), ss(V[:, group], 1) / ss(V[:, group])
+        kappa = np.array([np.roll(ell, r) for r in range(n)]) @ ss(e, 1) * n / ss(e)
+        yield [f * ss(np.roll(V[:, group], r, axis=0).T @ e) / kappa[r] for r in range(n)], [n * ss(ell)]
+
+
+def scores(T, mu, s, u, q):
+    """Step 4: z, g and R, with a row for each group."""
+    z = (T - mu) / s
+    return z, np.vstack([np.ones_like(z[0]), w(z, 5 * np.sqrt(q.clip(max=3)))[1:]]), u * (T - mu)
+
+
+def regression(cause, states, y, h):
+    """Steps 2 to 4 at shift h. What belongs to the groups has a row for each."""
+    t, angle = np.arange(1, len(y) - h), 2 * np.pi * np.arange(len(y)) / 12
+    n, m, season = len(t), len(t) // 20, np.column_stack([np.cos(angle), np.sin(angle)])
+    Z, ridge = design(states, season, n)
+    H = Z[t] @ solve(Z[t].T @ Z[t] + np.diag(ridge * ss(Z[t], 0)), Z[t].T)
+    e = (M := np.eye(n) - H) @ y[t + h]
+    X, ridge, groups = cause_terms(cause, states[0], season, t, M)
+    whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
+    U, S, q = M @ whitened, whitened.T @ e, np.array([[group.stop - group.start] for group in groups])
+    T, kappa = np.array([studentised_gain(U, S, e, np.diag(M), group) for group in groups]).T[..., None]
+    rolled, kurtosis = map(np.array, zip(*surrogates(X, ridge, groups, e, M), strict=True))
+
+    mu, u = rolled[:, (in_null := slice(m, n - m + 1))].mean(1, keepdims=True), kappa / ss(e)
+    s = mu * np.sqrt(2 * ss(e.T @ e) / (q * ss(e) ** 2))
+    z, g, R = (x[:, 0] for x in scores(T, mu, s, u, q))
+    b = np.multiply(*scores(rolled, mu, s, u, q)[1:]).sum(0)[in_null].mean()
+    e1 = e - U * np.repeat(g, q[:, 0]) @ S
+    omega = (1 - np.sum(e1 * (H @ e1)) / ss(e)) ** -2
+    widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
+    z_rolled, g_rolled, R_rolled = scores(widened, mu, s, u, q)
+    statistic, null = g @ R - b, np.sum(g_rolled * R_rolled, 0)[in_null] - b
+    x = null - null.mean()
+    p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
+    fit = SimpleNamespace(statistic=statistic, null=null, p=p, z=z, g=g, R=R, b=b, z_rolled=z_rolled[0])
+    fit.sigma2, fit.o, fit.us, fit.umu = ss(e) / (n * k(e, M)), h * Z.shape[1] / n, (u * s)[0, 0], (u * mu)[0, 0]
+    return fit
+
+
+def minnesota(X, Y, lags, N):
+    """One variable's P, and Σ(1 − l⁴)."""
+    G, P, now = X.T @ X, np.zeros((len(lags), len(lags))), np.ix_(lags == 0, lags == 0)
+    P[now] = np.linalg.inv(G[now])
+    older = (np.eye(len(G)) - P @ G)[:, lags > 0] / np.sqrt(lags * np.diag(G))[lags > 0]
+    axes, roots, _ = np.linalg.svd((X @ older).T, full_matrices=False)
+    eigenvalues = (roots**2).clip(1e-12)  # The lags of a delay embedding repeat each other.
+    basis, lost = older @ axes / np.sqrt(eigenvalues), 1 / (1 + eigenvalues / np.logspace(-5, 2, 29)[:, None])
+    residual = ss(Y - X @ P @ X.T @ Y, 0) - (1 - lost) @ (basis.T @ X.T @ Y) ** 2
+    likelihood = np.sum(-(N - 2) / 2 * np.log(residual) + np.log(lost).sum(1, keepdims=True) / 2, 1)
+    lost = np.average(lost, 0, np.exp(likelihood - likelihood.max()))
+    return P + basis * (1 - lost**2) @ basis.T, np.sum(1 - lost**4)
+
+
+def autoregression(states, times_per_lag):
+    """Step 5: A₀, A, Q, G/n′, the effect's PGP, and which terms are present ones and the last variable's."""
+    x, N, owner = np.hstack(states), len(states[0]), np.array([v for v, x in enumerate(states) for _ in x.T])
+    d, first = len(owner), [i for i, v in enumerate(owner) if np.sum(owner[:i] == v) < 3]
+    J = max(2, min(24, ceil((N - 2) / times_per_lag), N // 8, 2 + ((N - 2) // 3 - 2 * d) // len(first)))
+    terms = [(i, j) for j in range(J) for i in (range(d) if j < 2 else first)]
+    (series, lags), t, n = np.array(terms).T, np.arange(J - 1, N - 1), N - J
+    X, Y = (v - v.mean(0) for v in (x[t[:, None] - lags, series], x[t + 1]))
+    G, fits = X.T @ X, [minnesota(X, Y[:, owner == v], lags, N) for v in range(len(states))]
+    P, used = (np.array(v)[owner] for v in zip(*fits, strict=True))
+    A0, Q = np.array([[term == (i, j - 1) for term in terms] for i, j in terms], float), np.zeros_like(G)
+    A0[:d] = [P[i] @ X.T @ Y[:, i] for i in range(d)]
+    scaled = (Y - X @ A0[:d].T) / np.sqrt(np.maximum(n * (1 - 12 / N) - used - d, n / 4))
+    Q[:d, :d], hat = scaled.T @ scaled, X[:, :d] @ solve(G[:d, :d], X[:, :d].T)
+    total = sum((hat.trace(j) + 2 * (1 - j / n)) * matrix_power(A0, j - 1) for j in range(1, min(48, N // 4) + 1))
+    A = np.vstack([*(A0[i] + P[i] @ total @ Q[:, i] for i in range(d)), A0[d:]])
+    return SimpleNamespace(A0=A0, A=A, Q=Q, C=G / n, PGP=P[0] @ G @ P[0], now=lags == 0, c=owner[series] == owner[-1])
+
+
+def revealed(var):
+    """The Kalman filter's B. The cause is the last variable."""
+    W, c = var.C, var.c & var.now
+    for step in range(1 + 12):
+        W, seen = (var.A @ W @ var.A.T + var.Q, ~var.c & var.now) if step else (W, ~var.c)
+        W = W - W[:, seen] @ solve(W[np.ix_(seen, seen)], W[seen])
+    return whiten(W[:, c], W[np.ix_(c, c)], 1e-4 * np.diag(var.C)[c])
+
+
+def operator(joint, marginal, to_y, h):
+    """D(h), F(h), Eₘ(h) and O(h). `to_y` maps the effect's state to the targets."""
+    matrices, B = (joint.A, joint.A0, marginal.A), revealed(joint)
+    psi, psi0, psi_m = ([to_y @ matrix_power(A, j)[: to_y.shape[1]] for j in range(h + 1)] for A in matrices)
+    E, Em = (sum(np.trace(x @ Q @ x.T) for x in maps[:h]) for maps, Q in ((psi, joint.Q), (psi_m, marginal.Q)))
+    D, paths = ss(psi[h] @ B), [(matrix_power(joint.A, j) @ B, psi0[h - 1 - j]) for j in range(h)]
+    F = sum(np.trace(a.T @ joint.PGP @ b) * np.trace(x @ joint.Q @ y.T) for a, x in paths for b, y in paths)
+    return SimpleNamespace(D=D, F=F, Em=Em, O=min((D - F) / Em, D / (D + E)))
+
+
+def delta(fit, x, c):
+    R = max(fit.R[0], min(x, 0))
+    v = fit.us**2 * (1 + (max(R, 0) + max(x, 0)) / fit.umu) + (0.3 * fit.o * x) ** 2
+    return (R - x) * w((R - x) / np.sqrt(v), c)
+
+
+def shrink(fit, fit1, op, op1, h):
+    """Step 6: the relative Δ and the error, beyond shift 1."""
+    gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
+    eta = w(max(0, fit.z[0], *fit1.z[:2], *fit1.z_rolled[1:h]), 4)
+    x = (1 - eta) * gamma * fit1.R[0] + eta * (op.O + gamma * delta(fit1, op1.O, 1.5))
+    relative = x + delta(fit, x, 3.5) + np.maximum(fit.g, fit1.g)[1:] @ fit.R[1:] - fit.b
+    if fit.statistic > (top := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):
+        relative = max(relative, (np.sqrt(fit.statistic) - np.sqrt(top)) ** 2)
+    x = np.log(fit1.sigma2 * op.Em / (fit.sigma2 * op1.Em))
+    return relative, fit.sigma2 * np.exp(x * (1 - w(x / fit.o, 2)))
 
 
 def default_estimator(cause, effect, given, shift):
-    """Δ, the marginal error, and the Δ of every roll that counts as chance."""
-    # 1. Data
-    N, h = len(effect), shift
-    t = np.arange(1, N - h)
-    n = len(t)
-    u = (np.arange(n) + 0.5) / n
-    w = np.sin(np.pi / 2 * np.minimum(1, 4 * np.minimum(u, 1 - u))) ** 2
-    W, root = w.sum(), np.sqrt(w)[:, None]
-    state, y, outside = reduce(effect)
-
-    # 2. The design
-    angle = 2 * np.pi * np.arange(N) / 12
-    season = np.column_stack([np.cos(angle), np.sin(angle)])
-    Z, ridge = design([state] + [reduce(x)[0] for x in given], season, n)
-    Z = root * Z[t]
-
-    # 3. The marginal model
-    H = Z @ np.linalg.solve(Z.T @ Z + np.diag(ridge * ss(Z, 0)), Z.T)
-    M, rho = np.eye(n) - H, 1 - np.diag(H)
-    e0 = M @ (root * y[t + h])
-    u = e0 / root
-    e = e0 + sum(M @ (root * np.trace(H, -j) / n * lag(u, j)) for j in range(1, min(h, 24)))
-    m = max(1, n // 20)
-    rolls = range(m, n - m + 1)
-    references = [m + (2 * i + 1) * (n - 2 * m) // 12 for i in range(6)]
-
-    def roll(x, r):
-        return root * np.roll(x, r, axis=0)
-
-    def k(x):
-        rolled = np.hstack([roll(x, r) for r in references])
-        return np.sum(rolled * (M @ rolled)) / ss(rolled)
-
-    E = ss(e0) / (W * k(e0))
-
-    # 4. The cause
-    cause_state = reduce(cause)[0]
-    a, a1 = unit(cause_state[t, :3]), unit(state[t, :1])
-    terms = [cause_state[t, :3], cause_state[t, 3:], a**2, np.tanh(2 * a), b(a) * np.tanh(a1), times(b(a), season[t])]
-    group = np.repeat(np.arange(6), [x.shape[1] for x in terms])
-    X = np.hstack(terms)
-    X = root * (X - w @ X / W)
-    C = np.hstack(drift_terms(N)[1:])[t]
-    C = root * (C - w @ C / W)
-    penalty = (1e-4 + cosine_ridge(unit(cause_state[:, :3]), 4)) * ss(C, 0)
-    X = X - C @ np.linalg.solve(C.T @ M @ C + np.diag(penalty), C.T @ M @ X)  # take out the cause's slow swings
-    ridge = np.where(group < 2, 1e-4, 0.02)
-    whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
-    U, S = M @ whitened, whitened.T @ e
-
-    # 5. Chance
-    for j in np.flatnonzero(group < 2):
-        x = X[:, [j]]
-        X[:, [j]] = x - max(0, 1 - ss(M @ x) / (ss(x) * k(x))) ** 2 * (H @ x)
-    penalty = ridge * ss(X, 0)
-    V = whiten(X, X.T @ X, penalty)
-    rolled = [roll(X, r) for r in references]
-    refitted = sum(ss(whiten(Xr, Xr.T @ M @ Xr, penalty).T @ e, 1) for Xr in rolled)
-    plain = sum(ss(whiten(Xr, Xr.T @ Xr, penalty).T @ e, 1) for Xr in rolled)
-
-    def share(T, mu, g, q, theta):
-        z2 = (T / mu - 1) ** 2 * q * ss(e) ** 2 / (2 * ss(e.T @ e))
-        return z2 / (z2 + theta * (1 + (g * mu / (0.15 * E)) ** 2))
-
-    # Entry 0 of T and of the excess belongs to the cause as observed; the others belong to its rolls.
-    parts, fitted = [], 0
-    for index in np.unique(group):
-        own, upto = group == index, group <= index
-        q = own.sum()
-        ell = ss(U[:, own], 1)
-        v = ss(e - U[:, upto] @ S[upto], 1) / (1 - ss(U[:, upto], 1)) ** 2
-        kappa = (ell @ (v / rho) / (ell @ w)) / (v.sum() / (rho @ w**2))
-        G = ss(S[own])
-        T, apart = [G / kappa], []
-        f = n / W * refitted[own].sum() / plain[own].sum()
-        ell = ss(V[:, own], 1)
-        for r in rolls:
-            Vr = roll(V[:, own], r)
-            kappa_r = n * np.roll(ell, r) @ (w * ss(e, 1)) / (ell.sum() * ss(e))
-            T.append(f * ss(Vr.T @ e) / kappa_r)
-            apart.append(f * (ss(Vr[:r].T @ e[:r]) + ss(Vr[r:].T @ e[r:])) / kappa_r)
-        T, mu = np.array(T), np.mean(apart)
-
-        # 6. Δ
-        g = kappa / (W * max(k(V[:, own]), k(U[:, group == 0]) ** 2))
-        K = max(0, W**2 * ss(ell) / (ss(w) * ell.sum() ** 2) - 1)
-        T[1:] *= 1 + K * np.maximum(0, T[1:] - 4 * mu) / ss(e)  # only the rolls have T̃ in place of T
-        theta = min(3 * (q - 1), 18) if index < 2 else 18 * min(q, 3)
-        parts.append((T, mu, g, q, theta))
-        fitted += share(T[0], mu, g, q, theta) * U[:, own] @ S[own]
-    joint, excess = e - fitted, 0
-    for T, mu, g, q, theta in parts:
-        T[1:] /= 1 - np.sum(joint * (H @ joint)) / ss(e)
-        excess += share(T, mu, g, q, theta) * g * (T - mu)
-    F = min(1, E / (excess[0] + E * ss(joint) / ss(e)))  # the rolls share the observed F
-    return float(F * excess[0]), float(E + ss(outside[t + h]) / n), F * excess[1:]
+    """Δ, the marginal error, the statistic, that of each roll in the null, and p."""
+    (state, y, outside), cause, N = reduce(effect), reduce(cause)[0], len(effect)
+    states = [state, *(reduce(x)[0] for x in given)]
+    fit = regression(cause, states, y, shift)
+    relative, error = fit.statistic, fit.sigma2
+    if 1 < shift <= 240 and 3 * np.hstack([*states, cause]).shape[1] <= N:
+        models = autoregression([*states, cause], 40), autoregression(states, 20)
+        operators = (operator(*models, lstsq(state, y, rcond=None)[0].T, h) for h in (shift, 1))
+        relative, error = shrink(fit, regression(cause, states, y, 1), *operators, shift)
+    scale, rest = (x / (1 - 12 / N) for x in (error, ss(outside[1 + shift :], 1).mean()))
+    return scale * relative, scale + rest, scale * fit.statistic, scale * fit.null, fit.p

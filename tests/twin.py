@@ -1,6 +1,6 @@
 """Steps 1 to 6 of docs/method.md in plain NumPy, for monthly (time, cell) arrays of equal areas and without gaps."""
 
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from math import ceil
 from types import SimpleNamespace
 
@@ -81,13 +81,13 @@ def design(states, season, n):
 
 
 def cause_terms(cause, effect, season, t, M):
-    """X, each term's ridge, and the groups' columns."""
+    """X, which of its columns are linear, and those of each group."""
     a, (_, cosines, penalty) = unit(cause[t, :3]), drift_terms(unit(cause[:, :3]), 4)
     b, a1 = 3 * np.tanh(a / 3), unit(effect[t, :1])
-    groups = [cause[t], times(b, season[t]), a**2, np.tanh(2 * a), b * np.tanh(a1)]
+    groups = [*np.hsplit(cause[t], [3]), times(b, season[t]), a**2, np.tanh(2 * a), b * np.tanh(a1)]
     (X, B), ends = (x - x.mean(0) for x in (np.hstack(groups), cosines[t])), np.cumsum([x.shape[1] for x in groups])
     X = X - B @ solve(B.T @ M @ B + np.diag(penalty * ss(B, 0)), B.T @ M @ X)
-    return X, np.where(np.arange(ends[-1]) < ends[0], 1e-3, 0.02), list(map(slice, [0, *ends], ends))
+    return X, np.arange(ends[-1]) < ends[1], [slice(i, j) for i, j in pairwise([0, *ends]) if i < j]
 
 
 def references(x):
@@ -107,10 +107,10 @@ def studentised_gain(U, S, e, rho, group):
     return ss(S[group]) / kappa, kappa
 
 
-def surrogates(X, ridge, groups, e, M):
+def surrogates(X, is_linear, ridge, groups, e, M):
     """Step 3: for each group, T(r) for r = 0, …, n − 1, and nΣℓ²."""
     n, X = len(X), X.copy()
-    for x in X.T[groups[0]]:
+    for x in X.T[: is_linear.sum()]:
         x -= max(-1, 1 - ss(M @ x) / (ss(x) * k(x, M))) * (x - M @ x)
     V = whiten(X, X.T @ X, penalty := ridge * ss(X, 0))
     refitted = sum(ss(whiten(x, x.T @ M @ x, penalty).T @ e, 1) for x in references(X))
@@ -121,39 +121,42 @@ def surrogates(X, ridge, groups, e, M):
         yield [f * ss(np.roll(V[:, group], r, axis=0).T @ e) / kappa[r] for r in range(n)], [n * ss(ell)]
 
 
-def scores(T, mu, s, u, q):
-    """Step 4: z, g and R, with a row for each group."""
-    z = (T - mu) / s
-    return z, np.vstack([np.ones_like(z[0]), w(z, 5 * np.sqrt(q.clip(max=3)))[1:]]), u * (T - mu)
+def significance(T, kappa, rolled, kurtosis, q, linear, e, m, fitted):
+    """Step 4, with a row for each group, and what step 6 takes from it. `fitted(g)` is tr(e₁ᵀHe₁)."""
+    mu, u = rolled[:, (in_null := slice(m, len(e) - m + 1))].mean(1, keepdims=True), kappa / ss(e)
+    s = mu * np.sqrt(2 / q * ss(e.T @ e)) / ss(e)
+    halfway = np.where(linear, [0] + [3] * (len(q) - 1), 5 * np.sqrt(q[:, 0].clip(max=3)))[:, None]
+    b = (w((rolled - mu) / s, halfway) * u * (rolled - mu))[:, in_null].mean(1)
+    omega = (1 - fitted(w((T - mu) / s, halfway)[:, 0]) / ss(e)) ** -2
+    widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
+    T = np.hstack([T, widened[:, 1:]])  # The roll by 0 is the observed cause.
+    z, R = (T - mu) / s, u * (T - mu)
+    statistics = np.sum((g := w(z, halfway)) * R, 0) - b.sum()
+    statistic, null, x = statistics[0], statistics[in_null], statistics[in_null] - statistics[in_null].mean()
+    p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
+    pooled = SimpleNamespace(R=R[linear].sum(0), mu=(u * mu)[linear].sum(), s=np.sqrt(ss((u * s)[linear])))
+    others = SimpleNamespace(z=z[~linear, 0], g=g[~linear, 0], R=R[~linear, 0], b=b[~linear].sum())
+    return SimpleNamespace(statistic=statistic, null=null, p=p, linear=pooled, others=others)
 
 
 def regression(cause, states, y, h):
-    """Steps 2 to 4 at shift h. What belongs to the groups has a row for each."""
+    """Steps 2 to 4 at shift h."""
     t, angle = np.arange(1, len(y) - h), 2 * np.pi * np.arange(len(y)) / 12
     n, m, season = len(t), len(t) // 20, np.column_stack([np.cos(angle), np.sin(angle)])
     Z, ridge = design(states, season, n)
     H = Z[t] @ solve(Z[t].T @ Z[t] + np.diag(ridge * ss(Z[t], 0)), Z[t].T)
     e = (M := np.eye(n) - H) @ y[t + h]
-    X, ridge, groups = cause_terms(cause, states[0], season, t, M)
-    whitened = whiten(X, X.T @ M @ X, ridge * ss(X, 0))
-    U, S, q = M @ whitened, whitened.T @ e, np.array([[group.stop - group.start] for group in groups])
+    X, is_linear, groups = cause_terms(cause, states[0], season, t, M)
+    whitened = whiten(X, X.T @ M @ X, (ridge := np.where(is_linear, 1e-4, 0.02)) * ss(X, 0))
+    U, S, q = M @ whitened, whitened.T @ e, np.array([group.stop - group.start for group in groups])
     T, kappa = np.array([studentised_gain(U, S, e, np.diag(M), group) for group in groups]).T[..., None]
-    rolled, kurtosis = map(np.array, zip(*surrogates(X, ridge, groups, e, M), strict=True))
+    rolled, kurtosis = map(np.array, zip(*surrogates(X, is_linear, ridge, groups, e, M), strict=True))
 
-    mu, u = rolled[:, (in_null := slice(m, n - m + 1))].mean(1, keepdims=True), kappa / ss(e)
-    s = mu * np.sqrt(2 * ss(e.T @ e) / (q * ss(e) ** 2))
-    z, g, R = (x[:, 0] for x in scores(T, mu, s, u, q))
-    b = np.multiply(*scores(rolled, mu, s, u, q)[1:]).sum(0)[in_null].mean()
-    e1 = e - U * np.repeat(g, q[:, 0]) @ S
-    omega = (1 - np.sum(e1 * (H @ e1)) / ss(e)) ** -2
-    widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
-    z_rolled, g_rolled, R_rolled = scores(widened, mu, s, u, q)
-    statistic, null = g @ R - b, np.sum(g_rolled * R_rolled, 0)[in_null] - b
-    x = null - null.mean()
-    p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
-    fit = SimpleNamespace(statistic=statistic, null=null, p=p, z=z, g=g, R=R, b=b, z_rolled=z_rolled[0])
-    fit.sigma2, fit.o, fit.us, fit.umu = ss(e) / (n * k(e, M)), h * Z.shape[1] / n, (u * s)[0, 0], (u * mu)[0, 0]
-    return fit
+    def fitted(g):
+        return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1))
+
+    fit = significance(T, kappa, rolled, kurtosis, q[:, None], is_linear[q.cumsum() - 1], e, m, fitted)
+    return SimpleNamespace(**vars(fit), sigma2=ss(e) / (n * k(e, M)), o=h * Z.shape[1] / n)
 
 
 def minnesota(X, Y, lags, N):
@@ -182,7 +185,7 @@ def autoregression(states, times_per_lag):
     P, used = (np.array(v)[owner] for v in zip(*fits, strict=True))
     A0, Q = np.array([[term == (i, j - 1) for term in terms] for i, j in terms], float), np.zeros_like(G)
     A0[:d] = [P[i] @ X.T @ Y[:, i] for i in range(d)]
-    scaled = (Y - X @ A0[:d].T) / np.sqrt(np.maximum(n * (1 - 12 / N) - used - d, n / 4))
+    scaled = (Y - X @ A0[:d].T) / np.sqrt(n - used - d)
     Q[:d, :d], hat = scaled.T @ scaled, X[:, :d] @ solve(G[:d, :d], X[:, :d].T)
     total = sum((hat.trace(j) + 2 * (1 - j / n)) * matrix_power(A0, j - 1) for j in range(1, min(48, N // 4) + 1))
     A = np.vstack([*(A0[i] + P[i] @ total @ Q[:, i] for i in range(d)), A0[d:]])
@@ -209,21 +212,22 @@ def operator(joint, marginal, to_y, h):
 
 
 def delta(fit, x, c):
-    R = max(fit.R[0], min(x, 0))
-    v = fit.us**2 * (1 + (max(R, 0) + max(x, 0)) / fit.umu) + (0.3 * fit.o * x) ** 2
+    R = max(fit.linear.R[0], min(x, 0))
+    v = fit.linear.s**2 * (1 + (max(R, 0) + max(x, 0)) / fit.linear.mu) + (0.3 * fit.o * x) ** 2
     return (R - x) * w((R - x) / np.sqrt(v), c)
+
+
+def epsilon(fit, x, c):
+    return x * (fit.sigma2 / x) ** w(np.log(fit.sigma2 / x) / fit.o, c)
 
 
 def shrink(fit, fit1, op, op1, h):
     """Step 6: the relative Δ and the error, beyond shift 1."""
     gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
-    eta = w(max(0, fit.z[0], *fit1.z[:2], *fit1.z_rolled[1:h]), 4)
-    x = (1 - eta) * gamma * fit1.R[0] + eta * (op.O + gamma * delta(fit1, op1.O, 1.5))
-    relative = x + delta(fit, x, 3.5) + np.maximum(fit.g, fit1.g)[1:] @ fit.R[1:] - fit.b
-    if fit.statistic > (top := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):
-        relative = max(relative, (np.sqrt(fit.statistic) - np.sqrt(top)) ** 2)
-    x = np.log(fit1.sigma2 * op.Em / (fit.sigma2 * op1.Em))
-    return relative, fit.sigma2 * np.exp(x * (1 - w(x / fit.o, 2)))
+    eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 4)
+    x = (1 - eta) * gamma * fit1.linear.R[0] + eta * (op.O + gamma * delta(fit1, op1.O, 3))
+    relative = x + delta(fit, x, 3.5) + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R - fit.others.b
+    return relative, epsilon(fit, epsilon(fit1, op1.Em, 1.5) * op.Em / op1.Em, 3)
 
 
 def default_estimator(cause, effect, given, shift):
@@ -231,10 +235,12 @@ def default_estimator(cause, effect, given, shift):
     (state, y, outside), cause, N = reduce(effect), reduce(cause)[0], len(effect)
     states = [state, *(reduce(x)[0] for x in given)]
     fit = regression(cause, states, y, shift)
-    relative, error = fit.statistic, fit.sigma2
+    relative, error = fit.linear.R[0] + fit.others.g @ fit.others.R - fit.others.b, fit.sigma2
     if 1 < shift <= 240 and 3 * np.hstack([*states, cause]).shape[1] <= N:
         models = autoregression([*states, cause], 40), autoregression(states, 20)
         operators = (operator(*models, lstsq(state, y, rcond=None)[0].T, h) for h in (shift, 1))
         relative, error = shrink(fit, regression(cause, states, y, 1), *operators, shift)
+    if fit.statistic > (theta := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):
+        relative = max(relative, (np.sqrt(fit.statistic) - np.sqrt(theta)) ** 2)
     scale, rest = (x / (1 - 12 / N) for x in (error, ss(outside[1 + shift :], 1).mean()))
     return scale * relative, scale + rest, scale * fit.statistic, scale * fit.null, fit.p

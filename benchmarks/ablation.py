@@ -1,6 +1,5 @@
 """What fails without each device of the default estimator. A device for which nothing does should be deleted."""
 
-import itertools
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
@@ -14,11 +13,12 @@ import torch
 import xarray as xr
 
 import xkausal
-from benchmarks import calibration, cases, climate_cases, estimates
+from benchmarks import calibration, cases, climate_cases, estimates, linear_systems
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import chance, fixed_design, marginal, measure, shrinkage
+from xkausal.koopman import carry, chance, fixed_design, measure, shrinkage
+from xkausal.koopman.autoregression import Autoregression
 from xkausal.observables import terms
 
 Patch = Callable[[], AbstractContextManager]
@@ -39,14 +39,18 @@ def without_terms(name: str) -> Patch:
     return altered(terms, blocks, lambda plan, *arguments: [item for item in plan(*arguments) if item.name != name])
 
 
-def _not_refitted(fit: Callable, *arguments: Any) -> tuple:
-    null, kept = fit(*arguments)
-    return replace(null, groups=null.groups.sign() / (kept * arguments[-1].weights.mean())), kept
+def _not_refitted(fit: Callable, *arguments: Any) -> chance.Null:
+    null, design = fit(*arguments), arguments[-1]
+    return replace(null, groups=null.groups.sign() / (1 - design.basis.square().sum() / design.n_samples))
 
 
-def _all_kept(fit: Callable, *arguments: Any) -> tuple:
-    null, kept = fit(*arguments)
-    return null, torch.ones_like(kept)
+def _in_one_group(regress: Callable, linear: torch.Tensor, others: list[torch.Tensor], *rest: Any) -> Any:
+    return regress(linear, [join(others)], *rest)
+
+
+def _uncorrected(fit: Callable, *arguments: Any) -> Any:
+    operator = fit(*arguments)
+    return replace(operator, coefficients=operator.uncorrected)
 
 
 class Check(NamedTuple):
@@ -67,10 +71,13 @@ def rossler(title: str, kind: str, *, reverse: bool) -> Check:
 
 
 def bias(title: str, shift: int) -> Check:
-    return Check(
-        f"{estimates.in_words(title)}; bias at shift {shift}",
-        lambda i: estimates.against_truth(title, [shift], i)[0, 0] - 1,
-    )
+    """As a share of the true Δ's peak."""
+
+    def trial(index: int) -> float:
+        true = estimates.system(title).truth(estimates.EVERY_SHIFT)[0]
+        return (estimates.by_shift(title, [shift], index)[0, 0] - true[shift - 1]) / true.max()
+
+    return Check(f"{title}; bias at shift {shift}, as a share of the peak", trial, n_trials=60)
 
 
 def relative(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: object) -> Callable[[int], float]:
@@ -90,12 +97,6 @@ def passes(make: Callable[[cases.Rng], xr.Dataset], shift: int, **options: objec
     return trial
 
 
-def _movement(trial: int) -> float:
-    pair = list(itertools.permutations(map(str, estimates.observed("oras5_indices").data_vars), 2))[trial]
-    peak, move = estimates.movement("oras5_indices", pair, [4])
-    return move if peak > estimates.LEAST_PEAK else np.nan
-
-
 def small_p(title: str, level: float, make: Callable[[cases.Rng], xr.Dataset]) -> Check:
     def trial(index: int) -> float:
         cells = xkausal.causal_map(make(np.random.default_rng([2, index])), "cause", "effect", time_shifts=1)
@@ -109,9 +110,23 @@ def _skewed_field(rng: cases.Rng) -> xr.Dataset:
     return cases.monthly(cause=cases.unit_red(rng), effect=field)
 
 
-def _overwhelming(rng: cases.Rng) -> xr.Dataset:
-    cause = cases.red(cases.noise(rng, 1), 0.9)
-    return cases.monthly(cause=cause, effect=cases.driven(rng, 0.3, 30 * cause))
+def _late_link(index: int) -> float:
+    system = linear_systems.lagged({1: 0.6}, {1: 0.0}, {18: 0.5})
+    delta = xkausal.causal_measure(system.record(np.random.default_rng([2, index])), "cause", "effect", time_shifts=18)
+    return delta.item() / system.truth([18])[0, 0] - 1
+
+
+def _error_of_chaos(index: int) -> float:
+    record = calibration.record("reverse_henon", index)
+    error = xkausal.causal_measure(record, "cause", "effect", time_shifts=8)["marginal_error"]
+    return error.item() / record["effect"].var("time").mean().item()
+
+
+def _leading_source(rng: cases.Rng) -> xr.Dataset:
+    """The first of 40 patterns drives an index."""
+    patterns = cases.unit_red(rng, 40)
+    cells = patterns * 0.98 ** np.arange(40) * np.r_[2, np.ones(39)] @ np.linalg.qr(rng.normal(size=(60, 40)))[0].T
+    return cases.monthly(cause=cells, effect=cases.driven(rng, 0.6, 0.2 * patterns[:, :1]))
 
 
 def _short_responder(rng: cases.Rng) -> xr.Dataset:
@@ -133,61 +148,54 @@ def _rising_driver(rng: cases.Rng) -> xr.Dataset:
     return cases.monthly(cause=cause, effect=effect, driver=driver)
 
 
-MOVEMENT = Check("ORAS5 without four months: the largest move, as a share of the peak", _movement, np.nanmax, 90)
-SLOW = relative(partial(cases.slow_fields, count=40, fall=0.98), 12)
+SLOW = relative(partial(cases.slow_fields, memory=0.95), 6)
+UNLINKED = Check("slow fields, no link: mean Δ at shift 6", SLOW, n_trials=40)
 DEVICES: dict[str, tuple[Patch, Check]] = {
-    "the taper": (constant("TAPER", 1e-9), MOVEMENT),
-    "the two pieces of a roll squared apart": (
-        altered(chance.Null, "of_rolls", lambda of_rolls, *arguments: 2 * of_rolls(*arguments)[:1]),
-        MOVEMENT,
+    "the operator": (constant("MOST_STEPS", 0), bias(linear_systems.SLOW, 12)),
+    "its bias correction": (altered(Autoregression, "fit", _uncorrected), bias(linear_systems.PACIFIC, 9)),
+    "its chance level, F": (
+        altered(carry.Operators, "_chance", lambda of, *arguments: 1e-9 * of(*arguments)),
+        bias(linear_systems.PACIFIC, 9),
     ),
-    "the overlap correction": (
-        altered(marginal, "_overlap", lambda _, residuals, *rest: 0 * residuals),
-        bias(estimates.WHITE, 2),
+    "its steps for each month": (
+        altered(carry.Operators, "carry", lambda run, operators, *_: run(operators)),
+        bias(linear_systems.SEASONAL, 2),
     ),
-    "the share that the design leaves, k": (
-        altered(measure, "fit_null", _all_kept),
-        bias(estimates.RED, 1),
+    "the evidence of a link, η": (constant("LINK_HALFWAY", 1e-9), UNLINKED),
+    "the regression overrules the gain": (
+        constant("GAIN_HALFWAY", 1e9),
+        Check("a delay of 18 steps: bias of Δ there", _late_link),
     ),
-    "the floor for k": (
-        altered(measure, "_least_kept", lambda _, residuals, design: residuals.new_zeros(())),
-        bias(estimates.SLOW, 1),
+    "it overrules the marginal error": (
+        constant("ERROR_HALFWAY", 1e9),
+        Check("Hénon maps: the marginal error at shift 8, as a share of the variance", _error_of_chaos, n_trials=20),
     ),
     "rolls that pass to the next member": (
         altered(chance, "_pass_on", lambda _, unchanged, *rest: unchanged),
         Check("a responder in 20 members of 24 months: mean Δ", relative(_short_responder, 1, member_dim="member")),
     ),
-    "the refit, with n / Wk in place of f": (
+    "the refit, with n / (n − K) in place of f": (
         altered(measure, "fit_null", _not_refitted),
-        Check("slow fields, no link: mean Δ at shift 12", SLOW, n_trials=30),
+        Check(
+            "slow fields, no link: false link at shift 1", passes(partial(cases.slow_fields, count=40, fall=0.98), 1)
+        ),
     ),
     "a group for each kind of nonlinear term": (
-        altered(fixed_design, "measure", lambda run, linear, others, *rest: run(linear, [join(others)], *rest)),
-        bias(estimates.QUADRATIC, 2),
+        altered(fixed_design, "regress", _in_one_group),
+        found("the effect's state sets the link: found", "interaction"),
     ),
-    "shrinkage": (
-        constant("THRESHOLD", 0),
-        Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
-    ),
-    "more of it where chance fits much": (
-        constant("LARGE_CHANCE", 1e9),
-        Check("slow fields, no link: standard deviation of Δ at shift 12", SLOW, np.std, 30),
-    ),
-    "less of it in linear groups": (
-        altered(shrinkage, "thresholds", lambda thresholds, linear, others: thresholds([], [*linear, *others])),
-        bias("e' = 0.6e + 0.2c, white c", 2),
+    "their threshold": (constant("NONLINEAR_HALFWAY", 1e-9), found("a plain linear link: found", "linear")),
+    "that of the trailing EOFs": (
+        constant("TRAILING_HALFWAY", 1e-9),
+        Check("the first of 40 patterns drives an index: found", passes(_leading_source, 1)),
     ),
     "the dependence taken out of the rolls": (
         altered(measure, "without_dependence", lambda _, linear, *rest: linear),
         Check(
-            "slow fields, a responder: mean Δ at shift 6",
-            relative(partial(cases.slow_fields, memory=0.85, coupling=0.6), 6),
-            n_trials=30,
+            f"{linear_systems.PACIFIC}: found at shift 6",
+            lambda i: estimates.by_shift(linear_systems.PACIFIC, [6], i)[-1, 0] <= calibration.LEVEL,
+            n_trials=60,
         ),
-    ),
-    "the limit, F": (
-        altered(shrinkage.Shrinkage, "limited", lambda _, unchanged, *rest: (unchanged, 1)),
-        Check("an overwhelming link, e' = 0.3e + 30c: the largest Δ", relative(_overwhelming, 1), np.max),
     ),
     "leave-one-out errors in κ": (
         altered(
@@ -204,22 +212,23 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         small_p("shared stormy spells, no link", 0.01, climate_cases.stormy_field),
     ),
     "the misfit in the rolls, ω": (
-        altered(measure, "_misfit", lambda *_: 1.0),
+        altered(shrinkage.Shrinkage, "widened", lambda widened, rolls, gains: widened(replace(rolls, misfit=1), gains)),
         Check(
             "Rössler, 20 short runs: false link",
             lambda i: calibration.rossler_ensemble(i, reverse=True) <= calibration.LEVEL,
+            n_trials=60,
         ),
     ),
     "the penalty on the drift's cosines": (
         constant("DRIFT_THRESHOLD", 0),
-        found("a plain linear link: found", "linear"),
+        Check("a plain linear link: found at shift 6", passes(cases.pair(cases.linear), 6)),
     ),
     "the drift taken out of the cause": (
         altered(measure, "without_drift", lambda _, unchanged, *rest: unchanged),
         Check(
             "a wave that is faint in the effect: false link",
             passes(cases.pair(climate_cases.faint_wave), 6),
-            n_trials=400,
+            n_trials=300,
         ),
     ),
     "the drift's cosines": (
@@ -228,10 +237,12 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the penalty of 10⁻⁴": (constant("PENALTY", 1e-11), rossler("link found", "weak", reverse=False)),
     "the penalty of 0.02": (constant("NONLINEAR_PENALTY", 1e-4), rossler("false link", "strong", reverse=True)),
-    "degrees 3 to 6": (constant("HIGHEST_DEGREE", 2), rossler("false link", "weak", reverse=True)),
-    "degree 6": (constant("HIGHEST_DEGREE", 5), rossler("link found", "weak", reverse=False)),
+    "degrees 3 to 5": (constant("HIGHEST_DEGREE", 2), rossler("false link", "weak", reverse=True)),
     "the bound on powers": (constant("BOUND", 1e3), rossler("false link", "noisy", reverse=True)),
-    "short averages only": (constant("TIMES_PER_SPAN", 8), found("a plain linear link: found", "linear")),
+    "short averages only": (
+        constant("TIMES_PER_SPAN", 8),
+        Check("a plain linear link: found at shift 6", passes(cases.pair(cases.linear), 6)),
+    ),
     "the cause's saturation": (constant("STEEPNESS", 1e-9), found("a sine: link found", "sine")),
     "state × date": (
         without_terms("state × date"),

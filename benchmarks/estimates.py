@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import xkausal
-from benchmarks import cases
+from benchmarks import cases, linear_systems
 from benchmarks.common import DATA, run_parts, silenced, write_table
 
 SHIFTS = (1, 6, 12)
@@ -115,13 +115,6 @@ def truth(title: str, shift: int) -> float:
     return np.linalg.matrix_power([[0.6, strength], [0, memory]], shift)[0, 1] ** 2 * unknown
 
 
-def joint_error(title: str, shift: int) -> float:
-    """The true error with the cause known: the variance that later noise in e and c adds to e over `shift` steps."""
-    memory, strength, _ = KNOWN[title]
-    powers = [np.linalg.matrix_power([[0.6, strength], [0, memory]], j)[0] for j in range(shift)]
-    return (np.square(powers) @ [1, 1 - memory**2]).sum()
-
-
 def short_members(rng: cases.Rng, memory: float, strength: float) -> xr.Dataset:
     """The last 24 months of 20 independent records."""
     cause = cases.red(cases.noise(rng, 20), memory) * np.sqrt(1 - memory**2)
@@ -129,7 +122,7 @@ def short_members(rng: cases.Rng, memory: float, strength: float) -> xr.Dataset:
     return xr.Dataset({name: (("time", "member"), x[-24:]) for name, x in series.items()}, {"time": np.arange(24.0)})
 
 
-def known_test(title: str, shifts: Sequence[int], trial: int, length: int | None = None) -> xr.Dataset:
+def known_test(title: str, shifts: Sequence[int], trial: int) -> xr.Dataset:
     rng = np.random.default_rng([zlib.crc32(title.encode()), trial])
     memory, strength, channels = KNOWN.get(title, (0.0, 0.35, 1))
     if title == MEMBERS:
@@ -139,10 +132,7 @@ def known_test(title: str, shifts: Sequence[int], trial: int, length: int | None
     if title == CYCLE:
         cause = cause + 3 * np.sin(np.pi / 6 * np.arange(len(cause)))[:, None]
     options = {"anomalies": False} if title in (RAW_QUADRATIC, CYCLE) else {}
-    record = cases.monthly(cause=cause, effect=effect)
-    if length is not None:
-        record = record.isel(time=slice(length)).assign_coords(time=np.arange(float(length)))
-    return tested(record, shifts, **options)
+    return tested(cases.monthly(cause=cause, effect=effect), shifts, **options)
 
 
 def against_truth(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
@@ -160,24 +150,57 @@ def known(pool: Executor, n_trials: int) -> None:
     write_table("intervals", ["case", "bias, shift 1", "bias, shift 2", "covered, shift 1", "covered, shift 2"], rows)
 
 
-def long_shift(pool: Executor, n_trials: int) -> None:
-    settings = [(title, None, 6) for title in (RED, PERSISTENT, SLOW)]
-    settings += [(title, None, 12) for title in (PERSISTENT, SLOW)] + [(title, 60, 1) for title in (WHITE, RED, SLOW)]
-    rows = []
-    for title, length, shift in settings:
-        delta = truth(title, shift)
-        error = delta + joint_error(title, shift)
-        tests = list(pool.map(partial(known_test, title, [shift], length=length), range(n_trials), chunksize=10))
-        measures, errors, lower, upper = (
-            np.array([test[name].item() for test in tests])
-            for name in ("causal_measure", "marginal_error", "ci_lower", "ci_upper")
-        )
-        ratios = measures / delta, errors / error, measures / errors * error / delta
-        covered = np.mean((lower <= delta) & (upper >= delta))
-        case = [title, length or cases.N_MONTHS, shift, f"{delta / error:.1%}"]
-        rows.append([*case, *(f"{x.mean() - 1:+.1%}" for x in ratios), f"{covered:.1%}"])
-    biases = ["bias of Δ", "of the marginal error", "of the relative Δ"]
-    write_table("long_shift", ["case", "times", "shift", "true relative Δ", *biases, "Δ covered"], rows)
+EVERY_SHIFT = range(1, 13)
+
+
+@functools.cache
+def system(title: str) -> linear_systems.System:
+    return linear_systems.SYSTEMS[title]()
+
+
+def by_shift(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
+    """(Δ, its bounds, the marginal error or p; shift) of one record of a linear system."""
+    record = system(title).record(np.random.default_rng([zlib.crc32(title.encode()), trial]))
+    with silenced():
+        test = xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, **system(title).options)
+    return np.array([test[name] for name in ("causal_measure", "ci_lower", "ci_upper", "marginal_error", "p_value")])
+
+
+def every_shift(pool: Executor, n_trials: int) -> None:
+    def worst(values: np.ndarray) -> str:
+        return f"{values[np.abs(values).argmax()]:+.0%}"
+
+    header = ["system", "peak of the relative Δ", "bias of Δ", "its rms error", "bias of the marginal error"]
+    header += ["covered", "found at shift 6", "found where Δ is 0"]
+    for name, titles in (("design", linear_systems.DESIGN_SYSTEMS), ("other", linear_systems.OTHER_SYSTEMS)):
+        rows = []
+        for title in titles:
+            true, error = system(title).truth(EVERY_SHIFT)
+            results = list(pool.map(partial(by_shift, title, EVERY_SHIFT), range(n_trials), chunksize=5))
+            delta, lower, upper, errors, p = np.swapaxes(results, 0, 1)
+            misses, found, is_zero = (delta - true) / true.max(), (p <= 0.05).mean(0), true < 1e-9
+            sizes = [worst(misses.mean(0)), f"{np.sqrt(np.mean(misses**2)):.0%}", worst(errors.mean(0) / error - 1)]
+            covered = ((lower <= true) & (upper >= true)).mean(0).min()
+            rates = [f"{covered:.0%}", f"{found[5]:.0%}", f"{found[is_zero].mean():.1%}" if is_zero.any() else "–"]
+            rows.append([title, f"{(true / error).max():.0%}", *sizes, *rates])
+            print(*rows[-1], sep=" | ", flush=True)
+        write_table(f"shifts_{name}", header, rows)
+
+
+def brief_link(start: int, trial: int) -> float:
+    """p for a link that acts for a sixth of the record."""
+    rng, acts = np.random.default_rng([3, trial]), np.zeros((cases.LENGTH, 1))
+    acts[cases.SPIN_UP + start :][: cases.N_MONTHS // 6] = 1
+    cause = cases.unit_red(rng)
+    record = cases.monthly(cause=cause, effect=cases.driven(rng, 0.6, 0.9 * acts * cause))
+    with silenced():
+        return xkausal.permutation_test(record, "cause", "effect", time_shifts=1)["p_value"].item()
+
+
+def ends(pool: Executor, n_trials: int) -> None:
+    starts = {"first sixth": 0, "middle": 200, "last sixth": 400}
+    found = [np.array(list(pool.map(partial(brief_link, start), range(n_trials)))) <= 0.05 for start in starts.values()]
+    write_table("ends", list(starts), [[f"{x.mean():.0%}" for x in found]])
 
 
 def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:
@@ -203,9 +226,16 @@ def steadiness(pool: Executor, n_trials: int) -> None:
         "Niño-3 SST → Niño-4 SSH": movement("enso_sst_ssh_2deg", ("sst", "ssh"), **NINO)[1:],
         "the whole fields": movement("enso_sst_ssh_2deg", ("sst", "ssh"))[1:],
     }
-    rows = [[title, len(x), f"{np.median(x):.1%}", f"{x.max():.1%}", (x > 0.1).sum()] for title, x in groups.items()]
-    write_table("steadiness", ["data", "pairs", "median", "largest", "pairs over 10%"], rows)
+    rows = [[title, len(x), f"{np.median(x):.1%}", f"{x.max():.1%}", (x > 0.25).sum()] for title, x in groups.items()]
+    write_table("steadiness", ["data", "pairs", "median", "largest", "pairs over 25%"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, unlinked=(unlinked, 100), known=(known, 500), long=(long_shift, 500), steadiness=(steadiness, 1))
+    run_parts(
+        __doc__,
+        unlinked=(unlinked, 100),
+        known=(known, 300),
+        shifts=(every_shift, 100),
+        ends=(ends, 200),
+        steadiness=(steadiness, 1),
+    )

@@ -68,8 +68,9 @@ def test_no_private_name_is_used_outside_its_module():
         }, path
 
 
-def test_only_one_file_branches_on_a_protocols_name():
+def test_only_one_file_of_the_analyses_branches_on_a_protocols_name():
     comparison = re.compile(r"protocol\w* (==|!=|in) |(==|!=) .(paper|heldout).")
     assert {path.name for path in PACKAGE.rglob("*.py") if comparison.search(path.read_text("utf-8"))} <= {
-        "protocol.py"
+        "protocol.py",
+        "series.py",  # A plot has only the result's attributes to go by.
     }

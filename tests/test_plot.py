@@ -28,16 +28,35 @@ def labelled(ax, label):
     return [artist for artist in ax.get_children() if artist.get_label() == label]
 
 
-def test_measure_with_null_band_and_significant_shifts(simulated):
+def test_a_test_shows_the_relative_measure_its_interval_and_the_significant_shifts(simulated):
     test = simulated.kausal.permutation_test(*NAMES, time_shifts=[1, 60, 3], n_permutations=19, **NINO)
     test["p_value"] = test.p_value.copy(data=[0.05, 0.1, 0.05])
     ax = plt.subplot()
     assert test.kausal.plot(ax=ax) is ax
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time shift (months)", "Δ (m²)")
-    np.testing.assert_array_equal(labelled(ax, "Δ")[0].get_ydata(), test.causal_measure.sortby("time_shift"))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time shift (months)", "Δ / marginal error")
+    shares = (test.causal_measure / test.marginal_error).sortby("time_shift")
+    np.testing.assert_array_equal(labelled(ax, "Δ")[0].get_ydata(), shares)
     assert labelled(ax, "p ≤ 0.05")[0].get_xdata().tolist() == [1, 3]
+    assert test.kausal.plot(relative=False).get_ylabel() == "Δ (m²)"
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_measure_shows_its_interval(simulated, relative):
+    plain = simulated.kausal.causal_measure(*NAMES, time_shifts=3, confidence=0.9, **NINO)
+    ax = simulated.kausal.causal_measure(
+        *NAMES, time_shifts=[1, 3], confidence=0.9, relative=relative, **NINO
+    ).kausal.plot()
+    x, y = labelled(ax, "90% interval")[0].get_paths()[0].vertices.T
+    np.testing.assert_allclose(
+        np.unique(y[x == 3]), np.hstack([plain.ci_lower, plain.ci_upper]) / plain.marginal_error.item()
+    )
+
+
+def test_the_papers_test_shows_its_surrogates(simulated):
+    options = {"time_shifts": [1, 3], "n_permutations": 19, "protocol": "paper", "observable": "identity"}
+    test = simulated.kausal.permutation_test(*NAMES, **options, **NINO)
     # Of 19 surrogates, the 5% and 95% points are the least and the greatest.
-    x, y = labelled(ax, "surrogates, 5–95%")[0].get_paths()[0].vertices.T
+    x, y = labelled(test.kausal.plot(), "surrogates, 5–95%")[0].get_paths()[0].vertices.T
     null = test.null_distribution.sel(time_shift=3)
     np.testing.assert_allclose(np.unique(y[x == 3]), [null.min(), null.max()])
 
@@ -51,7 +70,7 @@ def test_both_directions_and_an_ensemble(simulated):
     (line,) = labelled(ax, "sossheig (Niño-3) → sosstsst (Niño-4)")
     np.testing.assert_allclose(line.get_ydata(), (reverse / reverse.marginal_error).mean("ensemble"))
     assert labelled(ax, "ensemble range")
-    assert reverse.sel(time_shift=1).kausal.plot().get_ylabel() == "Δ (°C²)"
+    assert reverse.sel(time_shift=1).kausal.plot(relative=False).get_ylabel() == "Δ (°C²)"
 
 
 @pytest.mark.parametrize("form", ["mid-month", "360_day", "months since"])

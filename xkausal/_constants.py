@@ -25,17 +25,13 @@ TIMES_PER_SPAN = 80
 #: One lag for this many samples, up to a limit.
 SAMPLES_PER_LAG, MOST_LAGS = 40, 24
 #: The monomials of a degree above 2 come in when there are this many samples for each of them.
-SAMPLES_PER_MONOMIAL, HIGHEST_DEGREE = 50, 6
+SAMPLES_PER_MONOMIAL, HIGHEST_DEGREE = 50, 5
 #: Higher powers and the cause's products take BOUND tanh(x / BOUND), so that one extreme does not decide them.
 BOUND = 3.0
 #: tanh(STEEPNESS x) stands for thresholds and saturation in the cause.
 STEEPNESS = 2.0
 
 # Fit
-#: The weights of the samples rise from zero over this share of the record at each end.
-TAPER = 0.25
-#: The same where a graph's search has chosen the design. Δ is not smooth there anyway, and every sample counts.
-CHOSEN_TAPER = 0.05
 #: The ridge penalty of a term, as a share of its sum of squares. What is left of it below that share is taken for
 #: the misfit of the design, not for information. The second is for the cause's nonlinear terms, which fit less well.
 PENALTY, NONLINEAR_PENALTY = 1e-4, 2e-2
@@ -47,10 +43,29 @@ FEWEST_MEMBERS = 6
 N_REFERENCES = 6
 #: Beyond this many times chance, a roll's own fit counts in its κ′. The observed T leaves its fit out.
 FAR_TAIL = 4.0
-#: Half of a group's gain counts at z standard deviations over chance. For a nonlinear group, z² is the first number
-#: for each term, up to N_LEADING of them. For a linear one, it is the second for each term but one, up to the first.
-THRESHOLD, LINEAR_THRESHOLD = 18.0, 3.0
-#: That z² doubles where chance alone fits this share of the error, as with slow fields at a long shift.
-LARGE_CHANCE = 0.15
 #: Two folds that train on each other count their chance likeness twice, which doubles the chance level of T.
 CROSS_FIT_CHANCE = 2.0
+#: Half of a nonlinear group's gain counts at this z-score, times the root of its terms, up to N_LEADING of them.
+NONLINEAR_HALFWAY = 5.0
+#: The same for the linear terms beyond the leading ones, in the test alone. Their noise would hide a link of those.
+TRAILING_HALFWAY = 3.0
+
+# Operator
+#: It needs this many samples for each series, and has older terms while that holds for each term.
+SAMPLES_PER_SERIES = 3
+#: Without the cause it has a lag for this many samples, since it takes a longer past to stand in for the cause.
+SAMPLES_PER_MARGINAL_LAG = 20
+#: It is carried this far. The regression alone serves beyond.
+MOST_STEPS = 240
+#: Its bias is summed over this many lags.
+MOST_BIAS_LAGS = 48
+#: The Kalman filter runs this long, and then, where a mask gives each step its own operator, this long with those.
+FILTER_STEPS, OWN_FILTER_STEPS = 12, 3
+#: It is also fitted to the dates in a mask's shorter holes, such as the other months of the year.
+SHORTEST_KEPT_HOLE = 12
+#: The z-scores of the thresholds: for a link to show, and for the regression to contradict the operator's gain.
+LINK_HALFWAY, GAIN_HALFWAY = 3.0, 5.0
+#: The same for the log of the marginal error, at shift 1 and later, in units of shift × terms / samples.
+FIRST_ERROR_HALFWAY, ERROR_HALFWAY = 1.5, 3.0
+#: In those units, the share of a gain that the regression may lose without contradicting the operator.
+REGRESSION_BIAS = 0.3

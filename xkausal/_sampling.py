@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_closing
 
 from xkausal import _constants as constants
 
@@ -44,8 +45,6 @@ class Pairs:
     n_members: int
     #: (time, member): which samples count, where the members differ in that. None is all.
     mask: np.ndarray | None = None
-    #: The share of the samples at each end over which the default estimator's weights rise. None is the usual.
-    taper: float | None = None
 
     def rows(self, offset: int = 0) -> np.ndarray:
         """The record's rows `offset` steps after each starting time."""
@@ -130,6 +129,21 @@ class Sampling:
     def most_terms(self, pairs: Pairs) -> int:
         """The default estimator's design is cut off at half as many terms as there are samples."""
         return self.effective_size(pairs) // 2
+
+    def filled(self) -> Sampling:
+        """With the short holes between the allowed targets allowed too. Itself, if there are none."""
+        if self.is_target is None:
+            return self
+        size = constants.SHORTEST_KEPT_HOLE
+        filled = binary_closing(np.pad(self.is_target, ((size, size), (0, 0))), np.ones((size, 1)))[size:-size]
+        return self if (filled == self.is_target).all() else replace(self, is_target=filled)
+
+    def targets_by_season(self) -> list[np.ndarray]:
+        """`is_target` of every member, for each of the `seasons` that has any."""
+        assert self.is_target is not None
+        seasons = np.zeros(self.n_times) if self.slots is None else self.seasons()
+        allowed = np.broadcast_to(self.is_target, (self.n_times, self.n_members))
+        return [allowed & (seasons == season)[:, None] for season in np.unique(seasons[allowed.any(1)])]
 
     def only(self, times: np.ndarray) -> Sampling:
         """These times alone, as a record with gaps."""

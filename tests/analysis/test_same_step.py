@@ -69,7 +69,7 @@ def test_a_link_with_no_linear_part_is_found(names):
 
 
 def test_a_given_driver_leaves_no_link():
-    assert found(system(4, [0.6, 0.5, 0.5], ["ab", "ac"]), given="a") == (set(), set(), set())
+    assert found(system(0, [0.6, 0.5, 0.5], ["ab", "ac"]), given="a") == (set(), set(), set())
 
 
 @pytest.mark.parametrize("known", [{"forbid": [("b", "a", 0)]}, {"require": [("a", "b", 0)]}])

@@ -19,7 +19,7 @@ def test_p_values_follow_from_the_null(linked):
         test.causal_measure, linked.effect.kausal.causal_measure(linked.cause.roll(time=200), time_shifts=[2, 1])
     )
     np.testing.assert_array_equal(
-        test.p_value, (1 + (test.null_distribution >= test.causal_measure).sum("permutation")) / 20
+        test.p_value, (1 + (test.null_distribution >= test.statistic).sum("permutation")) / 20
     )
     assert test.null_distribution.dims == ("permutation", "time_shift")
     assert (test.p_value_adjusted >= test.p_value).all()
@@ -70,7 +70,7 @@ def test_every_analysis_allows_for_the_neighbouring_rolls(rng):
     null = test.null_distribution.values - test.null_distribution.values.mean()
     allowance = np.correlate(null, null, "full")[len(null) : len(null) + 23].sum() / (null @ null)
     assert allowance > 1
-    expected = pytest.approx(((1 + (test.null_distribution >= test.causal_measure).sum() + allowance) / 434).item())
+    expected = pytest.approx(((1 + (test.null_distribution >= test.statistic).sum() + allowance) / 434).item())
     lazy = run(ds.chunk(), time_shifts=6, n_permutations=None).squeeze()
     assert lazy.p_value.chunks is not None and lazy.null_distribution.data.npartitions == 4
     for p in (

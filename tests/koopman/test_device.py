@@ -1,5 +1,7 @@
 """The meta device holds no values, so work on it fails on any stray CPU tensor or wait for a result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -57,13 +59,15 @@ def test_paper_null_stays_on_the_device(kind):
         assert model.null(Surrogates(kind, SAMPLING, 0), range(2)).device == META
 
 
-def test_a_batch_of_tests_stays_on_the_device():
+@pytest.mark.parametrize("months", [None, [0, 1, 2]])
+def test_a_batch_of_tests_stays_on_the_device(months):
     cells, index = (single_series(torch.empty(*shape, 480, 1, dtype=torch.float64, device=META)) for shape in ([4], []))
+    sampling = replace(SAMPLING, is_target=months and np.isin(np.arange(480) % 12, months)[:, None])
     with NoMixedDevices():
-        model = model_of(cells, index, SAMPLING, [1], "auto", device=META)
-        summary, null = model.summary(), model.null(Surrogates("shift", SAMPLING, 0, n_spaced=3), range(3))
-    assert [(values.device, values.shape) for values in summary] == [(META, (4, 1))] * 2
-    assert (null.device, null.shape) == (META, (4, 3, 1))
+        model = model_of(cells, index, sampling, [1, 3], "auto", device=META)
+        summary, null = model.summary(), model.null(Surrogates("shift", sampling, 0, n_spaced=3), range(3))
+    assert [(values.device, values.shape) for values in summary] == [(META, (4, 2))] * 3
+    assert (null.device, null.shape) == (META, (4, 3, 2))
 
 
 def test_training_loop_never_waits_for_the_device():

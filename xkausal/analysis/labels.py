@@ -1,7 +1,7 @@
 """Coordinates and attributes for results. Only strings and numbers, which every file format takes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,18 @@ def error_units(fields: Sequence[CleanedField], protocol: Protocol) -> dict[str,
     if len(found) > 1 or not (units := found.pop()):
         return {}
     return {"units": units if units == "1" else f"{units}^2" if re.fullmatch(r"[^\W\d]+", units) else f"({units})^2"}
+
+
+def as_share(result: Labelled, others: Iterable[str] = ()) -> Labelled:
+    """With Δ, and the `others` that are in its units, divided by the marginal error."""
+
+    def divided(values: xr.DataArray) -> xr.DataArray:
+        share = (values.variable / result["marginal_error"].variable).transpose(*values.dims)
+        return values.copy(data=share.data).assign_attrs(long_name=f"relative {values.attrs['long_name']}", units="1")
+
+    if isinstance(result, xr.DataArray):
+        return divided(result).assign_coords({name: divided(result[name]).variable for name in others})
+    return result.assign({name: divided(result[name]).variable for name in ("causal_measure", *others)})
 
 
 def _region(selection: SelectedField) -> str:

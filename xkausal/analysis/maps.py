@@ -19,6 +19,7 @@ from xkausal.analysis.labels import (
     P_VALUE_ATTRS,
     Q_VALUE_ATTRS,
     SMALL_P_ATTRS,
+    as_share,
     error_units,
     provenance,
     shift_coordinates,
@@ -62,7 +63,13 @@ def _test_cells(mapping: _Mapping, values: np.ndarray) -> Outcome:
 
 @with_options
 def causal_map(
-    data: Data, cause: Any, effect: Any = None, *, over: str = "effect", **keywords: Unpack[MapOptions]
+    data: Data,
+    cause: Any,
+    effect: Any = None,
+    *,
+    over: str = "effect",
+    relative: bool = False,
+    **keywords: Unpack[MapOptions],
 ) -> xr.Dataset:
     """Where a cause acts, or where the influence on an effect comes from: a test for each cell.
 
@@ -74,6 +81,8 @@ def causal_map(
     {subjects}
     over : {"effect", "cause"}
         Which variable to take one cell at a time. The other acts as a whole.
+    relative : bool
+        Divide each Δ by its marginal error.
     {options}
 
     Returns
@@ -127,4 +136,5 @@ def causal_map(
         attrs={**provenance(study, "causal_map", plan=test.plan), **SMALL_P_ATTRS},
     ).assign_attrs(over=over, batched=int(test.takes_batches))
     marginal_error = on_grid(outcome.marginal_error, long_name="mean squared error without the cause", **units)
-    return result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})
+    result = result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})
+    return as_share(result) if relative else result

@@ -6,15 +6,22 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from xkausal._checks import confidence_level
 from xkausal._runtime.progress import progress_bar
+from xkausal._sampling import chance_rolls
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.keywords import MeasureOptions, with_options
-from xkausal.analysis.labels import error_units, provenance, settle_ensemble, shift_coordinates
+from xkausal.analysis.labels import as_share, error_units, provenance, settle_ensemble, shift_coordinates
 from xkausal.analysis.losses import what_was_learned
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
+from xkausal.analysis.surrogate_plan import MOST_ROLLS
 from xkausal.koopman.model import Model, Scores
+from xkausal.significance.intervals import confidence_interval, regression_interval
+from xkausal.significance.surrogates import Surrogates
+
+BOUNDS = {"ci_lower": "lower confidence bound", "ci_upper": "upper confidence bound"}
 
 
 def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[list[Scores]]:
@@ -30,7 +37,22 @@ def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[
     return results
 
 
-def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]]) -> xr.DataArray:
+def _bounds(study: Study, scores: Sequence[Sequence[Scores]], level: float) -> np.ndarray:
+    """(ensemble, time_shift, bound). They rest on the rolls of the default test, whatever the surrogates."""
+    count = min(MOST_ROLLS, len(np.arange(n_times := study.sampling.n_times)[chance_rolls(n_times)]))
+
+    def bounds(item: Scores, shift: int) -> np.ndarray:
+        if item.chance is None:
+            return confidence_interval(item.gain, item.correction, shift, level)
+        rolled, unshrunk, spread = item.chance
+        rolls = rolled[Surrogates("shift", study.sampling, 0, n_spaced=count).offsets(range(count), len(rolled))]
+        found = regression_interval(item.gain, item.correction, shift, level, rolled[0], rolls, unshrunk, spread)
+        return found.clip(max=item.marginal.mean())
+
+    return np.array([list(map(bounds, row, study.options.shifts)) for row in scores])
+
+
+def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidence: float) -> xr.DataArray:
     """Δ on (ensemble, time_shift)."""
     dims = ("ensemble", "time_shift")
     gain = np.array([[item.gain.mean() for item in row] for row in scores])
@@ -43,12 +65,22 @@ def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]]) -> xr.Dat
         "joint_error": (dims, marginal - gain, {"long_name": "mean squared error with the cause", **units}),
         "n_samples": ("time_shift", counts, {"long_name": "samples scored"}),
     }
+    for (name, text), values in zip(
+        BOUNDS.items(), np.moveaxis(_bounds(study, scores, confidence), -1, 0), strict=True
+    ):
+        coords[name] = (dims, values, {"long_name": text, "confidence": confidence, **units})
     return xr.DataArray(gain, coords, dims, "causal_measure", {"long_name": "causal measure", **units})
 
 
 @with_options
 def causal_measure(
-    data: Data, cause: Any, effect: Any = None, *, relative: bool = False, **keywords: Unpack[MeasureOptions]
+    data: Data,
+    cause: Any,
+    effect: Any = None,
+    *,
+    relative: bool = False,
+    confidence: float = 0.95,
+    **keywords: Unpack[MeasureOptions],
 ) -> xr.DataArray:
     """How much better the effect is predicted with the cause than without it, at each lead time.
 
@@ -62,13 +94,15 @@ def causal_measure(
     {subjects}
     relative : bool
         Divide Δ by the marginal error: the share of the error that the cause removes.
+    confidence : float
+        The level of the confidence interval.
     {options}
 
     Returns
     -------
     DataArray
-        ``causal_measure(time_shift)``, with coordinates ``marginal_error``, ``joint_error`` and
-        ``n_samples``. Its attributes say how it was made.
+        ``causal_measure(time_shift)``, with coordinates ``ci_lower`` and ``ci_upper`` in its own units,
+        ``marginal_error``, ``joint_error`` and ``n_samples``. Its attributes say how it was made.
 
     Examples
     --------
@@ -78,13 +112,11 @@ def causal_measure(
     >>> bool(delta.sel(time_shift=3) > 0)
     True
     """
-    options = Options(**keywords)
+    options, confidence = Options(**keywords), confidence_level(confidence)
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
     warn_about_the_pair(study)
     scores = score(study, study.models(options.shifts), options.shifts)
-    measure = labelled_measure(study, scores)
-    if relative:
-        measure = measure.copy(data=measure.values / measure["marginal_error"].values)
-        measure.attrs = {"long_name": "relative causal measure", "units": "1"}
+    measure = labelled_measure(study, scores, confidence)
+    measure = as_share(measure, BOUNDS) if relative else measure
     attrs = provenance(study, "causal_measure") | what_was_learned(scores, options.shifts)
     return settle_ensemble(measure, study).assign_attrs(attrs)

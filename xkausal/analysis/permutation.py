@@ -17,15 +17,15 @@ from xkausal._runtime.locks import Lock
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
 from xkausal.analysis.keywords import PermutationOptions, with_options
-from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, settle_ensemble
+from xkausal.analysis.labels import P_VALUE_ATTRS, as_share, provenance, settle_ensemble
 from xkausal.analysis.losses import loss_of_tests, what_was_learned
-from xkausal.analysis.measure import labelled_measure, score
+from xkausal.analysis.measure import BOUNDS, labelled_measure, score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import MOST_ROLLS, plan_surrogates
-from xkausal.koopman.model import Model, Scores
-from xkausal.significance import intervals, statistics
+from xkausal.koopman.model import Model
+from xkausal.significance import statistics
 from xkausal.significance.surrogates import SurrogatePlan, Surrogates
 
 # A task should outlast dask's overhead, yet end soon after an interrupt.
@@ -103,27 +103,29 @@ def null_distribution(
     return null if order == sorted(order) else null[..., order]
 
 
-def _interval(scores: Scores, shift: int, level: float) -> np.ndarray:
-    if scores.chance is None:
-        return intervals.confidence_interval(scores.gain, scores.correction, shift, level)
-    bounds = intervals.shrunk_interval(scores.gain, scores.correction, shift, level, *scores.chance)
-    return bounds.clip(max=scores.marginal.mean())
-
-
 @with_options
 def permutation_test(
-    data: Data, cause: Any, effect: Any = None, *, confidence: float = 0.95, **keywords: Unpack[PermutationOptions]
+    data: Data,
+    cause: Any,
+    effect: Any = None,
+    *,
+    relative: bool = False,
+    confidence: float = 0.95,
+    **keywords: Unpack[PermutationOptions],
 ) -> xr.Dataset:
     """Whether Δ is larger than a cause with no link to the effect would give.
 
     Each surrogate keeps the cause's own memory and spatial structure and breaks its timing with the
-    effect. p = (1 + the number of surrogates with a Δ at least as large) / (1 + the number of surrogates). With rolls,
-    the count also allows for those next to the observed record, which the null leaves out.
+    effect. The statistic is the Δ of the regression at that shift alone, which assumes no operator.
+    p = (1 + the number of surrogates whose statistic is at least as large) / (1 + the number of surrogates). With
+    rolls, the count also allows for those next to the observed record, which the null leaves out.
     The permutations stay lazy when the input is dask-backed or `chunks` is given.
 
     Parameters
     ----------
     {subjects}
+    relative : bool
+        Divide Δ, its bounds, the statistic and the null by the marginal error.
     confidence : float
         The level of the confidence interval.
     {options}
@@ -131,7 +133,7 @@ def permutation_test(
     Returns
     -------
     Dataset
-        ``causal_measure``, ``p_value`` and ``null_distribution(permutation, time_shift)``.
+        ``causal_measure``, ``p_value``, ``statistic`` and its ``null_distribution(permutation, time_shift)``.
         ``p_value_adjusted`` controls the chance of any false alarm over all the shifts: use it when
         you pick a shift after looking. ``ci_lower`` and ``ci_upper`` bound Δ. With a network, ``loss`` holds its
         training curves, and the attribute ``learned`` says whether it found anything.
@@ -154,22 +156,27 @@ def permutation_test(
     plan = plan_surrogates(study)
     models = study.models(options.shifts)
     scores = score(study, models, options.shifts)
-    measure = labelled_measure(study, scores)
+    measure = labelled_measure(study, scores, confidence)
     units = {key: value for key, value in measure.attrs.items() if key == "units"}
+    statistic = xr.Variable(
+        measure.dims,
+        [[item.statistic for item in row] for row in scores],
+        {"long_name": "causal measure of the regression at this shift alone", **units},
+    )
     null = xr.Variable(
         ("ensemble", "permutation", "time_shift"),
         null_distribution(study, models, options.shifts, plan),
-        {"long_name": "causal measure of the surrogates", **units},
+        {"long_name": "statistic of the surrogates", **units},
     )
 
     def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:
         function = partial(function, are_rolls=plan.surrogates.are_rolls)
         if null.chunks is None:
-            return xr.Variable(measure.dims, function(measure.values, null.values), attrs)
+            return xr.Variable(measure.dims, function(statistic.values, null.values), attrs)
         whole = dask.array.blockwise(
             function,
             "es",
-            dask.array.from_array(measure.values, -1),
+            dask.array.from_array(statistic.values, -1),
             "es",
             null.data.rechunk(-1),
             "eps",
@@ -178,28 +185,25 @@ def permutation_test(
         )
         return xr.Variable(measure.dims, whole, attrs)
 
-    bounds = np.array(
-        [[_interval(*pair, confidence) for pair in zip(row, options.shifts, strict=True)] for row in scores]
-    )
-    interval = {"confidence": confidence, **units}
     attrs = provenance(study, "permutation_test", plan=plan) | what_was_learned(scores, options.shifts)
     result = xr.Dataset(
         {
-            "causal_measure": measure.assign_attrs(attrs),
+            "causal_measure": measure.drop_vars(BOUNDS).assign_attrs(attrs),
             "p_value": against_null(statistics.p_values, P_VALUE_ATTRS),
             "p_value_adjusted": against_null(
                 statistics.adjusted_p_values, {"long_name": "p-value over all shifts", "units": "1"}
             ),
-            "ci_lower": (measure.dims, bounds[..., 0], {"long_name": "lower confidence bound", **interval}),
-            "ci_upper": (measure.dims, bounds[..., 1], {"long_name": "upper confidence bound", **interval}),
+            **{name: measure[name].variable for name in BOUNDS},
+            "statistic": statistic,
             "null_distribution": null,
             **loss_of_tests(scores),
         },
         {"permutation": np.arange(plan.count)},
         attrs,
     )
-    relative = (measure / measure["marginal_error"]).values
+    shares = (measure / measure["marginal_error"]).values
     # While the p-values are lazy, any Δ above what one useless feature would fit might be significant.
-    significant = relative * measure["n_samples"].values > 1 if null.chunks else result["p_value"].values <= 0.05
-    warn_if_significant_in_the_same_step(study, relative, significant)
+    significant = shares * measure["n_samples"].values > 1 if null.chunks else result["p_value"].values <= 0.05
+    warn_if_significant_in_the_same_step(study, shares, significant)
+    result = as_share(result, [*BOUNDS, "statistic", "null_distribution"]) if relative else result
     return settle_ensemble(result, study)

@@ -42,9 +42,9 @@ def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], Su
     study.require_samples(shifts)
     plan, models = plan_surrogates(study), study.models(shifts)
     (scores,) = score(study, models, shifts)
-    measure, error = np.transpose([(item.gain.mean(), item.marginal.mean()) for item in scores])
+    measure, error, statistic = np.transpose([(x.gain.mean(), x.marginal.mean(), x.statistic) for x in scores])
     (null,) = null_distribution(study, models, shifts, plan, may_be_lazy=False)
-    return _Check(measure / error, p_values(measure, null, plan.surrogates.are_rolls)), scores, plan
+    return _Check(measure / error, p_values(statistic, null, plan.surrogates.are_rolls)), scores, plan
 
 
 def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:

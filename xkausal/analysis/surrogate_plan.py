@@ -24,17 +24,14 @@ def plan_surrogates(
     With `many` tests, as in a map, the surrogates stay in memory, so check that they fit.
     """
     options, sampling = study.options, study.sampling
-    kind, rearranged = options.surrogate, sampling
+    kind = options.surrogate
     names = [group.fields[0].name for group in study.variables]
     if study.protocol.surrogate is not None:
         kind = study.protocol.surrogate if kind == "auto" else kind
     else:
         series = {index: study.series(index) for index in np.unique(pairs)}
-        if sampling.is_target is not None:
-            # The default estimator's surrogates rearrange only the times that may be predicted.
-            rearranged = sampling.only(np.flatnonzero(sampling.is_target.any(1)))
         if kind == "auto":
-            kind = choose_surrogates(series, pairs, sampling, count_years(rearranged) - 1)
+            kind = choose_surrogates(series, pairs, sampling, count_years(sampling) - 1)
         adrift = {index for index, values in series.items() if drifts(values, sampling)}
         drifting = [pair for pair in pairs if adrift.issuperset(pair)]
         if drifting and kind != "member":
@@ -43,7 +40,7 @@ def plan_surrogates(
                 "trend or a single transient, so no surrogate resembles them and the p-values do not hold. "
                 "Remove the drift, or pool several runs with member_dim."
             )
-    surrogates = Surrogates(kind, rearranged, int(options.seed), options.block_length)
+    surrogates = Surrogates(kind, sampling, int(options.seed), options.block_length)
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")

@@ -61,9 +61,9 @@ class LinkTest:
     ) -> Outcome:
         question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions, products=products)
         (model,) = self.protocol.build(self.settings, question)
-        measure, error = (values.cpu().numpy() for values in model.summary())
+        measure, error, statistic = (values.cpu().numpy() for values in model.summary())
         null = model.null(self.plan.surrogates, range(self.plan.count)).cpu().numpy()
-        require_finite(measure, null)
+        require_finite(measure, statistic, null)
         are_rolls = self.plan.surrogates.are_rolls
-        p, alike = p_values(measure, null, are_rolls), count_alike(null, are_rolls)
-        return Outcome(measure, p, error, alike, *upper_tail(measure, null, error))
+        p, alike = p_values(statistic, null, are_rolls), count_alike(null, are_rolls)
+        return Outcome(measure, p, error, alike, *upper_tail(statistic, null, error))

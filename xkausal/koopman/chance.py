@@ -1,9 +1,10 @@
-"""What a cause gains when it is rolled in time: step 5 of docs/method.md. Tensors are (..., feature, sample)."""
+"""What a cause gains when it is rolled in time: step 3 of docs/method.md. Tensors are (..., feature, sample)."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, chance_rolls
 from xkausal._tensors import in_parts
-from xkausal.koopman.linalg import ROUNDING, TINY, normalised, sum_of_squares, whiten, whitener
+from xkausal.koopman.linalg import ROUNDING, TINY, normalised, orthonormalise, sum_of_squares, whiten, whitener
 
 
 def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
@@ -26,11 +27,27 @@ def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
 
 @dataclass(frozen=True)
 class Design:
-    """The marginal model's terms, as an orthonormal basis that carries the roots of the weights."""
+    """The marginal model's terms, as an orthonormal basis."""
 
     basis: Tensor
+    #: 1 for each sample that counts, and 0 for one that its member's mask leaves out.
     weights: Tensor
     pairs: Pairs
+
+    @classmethod
+    def of(cls, terms: Tensor, penalties: Tensor, pairs: Pairs) -> Self:
+        weights = terms.new_tensor(pairs.counted.ravel())
+        return cls(orthonormalise(terms if pairs.mask is None else terms * weights, penalties), weights, pairs)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.pairs.counted.sum())
+
+    def counted(self, rows: Tensor) -> Tensor:
+        return rows if self.pairs.mask is None else rows * self.weights
+
+    def centred(self, rows: Tensor) -> Tensor:
+        return self.counted(rows - (rows @ self.weights / self.n_samples)[..., None])
 
     @property
     def references(self) -> list[int]:
@@ -40,13 +57,10 @@ class Design:
         return [self.pairs.n_members * (rolls.start + (2 * i + 1) * span // (2 * count)) for i in range(count)]
 
     def _rolls(self, series: Tensor) -> Tensor:
-        """The reference rolls with the roots of the weights, (..., reference, series, sample)."""
+        """The reference rolls, (..., reference, series, sample)."""
         series = _pass_on(series, self.pairs.n_members)
-        twice, length, root = torch.cat([series, series], dim=-1), series.shape[-1], self.weights.sqrt()
-        rolls = series.new_empty(*series.shape[:-2], constants.N_REFERENCES, *series.shape[-2:])
-        for roll, offset in zip(rolls.unbind(-3), self.references, strict=True):
-            torch.mul(twice[..., length - offset : 2 * length - offset], root, out=roll)
-        return rolls
+        twice, length = torch.cat([series, series], dim=-1), series.shape[-1]
+        return self.counted(torch.stack([twice[..., length - r : 2 * length - r] for r in self.references], dim=-3))
 
     def products(self, series: Tensor, errors: Tensor) -> Sequence[Tensor]:
         """For each reference roll X of the series: XᵀX, XᵀMX and Xᵀe, as (..., reference, series, column)."""
@@ -87,22 +101,17 @@ class Null:
     whitened: Tensor
     #: (..., group, sample): each sample's share in a group's sum of squares.
     leverages: Tensor
-    #: These two carry the weights of the samples.
     errors: Tensor
     variances: Tensor
     #: (..., group, term) indicators, times the factor f that makes up for not refitting.
     groups: Tensor
 
-    def of_rolls(self, n_members: int) -> tuple[Tensor, Tensor]:
-        """T for a roll by 0, 1, ... times; and the same with the two pieces of each roll squared apart.
-
-        Both have the same expectation. The second does not depend on where the record wraps, so its mean is steadier.
-        """
+    def of_rolls(self, n_members: int) -> Tensor:
+        """T for a roll by 0, 1, ... times."""
         errors, variances = (_pass_on(x, n_members, -1) for x in (self.errors, self.variances))
         tensors = self.whitened, errors, self.leverages, variances, self.groups
         size = 16 * math.prod(self.whitened.shape[-2:]) * self.errors.shape[-2]
-        together, apart = in_parts(partial(_rolled_statistics, step=n_members), size, *tensors)
-        return together, apart
+        return in_parts(partial(_rolled_statistics, step=n_members), size, *tensors)[0]
 
     def of_surrogates(self, errors: Tensor, variances: Tensor) -> Tensor:
         """T, from `errors` and `variances` as (..., series, surrogate, sample).
@@ -120,52 +129,42 @@ def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tens
     """
     in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
     whole, kept = design.sizes(terms)
-    dependence = (1 - in_place * whole / kept).clamp_min(0)
-    return terms.lerp(residuals, dependence[..., None].square())
+    dependence = (1 - in_place * whole / kept).clamp_min(-1)
+    return terms.lerp(residuals, dependence[..., None])
 
 
-def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, design: Design) -> tuple[Null, Tensor]:
-    """Refit the reference rolls. Also gives k, (..., group, 1): the share of each group that the design leaves."""
-    weights, whitening = design.weights, whitener(terms @ terms.mT, penalty)
+def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, design: Design) -> Null:
+    """The reference rolls are refitted beside the design, and calibrate all the others."""
     *grams, scores = design.products(terms, errors)
     alone, refitted = (
         groups @ sum_of_squares(whiten(gram, penalty.unsqueeze(-2), scores)).sum(-2)[..., None] for gram in grams
     )
-    whole, kept = (groups @ (whitening @ gram.sum(-3) * whitening).sum(-1, keepdim=True) + TINY for gram in grams)
-    whitened = whitening @ terms
-    null = Null(
+    whitened = whitener(terms @ terms.mT, penalty) @ terms
+    return Null(
         whitened=whitened,
         leverages=normalised(groups @ whitened.square(), 1),
-        errors=errors * weights.sqrt(),
-        variances=normalised(errors.square().sum(-2, keepdim=True), len(weights)) * weights,
-        groups=groups * refitted / (alone * weights.mean()).clamp_min(TINY),
+        errors=errors,
+        variances=normalised(errors.square().sum(-2, keepdim=True), len(design.weights)),
+        groups=groups * refitted / (alone * design.weights.mean()).clamp_min(TINY),
     )
-    return null, (kept / whole).clamp_min(ROUNDING)
 
 
 def _rolled_statistics(
     whitened: Tensor, errors: Tensor, leverages: Tensor, variances: Tensor, groups: Tensor, step: int
 ) -> list[Tensor]:
-    ((ahead, wrapped),) = _correlations(leverages, variances, step)
-    inflation = (ahead + wrapped).clamp_min_(ROUNDING)
-    together, apart = torch.zeros_like(inflation), torch.zeros_like(inflation)
-    for ahead, wrapped in _correlations(whitened, errors, step):
-        sums = groups.repeat_interleave(ahead.shape[-2] // groups.shape[-1], dim=-1)
-        together += sums @ (ahead + wrapped).square_()
-        apart += sums @ (ahead * ahead).addcmul_(wrapped, wrapped)
-    return [together / inflation, apart / inflation]
+    (inflation,) = _correlations(leverages, variances, step)
+    squares = sum(part.square_().sum(-2) for part in _correlations(whitened, errors, step))
+    return [groups @ squares / inflation.squeeze(-2).clamp_min_(ROUNDING)]
 
 
-def _correlations(series: Tensor, others: Tensor, step: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series × other, roll), a few of `others` at a time.
-
-    Each comes in two pieces: the sum over t ≥ r, and that over the samples which the roll wraps around.
-    """
+def _correlations(series: Tensor, others: Tensor, step: int) -> Iterator[Tensor]:
+    """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series, other, roll), a few of `others` at a time."""
     n_samples = series.shape[-1]
+    # An FFT of the record's own length is slow where that has a large prime factor.
     length = next_fast_len(2 * n_samples, real=True)
     first = torch.fft.rfft(series, length).conj_physical_().unsqueeze(-2)
     second = torch.fft.rfft(others, length, norm="forward").unsqueeze(-3)
     n_values = math.prod(np.broadcast_shapes(first.shape, second[..., :1, :].shape))
     for part in second.split(batch_size(16 * n_values, series.device), dim=-2):
-        lagged = torch.fft.irfft(first * part, length, norm="forward").flatten(-3, -2)
-        yield lagged[..., :n_samples:step], lagged[..., -n_samples::step]
+        lagged = torch.fft.irfft(first * part, length, norm="forward")
+        yield lagged[..., :n_samples:step] + lagged[..., -n_samples::step]

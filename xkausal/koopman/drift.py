@@ -1,4 +1,4 @@
-"""How much the slow cosines count: steps 2 and 4 of docs/method.md. Tensors are (..., series, sample)."""
+"""How much the slow cosines count: see docs/design.md. Tensors are (..., series, sample)."""
 
 from typing import NamedTuple
 

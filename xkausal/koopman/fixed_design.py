@@ -1,9 +1,10 @@
 """The default estimator: which terms go into `measure`, for one test or for a batch of them."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,14 +13,17 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
-from xkausal._sampling import Pairs, chance_rolls
+from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
+from xkausal.koopman.autoregression import Autoregression
+from xkausal.koopman.blend import Prior, share_alone
+from xkausal.koopman.carry import Carried, Operators
 from xkausal.koopman.conditional import roll_both_out
 from xkausal.koopman.drift import Drift, drift_penalty
-from xkausal.koopman.heldout import HeldOutModel
+from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.learning.frozen import Frozen
-from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, sum_of_squares
-from xkausal.koopman.measure import Measure, measure
+from xkausal.koopman.linalg import inverse_of, orthonormalise, principal_components, residualise, sum_of_squares
+from xkausal.koopman.measure import Regression, regress
 from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Surrogates, Training
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
@@ -51,13 +55,27 @@ class LearnedTerms:
         return [group for terms in self.of_cause for group in terms.tensor_split([1]) if len(group)]
 
 
+class Fit(NamedTuple):
+    regression: Regression
+    #: Δ as a share of the error, and that error, within the effect's EOFs.
+    share: Tensor
+    error: Tensor
+
+
 class FixedDesignModel(HeldOutModel):
-    learned: dict[int, LearnedTerms] | None = None
+    learned: Mapping[int, LearnedTerms] = {}
 
     def with_learned(self, terms: dict[int, LearnedTerms]) -> Self:
         twin = copy.copy(self)
         twin.learned, twin.cache = terms, dict(self.cache)
         return twin
+
+    def pairs(self, shift: int) -> Pairs:
+        """Dates that are not predicted stay, under a mask. Rolls among the others would misalign their runs."""
+        if (allowed := self.sampling.is_target) is None or self.settings.is_forecast:
+            return super().pairs(shift)
+        pairs = pairs_at(self.settings, replace(self.sampling, is_target=None), shift)
+        return replace(pairs, mask=np.broadcast_to(allowed[pairs.target_times], pairs.counted.shape))
 
     def _components(self, features: Tensor, known: Tensor, samples_each: int) -> Tensor:
         """The leading principal components of what `known` leaves of a dictionary's features."""
@@ -87,7 +105,7 @@ class FixedDesignModel(HeldOutModel):
         blocks = [*recent, *planned]
         if features := self.dictionaries[shift].marginal(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
-        blocks += self.learned[shift].of_state if self.learned else []
+        blocks += self.learned[shift].of_state if shift in self.learned else []
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
         penalties = terms.new_full(terms.shape[:-1], constants.PENALTY)
         if self.conditions is not None:
@@ -103,8 +121,8 @@ class FixedDesignModel(HeldOutModel):
             return None
         return Drift(planned[0][1:], self._drift_penalty("cause", self.cause, count, constants.CAUSE_DRIFT_THRESHOLD))
 
-    def cause_terms(self, shift: int, pairs: Pairs, state: Tensor) -> list[list[Tensor]]:
-        """The linear groups of terms, and the nonlinear ones."""
+    def cause_terms(self, shift: int, pairs: Pairs, state: Tensor) -> list[Tensor]:
+        """The groups of terms: the linear terms, then those with the season, and then the other nonlinear ones."""
         dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING
         record = dictionary.extend(self.state, self.cause)[1].mT
         lagged = [take(record, pairs.rows(pairs.shift - shift - lag).clip(0)) for lag in range(self.n_cause_lags)]
@@ -117,52 +135,117 @@ class FixedDesignModel(HeldOutModel):
         if self.products is not None:
             # First, since the other nonlinear terms would each take a part of the gain.
             nonlinear.insert(0, take(self.products, pairs.rows(pairs.shift)))
-        if self.settings.has_curves:
-            season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
-            nonlinear.append(products(bounded(leading(linear[..., :n_eofs, :])), season))
         if isinstance(dictionary, Frozen):
             # The model's forecast is a guess at the link, and comes first so that the fixed terms do not split it. Its
             # units allow for other links along the same directions.
             forecast, units = map(torch.sub, dictionary.features(state, lagged[0]), dictionary.features(state, None))
             nonlinear.insert(0, self._beyond(forecast, [linear])[..., :1, :])
             nonlinear.append(self._beyond(units, [linear, *nonlinear])[..., :few, :])
-        return [[x for x in groups if x.shape[-2]] for groups in (linear.tensor_split([few], dim=-2), nonlinear)]
+        if self.settings.has_curves:
+            season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
+            nonlinear.insert(0, products(bounded(leading(linear[..., :n_eofs, :])), season))
+        return [linear, *(group for group in nonlinear if group.shape[-2])]
 
-    @torch.no_grad()
-    def fit(self, shift: int) -> tuple[Pairs, Measure]:
-        if shift in self.cache:
-            return self.cache[shift]
+    def _regress(self, shift: int) -> Regression:
         pairs = self.pairs(shift)
         history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
-        linear, nonlinear = self.cause_terms(shift, pairs, history[0])
-        planned = self.distributed_lags(pairs)
+        planned, learned = self.distributed_lags(pairs), self.learned[shift].groups if shift in self.learned else []
+        linear, *nonlinear = self.cause_terms(shift, pairs, history[0])
         conditions, penalties = self.design(shift, pairs, history, planned)
-        learned, drift = self.learned[shift].groups if self.learned else [], self._drift_of_cause(planned)
-        result = measure(linear, [*nonlinear, *learned], targets, conditions, penalties, drift, pairs, len(learned))
-        # The rolls are small, and are all that the usual surrogates need.
-        self.cache["rolled", shift] = result.rolled
-        if shift in self.shifts[:_MAX_CACHED_SHIFTS]:
-            self.cache[shift] = pairs, result
-        return pairs, result
+        return regress(
+            linear,
+            [*nonlinear, *learned],
+            targets,
+            conditions,
+            penalties,
+            self._drift_of_cause(planned),
+            pairs,
+            len(learned),
+        )
 
-    def _marginal_error(self, pairs: Pairs, result: Measure) -> Tensor:
-        return result.marginal_error + take(self.effect.left_out, pairs.rows(pairs.shift)).mean(-1)
+    @cached_property
+    def _filled(self) -> Sampling:
+        return self.sampling.filled()
+
+    def _first_step(self) -> Regression:
+        """On the dates that the operator is fitted to. Networks are trained only at the shifts that were asked for."""
+        if "first step" not in self.cache:
+            twin = self.with_learned({})
+            twin.sampling, twin.cache = self._filled, self.cache if self._filled is self.sampling else {}
+            self.cache["first step"] = twin._regress(1)
+        return self.cache["first step"]
+
+    def _prior(self) -> Prior:
+        if "prior" not in self.cache:
+            first, known = self._first_step(), self.state.mT.split(self.sizes, dim=-2)
+            to_targets = self.effect.scores.mT @ known[0].mT @ inverse_of(known[0] @ known[0].mT)
+            marginal = Autoregression.fit(known, self.sampling, first.pairs, constants.SAMPLES_PER_MARGINAL_LAG)
+            joint = Autoregression.fit([*known, self.cause.mT], self.sampling, first.pairs, constants.SAMPLES_PER_LAG)
+            shifts = [1, *filter(self._is_carried, self.shifts)]
+            operators = Operators(marginal, joint, to_targets, self.n_cause_lags, shifts)
+            own = common = operators.carry()
+            if self._filled is not self.sampling:
+                # A link may differ between the months of a season, so each month has its own steps.
+                masks = self.sampling.targets_by_season()
+                weights, parts = first.error.new_tensor([mask.sum() for mask in masks]), map(operators.carry, masks)
+                own = Carried(*(torch.stack(x, -1) @ weights / weights.sum() for x in zip(*parts, strict=True)))
+            self.cache["prior"] = Prior(first, common, own, own is not common and self.sampling.phases is not None)
+        return self.cache["prior"]
+
+    def _is_carried(self, shift: int) -> bool:
+        """Whether the operator has a part in Δ at this shift."""
+        filled, n_series = self._filled, sum(self.sizes) + self.cause.shape[-1]
+        has_room = filled.n_targets * filled.n_independent >= constants.SAMPLES_PER_SERIES * n_series
+        first = 2 if filled is self.sampling else 1
+        return has_room and not self.settings.direct and first <= shift <= constants.MOST_STEPS
+
+    @torch.no_grad()
+    def fit(self, shift: int) -> Fit:
+        if shift in self.cache:
+            return self.cache[shift]
+        is_first = shift == 1 and self._filled is self.sampling and not self.learned
+        regression = self._first_step() if is_first else self._regress(shift)
+        if self._is_carried(shift):
+            share, error = self._prior().share(regression), self._prior().error(regression)
+        else:
+            share, error = share_alone(regression), regression.error
+        fit = Fit(regression, share, error / (1 - self.sampling.share_removed))
+        # The rolls are small, and are all that the usual surrogates need.
+        self.cache["rolled", shift] = regression.rolled * fit.error[..., None]
+        if shift in self.shifts[:_MAX_CACHED_SHIFTS]:
+            self.cache[shift] = fit
+        return fit
+
+    def _summary(self, fit: Fit) -> Summary:
+        pairs, delta = fit.regression.pairs, fit.share * fit.error
+        left_out = take(self.effect.left_out, pairs.rows(pairs.shift)[pairs.counted.ravel()]).mean(-1)
+        error = fit.error + left_out / (1 - self.sampling.share_removed)
+        return Summary(delta, error.expand_as(delta), fit.regression.rolled[..., 0] * fit.error)
 
     def scores(self) -> Iterator[Scores]:
-        for shift in self.shifts:
-            pairs, result = self.fit(shift)
-            marginal = self._marginal_error(pairs, result).expand(len(pairs))
-            rolls = result.rolled[chance_rolls(len(pairs.times))].cpu().numpy()
-            chance = Chance(rolls, float(result.unshrunk), float(result.unshrunk_spread))
-            scores = Scores.of(pairs, marginal, result.gain, result.correction)._replace(chance=chance)
-            if self.learned:
-                own = slice(-len(self.learned[shift].groups), None)
-                has_learned = bool(result.shares[own].max() > 0.5)
-                scores = scores._replace(training=Training(self.learned[shift].losses, has_learned))
-            yield scores
+        return map(self._scores, self.shifts)
+
+    def _scores(self, shift: int) -> Scores:
+        regression, _, error = fit = self.fit(shift)
+        delta, marginal, _ = self._summary(fit)
+        is_scored = regression.pairs.counted.sum(1) > 0
+        pairs, samples = regression.pairs.where(is_scored), np.flatnonzero(is_scored.repeat(self.sampling.n_members))
+        gain, correction = (error * take(x, samples) * len(pairs) for x in (regression.gain, regression.correction))
+        gain = gain + (delta - gain.mean()) * gain.new_tensor(pairs.counted.ravel() / pairs.counted.mean())
+        # The design takes a part of a slow cause, about as large as its share of the degrees of freedom.
+        unshrunk = (regression.linear.excess + regression.nonlinear.excess.sum()) * (
+            1 + regression.overfit / pairs.shift
+        )
+        spread = (regression.shrinkage.unit * regression.shrinkage.spread).norm()
+        chance = Chance(self.rolled(shift).cpu().numpy(), float(error * unshrunk), float(error * spread))
+        scores = Scores.of(pairs, marginal.expand(len(pairs)), gain, correction)._replace(chance=chance)
+        if not self.learned:
+            return scores
+        has_learned = bool(regression.nonlinear.weights[-len(self.learned[shift].groups) :].max() > 0.5)
+        return scores._replace(training=Training(self.learned[shift].losses, has_learned))
 
     def summary(self) -> Summary:
-        by_shift = [(result.delta, self._marginal_error(pairs, result)) for pairs, result in map(self.fit, self.shifts)]
+        by_shift = [self._summary(self.fit(shift)) for shift in self.shifts]
         return Summary(*(torch.stack(values, dim=-1) for values in zip(*by_shift, strict=True)))
 
     def measure(self) -> Tensor:
@@ -174,8 +257,10 @@ class FixedDesignModel(HeldOutModel):
         return roll_both_out(self, n_train, shift)
 
     def rolled(self, shift: int) -> Tensor:
-        """Δ with the cause rolled by 0, 1, ... times."""
-        return self.cache["rolled", shift] if ("rolled", shift) in self.cache else self.fit(shift)[1].rolled
+        """The statistic with the cause rolled by 0, 1, ... times."""
+        if ("rolled", shift) not in self.cache:
+            self.fit(shift)
+        return self.cache["rolled", shift]
 
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         return torch.stack([self._null(shift, surrogates, indices) for shift in self.shifts], dim=-1)
@@ -184,8 +269,8 @@ class FixedDesignModel(HeldOutModel):
         if surrogates.is_look_up:
             rolled = self.rolled(shift)
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
-        pairs, result = self.fit(shift)
-        surrogates = surrogates.among(self.sampling.steps[pairs.target_times])
+        result, _, error = self.fit(shift)
+        surrogates = surrogates.among(self.sampling.steps[result.pairs.target_times])
         errors, variances = result.null.errors, result.null.variances
         if surrogates.kind == "phase":
             # Random phases make the cause Gaussian, with the same variance at all times.
@@ -195,4 +280,4 @@ class FixedDesignModel(HeldOutModel):
             result.null.of_surrogates(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
             for drawn in surrogates.draw(indices, self.device).split(size)
         ]
-        return result.shrinkage.of_surrogates(torch.cat(parts, dim=-1))
+        return result.shrinkage.statistic(result.shrinkage.widened(torch.cat(parts, dim=-1))) * error[..., None]

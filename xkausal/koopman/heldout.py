@@ -1,12 +1,10 @@
 """What tests, responses and forecasts share: the EOFs, the dictionaries, and which rows each shift reads."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from xkausal import _constants as constants
 from xkausal._runtime.devices import to_device
 from xkausal._runtime.memory import require_memory
 from xkausal._sampling import Pairs, Sampling
@@ -26,7 +24,7 @@ def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
     if settings.direct or shift == 0:
         # The effect is seen up to the step before the target, wherever the cause lies.
         shift, n_lags = 1, n_lags + max(shift - 1, 0)
-    return replace(sampling.pairs(shift, n_lags), taper=constants.CHOSEN_TAPER if settings.is_chosen else None)
+    return sampling.pairs(shift, n_lags)
 
 
 def has_enough_samples(settings: Settings, sampling: Sampling, shift: int, n_fit_times: int) -> bool:
@@ -68,15 +66,15 @@ class HeldOutModel(Model):
             "Lower the degree or the number of features, or n_modes.",
         )
 
+        # Δ at any shift also needs the regression at shift 1.
+        shifts = {1, *self.shifts}
         self.dictionaries: dict[int, Dictionary] = {}
         if settings.learns:
-            self.dictionaries = dict.fromkeys(self.shifts, DefaultDictionary())
+            self.dictionaries = dict.fromkeys(shifts, DefaultDictionary())
         elif settings.pretrained:
             operator = to_device(settings.pretrained.operator, self.device)
             frozen = Frozen.of(operator, question)
-            self.dictionaries = {
-                shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in self.shifts
-            }
+            self.dictionaries = {shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in shifts}
         else:
             n_rows, n_lags = self.n_fit_times * self.sampling.n_members, max(settings.n_lags, 1 + settings.n_delays)
             fixed = prescribe(
@@ -89,7 +87,7 @@ class HeldOutModel(Model):
                 self.device,
                 not settings.is_forecast,
             )
-            self.dictionaries = dict.fromkeys(self.shifts, fixed)
+            self.dictionaries = dict.fromkeys(shifts, fixed)
 
     def rows(self, pairs: Pairs, offset: int) -> Tensor:
         return torch.as_tensor(pairs.rows(offset), device=self.device)
@@ -113,9 +111,10 @@ class HeldOutModel(Model):
         return [block for block in blocks if block.shape[-2]]
 
     def distributed_lags(self, pairs: Pairs) -> list[Tensor]:
-        """The `planned_terms` at these pairs, in order of need."""
+        """The `planned_terms` at these pairs: the drift, and then the others in order of need."""
         if "terms" not in self.cache:
             plan = planned_terms(self.settings, self.sampling, self.sizes)
-            self.cache["terms"] = make_terms(plan, self.state.mT.split(self.sizes, dim=-2), self.sampling)
+            blocks = make_terms(plan, self.state.mT.split(self.sizes, dim=-2), self.sampling)
+            self.cache["terms"] = [*blocks[:1], join(blocks[1:])] if blocks[1:] else blocks
         rows = pairs.rows()
         return [take(block, rows) for block in self.cache["terms"]]

@@ -96,11 +96,11 @@ class Surrogates(Protocol):
 
 
 class Chance(NamedTuple):
-    """What an interval for a shrunk Δ needs."""
+    """What the regression at a shift gives for an interval."""
 
-    #: Δ for each roll of the cause.
-    rolls: np.ndarray
-    #: Δ before shrinkage, and its standard deviation over those rolls.
+    #: The test's statistic, with the cause rolled by 0, 1, ... times.
+    rolled: np.ndarray
+    #: That statistic before shrinkage, and its standard deviation over those rolls.
     unshrunk: float
     spread: float
 
@@ -124,6 +124,10 @@ class Scores(NamedTuple):
     chance: Chance | None = None
     training: Training | None = None
 
+    @property
+    def statistic(self) -> float:
+        return self.chance.rolled[0] if self.chance else self.gain.mean()
+
     @classmethod
     def of(cls, pairs: Pairs, marginal: Tensor, gain: Tensor, correction: Tensor) -> Scores:
         by_time = torch.stack([marginal, gain, correction]).view(3, -1, pairs.n_members).mean(-1).cpu().numpy()
@@ -136,6 +140,8 @@ class Summary(NamedTuple):
 
     delta: Tensor
     marginal_error: Tensor
+    #: What a test ranks among its surrogates.
+    statistic: Tensor
 
 
 class Forecast(NamedTuple):
@@ -161,7 +167,7 @@ class Model(ABC):
         """The errors at each shift."""
 
     def summary(self) -> Summary:
-        means = [[scores.gain.mean(), scores.marginal.mean()] for scores in self.scores()]
+        means = [[scores.gain.mean(), scores.marginal.mean(), scores.statistic] for scores in self.scores()]
         return Summary(*torch.as_tensor(np.transpose(means), device=self.device))
 
     def measure(self) -> Tensor:
@@ -170,7 +176,7 @@ class Model(ABC):
 
     @abstractmethod
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
-        """Δ for these surrogates, (..., surrogate, shift)."""
+        """The statistic of these surrogates, (..., surrogate, shift)."""
 
     @abstractmethod
     def forecast(self, n_train: int, shift: int) -> Forecast:

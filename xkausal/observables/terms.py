@@ -1,4 +1,4 @@
-"""The default's terms, as docs/method.md lists them. Tensors are (..., series, row).
+"""The default's terms, as docs/design.md lists them. Tensors are (..., series, row).
 
 A variable that merely responds to the effect remembers the effect's past, and gets the credit for whatever of that
 past the marginal model lacks. So the model holds distributed lags, the season, drift and powers. Which of them

@@ -19,9 +19,12 @@ def _line_with_spread(ax: Any, x: np.ndarray, values: xr.DataArray, **style: Any
     return line
 
 
-def _draw_measure(
-    ax: Any, result: xr.Dataset | xr.DataArray, alpha: float, relative: bool, band: str, **style: Any
-) -> None:
+def _is_published(result: xr.Dataset | xr.DataArray) -> bool:
+    """The paper's Δ is fitted and scored on the same samples: its chance level is far from zero, and its error near."""
+    return result.attrs.get("protocol") == "paper"
+
+
+def _draw_measure(ax: Any, result: xr.Dataset | xr.DataArray, alpha: float, relative: bool, **style: Any) -> None:
     result = result if "time_shift" in result.dims else result.expand_dims("time_shift")
     result = result.sortby("time_shift").compute()
     measure = result["causal_measure"] if isinstance(result, xr.Dataset) else result
@@ -30,15 +33,19 @@ def _draw_measure(
     line = _line_with_spread(
         ax, x, measure / scale, **{"marker": "o" if len(x) <= 40 else None, "markersize": 4, **style}
     )
-    colour = line.get_color()
-    if isinstance(result, xr.Dataset) and "null_distribution" in result:
+    colour, edges = line.get_color(), x if len(x) > 1 else x + np.array([-0.25, 0.25]) * size
+    band = {"color": colour, "alpha": 0.2, "linewidth": 0}
+    names, is_published = {*result.coords, *getattr(result, "data_vars", ())}, _is_published(result)
+    if is_published and "null_distribution" in names:
         null = result["null_distribution"] / scale
-        # With this rule, a Δ above the band is exactly one with p ≤ alpha.
         pooled = [dim for dim in null.dims if dim != "time_shift"]
         low, high = null.quantile([alpha, 1 - alpha], pooled, method="weibull").values
-        edges = x if len(x) > 1 else x + np.array([-0.25, 0.25]) * size
-        label = f"surrogates, {100 * alpha:g}–{1 - alpha:.0%}"
-        ax.fill_between(edges, low, high, color=band or colour, alpha=0.2, linewidth=0, label=label)
+        ax.fill_between(edges, low, high, label=f"surrogates, {100 * alpha:g}–{1 - alpha:.0%}", **band)
+    elif not is_published and {"ci_lower", "ci_upper"} <= names:
+        members = [dim for dim in measure.dims if dim == "ensemble"]
+        low, high = (result["ci_lower"] / scale).min(members), (result["ci_upper"] / scale).max(members)
+        label = f"{100 * result['ci_lower'].attrs['confidence']:g}% interval"
+        ax.fill_between(edges, low.values, high.values, label=label, **band)
     if isinstance(result, xr.Dataset) and "p_value" in result:
         line.set_markerfacecolor("white")
         members = [dim for dim in measure.dims if dim == "ensemble"]
@@ -49,13 +56,20 @@ def _draw_measure(
         ax.plot(x[passed], height.values[passed], linestyle="none", marker=marker, color=colour, label=label)
 
 
-def plot_measure(result: xr.Dataset | xr.DataArray, *, ax: Any = None, alpha: float = 0.05, **style: Any) -> Any:
-    """Δ by shift. A test adds the surrogates' band and fills the significant shifts; an ensemble adds its range."""
+def plot_measure(
+    result: xr.Dataset | xr.DataArray, *, ax: Any = None, alpha: float = 0.05, relative: bool = True, **style: Any
+) -> Any:
+    """Δ by shift with its interval, as a share of the marginal error unless `relative` is false.
+
+    A test fills the significant shifts, and an ensemble adds its range. The paper's protocol keeps its units, and its
+    test has the band of the surrogates.
+    """
     ax = st.axes(ax, (6, 3.8))
-    _draw_measure(ax, result, alpha, False, "0.3", **{"color": st.BLUE, "label": "Δ", **style})
+    relative = relative and "marginal_error" in result.coords and not _is_published(result)
+    _draw_measure(ax, result, alpha, relative, **{"color": st.BLUE, "label": "Δ", **style})
     st.zero_line(ax)
     measure = result["causal_measure"] if isinstance(result, xr.Dataset) else result
-    st.set_texts(ax, title=st.link_text(result), y=st.measure_label(measure))
+    st.set_texts(ax, title=st.link_text(result), y="Δ / marginal error" if relative else st.measure_label(measure))
     st.legend_below(ax)
     return ax
 
@@ -72,7 +86,7 @@ def plot_directions(
     ax = st.axes(ax, (6.5, 4))
     for result, colour, marker in ((forward, st.BLUE, "o"), (reverse, st.VERMILION, "s")):
         shape = {"marker": marker} if result["time_shift"].size <= 40 else {}
-        _draw_measure(ax, result, alpha, True, "", **{**shape, **style, "color": colour, "label": st.link_text(result)})
+        _draw_measure(ax, result, alpha, True, **{**shape, **style, "color": colour, "label": st.link_text(result)})
     st.zero_line(ax)
     ax.set_ylabel("Δ / marginal error")
     st.legend_below(ax, 2, [st.link_text(forward), st.link_text(reverse)])

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import stdtrit
 
+from xkausal.significance.statistics import critical_value
+
 # The gains take the marginal model and the cause's terms as given. This allows for their uncertainty.
 _FIT_ALLOWANCE = 1.1
-# The same for the default estimator, whose taper alone raises a standard error by a factor of 1.11.
-_TAPERED_ALLOWANCE = 1.15
 _FEWEST_COSINES = 5
 
 
@@ -22,33 +22,38 @@ def _variance_per_gain(gain: np.ndarray, correction: np.ndarray, shift: int, lev
     return variance / max(correction.mean(), 1e-300), stdtrit(n_cosines, (1 + level) / 2)
 
 
-def shrunk_interval(
+def regression_interval(
     gain: np.ndarray,
     correction: np.ndarray,
     shift: int,
     level: float,
+    statistic: float,
     rolls: np.ndarray,
     unshrunk: float,
     spread: float,
 ) -> np.ndarray:
-    """The values D that the default estimator's Δ does not rule out: |Δ − D|² ≤ chance² + t² b D.
+    """The values D that the regression's `statistic` S does not rule out: (S − D)² ≤ chance² + t² b D.
 
-    For the lower bound, chance is the quantile of the `rolls`, so that the bound is above zero just when Δ is
-    significant. For the upper one, Δ is `unshrunk` and chance goes with its `spread`: shrinkage may hide a link.
+    For the lower bound, chance is the test's critical value, so that the bound is above zero just when Δ is and
+    p ≤ 1 − level. For the upper one, S is `unshrunk` and chance goes with its `spread`. Each widens to take in Δ.
     """
     slope, quantile = _variance_per_gain(gain, correction, shift, level)
-    measure, half = gain.mean(), (_TAPERED_ALLOWANCE * quantile) ** 2 * slope / 2
+    measure, half = gain.mean(), (_FIT_ALLOWANCE * quantile) ** 2 * slope / 2
 
     def reach(centre: float, chance: float, side: int) -> float:
-        return centre + half + side * math.sqrt(half**2 + 2 * half * max(centre, 0) + chance**2)
+        return centre + half + side * math.sqrt(half**2 + 2 * half * centre + chance**2)
 
-    chance = float(np.quantile(rolls, (1 + level) / 2))
-    low = reach(measure, chance, -1) if measure > abs(chance) else measure - abs(chance)
+    critical, least = max(critical_value(rolls, 1 - level), 0), min(statistic, measure)
+    low = (
+        reach(statistic, critical, -1) * least / statistic
+        if statistic > critical and least > 0
+        else min(measure - spread, 0)
+    )
     return np.array([low, reach(max(unshrunk, measure, 0), quantile * spread, 1)])
 
 
 def confidence_interval(gain: np.ndarray, correction: np.ndarray, shift: int, level: float) -> np.ndarray:
-    """Bounds for a held-out Δ, from each time's gain 2 c e − c² and squared correction c².
+    """Bounds for the paper's Δ, from each time's gain 2 c e − c² and squared correction c².
 
     Δ is the square of a regression coefficient, so its root is close to normal and Δ is not. The root's standard
     error is the gain's over 2 rms(c), which holds however far c was shrunk.

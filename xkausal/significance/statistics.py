@@ -44,8 +44,14 @@ def p_values(observed: np.ndarray, null: np.ndarray, are_rolls: bool = False) ->
     return np.where(np.isfinite(observed), p.clip(max=1), np.nan)
 
 
+def critical_value(rolls: np.ndarray, level: float) -> float:
+    """What a statistic must exceed for p ≤ `level`, or for the smallest p that these rolls can give."""
+    n_larger = level * (1 + len(rolls)) - 1 - count_alike(rolls[:, None], True).item()
+    return float(np.sort(rolls)[-1 - max(int(n_larger + 1e-9), 0)])
+
+
 def adjusted_p_values(observed: np.ndarray, null: np.ndarray, are_rolls: bool = False) -> np.ndarray:
-    """Against the null of the largest Δ over all shifts, each shift standardised so that none dominates."""
+    """Against the null of the largest statistic over all shifts, each shift standardised so that none dominates."""
     pooled = np.concatenate([observed[..., None, :], null], axis=-2)
     # The observation is standardised with the surrogates, which keeps them exchangeable.
     scaled = (pooled - pooled.mean(-2, keepdims=True)) / np.maximum(pooled.std(-2, keepdims=True), 1e-300)

@@ -42,8 +42,8 @@ class _Shift:
         history = model.history(shift, pairs)
         self.states = [list(state.split(model.sizes)) for state in history]
         self.design = model.design(shift, pairs, history, model.distributed_lags(pairs))[0]
-        linear, nonlinear = model.cause_terms(shift, pairs, history[0])
-        self.cause, self.cause_terms = join(linear), join([*linear, *nonlinear])
+        groups = model.cause_terms(shift, pairs, history[0])
+        self.cause, self.cause_terms = groups[0], join(groups)
         self.targets = take(model.effect.scores.mT, pairs.rows(pairs.shift))
         self.rows = model.rows(pairs, 0), model.rows(pairs, pairs.shift - shift)
         self.counted = self.design.new_tensor(pairs.counted.ravel())

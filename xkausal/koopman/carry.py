@@ -1,0 +1,128 @@
+"""The errors and Δ that an autoregression gives at any shift: step 5 of docs/method.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xkausal import _constants as constants
+from xkausal.koopman.autoregression import Autoregression, Steps, advance
+from xkausal.koopman.linalg import diagonal, inverse_of, orthonormaliser
+
+
+class Carried(NamedTuple):
+    """Mean squares in the effect's units, (..., shift), for the shifts 0, 1, ..."""
+
+    #: The errors of the operator without the cause, and with it.
+    marginal: Tensor
+    joint: Tensor
+    #: What the cause explains, and how much of that is the error of the coefficients.
+    explained: Tensor
+    chance: Tensor
+
+
+@dataclass(frozen=True)
+class Operators:
+    """That of the effect and what is given, and that of those and then the cause."""
+
+    marginal: Autoregression
+    joint: Autoregression
+    #: (..., target, series): from the effect's series to its own units.
+    to_targets: Tensor
+    n_cause_lags: int
+    #: `Carried.chance` is worked out at these alone.
+    shifts: Sequence[int]
+
+    def carry(self, allowed: np.ndarray | None = None) -> Carried:
+        """With `allowed` (time, member) targets, each step before them has an operator of its own."""
+        joint, n_shifts = self.joint, max(self.shifts)
+        alone, steps = (x.steps(n_shifts + 1 + constants.OWN_FILTER_STEPS, allowed) for x in (self.marginal, joint))
+        unknown = self._unknown
+        if allowed is not None:
+            for ahead in reversed(range(constants.OWN_FILTER_STEPS)):
+                before = slice(ahead, ahead + 1 + n_shifts)
+                unknown = self._filtered(unknown, steps.coefficients[..., before, :, :], steps.noise[..., before, :, :])
+        responses = self._responses(joint, steps.coefficients)
+        return Carried(
+            marginal=_errors(self._responses(self.marginal, alone.coefficients), alone),
+            joint=_errors(responses, steps),
+            explained=(responses @ self._revealed(unknown)).square().sum((-2, -1)),
+            chance=self._chance(steps.doubt),
+        )
+
+    def _responses(self, operator: Autoregression, coefficients: Tensor) -> Tensor:
+        """Of the targets to the terms 0, 1, ... steps earlier, (..., step, target, term)."""
+        n_series, n_terms = coefficients.shape[-2:]
+        first = nn.functional.pad(self.to_targets, (0, n_terms - self.to_targets.shape[-1]))
+        responses = [first.expand(*coefficients.shape[:-3], -1, -1)]
+        for step in coefficients.unbind(-3)[: max(self.shifts)]:
+            present, older = responses[-1].tensor_split([n_series], dim=-1)
+            responses.append((present @ step).index_add_(-1, operator.older, older))
+        return torch.stack(responses, dim=-3)
+
+    def _filtered(self, unknown: Tensor, coefficients: Tensor, noise: Tensor) -> Tensor:
+        """One step of the covariance of a Kalman filter that sees all but the cause. Each is (..., step, ·, ·)."""
+        older, n_series, n_seen = self.joint.older, noise.shape[-1], self.marginal.noise.shape[-1]
+        unknown = advance(coefficients, older, advance(coefficients, older, unknown).mT)
+        unknown[..., :n_series, :n_series] += noise
+        seen = orthonormaliser(unknown[..., :n_seen, :n_seen]) @ unknown[..., :n_seen, :]
+        return unknown - seen.mT @ seen
+
+    @cached_property
+    def _unknown(self) -> Tensor:
+        """What the past of the effect and of what is given leaves unknown about the terms."""
+        covariance, (coefficients, noise, _) = self.joint.covariance, self.joint.steps(1)
+        # The filter starts from what the samples show, which is a little too small.
+        seen = np.flatnonzero(self.joint.layout[:, 1] < self.marginal.noise.shape[-1])
+        known = orthonormaliser(covariance[..., seen, :][..., seen]) @ covariance[..., seen, :]
+        unknown = (covariance - known.mT @ known).unsqueeze(-3)
+        for _ in range(constants.FILTER_STEPS):
+            unknown = self._filtered(unknown, coefficients, noise)
+        return unknown
+
+    def _revealed(self, unknown: Tensor) -> Tensor:
+        """The root of the part of that which the cause reveals, (..., step, term, series of the cause)."""
+        lags, series = self.joint.layout.T
+        cause = np.flatnonzero((series >= self.marginal.noise.shape[-1]) & (lags < self.n_cause_lags))
+        floor = constants.PENALTY * torch.diag_embed(diagonal(self.joint.covariance)[..., None, cause])
+        return (orthonormaliser(unknown[..., cause, :][..., cause] + floor) @ unknown[..., cause, :]).mT
+
+    @cached_property
+    def _paths(self) -> tuple[Tensor, Tensor]:
+        """What is revealed after 0, 1, ... steps, and the overlaps of the responses to noise.
+
+        Noise in the coefficients lengthens both. The uncorrected operator's bias offsets that, so the second has it.
+        """
+        joint, path = self.joint, [self._revealed(self._unknown).squeeze(-3)]
+        for _ in range(max(self.shifts) - 1):
+            path.append(advance(joint.coefficients, joint.older, path[-1]))
+        uncorrected = joint.uncorrected.unsqueeze(-3).expand_as(joint.steps(len(path)).coefficients)
+        responses = self._responses(joint, uncorrected)[..., :-1, :, : joint.noise.shape[-1]]
+        return torch.stack(path, dim=-3), _overlaps(responses.mT, joint.noise)
+
+    def _chance(self, doubt: Tensor | None) -> Tensor:
+        """The delta method: an error in one step's coefficients acts on what was revealed, and is then carried on."""
+        (path, of_noise), n = self._paths, self.joint.noise.shape[-1]
+        factors = [(_overlaps(path, self.joint.uncertainty), of_noise)]
+        if doubt is not None:
+            of_present = _overlaps(path[..., :n, :], inverse_of(self.joint.covariance[..., :n, :n]))
+            factors.append((of_present, of_noise * doubt[: path.shape[-3], : path.shape[-3]]))
+        chance = path.new_zeros(*path.shape[:-3], 1 + path.shape[-3])
+        for h in self.shifts:
+            chance[..., h] = sum((x[..., :h, :h] * y[..., :h, :h].flip(-2, -1)).sum((-2, -1)) for x, y in factors)
+        return chance
+
+
+def _errors(responses: Tensor, steps: Steps) -> Tensor:
+    present = responses[..., :-1, :, : steps.noise.shape[-1]]
+    variances = (present @ steps.noise[..., : present.shape[-3], :, :] * present).sum((-2, -1))
+    return nn.functional.pad(variances.cumsum(-1), (1, 0))
+
+
+def _overlaps(paths: Tensor, metric: Tensor) -> Tensor:
+    """tr(Pⱼᵀ metric Pₖ) for (..., step, row, column) paths P."""
+    return (metric.unsqueeze(-3) @ paths).flatten(-2) @ paths.flatten(-2).mT

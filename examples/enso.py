@@ -19,7 +19,7 @@ def main() -> None:
     parser.add_argument("--effect", default="sossheig", help="the sea level variable (default: %(default)s)")
     parser.add_argument("--cause-region", default="nino3", help='a named region, or "all" (default: %(default)s)')
     parser.add_argument("--effect-region", default="nino4", help="likewise (default: %(default)s)")
-    parser.add_argument("--permutations", type=int, default=199)
+    parser.add_argument("--permutations", type=int, help="the default is every roll")
     parser.add_argument("--output", type=Path, default=Path("output/enso.png"))
     arguments = parser.parse_args()
 

@@ -12,8 +12,8 @@ def ss(x, axis=None):
     return np.sum(x**2, axis=axis)
 
 
-def w(z, c):
-    return abs(z) ** 3 / (abs(z) ** 3 + c**3)
+def w(z, c, power=3):
+    return abs(z) ** power / (abs(z) ** power + c**power)
 
 
 def lag(x, j):
@@ -126,12 +126,12 @@ def significance(T, kappa, rolled, kurtosis, q, linear, e, m, fitted):
     mu, u = rolled[:, (in_null := slice(m, len(e) - m + 1))].mean(1, keepdims=True), kappa / ss(e)
     s = mu * np.sqrt(2 / q * ss(e.T @ e)) / ss(e)
     halfway = np.where(linear, [0] + [3] * (len(q) - 1), 5 * np.sqrt(q[:, 0].clip(max=3)))[:, None]
-    b = (w((rolled - mu) / s, halfway) * u * (rolled - mu))[:, in_null].mean(1)
-    omega = (1 - fitted(w((T - mu) / s, halfway)[:, 0]) / ss(e)) ** -2
+    b = (w((rolled - mu) / s, halfway, 2) * u * (rolled - mu))[:, in_null].mean(1)
+    omega = (1 - fitted(w((T - mu) / s, halfway, 2)[:, 0]) / ss(e)) ** -2
     widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
     T = np.hstack([T, widened[:, 1:]])  # The roll by 0 is the observed cause.
     z, R = (T - mu) / s, u * (T - mu)
-    statistics = np.sum((g := w(z, halfway)) * R, 0) - b.sum()
+    statistics = np.sum((g := w(z, halfway, 2)) * R, 0) - b.sum()
     statistic, null, x = statistics[0], statistics[in_null], statistics[in_null] - statistics[in_null].mean()
     p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
     pooled = SimpleNamespace(R=R[linear].sum(0), mu=(u * mu)[linear].sum(), s=np.sqrt(ss((u * s)[linear])))
@@ -211,10 +211,10 @@ def operator(joint, marginal, to_y, h):
     return SimpleNamespace(D=D, F=F, Em=Em, O=min((D - F) / Em, D / (D + E)))
 
 
-def delta(fit, x, c):
+def hausman(fit, x):
     R = max(fit.linear.R[0], min(x, 0))
-    v = fit.linear.s**2 * (1 + (max(R, 0) + max(x, 0)) / fit.linear.mu) + (0.3 * fit.o * x) ** 2
-    return (R - x) * w((R - x) / np.sqrt(v), c)
+    v = fit.linear.s**2 * (1 + 2 * max(x, 0) / fit.linear.mu) + (0.3 * fit.o * x) ** 2
+    return (R - x) * w((R - x) / np.sqrt(v), 5)
 
 
 def epsilon(fit, x, c):
@@ -224,9 +224,9 @@ def epsilon(fit, x, c):
 def shrink(fit, fit1, op, op1, h):
     """Step 6: the relative Δ and the error, beyond shift 1."""
     gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
-    eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 4)
-    x = (1 - eta) * gamma * fit1.linear.R[0] + eta * (op.O + gamma * delta(fit1, op1.O, 3))
-    relative = x + delta(fit, x, 3.5) + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R - fit.others.b
+    eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 3) ** 2
+    x = (1 - eta) * gamma * fit1.linear.R[0] + eta * op.O
+    relative = x + hausman(fit, x) + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R - fit.others.b
     return relative, epsilon(fit, epsilon(fit1, op1.Em, 1.5) * op.Em / op1.Em, 3)
 
 

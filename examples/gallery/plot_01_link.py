@@ -16,7 +16,7 @@ reverse = ds.kausal.permutation_test(west, east)
 forward.kausal.plot(reverse=reverse)
 
 # %%
-# Each line is the share of the prediction error that the cause removes, and its band is what chance gives.
+# Each line is the share of the prediction error that the cause removes, and its band is the 95% interval.
 # If you pick a shift after looking at the figure, quote ``p_value_adjusted``.
 
 print(forward.p_value_adjusted.sel(time_shift=[1, 6, 12]).to_series())

@@ -121,13 +121,14 @@ def surrogates(X, is_linear, ridge, groups, e, M):
         yield [f * ss(np.roll(V[:, group], r, axis=0).T @ e) / kappa[r] for r in range(n)], [n * ss(ell)]
 
 
-def significance(T, kappa, rolled, kurtosis, q, linear, e, m, fitted):
-    """Step 4, with a row for each group, and what step 6 takes from it. `fitted(g)` is tr(e₁ᵀHe₁)."""
+def significance(T, kappa, rolled, kurtosis, q, linear, e, m, joint):
+    """Step 4, with a row for each group, and what step 6 takes from it. `joint(g)` gives tr(e₁ᵀHe₁) and ‖e₁‖²."""
     mu, u = rolled[:, (in_null := slice(m, len(e) - m + 1))].mean(1, keepdims=True), kappa / ss(e)
     s = mu * np.sqrt(2 / q * ss(e.T @ e)) / ss(e)
     halfway = np.where(linear, [0] + [3] * (len(q) - 1), 5 * np.sqrt(q[:, 0].clip(max=3)))[:, None]
     b = (w((rolled - mu) / s, halfway, 2) * u * (rolled - mu))[:, in_null].mean(1)
-    omega = (1 - fitted(w((T - mu) / s, halfway, 2)[:, 0]) / ss(e)) ** -2
+    misfit, remaining = np.divide(joint(w((T - mu) / s, halfway, 2)[:, 0]), ss(e))
+    omega = (1 - misfit) ** -2
     widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
     T = np.hstack([T, widened[:, 1:]])  # The roll by 0 is the observed cause.
     z, R = (T - mu) / s, u * (T - mu)
@@ -136,7 +137,7 @@ def significance(T, kappa, rolled, kurtosis, q, linear, e, m, fitted):
     p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
     pooled = SimpleNamespace(R=R[linear].sum(0), mu=(u * mu)[linear].sum(), s=np.sqrt(ss((u * s)[linear])))
     others = SimpleNamespace(z=z[~linear, 0], g=g[~linear, 0], R=R[~linear, 0], b=b[~linear].sum())
-    return SimpleNamespace(statistic=statistic, null=null, p=p, linear=pooled, others=others)
+    return SimpleNamespace(statistic=statistic, null=null, p=p, linear=pooled, others=others, remaining=remaining)
 
 
 def regression(cause, states, y, h):
@@ -152,10 +153,10 @@ def regression(cause, states, y, h):
     T, kappa = np.array([studentised_gain(U, S, e, np.diag(M), group) for group in groups]).T[..., None]
     rolled, kurtosis = map(np.array, zip(*surrogates(X, is_linear, ridge, groups, e, M), strict=True))
 
-    def fitted(g):
-        return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1))
+    def joint(g):
+        return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1)), ss(e1)
 
-    fit = significance(T, kappa, rolled, kurtosis, q[:, None], is_linear[q.cumsum() - 1], e, m, fitted)
+    fit = significance(T, kappa, rolled, kurtosis, q[:, None], is_linear[q.cumsum() - 1], e, m, joint)
     return SimpleNamespace(**vars(fit), sigma2=ss(e) / (n * k(e, M)), o=h * Z.shape[1] / n)
 
 
@@ -242,5 +243,6 @@ def default_estimator(cause, effect, given, shift):
         relative, error = shrink(fit, regression(cause, states, y, 1), *operators, shift)
     if fit.statistic > (theta := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):
         relative = max(relative, (np.sqrt(fit.statistic) - np.sqrt(theta)) ** 2)
+    relative = min(relative, 1 - fit.remaining / 2)
     scale, rest = (x / (1 - 12 / N) for x in (error, ss(outside[1 + shift :], 1).mean()))
     return scale * relative, scale + rest, scale * fit.statistic, scale * fit.null, fit.p

@@ -94,6 +94,14 @@ def test_a_measure_and_its_test_have_the_same_interval_and_shares(linked):
     np.testing.assert_array_equal(shares.p_value, test.p_value)
 
 
+def test_a_record_without_noise_leaves_no_negative_error():
+    time = np.arange(480)
+    ds = xr.Dataset(
+        {"cause": ("time", np.sin(0.3 * time)), "effect": ("time", np.sin(0.3 * time + 1) + np.sin(time / 9))}
+    )
+    assert (ds.kausal.causal_measure(*NAMES).joint_error > 0).all()
+
+
 def test_a_map_gives_shares_too(rng):
     ds = cases.driven_patch(rng).isel(lat=slice(2, 5), lon=slice(2, 6))
     plain, shares = (ds.kausal.causal_map(*NAMES, time_shifts=2, relative=x) for x in (False, True))

@@ -37,18 +37,18 @@ def _overruled_error(regression: Regression, expected: Tensor, halfway: float) -
     return regression.error * (gap * (1 - weight(gap / regression.overfit, halfway))).exp()
 
 
-def _with_floor(share: Tensor, regression: Regression) -> Tensor:
-    """A link that passes the test has a positive Δ."""
+def _bounded(share: Tensor, regression: Regression) -> Tensor:
+    """A link that passes the test has a positive Δ, and none leaves less than half of the in-sample joint error."""
     null = regression.rolled[..., chance_rolls(len(regression.pairs.times))]
     usual = null.topk(max(1, null.shape[-1] // 8)).values[..., -1].clamp_min(0)
     floor = (regression.rolled[..., 0].clamp_min(0).sqrt() - usual.sqrt()).clamp_min(0).square()
-    return torch.where(floor > 0, share.maximum(floor), share)
+    return torch.where(floor > 0, share.maximum(floor), share).minimum((1 + regression.gain.sum(-1)) / 2)
 
 
 def share_alone(regression: Regression) -> Tensor:
     """The relative Δ where there is no operator to shrink towards."""
     excess, _, weights, offset = regression.nonlinear
-    return _with_floor(regression.linear.excess + (weights * excess - offset).sum(-1), regression)
+    return _bounded(regression.linear.excess + (weights * excess - offset).sum(-1), regression)
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Prior:
         gains = weights.maximum(nn.functional.pad(earlier, (0, weights.shape[-1] - earlier.shape[-1]))) * excess
         linear = self._linear(regression) - (gains[..., 0] if self.is_seasonal else 0)
         share = _overruled(regression, linear) + (gains - offset).sum(-1)
-        return _with_floor(share, regression)
+        return _bounded(share, regression)
 
     def error(self, regression: Regression) -> Tensor:
         """The marginal error."""

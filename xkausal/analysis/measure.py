@@ -65,9 +65,8 @@ def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidenc
         "joint_error": (dims, marginal - gain, {"long_name": "mean squared error with the cause", **units}),
         "n_samples": ("time_shift", counts, {"long_name": "samples scored"}),
     }
-    for (name, text), values in zip(
-        BOUNDS.items(), np.moveaxis(_bounds(study, scores, confidence), -1, 0), strict=True
-    ):
+    bounds = np.moveaxis(_bounds(study, scores, confidence), -1, 0)
+    for (name, text), values in zip(BOUNDS.items(), bounds, strict=True):
         coords[name] = (dims, values, {"long_name": text, "confidence": confidence, **units})
     return xr.DataArray(gain, coords, dims, "causal_measure", {"long_name": "causal measure", **units})
 

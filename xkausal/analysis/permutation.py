@@ -74,12 +74,7 @@ def require_manageable(options: Options) -> None:
 
 
 def null_distribution(
-    study: Study,
-    models: list[Model],
-    shifts: Sequence[int],
-    plan: SurrogatePlan,
-    *,
-    may_be_lazy: bool = True,
+    study: Study, models: list[Model], shifts: Sequence[int], plan: SurrogatePlan, *, may_be_lazy: bool = True
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
     options, count, n_shifts = study.options, plan.count, len(models[0].shifts)
@@ -93,9 +88,8 @@ def null_distribution(
     if may_be_lazy and (study.is_lazy or options.chunks is not None):
         shapes = [(stop - start, n_shifts) for start, stop in spans] * len(models)
         parts = [dask.array.from_delayed(batch, shape, float) for batch, shape in zip(batches, shapes, strict=True)]
-        null = dask.array.block(
-            [[[part] for part in parts[i : i + len(spans)]] for i in range(0, len(parts), len(spans))]
-        )
+        by_model = [parts[i : i + len(spans)] for i in range(0, len(parts), len(spans))]
+        null = dask.array.stack([dask.array.concatenate(own) for own in by_model])
     else:
         with progress_bar(options.progress, "Permutations") as advance:
             null = np.concatenate(tasks.compute(batches, advance)).reshape(len(models), count, n_shifts)
@@ -158,49 +152,31 @@ def permutation_test(
     scores = score(study, models, options.shifts)
     measure = labelled_measure(study, scores, confidence)
     units = {key: value for key, value in measure.attrs.items() if key == "units"}
-    statistic = xr.Variable(
-        measure.dims,
-        [[item.statistic for item in row] for row in scores],
-        {"long_name": "causal measure of the regression at this shift alone", **units},
-    )
-    null = xr.Variable(
-        ("ensemble", "permutation", "time_shift"),
-        null_distribution(study, models, options.shifts, plan),
-        {"long_name": "statistic of the surrogates", **units},
-    )
+    observed = [[item.statistic for item in row] for row in scores]
+    long_name = "causal measure of the regression at this shift alone"
+    statistic = xr.Variable(measure.dims, observed, {"long_name": long_name, **units})
+    dims, values = ("ensemble", "permutation", "time_shift"), null_distribution(study, models, options.shifts, plan)
+    null = xr.Variable(dims, values, {"long_name": "statistic of the surrogates", **units})
 
     def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:
         function = partial(function, are_rolls=plan.surrogates.are_rolls)
         if null.chunks is None:
             return xr.Variable(measure.dims, function(statistic.values, null.values), attrs)
-        whole = dask.array.blockwise(
-            function,
-            "es",
-            dask.array.from_array(statistic.values, -1),
-            "es",
-            null.data.rechunk(-1),
-            "eps",
-            concatenate=True,
-            meta=np.empty((0, 0)),
-        )
+        own, others = dask.array.from_array(statistic.values, -1), null.data.rechunk(-1)
+        whole = dask.array.blockwise(function, "es", own, "es", others, "eps", concatenate=True, meta=np.empty((0, 0)))
         return xr.Variable(measure.dims, whole, attrs)
 
     attrs = provenance(study, "permutation_test", plan=plan) | what_was_learned(scores, options.shifts)
-    result = xr.Dataset(
-        {
-            "causal_measure": measure.drop_vars(BOUNDS).assign_attrs(attrs),
-            "p_value": against_null(statistics.p_values, P_VALUE_ATTRS),
-            "p_value_adjusted": against_null(
-                statistics.adjusted_p_values, {"long_name": "p-value over all shifts", "units": "1"}
-            ),
-            **{name: measure[name].variable for name in BOUNDS},
-            "statistic": statistic,
-            "null_distribution": null,
-            **loss_of_tests(scores),
-        },
-        {"permutation": np.arange(plan.count)},
-        attrs,
-    )
+    adjusted_attrs = {"long_name": "p-value over all shifts", "units": "1"}
+    variables = {
+        "causal_measure": measure.drop_vars(BOUNDS).assign_attrs(attrs),
+        "p_value": against_null(statistics.p_values, P_VALUE_ATTRS),
+        "p_value_adjusted": against_null(statistics.adjusted_p_values, adjusted_attrs),
+        **{name: measure[name].variable for name in BOUNDS},
+        "statistic": statistic,
+        "null_distribution": null,
+    }
+    result = xr.Dataset(variables | loss_of_tests(scores), {"permutation": np.arange(plan.count)}, attrs)
     shares = (measure / measure["marginal_error"]).values
     # While the p-values are lazy, any Δ above what one useless feature would fit might be significant.
     significant = shares * measure["n_samples"].values > 1 if null.chunks else result["p_value"].values <= 0.05

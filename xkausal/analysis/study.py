@@ -73,8 +73,9 @@ class Study:
         # Removing a short member's own trend would bias a response.
         if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
-        cycle = replace(self.removal, base_period=None).plan(self.times.axis, self.times.indices)
-        self._share_removed = cycle.share_removed
+        cycle = replace(self.removal, base_period=None)
+        # A record too short for its climatology is refused before it is read.
+        cycle.plan(self.times.axis, self.times.indices)
         self.require_samples(shifts)
         if whole_fields:
             sizes = [sum(len(selection.cells) for selection in group) for group in groups]
@@ -82,6 +83,8 @@ class Study:
             self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[CAUSE], sizes[CAUSE], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
             self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
+        # Reading drops the steps that hold no data.
+        self._share_removed = cycle.plan(self.times.axis, self.times.indices).share_removed
         self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
         wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False

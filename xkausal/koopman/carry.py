@@ -47,12 +47,9 @@ class Operators:
                 before = slice(ahead, ahead + 1 + n_shifts)
                 unknown = self._filtered(unknown, steps.coefficients[..., before, :, :], steps.noise[..., before, :, :])
         responses = self._responses(joint, steps.coefficients)
-        return Carried(
-            marginal=_errors(self._responses(self.marginal, alone.coefficients), alone),
-            joint=_errors(responses, steps),
-            explained=(responses @ self._revealed(unknown)).square().sum((-2, -1)),
-            chance=self._chance(steps.doubt),
-        )
+        marginal = _errors(self._responses(self.marginal, alone.coefficients), alone)
+        explained = (responses @ self._revealed(unknown)).square().sum((-2, -1))
+        return Carried(marginal, _errors(responses, steps), explained, self._chance(steps.doubt))
 
     def _responses(self, operator: Autoregression, coefficients: Tensor) -> Tensor:
         """Of the targets to the terms 0, 1, ... steps earlier, (..., step, target, term)."""

@@ -140,13 +140,10 @@ def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, des
         groups @ sum_of_squares(whiten(gram, penalty.unsqueeze(-2), scores)).sum(-2)[..., None] for gram in grams
     )
     whitened = whitener(terms @ terms.mT, penalty) @ terms
-    return Null(
-        whitened=whitened,
-        leverages=normalised(groups @ whitened.square(), 1),
-        errors=errors,
-        variances=normalised(errors.square().sum(-2, keepdim=True), len(design.weights)),
-        groups=groups * refitted / (alone * design.weights.mean()).clamp_min(TINY),
-    )
+    leverages = normalised(groups @ whitened.square(), 1)
+    variances = normalised(errors.square().sum(-2, keepdim=True), len(design.weights))
+    groups = groups * refitted / (alone * design.weights.mean()).clamp_min(TINY)
+    return Null(whitened=whitened, leverages=leverages, errors=errors, variances=variances, groups=groups)
 
 
 def _rolled_statistics(

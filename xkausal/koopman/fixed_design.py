@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from xkausal import _constants as constants
-from xkausal._checks import require_finite
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
@@ -152,16 +151,8 @@ class FixedDesignModel(HeldOutModel):
         planned, learned = self.distributed_lags(pairs), self.learned[shift].groups if shift in self.learned else []
         linear, *nonlinear = self.cause_terms(shift, pairs, history[0])
         conditions, penalties = self.design(shift, pairs, history, planned)
-        return regress(
-            linear,
-            [*nonlinear, *learned],
-            targets,
-            conditions,
-            penalties,
-            self._drift_of_cause(planned),
-            pairs,
-            len(learned),
-        )
+        groups, drift = [*nonlinear, *learned], self._drift_of_cause(planned)
+        return regress(linear, groups, targets, conditions, penalties, drift, pairs, len(learned))
 
     @cached_property
     def _filled(self) -> Sampling:
@@ -232,10 +223,9 @@ class FixedDesignModel(HeldOutModel):
         pairs, samples = regression.pairs.where(is_scored), np.flatnonzero(is_scored.repeat(self.sampling.n_members))
         gain, correction = (error * take(x, samples) * len(pairs) for x in (regression.gain, regression.correction))
         gain = gain + (delta - gain.mean()) * gain.new_tensor(pairs.counted.ravel() / pairs.counted.mean())
-        # The design takes a part of a slow cause, about as large as its share of the degrees of freedom.
-        unshrunk = (regression.linear.excess + regression.nonlinear.excess.sum()) * (
-            1 + regression.overfit / pairs.shift
-        )
+        # The design takes a part of a slow cause, up to twice its share of the degrees of freedom.
+        unshrunk = regression.linear.excess + regression.nonlinear.excess.sum()
+        unshrunk = unshrunk * (1 + 2 * regression.overfit / pairs.shift)
         spread = (regression.shrinkage.unit * regression.shrinkage.spread).norm()
         chance = Chance(self.rolled(shift).cpu().numpy(), float(error * unshrunk), float(error * spread))
         scores = Scores.of(pairs, marginal.expand(len(pairs)), gain, correction)._replace(chance=chance)
@@ -247,11 +237,6 @@ class FixedDesignModel(HeldOutModel):
     def summary(self) -> Summary:
         by_shift = [self._summary(self.fit(shift)) for shift in self.shifts]
         return Summary(*(torch.stack(values, dim=-1) for values in zip(*by_shift, strict=True)))
-
-    def measure(self) -> Tensor:
-        delta = super().measure()
-        require_finite(delta.cpu().numpy())
-        return delta
 
     def forecast(self, n_train: int, shift: int) -> Forecast:
         return roll_both_out(self, n_train, shift)

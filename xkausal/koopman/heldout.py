@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from xkausal._runtime.devices import to_device
@@ -25,12 +24,6 @@ def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
         # The effect is seen up to the step before the target, wherever the cause lies.
         shift, n_lags = 1, n_lags + max(shift - 1, 0)
     return sampling.pairs(shift, n_lags)
-
-
-def has_enough_samples(settings: Settings, sampling: Sampling, shift: int, n_fit_times: int) -> bool:
-    """Whether the first `n_fit_times` times can train, and cross-validate, the models at this shift."""
-    pairs = pairs_at(settings, sampling, shift)
-    return pairs.where(pairs.target_times < n_fit_times).can_cross_validate()
 
 
 def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) -> list[Block]:
@@ -77,20 +70,9 @@ class HeldOutModel(Model):
             self.dictionaries = {shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in shifts}
         else:
             n_rows, n_lags = self.n_fit_times * self.sampling.n_members, max(settings.n_lags, 1 + settings.n_delays)
-            fixed = prescribe(
-                probes,
-                sizes,
-                self.cause.shape[-1],
-                n_lags,
-                n_rows,
-                settings.seed,
-                self.device,
-                not settings.is_forecast,
-            )
+            n_cause, has_default = self.cause.shape[-1], not settings.is_forecast
+            fixed = prescribe(probes, sizes, n_cause, n_lags, n_rows, settings.seed, self.device, has_default)
             self.dictionaries = dict.fromkeys(shifts, fixed)
-
-    def rows(self, pairs: Pairs, offset: int) -> Tensor:
-        return torch.as_tensor(pairs.rows(offset), device=self.device)
 
     def pairs(self, shift: int) -> Pairs:
         return pairs_at(self.settings, self.sampling, shift)

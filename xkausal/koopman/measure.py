@@ -115,17 +115,12 @@ def regress(
     misfit = sum_of_squares((errors - correction) @ design.basis.mT).sum(-1, True) / total
     shrinkage = replace(shrinkage, misfit=1 / (1 - misfit[..., None]).square().clamp_min(ROUNDING))
     both = torch.cat([observed, shrinkage.widened(rolled[..., 1:])], dim=-1)
-    return Regression(
-        pairs,
-        total[..., 0] / design.n_samples * whole / kept,
-        pairs.shift * conditions.shape[-2] / design.n_samples,
-        *_by_kind(shrinkage, both, n_linear_groups),
-        rolled=shrinkage.statistic(both),
-        gain=(correction * (2 * errors - correction)).sum(-2) / total,
-        correction=correction.square().sum(-2) / total,
-        null=null,
-        shrinkage=shrinkage,
-    )
+    error = total[..., 0] / design.n_samples * whole / kept
+    overfit = pairs.shift * conditions.shape[-2] / design.n_samples
+    kinds, statistic = _by_kind(shrinkage, both, n_linear_groups), shrinkage.statistic(both)
+    gain = (correction * (2 * errors - correction)).sum(-2) / total
+    squared_correction = correction.square().sum(-2) / total
+    return Regression(pairs, error, overfit, *kinds, statistic, gain, squared_correction, null, shrinkage)
 
 
 def _by_kind(shrinkage: Shrinkage, gains: Tensor, n_linear: int) -> tuple[Linear, Nonlinear]:

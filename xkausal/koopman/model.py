@@ -170,9 +170,14 @@ class Model(ABC):
         means = [[scores.gain.mean(), scores.marginal.mean(), scores.statistic] for scores in self.scores()]
         return Summary(*torch.as_tensor(np.transpose(means), device=self.device))
 
+    def rows(self, pairs: Pairs, offset: int = 0) -> Tensor:
+        return torch.as_tensor(pairs.rows(offset), device=self.device)
+
     def measure(self) -> Tensor:
         """Δ at each shift."""
-        return self.summary().delta
+        delta = self.summary().delta
+        require_finite(delta.cpu().numpy())
+        return delta
 
     @abstractmethod
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:

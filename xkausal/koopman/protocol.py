@@ -17,7 +17,7 @@ from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.fixed_design import FixedDesignModel
-from xkausal.koopman.heldout import has_enough_samples, pairs_at, planned_terms
+from xkausal.koopman.heldout import pairs_at, planned_terms
 from xkausal.koopman.learning.crossfit import learn_terms
 from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.paper.autoencoders import Schedule
@@ -134,7 +134,9 @@ class HeldOut(Protocol):
         return FixedDesignModel(replace(settings, observable=observables), question)
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
-        return has_enough_samples(settings, sampling, shift, n_train or sampling.n_times)
+        """Whether the first `n_train` times can train, and cross-validate, the models at this shift."""
+        pairs = pairs_at(settings, sampling, shift)
+        return pairs.where(pairs.target_times < (n_train or sampling.n_times)).can_cross_validate()
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         if settings.convolves:
@@ -202,26 +204,22 @@ class Paper(Protocol):
             self.bind(pair, state.images, effect, cause.images, seed)
         rows = slice((question.n_train or question.sampling.n_times) * question.sampling.n_members)
         device = resolve_device(settings.device)
-        train_pairs(
-            pairs, state.values[rows], cause.values[rows], width(effect), Schedule(), settings.seed, device, advance
-        )
+        states, causes = state.values[rows], cause.values[rows]
+        train_pairs(pairs, states, causes, width(effect), Schedule(), settings.seed, device, advance)
         return [(marginal.to(state.values.device), joint.to(state.values.device)) for marginal, joint in pairs]
 
     def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
         (state, cause), n_effect = question.cells(), width(_effect_images(question))
-        regressor = settings.regressor or PINV()
-        return PaperModel(
-            state.values, cause.values, n_effect, question.sampling, question.shifts, observables, regressor
-        )
+        regressor, sampling = settings.regressor or PINV(), question.sampling
+        return PaperModel(state.values, cause.values, n_effect, sampling, question.shifts, observables, regressor)
 
     def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
         regressor = repr(settings.regressor) if settings.regressor else "PINV()"
         return {"estimator": "paper", "observable": _named(settings.observable), "regressor": regressor}
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
-        return (
-            int((sampling.pairs(shift, 1 + settings.n_delays).target_times < (n_train or sampling.n_times)).sum()) > 1
-        )
+        pairs = sampling.pairs(shift, 1 + settings.n_delays)
+        return int((pairs.target_times < (n_train or sampling.n_times)).sum()) > 1
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
         joint, n_cells = settings.templates[1], n_state + n_cause

@@ -89,9 +89,7 @@ def _solve(gram: Tensor, cross: Tensor, penalties: Tensor, regressor: Regressor)
     """(..., candidate, feature, target). Feature 0 is a constant, which centring the moments keeps unpenalised."""
     count = gram[..., :1, :1]
     feature_means, target_means = gram[..., :1, 1:] / count, cross[..., :1, :] / count
-    slopes = regressor.solve_moments(
-        gram[..., 1:, 1:] - count * feature_means.mT @ feature_means,
-        cross[..., 1:, :] - count * feature_means.mT @ target_means,
-        penalties,
-    )
+    centred_gram = gram[..., 1:, 1:] - count * feature_means.mT @ feature_means
+    centred_cross = cross[..., 1:, :] - count * feature_means.mT @ target_means
+    slopes = regressor.solve_moments(centred_gram, centred_cross, penalties)
     return torch.cat([target_means.unsqueeze(-3) - feature_means.unsqueeze(-3) @ slopes, slopes], dim=-2)

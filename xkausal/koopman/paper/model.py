@@ -83,19 +83,14 @@ class PaperModel(Model):
             return torch.cat([state, observable.lift(by_member).transpose(-3, -2).flatten(-3, -2)], dim=-1)
         return torch.cat([state, observable.lift(inputs)], dim=-1)
 
-    def _rows(self, pairs: Pairs, offset: int = 0) -> Tensor:
-        return torch.as_tensor(pairs.rows(offset), device=self.device)
-
     def _targets(self, state: Tensor, pairs: Pairs) -> Tensor:
-        return state[..., self._rows(pairs, pairs.shift), : self.n_effect]
+        return state[..., self.rows(pairs, pairs.shift), : self.n_effect]
 
     def _residuals(self, design: Tensor, state: Tensor) -> Iterator[Tensor]:
         if self.regressor == PINV():
             row_sets = [pairs.rows() for pairs in self.pairs]
             return leastsquares.residuals(design, row_sets, lambda i: self._targets(state, self.pairs[i]))
-        return (
-            self.regressor.residuals(design[self._rows(pairs)], self._targets(state, pairs)) for pairs in self.pairs
-        )
+        return (self.regressor.residuals(design[self.rows(pairs)], self._targets(state, pairs)) for pairs in self.pairs)
 
     def _errors(self, design: Tensor, state: Tensor) -> Tensor:
         return torch.stack([residuals.square().mean() for residuals in self._residuals(design, state)])
@@ -149,7 +144,7 @@ class PaperModel(Model):
 
         def error(design: Tensor, pairs: Pairs) -> Tensor:
             targets = self._targets(self.state, pairs)
-            return self.regressor.residuals(design[self._rows(pairs)], targets).square().mean()
+            return self.regressor.residuals(design[self.rows(pairs)], targets).square().mean()
 
         slope = torch.stack([error(marginal, pairs) - error(joint, pairs) for pairs in self.pairs])
         return value + (slope - slope.detach())
@@ -220,11 +215,11 @@ class PaperModel(Model):
         training, test = pairs.where(~later), pairs.where(later)
         rollouts = []
         for design in self._designs():
-            seen, regressor = design[self._rows(training)], self.regressor
+            seen, regressor = design[self.rows(training)], self.regressor
             if regressor == PINV() and _fades_into_rounding(seen):
                 regressor = PINV(rcond=_FORECAST_RCOND)
             operator = regressor.solve(seen, self._targets(self.state, training))
-            one_step, effect = design[self._rows(test)] @ operator, self.state[:, : self.n_effect]
+            one_step, effect = design[self.rows(test)] @ operator, self.state[:, : self.n_effect]
             rollouts.append(conditional_roll_out(one_step, effect, operator[: self.n_effect], test))
         if not all(bool((rollout.abs() < 1e3 * self.state.abs().max()).all()) for rollout in rollouts):
             warn(

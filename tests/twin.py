@@ -157,7 +157,12 @@ def regression(cause, states, y, h):
         return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1)), ss(e1)
 
     fit = significance(T, kappa, rolled, kurtosis, q[:, None], is_linear[q.cumsum() - 1], e, m, joint)
-    return SimpleNamespace(**vars(fit), sigma2=ss(e) / (n * k(e, M)), o=h * Z.shape[1] / n)
+    return SimpleNamespace(
+        **vars(fit),
+        absorbed=np.clip(k(e, M) / k(U[:, groups[0]], M), 1, 1.2),
+        sigma2=ss(e) / (n * k(e, M)),
+        o=h * Z.shape[1] / n,
+    )
 
 
 def minnesota(X, Y, lags, N):
@@ -227,7 +232,13 @@ def shrink(fit, fit1, op, op1, h):
     gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
     eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 3) ** 2
     x = (1 - eta) * gamma * fit1.linear.R[0] + eta * op.O
-    relative = x + hausman(fit, x) + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R - fit.others.b
+    x += hausman(fit, x)
+    relative = (
+        x
+        + (fit.linear.R[0] - x) * w(np.log(op1.Em / fit1.sigma2) / fit1.o, 3)
+        + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R
+        - fit.others.b
+    )
     return relative, epsilon(fit, epsilon(fit1, op1.Em, 1.5) * op.Em / op1.Em, 3)
 
 
@@ -236,7 +247,10 @@ def default_estimator(cause, effect, given, shift):
     (state, y, outside), cause, N = reduce(effect), reduce(cause)[0], len(effect)
     states = [state, *(reduce(x)[0] for x in given)]
     fit = regression(cause, states, y, shift)
-    relative, error = fit.linear.R[0] + fit.others.g @ fit.others.R - fit.others.b, fit.sigma2
+    relative, error = (
+        fit.linear.R[0] * (fit.absorbed if shift == 1 else 1) + fit.others.g @ fit.others.R - fit.others.b,
+        fit.sigma2,
+    )
     if 1 < shift <= 240 and 3 * np.hstack([*states, cause]).shape[1] <= N:
         models = autoregression([*states, cause], 40), autoregression(states, 20)
         operators = (operator(*models, lstsq(state, y, rcond=None)[0].T, h) for h in (shift, 1))

@@ -49,6 +49,8 @@ CROSS_FIT_CHANCE = 2.0
 NONLINEAR_HALFWAY = 5.0
 #: The same for the linear terms beyond the leading ones, in the test alone. Their noise would hide a link of those.
 TRAILING_HALFWAY = 3.0
+#: At one step, Δ makes up for what the design absorbs of a slow cause, up to this factor.
+MOST_ABSORBED = 1.2
 
 # Operator
 #: It needs this many samples for each series, and has older terms while that holds for each term.

@@ -48,7 +48,7 @@ def _bounded(share: Tensor, regression: Regression) -> Tensor:
 def share_alone(regression: Regression) -> Tensor:
     """The relative Δ where there is no operator to shrink towards."""
     excess, _, weights, offset = regression.nonlinear
-    return _bounded(regression.linear.excess + (weights * excess - offset).sum(-1), regression)
+    return _bounded(regression.absorbed * regression.linear.excess + (weights * excess - offset).sum(-1), regression)
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,10 @@ class Prior:
         earlier = self.first.nonlinear.weights
         gains = weights.maximum(nn.functional.pad(earlier, (0, weights.shape[-1] - earlier.shape[-1]))) * excess
         linear = self._linear(regression) - (gains[..., 0] if self.is_seasonal else 0)
-        share = _overruled(regression, linear) + (gains - offset).sum(-1)
+        # An operator that is far from the regression's error at one step misses the system, and so its Δ too.
+        misfit = (self.common.marginal[..., 1] / self.first.error).log().nan_to_num(0, 0, 0) / self.first.overfit
+        linear = _overruled(regression, linear).lerp(regression.linear.excess, weight(misfit, constants.ERROR_HALFWAY))
+        share = linear + (gains - offset).sum(-1)
         return _bounded(share, regression)
 
     def error(self, regression: Regression) -> Tensor:

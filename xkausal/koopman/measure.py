@@ -51,6 +51,8 @@ class Regression:
     error: Tensor
     #: shift × terms / samples. Overlapping errors bias σ² and the gains downward, by a share of this order.
     overfit: float
+    #: At one step: by how much more the design absorbs of a slow cause than of the errors, as a factor.
+    absorbed: Tensor
     linear: Linear
     nonlinear: Nonlinear
     #: (..., offset): the test's statistic for the cause, and for its rolls by 1, 2, ... times.
@@ -97,6 +99,11 @@ def regress(
     inflation = _inflation(errors, design, corrections, groups @ directions.square())
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
+    absorbed = torch.ones_like(kept)
+    if pairs.shift == 1:
+        of_cause, kept_of_cause = (x.sum(-1) for x in design.sizes(directions[..., : sizes[0], :]))
+        absorbed = (kept / whole * of_cause / kept_of_cause).clamp(1, constants.MOST_ABSORBED)
+
     # The same for rolls of the cause.
     terms, residuals = (terms, residuals) if source is design else _beside(source, plain, drift)
     independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], source)
@@ -120,7 +127,7 @@ def regress(
     kinds, statistic = _by_kind(shrinkage, both, n_linear_groups), shrinkage.statistic(both)
     gain = (correction * (2 * errors - correction)).sum(-2) / total
     squared_correction = correction.square().sum(-2) / total
-    return Regression(pairs, error, overfit, *kinds, statistic, gain, squared_correction, null, shrinkage)
+    return Regression(pairs, error, overfit, absorbed, *kinds, statistic, gain, squared_correction, null, shrinkage)
 
 
 def _by_kind(shrinkage: Shrinkage, gains: Tensor, n_linear: int) -> tuple[Linear, Nonlinear]:

@@ -165,7 +165,7 @@ DESIGN_SYSTEMS: dict[str, Callable[[], System]] = {
     "a weak, slow link: e′ = 0.95e + 0.05c, φ = 0.95": lambda: lagged({1: 0.95}, {1: 0.95}, {1: 0.05}),
     "two very slow indices: e′ = 0.97e + 0.1c, φ = 0.97": lambda: lagged({1: 0.97}, {1: 0.97}, {1: 0.1}),
 }
-#: These were first run when the design was finished.
+#: These played no part in the design.
 OTHER_SYSTEMS: dict[str, Callable[[], System]] = {
     "12 EOFs each, fitted to 1980–2012: SST → SSH": lambda: pacific(12, (1980, 2012)),
     "those, SSH → SST": lambda: pacific(12, (1980, 2012)).reversed(),

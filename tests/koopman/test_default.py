@@ -60,6 +60,7 @@ def test_the_marginal_error_of_white_noise_is_its_variance_in_a_short_record(rng
     np.testing.assert_allclose(np.mean(errors, axis=0), 1, atol=0.15)
 
 
+@pytest.mark.rates
 def test_a_responder_in_short_members_gives_zero(rng):
     records = [estimates.short_members(rng, 0.95, 0.6) for _ in range(20)]
     options = {"time_shifts": 1, "relative": True, "member_dim": "member"}
@@ -79,6 +80,7 @@ def test_rolls_keep_their_level_for_members_of_unlike_memory(rng, n_members):
     assert sum(ds.kausal.permutation_test(*NAMES, **options).p_value.item() <= 0.05 for ds in records) <= 8
 
 
+@pytest.mark.rates
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 def test_many_short_runs_of_chaos_show_the_driver():
     runs, names = xkausal.systems.rossler(dt=0.1, n_trajectories=20, seed=1000), ("oscillator2", "oscillator1")

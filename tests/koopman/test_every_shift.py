@@ -36,12 +36,14 @@ def test_forty_years_give_the_truth_on_average(title):
     np.testing.assert_array_equal(lower > 0, p <= 0.05)
 
 
+@pytest.mark.rates
 def test_a_link_between_fields_keeps_its_size_at_long_shifts(rng):
     system, shifts = linear_systems.random_fields(3, 10, 10, 3, 0.35), [3, 6, 12]
     results = [system.record(rng).kausal.causal_measure(*NAMES, time_shifts=shifts, relative=True) for _ in range(6)]
     np.testing.assert_allclose(np.mean(results, 0), np.divide(*system.truth(shifts)), rtol=0.25)
 
 
+@pytest.mark.rates
 def test_a_long_record_gives_a_link_that_the_operator_cannot_hold(rng):
     """A delay beyond its lags, and a square."""
     cause = cases.noise(rng, 1, 20_000)
@@ -51,6 +53,7 @@ def test_a_long_record_gives_a_link_that_the_operator_cannot_hold(rng):
     np.testing.assert_allclose(delta, [0.36 * 2 * 0.35**2, 0, 0.25, 0.09], atol=0.03)
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize("form", ["gaps", "members", "when"])
 def test_other_records_keep_a_slow_link_at_a_long_shift(rng, form):
     system, options = lagged({1: 0.9}, {1: 0.9}, {1: 0.25}), {"time_shifts": 12, "relative": True}
@@ -115,6 +118,7 @@ def test_unrelated_slow_fields_do_not_pass_in_one_season():
     assert np.mean(np.less_equal(p, 0.05)) <= 0.1
 
 
+@pytest.mark.rates
 def test_a_link_counts_alike_wherever_it_lies_in_the_record(rng):
     def mean_measure(start):
         acts = (np.arange(cases.LENGTH)[:, None] - cases.SPIN_UP - start) // 80 == 0

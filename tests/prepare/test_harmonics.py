@@ -138,7 +138,9 @@ def test_a_cycle_that_is_too_sharp_gets_advice_that_works(rng, years):
     with pytest.warns(xkausal.KausalWarning, match=f"'x' looks too sharp for {4 * years} .* method='harmonic'"):
         ds.x.chunk().kausal.anomalies(method="harmonic").compute()
     data, anomalies = (ds, "auto") if years == 3 else (ds - day_length, "harmonic")
-    assert abs(data.kausal.causal_measure("x", "y", anomalies=anomalies, **options).item()) < min(0.015, false)
+    # With no link, Δ is (χ² − 1) / n, and the 99.9% point of that χ² is 10.8.
+    delta = data.kausal.causal_measure("x", "y", anomalies=anomalies, **options).item()
+    assert abs(delta) < min(9.8 / (365 * years), false)
 
 
 @pytest.mark.parametrize("years", [1, 1.5, 2, 5])
@@ -156,7 +158,9 @@ def test_every_analysis_takes_it_with_members_and_chunks():
     removed = ds.kausal.anomalies(method="harmonic", detrend=True).fillna(0)
     expected = removed.kausal.causal_measure("x", "y", **options | {"anomalies": False})
     lazy = ds.chunk(time=100).kausal
-    np.testing.assert_allclose(lazy.causal_measure("x", "y", **options), expected)
+    # Δ allows for the degrees of freedom of a cycle that the call removes itself. Its share of the error needs not.
+    found = lazy.causal_measure("x", "y", **options)
+    np.testing.assert_allclose(found / found.marginal_error, expected / expected.marginal_error)
     assert lazy.causal_response("x", "y", **options).response.mean() == pytest.approx(0.5, abs=0.1)
     assert (lazy.causal_map("x", "y", n_permutations=39, **options).p_value <= 0.05).all()
     assert (lazy.robustness("x", "y", n_permutations=39, **options).p_value[:3] <= 0.05).all()

@@ -45,3 +45,10 @@ def take(rows: Tensor, samples: np.ndarray) -> Tensor:
     if len(samples) and (np.diff(samples) == 1).all():
         return rows[..., int(samples[0]) : int(samples[-1]) + 1]
     return rows.index_select(-1, torch.as_tensor(samples, device=rows.device))
+
+
+def place(rows: Tensor, samples: np.ndarray, count: int) -> Tensor:
+    """The inverse of `take`: `count` samples, which are zero but for these."""
+    if len(samples) == count:
+        return rows
+    return rows.new_zeros(*rows.shape[:-1], count).index_copy_(-1, torch.as_tensor(samples, device=rows.device), rows)

@@ -1,6 +1,6 @@
 """The tests of a graph's edges, many at a time."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xkausal._records import joined
 from xkausal._tensors import batches
 from xkausal.discovery.coefficients import Coefficients, link_coefficients
 from xkausal.discovery.conditions import Conditions, Terms
@@ -70,22 +71,27 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
         return chosen.of_test(cause, shift, is_exact=graph.paths == "exact")
 
     edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(*np.full((2, len(pairs), len(shifts)), np.nan)))
+    # Shifts with one design and the same links are tested together, since they share most of the work.
+    is_shared = graph.paths == "all" and graph.test.takes_batches
+    alike = defaultdict(list)
     for column, shift in enumerate(shifts):
-        tests = {i: (pair, terms(*pair, shift)) for i, pair in enumerate(pairs) if graph.is_measured[*pair, column]}
-        for places, outcome, coefficients in _at_shift(graph, shift, tests):
-            for whole, values in zip(edges.outcome, outcome, strict=True):
-                whole[places, ..., column] = values[..., 0]
-            for whole, values in zip(edges.coefficients, coefficients, strict=True):
-                whole[places, column] = values
+        alike[graph.is_measured[..., column].tobytes() if is_shared and shift else column].append(column)
+    for columns in alike.values():
+        shift, measured = shifts[columns[0]], graph.is_measured[..., columns[0]]
+        tests = {i: (pair, terms(*pair, shift)) for i, pair in enumerate(pairs) if measured[pair]}
+        for places, outcome, coefficients in _at_shifts(graph, [shifts[column] for column in columns], tests):
+            for whole, values in zip((*edges.outcome, *edges.coefficients), (*outcome, *coefficients), strict=True):
+                for index, column in enumerate(columns):
+                    whole[places, ..., column] = values[..., index]
     return edges
 
 
-def _at_shift(
-    graph: Graph, shift: int, tests: dict[int, tuple[Pair, Terms]]
+def _at_shifts(
+    graph: Graph, shifts: list[int], tests: dict[int, tuple[Pair, Terms]]
 ) -> Iterator[tuple[list[int], Outcome, Coefficients]]:
     """Yields the keys and the results of each batch of tests."""
-    variables, n_rows, is_chosen = graph.variables, graph.means.shape[1], not graph.has_default_design(shift)
-    takes_batches = graph.test.takes_batches
+    variables, n_rows, shift = graph.variables, graph.means.shape[1], shifts[0]
+    takes_batches, is_chosen = graph.test.takes_batches, not graph.has_default_design(shift)
     counts = Counter((effect, terms.conditions) for (_, effect), terms in tests.values())
 
     def batch_of(place: int) -> _Batch:
@@ -108,8 +114,9 @@ def _at_shift(
         products = _values(terms, [item.products for item in terms])
         roles = zip(*([variables[i] for i in (c, e, *graph.given(c, e, shift))] for c, e in pairs), strict=True)
         cause, effect, *given = (Inputs.batch(items) if takes_batches else items[0] for items in roles)
-        outcome = replace(graph.test, shifts=[shift], settings=settings).run(effect, cause, given, conditions, products)
-        yield places, outcome, link_coefficients(graph, pairs, shift, conditions)
+        outcome = replace(graph.test, shifts=shifts, settings=settings).run(effect, cause, given, conditions, products)
+        by_shift = [link_coefficients(graph, pairs, shift, conditions) for shift in shifts]
+        yield places, outcome, joined(by_shift, np.stack, -1)
 
 
 def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:

@@ -34,6 +34,12 @@ class Steps(NamedTuple):
     doubt: Tensor | None
 
 
+def older_terms(layout: np.ndarray, device: torch.device) -> Tensor:
+    """For each (lag, series) term but the present ones: which term it was a step before."""
+    places = {(lag, series): place for place, (lag, series) in enumerate(layout.tolist())}
+    return torch.as_tensor([places[lag - 1, series] for lag, series in places if lag], device=device)
+
+
 def advance(coefficients: Tensor, older: Tensor, states: Tensor) -> Tensor:
     """(..., term, column) states, one step later."""
     return join([coefficients @ states, states.index_select(-2, older)])
@@ -50,7 +56,7 @@ class Autoregression:
     noise: Tensor
     covariance: Tensor
     uncertainty: Tensor
-    #: The lag and the series of each term, and which term each of the older ones was a step before.
+    #: The lag and the series of each term, and its `older_terms`.
     layout: np.ndarray
     older: Tensor
     #: The rows that were fitted, and at those the (..., series, sample) next values and then the terms.
@@ -63,9 +69,7 @@ class Autoregression:
         series, sizes, n_members = join(variables), [x.shape[-2] for x in variables], sampling.n_members
         n_series, n_samples, copies = sum(sizes), sampling.effective_size(pairs), n_members / sampling.n_independent
         layout = _layout(sizes, sampling, n_samples, samples_per_lag)
-        places = {tuple(term): place for place, term in enumerate(layout)}
-        older = torch.as_tensor([places[lag - 1, one] for lag, one in layout[n_series:]], device=series.device)
-        rows, samples = _samples(series, layout, sampling, pairs)
+        older, (rows, samples) = older_terms(layout, series.device), _samples(series, layout, sampling, pairs)
 
         moments = samples @ samples.mT
         (squares, cross), (_, gram) = (x.tensor_split([n_series], -1) for x in moments.tensor_split([n_series], -2))
@@ -146,7 +150,7 @@ def _samples(series: Tensor, layout: np.ndarray, sampling: Sampling, pairs: Pair
     leading = Past(series[..., layout[layout[:, 0] == longest, 1], :], sampling)
     lagged = [series, Past(series, sampling).lagged(1), *map(leading.lagged, range(2, 1 + longest))]
     samples = take(join([series.roll(-sampling.n_members, -1), *lagged]), rows)
-    return rows, samples - samples.mean(-1, keepdim=True)
+    return rows, samples.sub_(samples.mean(-1, keepdim=True))
 
 
 def _principal_axes(gram: Tensor, lags: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,7 @@ def _overruled_error(regression: Regression, expected: Tensor, halfway: float) -
 
 def _bounded(share: Tensor, regression: Regression) -> Tensor:
     """A link that passes the test has a positive Δ, and none leaves less than half of the in-sample joint error."""
-    null = regression.rolled[..., chance_rolls(len(regression.pairs.times))]
+    null = regression.rolled[..., chance_rolls(len(regression.starts))]
     usual = null.topk(max(1, null.shape[-1] // 8)).values[..., -1].clamp_min(0)
     floor = (regression.rolled[..., 0].clamp_min(0).sqrt() - usual.sqrt()).clamp_min(0).square()
     return torch.where(floor > 0, share.maximum(floor), share).minimum((1 + regression.gain.sum(-1)) / 2)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from xkausal import _constants as constants
-from xkausal.koopman.autoregression import Autoregression, Steps, advance
+from xkausal._tensors import place, take
+from xkausal.koopman.autoregression import Autoregression, Steps, advance, older_terms
 from xkausal.koopman.linalg import diagonal, inverse_of, orthonormaliser
 
 
@@ -45,10 +46,11 @@ class Operators:
         if allowed is not None:
             for ahead in reversed(range(constants.OWN_FILTER_STEPS)):
                 before = slice(ahead, ahead + 1 + n_shifts)
-                unknown = self._filtered(unknown, steps.coefficients[..., before, :, :], steps.noise[..., before, :, :])
+                coefficients = take(steps.coefficients[..., before, :, :], self._hidden)
+                unknown = self._filtered(unknown, coefficients, steps.noise[..., before, :, :])
         responses = self._responses(joint, steps.coefficients)
         marginal = _errors(self._responses(self.marginal, alone.coefficients), alone)
-        explained = (responses @ self._revealed(unknown)).square().sum((-2, -1))
+        explained = (take(responses, self._hidden) @ self._revealed(unknown)).square().sum((-2, -1))
         return Carried(marginal, _errors(responses, steps), explained, self._chance(steps.doubt))
 
     def _responses(self, operator: Autoregression, coefficients: Tensor) -> Tensor:
@@ -61,32 +63,39 @@ class Operators:
             responses.append((present @ step).index_add_(-1, operator.older, older))
         return torch.stack(responses, dim=-3)
 
+    @cached_property
+    def _hidden(self) -> np.ndarray:
+        """The cause's terms. A Kalman filter that sees all the others needs the covariance of these alone."""
+        return np.flatnonzero(self.joint.layout[:, 1] >= self.marginal.noise.shape[-1])
+
+    @cached_property
+    def _older(self) -> Tensor:
+        return older_terms(self.joint.layout[self._hidden], self.to_targets.device)
+
     def _filtered(self, unknown: Tensor, coefficients: Tensor, noise: Tensor) -> Tensor:
-        """One step of the covariance of a Kalman filter that sees all but the cause. Each is (..., step, ·, ·)."""
-        older, n_series, n_seen = self.joint.older, noise.shape[-1], self.marginal.noise.shape[-1]
-        unknown = advance(coefficients, older, advance(coefficients, older, unknown).mT)
+        """One step of that covariance. Each is (..., step, ·, ·), and `coefficients` are those of the hidden terms."""
+        n_series, n_seen = noise.shape[-1], self.marginal.noise.shape[-1]
+        unknown = advance(coefficients, self._older, advance(coefficients, self._older, unknown).mT)
         unknown[..., :n_series, :n_series] += noise
-        seen = orthonormaliser(unknown[..., :n_seen, :n_seen]) @ unknown[..., :n_seen, :]
-        return unknown - seen.mT @ seen
+        return _given_the_first(n_seen, unknown)
 
     @cached_property
     def _unknown(self) -> Tensor:
-        """What the past of the effect and of what is given leaves unknown about the terms."""
-        covariance, (coefficients, noise, _) = self.joint.covariance, self.joint.steps(1)
+        """What the past of the effect and of what is given leaves unknown about the cause's terms."""
+        (coefficients, noise, _), hidden = self.joint.steps(1), self._hidden
         # The filter starts from what the samples show, which is a little too small.
-        seen = np.flatnonzero(self.joint.layout[:, 1] < self.marginal.noise.shape[-1])
-        known = orthonormaliser(covariance[..., seen, :][..., seen]) @ covariance[..., seen, :]
-        unknown = (covariance - known.mT @ known).unsqueeze(-3)
+        order = np.append(seen := np.delete(np.arange(len(self.joint.layout)), hidden), hidden)
+        unknown = _given_the_first(len(seen), take(take(self.joint.covariance, order).mT, order)).unsqueeze(-3)
+        coefficients = take(coefficients, hidden)
         for _ in range(constants.FILTER_STEPS):
             unknown = self._filtered(unknown, coefficients, noise)
         return unknown
 
     def _revealed(self, unknown: Tensor) -> Tensor:
-        """The root of the part of that which the cause reveals, (..., step, term, series of the cause)."""
-        lags, series = self.joint.layout.T
-        cause = np.flatnonzero((series >= self.marginal.noise.shape[-1]) & (lags < self.n_cause_lags))
-        floor = constants.PENALTY * torch.diag_embed(diagonal(self.joint.covariance)[..., None, cause])
-        return (orthonormaliser(unknown[..., cause, :][..., cause] + floor) @ unknown[..., cause, :]).mT
+        """The root of the part of that which the cause reveals, (..., step, hidden term, series of the cause)."""
+        seen = self._hidden[self.joint.layout[self._hidden, 0] < self.n_cause_lags]
+        floor = constants.PENALTY * torch.diag_embed(take(diagonal(self.joint.covariance), seen).unsqueeze(-2))
+        return (orthonormaliser(unknown[..., : len(seen), : len(seen)] + floor) @ unknown[..., : len(seen), :]).mT
 
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:
@@ -94,7 +103,8 @@ class Operators:
 
         Noise in the coefficients lengthens both. The uncorrected operator's bias offsets that, so the second has it.
         """
-        joint, path = self.joint, [self._revealed(self._unknown).squeeze(-3)]
+        joint, revealed = self.joint, self._revealed(self._unknown).squeeze(-3)
+        path = [place(revealed.mT, self._hidden, len(joint.layout)).mT]
         for _ in range(max(self.shifts) - 1):
             path.append(advance(joint.coefficients, joint.older, path[-1]))
         uncorrected = joint.uncorrected.unsqueeze(-3).expand_as(joint.steps(len(path)).coefficients)
@@ -112,6 +122,11 @@ class Operators:
         for h in self.shifts:
             chance[..., h] = sum((x[..., :h, :h] * y[..., :h, :h].flip(-2, -1)).sum((-2, -1)) for x, y in factors)
         return chance
+
+
+def _given_the_first(count: int, covariance: Tensor) -> Tensor:
+    known = orthonormaliser(covariance[..., :count, :count]) @ covariance[..., :count, count:]
+    return covariance[..., count:, count:] - known.mT @ known
 
 
 def _errors(responses: Tensor, steps: Steps) -> Tensor:

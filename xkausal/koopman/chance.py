@@ -1,7 +1,7 @@
 """What a cause gains when it is rolled in time: step 3 of docs/method.md. Tensors are (..., feature, sample)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -13,9 +13,10 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
-from xkausal._sampling import Pairs, chance_rolls
-from xkausal._tensors import in_parts
-from xkausal.koopman.linalg import ROUNDING, TINY, normalised, orthonormalise, sum_of_squares, whiten, whitener
+from xkausal._sampling import chance_rolls
+from xkausal._tensors import in_parts, place, take
+from xkausal.koopman.design import Design, sum_over
+from xkausal.koopman.linalg import ROUNDING, TINY, dot, normalised, sum_of_squares, whiten, whitener
 
 
 def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
@@ -25,93 +26,115 @@ def _pass_on(series: Tensor, n_members: int, places: int = 1) -> Tensor:
     return series.unflatten(-1, (-1, n_members)).roll(places, -1).flatten(-2)
 
 
-@dataclass(frozen=True)
-class Design:
-    """The marginal model's terms, as an orthonormal basis."""
-
-    basis: Tensor
-    #: 1 for each sample that counts, and 0 for one that its member's mask leaves out.
-    weights: Tensor
-    pairs: Pairs
-
-    @classmethod
-    def of(cls, terms: Tensor, penalties: Tensor, pairs: Pairs) -> Self:
-        weights = terms.new_tensor(pairs.counted.ravel())
-        return cls(orthonormalise(terms if pairs.mask is None else terms * weights, penalties), weights, pairs)
-
-    @property
-    def n_samples(self) -> int:
-        return int(self.pairs.counted.sum())
-
-    def counted(self, rows: Tensor) -> Tensor:
-        return rows if self.pairs.mask is None else rows * self.weights
-
-    def centred(self, rows: Tensor) -> Tensor:
-        return self.counted(rows - (rows @ self.weights / self.n_samples)[..., None])
-
-    @property
-    def references(self) -> list[int]:
-        """The offsets of the reference rolls, in samples."""
-        rolls, count = chance_rolls(len(self.pairs.times)), constants.N_REFERENCES
-        span = rolls.stop - 1 - rolls.start
-        return [self.pairs.n_members * (rolls.start + (2 * i + 1) * span // (2 * count)) for i in range(count)]
-
-    def _rolls(self, series: Tensor) -> Tensor:
-        """The reference rolls, (..., reference, series, sample)."""
-        series = _pass_on(series, self.pairs.n_members)
-        twice, length = torch.cat([series, series], dim=-1), series.shape[-1]
-        return self.counted(torch.stack([twice[..., length - r : 2 * length - r] for r in self.references], dim=-3))
-
-    def products(self, series: Tensor, errors: Tensor) -> Sequence[Tensor]:
-        """For each reference roll X of the series: XᵀX, XᵀMX and Xᵀe, as (..., reference, series, column)."""
-
-        def of_part(series: Tensor, basis: Tensor, errors: Tensor) -> list[Tensor]:
-            rolls = self._rolls(series)
-            loadings, grams = _dot(rolls, basis), rolls @ rolls.mT
-            kept = grams - loadings @ loadings.mT
-            return [grams.expand_as(kept), kept, _dot(rolls, errors)]
-
-        return in_parts(of_part, _bytes_of_rolls(series), series, self.basis, errors)
-
-    def sizes(self, series: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum of squares of each series over the references: the whole, and what the design leaves."""
-
-        def of_part(series: Tensor, basis: Tensor) -> list[Tensor]:
-            return [sum_of_squares(_dot(self._rolls(series), basis)).sum(-2)]
-
-        (fitted,) = in_parts(of_part, _bytes_of_rolls(series), series, self.basis)
-        whole = series.square() @ torch.stack([self.weights.roll(-offset) for offset in self.references]).sum(0)
-        return whole + TINY, (whole - fitted).clamp_min(0) + TINY
+def _references(series: Tensor, n_members: int, samples: np.ndarray, sign: int = 1) -> Tensor:
+    """The reference rolls at these samples, (..., reference, series, sample). A `sign` of −1 undoes them."""
+    length, count = series.shape[-1], constants.N_REFERENCES
+    rolls = chance_rolls(length // n_members)
+    offsets = rolls.start + (2 * np.arange(count) + 1) * (rolls.stop - 1 - rolls.start) // (2 * count)
+    twice = torch.cat([_pass_on(series, n_members, sign)] * 2, dim=-1)
+    return torch.stack([take(twice, samples + start) for start in -sign * n_members * offsets % length], dim=-3)
 
 
-def _bytes_of_rolls(series: Tensor) -> int:
+def _bytes_of_references(series: Tensor) -> int:
     return 8 * constants.N_REFERENCES * math.prod(series.shape[-2:])
 
 
-def _dot(rolls: Tensor, rows: Tensor) -> Tensor:
-    """(..., reference, series, row). A product with a single row is faster with that row first."""
-    flat = rolls.flatten(-3, -2)
-    return (flat @ rows.mT if rows.shape[-2] > 1 else (rows @ flat.mT).mT).unflatten(-2, rolls.shape[-3:-1])
+def kept_sizes(series: Tensor, design: Design, n_members: int, samples: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Each series' sum of squares over the references: the whole, and what the design of these samples leaves."""
+
+    def of_part(series: Tensor, terms: Tensor, whitening: Tensor) -> list[Tensor]:
+        rolls = _references(series, n_members, samples).flatten(-3, -2)
+        fitted = sum_of_squares(dot(rolls, terms) @ whitening.mT)
+        return [
+            x.unflatten(-1, (-1, series.shape[-2])).sum(-2) for x in (sum_of_squares(rolls).expand_as(fitted), fitted)
+        ]
+
+    whole, fitted = in_parts(of_part, _bytes_of_references(series), series, design.terms, design.whitening)
+    return whole + TINY, (whole - fitted).clamp_min(0) + TINY
+
+
+def without_dependence(terms: Tensor, loadings: Tensor, design: Design, n_members: int) -> Tensor:
+    """The terms, less what the design explains of them beyond chance.
+
+    The design removes that part of the cause as observed, but not of a roll, where it would fit too much by chance.
+    """
+    residuals = design.residuals(terms, loadings)
+    in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
+    whole, kept = kept_sizes(terms, design, n_members, np.arange(design.n_samples))
+    return terms.lerp(residuals, (1 - in_place * whole / kept).clamp_min(-1)[..., None])
+
+
+def _products(terms: Tensor, conditions: Tensor, n_members: int, samples: np.ndarray) -> Tensor:
+    """Of each reference roll with itself, and then with the conditions: (..., reference, term, column)."""
+
+    def of_part(terms: Tensor, conditions: Tensor) -> list[Tensor]:
+        rolls = _references(terms, n_members, samples)
+        crossed = dot(rolls.flatten(-3, -2), take(conditions, samples)).unflatten(-2, rolls.shape[-3:-1])
+        return [torch.cat([rolls @ rolls.mT, crossed], dim=-1)]
+
+    return in_parts(of_part, _bytes_of_references(terms), terms, conditions)[0]
+
+
+@dataclass(frozen=True)
+class Rolls:
+    """What the nulls of all shifts share. The cause rolls through every sample, also those that a shift leaves out."""
+
+    terms: Tensor
+    penalty: Tensor
+    design: Design
+    n_members: int
+    products: Tensor
+    whitened: Tensor
+    #: (..., group, sample): each sample's share in a group's sum of squares.
+    leverages: Tensor
+    #: Of those two.
+    spectra: list[Tensor]
+
+    @classmethod
+    def of(cls, terms: Tensor, penalty: Tensor, groups: Tensor, design: Design, n_members: int) -> Self:
+        products = _products(terms, design.terms, n_members, np.arange(design.n_samples))
+        whitened = whitener(terms @ terms.mT, penalty) @ terms
+        leverages = normalised(groups @ whitened.square(), 1)
+        spectra = [torch.fft.rfft(x, _fft_length(x)).conj_physical_() for x in (whitened, leverages)]
+        return cls(terms, penalty, design, n_members, products, whitened, leverages, spectra)
+
+    def null(self, groups: Tensor, errors: Tensor, design: Design, samples: np.ndarray) -> "Null":
+        """For the `errors` and the `design` at these samples, beside which the reference rolls are refitted."""
+        count, n_terms = self.design.n_samples, self.terms.shape[-2]
+        errors, share = place(errors, samples, count), len(samples) / count
+        products = sum_over(
+            samples, partial(_products, self.terms, self.design.terms, self.n_members), self.products, count
+        )
+        grams, crossed = products[..., :n_terms], products[..., n_terms : n_terms + design.terms.shape[-2]]
+        loadings = (crossed.flatten(-3, -2) @ design.whitening.mT).unflatten(-2, crossed.shape[-3:-1])
+        undone = _references(errors, self.n_members, np.arange(count), -1)
+        scores = dot(undone.flatten(-3, -2), self.terms).unflatten(-2, undone.shape[-3:-1]).mT
+        alone, refitted = (
+            groups @ sum_of_squares(whiten(gram, share * self.penalty.unsqueeze(-2), scores)).sum(-2)[..., None]
+            for gram in (grams, grams - loadings @ loadings.mT)
+        )
+        variances = normalised(errors.square().sum(-2, keepdim=True), count)
+        return Null(
+            self.whitened, self.leverages, errors, variances, groups * refitted / (share * alone).clamp_min(TINY)
+        )
+
+    def statistics(self, null: "Null") -> Tensor:
+        """T for a roll by 0, 1, ... times."""
+        errors, variances = (_pass_on(x, self.n_members, -1) for x in (null.errors, null.variances))
+        size, function = 16 * math.prod(self.terms.shape[-2:]) * errors.shape[-2], partial(_rolled, step=self.n_members)
+        return in_parts(function, size, *self.spectra, errors, variances, null.groups)[0]
 
 
 @dataclass(frozen=True)
 class Null:
-    """What gives the statistic T of each group for a surrogate, without a new fit."""
+    """What gives the statistic T of each group for any surrogate, without a new fit."""
 
     whitened: Tensor
-    #: (..., group, sample): each sample's share in a group's sum of squares.
     leverages: Tensor
     errors: Tensor
     variances: Tensor
     #: (..., group, term) indicators, times the factor f that makes up for not refitting.
     groups: Tensor
-
-    def of_rolls(self, n_members: int) -> Tensor:
-        """T for a roll by 0, 1, ... times."""
-        errors, variances = (_pass_on(x, n_members, -1) for x in (self.errors, self.variances))
-        tensors = self.whitened, errors, self.leverages, variances, self.groups
-        size = 16 * math.prod(self.whitened.shape[-2:]) * self.errors.shape[-2]
-        return in_parts(partial(_rolled_statistics, step=n_members), size, *tensors)[0]
 
     def of_surrogates(self, errors: Tensor, variances: Tensor) -> Tensor:
         """T, from `errors` and `variances` as (..., series, surrogate, sample).
@@ -122,46 +145,24 @@ class Null:
         return self.groups @ scores.square().sum(-2) / (self.leverages @ variances.squeeze(-3).mT).clamp_min(ROUNDING)
 
 
-def without_dependence(terms: Tensor, residuals: Tensor, design: Design) -> Tensor:
-    """The terms, less what the design explains of them beyond chance.
-
-    The design removes that part of the cause as observed, but not of a roll, where it would fit too much by chance.
-    """
-    in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
-    whole, kept = design.sizes(terms)
-    dependence = (1 - in_place * whole / kept).clamp_min(-1)
-    return terms.lerp(residuals, dependence[..., None])
-
-
-def fit_null(terms: Tensor, penalty: Tensor, groups: Tensor, errors: Tensor, design: Design) -> Null:
-    """The reference rolls are refitted beside the design, and calibrate all the others."""
-    *grams, scores = design.products(terms, errors)
-    alone, refitted = (
-        groups @ sum_of_squares(whiten(gram, penalty.unsqueeze(-2), scores)).sum(-2)[..., None] for gram in grams
-    )
-    whitened = whitener(terms @ terms.mT, penalty) @ terms
-    leverages = normalised(groups @ whitened.square(), 1)
-    variances = normalised(errors.square().sum(-2, keepdim=True), len(design.weights))
-    groups = groups * refitted / (alone * design.weights.mean()).clamp_min(TINY)
-    return Null(whitened=whitened, leverages=leverages, errors=errors, variances=variances, groups=groups)
-
-
-def _rolled_statistics(
-    whitened: Tensor, errors: Tensor, leverages: Tensor, variances: Tensor, groups: Tensor, step: int
+def _rolled(
+    whitened: Tensor, leverages: Tensor, errors: Tensor, variances: Tensor, groups: Tensor, step: int
 ) -> list[Tensor]:
     (inflation,) = _correlations(leverages, variances, step)
     squares = sum(part.square_().sum(-2) for part in _correlations(whitened, errors, step))
     return [groups @ squares / inflation.squeeze(-2).clamp_min_(ROUNDING)]
 
 
-def _correlations(series: Tensor, others: Tensor, step: int) -> Iterator[Tensor]:
+def _fft_length(series: Tensor) -> int:
+    """An FFT of the record's own length is slow where that has a large prime factor."""
+    return next_fast_len(2 * series.shape[-1], real=True)
+
+
+def _correlations(spectra: Tensor, others: Tensor, step: int) -> Iterator[Tensor]:
     """Σ_t series(t − r) other(t) for r = 0, step, ..., as (..., series, other, roll), a few of `others` at a time."""
-    n_samples = series.shape[-1]
-    # An FFT of the record's own length is slow where that has a large prime factor.
-    length = next_fast_len(2 * n_samples, real=True)
-    first = torch.fft.rfft(series, length).conj_physical_().unsqueeze(-2)
-    second = torch.fft.rfft(others, length, norm="forward").unsqueeze(-3)
+    n_samples, length = others.shape[-1], _fft_length(others)
+    first, second = spectra.unsqueeze(-2), torch.fft.rfft(others, length, norm="forward").unsqueeze(-3)
     n_values = math.prod(np.broadcast_shapes(first.shape, second[..., :1, :].shape))
-    for part in second.split(batch_size(16 * n_values, series.device), dim=-2):
+    for part in second.split(batch_size(16 * n_values, others.device), dim=-2):
         lagged = torch.fft.irfft(first * part, length, norm="forward")
         yield lagged[..., :n_samples:step] + lagged[..., -n_samples::step]

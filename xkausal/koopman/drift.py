@@ -6,6 +6,7 @@ from torch import Tensor
 
 from xkausal._sampling import Sampling
 from xkausal._tensors import join
+from xkausal.koopman.design import Design
 from xkausal.koopman.linalg import ROUNDING, minus_fit, orthonormalise, residualise, sum_of_squares, whitener
 from xkausal.observables.terms import Source
 
@@ -31,12 +32,16 @@ def drift_penalty(state: Tensor, sampling: Sampling, count: int, threshold: floa
     return (threshold * noise / (explained + ROUNDING)) ** 4
 
 
-def without_drift(terms: Tensor, cosines: Tensor, penalty: Tensor, basis: Tensor) -> Tensor:
-    """The cause's terms, less their ridge fit on the cosines.
+def without_drift(terms: Tensor, products: Tensor, drift: Drift, design: Design) -> tuple[Tensor, Tensor]:
+    """The cause's terms less their ridge fit on the cosines, and likewise their `products` with the design's terms.
 
-    The fit is made beside the design's `basis`. Alone, it would also take the slow part of what the cause copies from
-    the effect, and the design could then no longer remove that copy.
+    The fit is made beside the design. Alone, it would also take the slow part of what the cause copies from the
+    effect, and the design could then no longer remove that copy.
     """
-    residuals = residualise(cosines, basis)
-    whitening = whitener(residuals @ cosines.mT, penalty[..., None] * sum_of_squares(cosines))
-    return minus_fit(terms, terms @ residuals.mT @ whitening.mT @ whitening, cosines)
+    cosines = drift.cosines - drift.cosines.mean(-1, keepdim=True)
+    crossed = (design.terms @ cosines.mT).mT
+    loadings = crossed @ design.whitening.mT
+    gram = cosines @ cosines.mT - loadings @ loadings.mT
+    whitening = whitener(gram, drift.penalty[..., None] * sum_of_squares(cosines))
+    slopes = (terms @ cosines.mT - products @ (loadings @ design.whitening).mT) @ whitening.mT @ whitening
+    return minus_fit(terms, slopes, cosines), products - slopes @ crossed

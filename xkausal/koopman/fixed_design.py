@@ -13,16 +13,17 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import Pairs, Sampling
-from xkausal._tensors import join, take
+from xkausal._tensors import join, place, take
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.koopman.blend import Prior, share_alone
 from xkausal.koopman.carry import Carried, Operators
 from xkausal.koopman.conditional import roll_both_out
+from xkausal.koopman.design import Design
 from xkausal.koopman.drift import Drift, drift_penalty
 from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import inverse_of, orthonormalise, principal_components, residualise, sum_of_squares
-from xkausal.koopman.measure import Regression, regress
+from xkausal.koopman.measure import Regression, Terms, regress
 from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Surrogates, Training
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
@@ -145,14 +146,22 @@ class FixedDesignModel(HeldOutModel):
             nonlinear.insert(0, products(bounded(leading(linear[..., :n_eofs, :])), season))
         return [linear, *(group for group in nonlinear if group.shape[-2])]
 
-    def _regress(self, shift: int) -> Regression:
+    def _terms(self, shift: int) -> Terms:
         pairs = self.pairs(shift)
-        history, targets = self.history(shift, pairs), take(self.effect.scores.mT, pairs.rows(pairs.shift))
-        planned, learned = self.distributed_lags(pairs), self.learned[shift].groups if shift in self.learned else []
-        linear, *nonlinear = self.cause_terms(shift, pairs, history[0])
-        conditions, penalties = self.design(shift, pairs, history, planned)
-        groups, drift = [*nonlinear, *learned], self._drift_of_cause(planned)
-        return regress(linear, groups, targets, conditions, penalties, drift, pairs, len(learned))
+        history, planned = self.history(shift, pairs), self.distributed_lags(pairs)
+        design = Design.of(*self.design(shift, pairs, history, planned))
+        learned = self.learned[shift].groups if shift in self.learned else []
+        groups = [*self.cause_terms(shift, pairs, history[0]), *learned]
+        return Terms.of(pairs, design, groups, self._drift_of_cause(planned), len(learned))
+
+    def _regress(self, shift: int) -> Regression:
+        pairs, settings = self.pairs(shift), self.settings
+        if shift == 0 or settings.direct or settings.pretrained or self.learned:
+            terms = self._terms(shift)
+        elif (terms := self.cache.get("every shift")) is None:
+            terms = self.cache["every shift"] = self._terms(1)
+        targets = take(self.effect.scores.mT, pairs.rows(pairs.shift))
+        return regress(terms, targets, pairs, self.sampling.most_terms(pairs))
 
     @cached_property
     def _filled(self) -> Sampling:
@@ -219,10 +228,10 @@ class FixedDesignModel(HeldOutModel):
     def _scores(self, shift: int) -> Scores:
         regression, _, error = fit = self.fit(shift)
         delta, marginal, _ = self._summary(fit)
-        is_scored = regression.pairs.counted.sum(1) > 0
-        pairs, samples = regression.pairs.where(is_scored), np.flatnonzero(is_scored.repeat(self.sampling.n_members))
-        gain, correction = (error * take(x, samples) * len(pairs) for x in (regression.gain, regression.correction))
-        gain = gain + (delta - gain.mean()) * gain.new_tensor(pairs.counted.ravel() / pairs.counted.mean())
+        pairs = regression.pairs.where(regression.pairs.counted.any(1))
+        gain, correction = error * regression.gain, error * regression.correction
+        gain, counted = gain + (delta - gain.sum()) / len(gain), np.flatnonzero(pairs.counted)
+        gain, correction = (place(x * len(pairs), counted, len(pairs)) for x in (gain, correction))
         # The design takes a part of a slow cause, up to twice its share of the degrees of freedom.
         unshrunk = regression.linear.excess + regression.nonlinear.excess.sum()
         unshrunk = unshrunk * (1 + 2 * regression.overfit / pairs.shift)
@@ -255,7 +264,7 @@ class FixedDesignModel(HeldOutModel):
             rolled = self.rolled(shift)
             return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
         result, _, error = self.fit(shift)
-        surrogates = surrogates.among(self.sampling.steps[result.pairs.target_times])
+        surrogates = surrogates.among(self.sampling.steps[result.starts])
         errors, variances = result.null.errors, result.null.variances
         if surrogates.kind == "phase":
             # Random phases make the cause Gaussian, with the same variance at all times.

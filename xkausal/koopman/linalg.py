@@ -22,6 +22,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def dot(rows: Tensor, others: Tensor) -> Tensor:
+    """rows @ othersᵀ. A product with a single row is faster with that row first."""
+    return rows @ others.mT if others.shape[-2] > 1 else (others @ rows.mT).mT
+
+
 def whiten(gram: Tensor, penalty: Tensor, columns: Tensor) -> Tensor:
     """L⁻¹ @ columns, where LLᵀ = gram + diag(penalty). This is Gram–Schmidt in order: a repeated row gives zeros.
 

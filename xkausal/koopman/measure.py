@@ -6,7 +6,7 @@ members within each time. No branch here depends on the values, so nothing waits
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,10 +14,11 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._sampling import Pairs, chance_rolls
-from xkausal._tensors import join
-from xkausal.koopman.chance import Design, Null, fit_null, without_dependence
+from xkausal._tensors import join, place, take
+from xkausal.koopman.chance import Null, Rolls, kept_sizes, without_dependence
+from xkausal.koopman.design import Design
 from xkausal.koopman.drift import Drift, without_drift
-from xkausal.koopman.linalg import ROUNDING, TINY, normalised, residualise, sum_of_squares, whitener
+from xkausal.koopman.linalg import ROUNDING, TINY, dot, minus_fit, normalised, sum_of_squares, whitener
 from xkausal.koopman.shrinkage import Shrinkage
 
 
@@ -47,6 +48,8 @@ class Regression:
     """Gains are shares of the error."""
 
     pairs: Pairs
+    #: The starting times that the null runs through.
+    starts: np.ndarray
     #: σ².
     error: Tensor
     #: shift × terms / samples. Overlapping errors bias σ² and the gains downward, by a share of this order.
@@ -57,77 +60,99 @@ class Regression:
     nonlinear: Nonlinear
     #: (..., offset): the test's statistic for the cause, and for its rolls by 1, 2, ... times.
     rolled: Tensor
-    #: (..., sample): the fall in squared error, and the squared correction that brings it.
+    #: (..., counted sample): the fall in squared error, and the squared correction that brings it.
     gain: Tensor
     correction: Tensor
     null: Null
     shrinkage: Shrinkage
 
 
-def regress(
-    linear: Tensor,
-    nonlinear: Sequence[Tensor],
-    targets: Tensor,
-    conditions: Tensor,
-    penalties: Tensor,
-    drift: Drift | None,
-    pairs: Pairs,
-    n_learned: int = 0,
-) -> Regression:
-    """How much of the error in predicting `targets` from `conditions` the cause removes, beyond chance.
+@dataclass(frozen=True)
+class Terms:
+    """The design and the cause's terms at each of the `starts`. Every shift that pairs some of those shares them."""
 
-    The last `n_learned` of the cause's `nonlinear` groups of terms were cross-fitted. `conditions` must hold a
-    constant, and `penalties` are their ridge penalties, as shares of their sums of squares.
-    """
-    design, n_linear = Design.of(conditions, penalties, pairs), linear.shape[-2]
-    # A roll brings in the dates that a mask leaves out.
-    source = design if pairs.mask is None else Design.of(conditions, penalties, replace(pairs, mask=None))
-    errors = residualise(design.counted(targets), design.basis)
+    starts: np.ndarray
+    design: Design
+    cause: Tensor
+    #: The cause's products with the design's terms, and its penalties.
+    products: Tensor
+    penalty: Tensor
+    #: The number of terms in each group, of which the first `n_linear` are linear; and (group, term) indicators.
+    sizes: list[int]
+    n_linear: int
+    groups: Tensor
+    #: (group, 1): by how much each group's chance level exceeds that of its rolls.
+    excess_chance: Tensor
+    rolls: Rolls
+
+    @classmethod
+    def of(
+        cls, pairs: Pairs, design: Design, groups: Sequence[Tensor], drift: Drift | None, n_learned: int = 0
+    ) -> Self:
+        """The first of the cause's `groups` is linear, and the last `n_learned` were cross-fitted."""
+        cause, (n_terms, *others) = join(groups), (group.shape[-2] for group in groups)
+        linear = [*filter(None, (min(n_terms, constants.N_LEADING), max(n_terms - constants.N_LEADING, 0)))]
+        cause, sizes = cause - cause.mean(-1, keepdim=True), linear + others
+        indicators, products = cause.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), dot(cause, design.terms)
+        if drift is not None:
+            cause, products = without_drift(cause, products, drift, design)
+        loadings = products[..., :n_terms, :] @ design.whitening.mT
+        rolled = without_dependence(cause[..., :n_terms, :], loadings, design, pairs.n_members)
+        rolled = join([rolled, cause[..., n_terms:, :]])
+        rolls = Rolls.of(rolled, _penalty(rolled, n_terms), indicators, design, pairs.n_members)
+        factors = cause.new_tensor(
+            np.repeat([[1], [constants.CROSS_FIT_CHANCE]], [len(sizes) - n_learned, n_learned], 0)
+        )
+        penalty = _penalty(cause, n_terms)
+        return cls(pairs.times, design, cause, products, penalty, sizes, len(linear), indicators, factors, rolls)
+
+
+def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Regression:
+    """How much of the error in predicting the `targets` of these `pairs` the cause removes, beyond chance."""
+    sizes, groups, n_members = terms.sizes, terms.groups, pairs.n_members
+    paired = replace(pairs, times=np.searchsorted(terms.starts, pairs.times)).rows()
+    samples = paired[counted := np.flatnonzero(pairs.counted)]
+    design = terms.design.at(samples, most_terms)
+    errors = design.residuals(take(targets, counted))
     total = sum_of_squares(errors).sum(-1, True).clamp_min(TINY)
     # The design fits part of any series by chance, and more of a slow one. Rolled errors show how much.
-    whole, kept = (x.sum(-1) for x in design.sizes(errors if source is design else residualise(targets, source.basis)))
+    unmasked = errors if pairs.mask is None else terms.design.at(paired, most_terms).residuals(targets)
+    whole, kept = (x.sum(-1) for x in kept_sizes(unmasked, design, n_members, counted))
 
     # The gain of each group of terms, beyond the design and the earlier groups.
-    sizes = [*filter(None, (min(n_linear, constants.N_LEADING), max(n_linear - constants.N_LEADING, 0)))]
-    n_linear_groups, sizes = len(sizes), sizes + [group.shape[-2] for group in nonlinear]
-    groups, plain = targets.new_tensor(np.repeat(np.eye(len(sizes)), sizes, axis=1)), join([linear, *nonlinear])
-    terms, residuals = _beside(design, plain, drift)
-    whitening = whitener(residuals @ terms.mT, _penalty(terms, n_linear))
-    directions, scores = whitening @ residuals, whitening @ (terms @ errors.mT)
-    parts = zip(scores.split(sizes, dim=-2), directions.split(sizes, dim=-2), strict=True)
-    corrections = torch.stack([coefficients.mT @ rows for coefficients, rows in parts], dim=-3)
-    inflation = _inflation(errors, design, corrections, groups @ directions.square())
+    cause, products = (
+        take(terms.cause, samples),
+        terms.design.products_over(samples, terms.cause, terms.products, most_terms),
+    )
+    residuals = design.residuals(cause, products @ design.whitening.mT)
+    whitening = whitener(residuals @ cause.mT, terms.penalty * (len(samples) / terms.design.n_samples))
+    directions, scores = whitening @ residuals, whitening @ dot(cause, errors)
+    inflation = _inflation(errors, design.rho, scores.split(sizes, -2), directions.split(sizes, -2))
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
     absorbed = torch.ones_like(kept)
     if pairs.shift == 1:
-        of_cause, kept_of_cause = (x.sum(-1) for x in design.sizes(directions[..., : sizes[0], :]))
+        leading = place(directions[..., : sizes[0], :], counted, len(paired))
+        of_cause, kept_of_cause = (x.sum(-1) for x in kept_sizes(leading, design, n_members, counted))
         absorbed = (kept / whole * of_cause / kept_of_cause).clamp(1, constants.MOST_ABSORBED)
 
     # The same for rolls of the cause.
-    terms, residuals = (terms, residuals) if source is design else _beside(source, plain, drift)
-    independent = without_dependence(terms[..., :n_linear, :], residuals[..., :n_linear, :], source)
-    terms = join([independent, terms[..., n_linear:, :]])
-    null = fit_null(terms, _penalty(terms, n_linear), groups, errors, design)
-    if n_learned:
-        factors = np.repeat([1, constants.CROSS_FIT_CHANCE], [len(sizes) - n_learned, n_learned])
-        null = replace(null, groups=null.groups * groups.new_tensor(factors)[:, None])
-    rolled = null.of_rolls(pairs.n_members)
+    null = terms.rolls.null(groups, errors, design, samples)
+    null = replace(null, groups=null.groups * terms.excess_chance)
+    rolled = terms.rolls.statistics(null)
 
-    kurtosis = sum_of_squares(null.leverages)[..., None] * design.n_samples
-    by_chance = rolled[..., chance_rolls(len(pairs.times))]
-    shrinkage = Shrinkage.of(by_chance, sizes, n_linear_groups, errors, inflation, kurtosis)
-    correction = (shrinkage.weights(observed)[..., None] * corrections).sum(-3)
+    kurtosis = sum_of_squares(null.leverages)[..., None] * terms.design.n_samples
+    by_chance = rolled[..., chance_rolls(len(terms.starts))]
+    shrinkage = Shrinkage.of(by_chance, sizes, terms.n_linear, errors, inflation, kurtosis)
+    correction = (groups.T @ shrinkage.weights(observed) * scores).mT @ directions
     # What the ridge penalty leaves of the design in the errors, a mere responder fits and its rolls do not.
-    misfit = sum_of_squares((errors - correction) @ design.basis.mT).sum(-1, True) / total
+    misfit = sum_of_squares(design.loadings(remaining := errors - correction)).sum(-1, True) / total
     shrinkage = replace(shrinkage, misfit=1 / (1 - misfit[..., None]).square().clamp_min(ROUNDING))
     both = torch.cat([observed, shrinkage.widened(rolled[..., 1:])], dim=-1)
-    error = total[..., 0] / design.n_samples * whole / kept
-    overfit = pairs.shift * conditions.shape[-2] / design.n_samples
-    kinds, statistic = _by_kind(shrinkage, both, n_linear_groups), shrinkage.statistic(both)
-    gain = (correction * (2 * errors - correction)).sum(-2) / total
-    squared_correction = correction.square().sum(-2) / total
-    return Regression(pairs, error, overfit, absorbed, *kinds, statistic, gain, squared_correction, null, shrinkage)
+    error, overfit = total[..., 0] / len(samples) * whole / kept, pairs.shift * design.terms.shape[-2] / len(samples)
+    kinds, statistic = _by_kind(shrinkage, both, terms.n_linear), shrinkage.statistic(both)
+    by_sample = (x.sum(-2) / total for x in (remaining.add_(errors).mul_(correction), correction.square()))
+    return Regression(pairs, terms.starts, error, overfit, absorbed, *kinds, statistic, *by_sample, null, shrinkage)
 
 
 def _by_kind(shrinkage: Shrinkage, gains: Tensor, n_linear: int) -> tuple[Linear, Nonlinear]:
@@ -140,27 +165,22 @@ def _by_kind(shrinkage: Shrinkage, gains: Tensor, n_linear: int) -> tuple[Linear
     return linear, Nonlinear(*(x[..., n_linear:, 0] for x in others))
 
 
-def _beside(design: Design, terms: Tensor, drift: Drift | None) -> tuple[Tensor, Tensor]:
-    """The cause's terms, and what the design leaves of them."""
-    terms = design.centred(terms)
-    if drift is not None:
-        terms = without_drift(terms, design.centred(drift.cosines), drift.penalty, design.basis)
-    return terms, residualise(terms, design.basis)
-
-
 def _penalty(terms: Tensor, n_linear: int) -> Tensor:
     shares = np.where(np.arange(terms.shape[-2]) < n_linear, constants.PENALTY, constants.NONLINEAR_PENALTY)
     return terms.new_tensor(shares) * sum_of_squares(terms) + ROUNDING * terms.shape[-1]
 
 
-def _inflation(errors: Tensor, design: Design, corrections: Tensor, leverages: Tensor) -> Tensor:
+def _inflation(errors: Tensor, rho: Tensor, scores: Sequence[Tensor], directions: Sequence[Tensor]) -> Tensor:
     """κ, (..., group, 1): how much larger the errors are where a group's terms are large.
 
     The errors are the leave-one-out ones of the fit up to that group, so that a strong link does not count as noise.
     Each square is divided by ρ = 1 − H(i, i), as in HC2, since the design overfits the extremes of a skewed effect.
     """
-    rho = (1 - design.basis.square().sum(-2, keepdim=True)).clamp_min(ROUNDING)
-    errors = errors.unsqueeze(-3) - corrections.cumsum(-3)
-    variances = errors.square().sum(-2) / (1 - leverages.cumsum(-2)).clamp_min(ROUNDING).square()
-    products = normalised(leverages, 1) * normalised(variances, (rho @ design.weights)[..., None]) / rho
+    squares = []
+    for coefficients, rows in zip(scores, directions, strict=True):
+        errors = minus_fit(errors, coefficients.mT, rows)
+        squares.append(errors.square().sum(-2))
+    leverages = torch.stack([rows.square().sum(-2) for rows in directions], dim=-2)
+    variances = torch.stack(squares, dim=-2) / (1 - leverages.cumsum(-2)).clamp_min(ROUNDING).square()
+    products = normalised(leverages, 1) * normalised(variances, rho.sum(-1, keepdim=True)) / rho
     return products.sum(-1, keepdim=True).clamp_min(ROUNDING)

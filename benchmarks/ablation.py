@@ -17,7 +17,7 @@ from benchmarks import calibration, cases, climate_cases, estimates, linear_syst
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import carry, chance, fixed_design, measure, shrinkage
+from xkausal.koopman import carry, chance, measure, shrinkage
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.observables import terms
 
@@ -41,11 +41,11 @@ def without_terms(name: str) -> Patch:
 
 def _not_refitted(fit: Callable, *arguments: Any) -> chance.Null:
     null, design = fit(*arguments), arguments[-1]
-    return replace(null, groups=null.groups.sign() / (1 - design.basis.square().sum() / design.n_samples))
+    return replace(null, groups=null.groups.sign() / design.rho.mean())
 
 
-def _in_one_group(regress: Callable, linear: torch.Tensor, others: list[torch.Tensor], *rest: Any) -> Any:
-    return regress(linear, [join(others)], *rest)
+def _in_one_group(of: Callable, pairs: Any, design: Any, groups: list[torch.Tensor], *rest: Any) -> Any:
+    return of(pairs, design, [groups[0], join(groups[1:])], *rest)
 
 
 def _uncorrected(fit: Callable, *arguments: Any) -> Any:
@@ -175,13 +175,13 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("a responder in 20 members of 24 months: mean Δ", relative(_short_responder, 1, member_dim="member")),
     ),
     "the refit, with n / (n − K) in place of f": (
-        altered(measure, "fit_null", _not_refitted),
+        altered(chance.Rolls, "null", _not_refitted),
         Check(
             "slow fields, no link: false link at shift 1", passes(partial(cases.slow_fields, count=40, fall=0.98), 1)
         ),
     ),
     "a group for each kind of nonlinear term": (
-        altered(fixed_design, "regress", _in_one_group),
+        altered(measure.Terms, "of", _in_one_group),
         found("the effect's state sets the link: found", "interaction"),
     ),
     "their threshold": (constant("NONLINEAR_HALFWAY", 1e-9), found("a plain linear link: found", "linear")),
@@ -199,12 +199,12 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "leave-one-out errors in κ": (
         altered(
-            measure, "_inflation", lambda kappa, e, z, fitted, leverages: kappa(e, z, 0 * fitted, 1e-9 * leverages)
+            measure, "_inflation", lambda kappa, e, rho, scores, rows: kappa(e, rho, scores, [1e-9 * x for x in rows])
         ),
         found("30 annual values: link found", "thirty_years"),
     ),
     "ρ in κ": (
-        altered(measure, "_inflation", lambda kappa, e, z, *rest: kappa(e, replace(z, basis=0 * z.basis), *rest)),
+        altered(measure, "_inflation", lambda kappa, e, rho, *rest: kappa(e, torch.ones_like(rho), *rest)),
         small_p("a skewed field, no link", 0.05, _skewed_field),
     ),
     "the far tail restored, T̃": (
@@ -224,7 +224,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("a plain linear link: found at shift 6", passes(cases.pair(cases.linear), 6)),
     ),
     "the drift taken out of the cause": (
-        altered(measure, "without_drift", lambda _, unchanged, *rest: unchanged),
+        altered(measure, "without_drift", lambda _, *unchanged: unchanged[:2]),
         Check(
             "a wave that is faint in the effect: false link",
             passes(cases.pair(climate_cases.faint_wave), 6),

@@ -107,14 +107,15 @@ def studentised_gain(U, S, e, rho, group):
     return ss(S[group]) / kappa, kappa
 
 
-def surrogates(X, is_linear, ridge, groups, e, M):
-    """Step 3: for each group, T(r) for r = 0, …, n − 1, and nΣℓ²."""
-    n, X = len(X), X.copy()
+def surrogates(X, is_linear, ridge, groups, e, M, M1):
+    """Step 3: for each group, T(r) for r = 0, …, n − 1, and nΣℓ². M1 is the M of shift 1."""
+    n, X, share = len(X), X.copy(), len(e) / len(X)
     for x in X.T[: is_linear.sum()]:
-        x -= max(-1, 1 - ss(M @ x) / (ss(x) * k(x, M))) * (x - M @ x)
-    V = whiten(X, X.T @ X, penalty := ridge * ss(X, 0))
-    refitted = sum(ss(whiten(x, x.T @ M @ x, penalty).T @ e, 1) for x in references(X))
-    alone = sum(ss(x.T @ e, 1) for x in references(V))
+        x -= max(-1, 1 - ss(M1 @ x) / (ss(x) * k(x, M1))) * (x - M1 @ x)
+    V, rolls = whiten(X, X.T @ X, penalty := ridge * ss(X, 0)), [x[: len(e)] for x in references(X)]
+    refitted = sum(ss(whiten(x, x.T @ M @ x, share * penalty).T @ e, 1) for x in rolls)
+    alone = share * sum(ss(whiten(x, x.T @ x, share * penalty).T @ e, 1) for x in rolls)
+    e = np.pad(e, ((0, n - len(e)), (0, 0)))
     for group in groups:
         f, ell = refitted[group].sum() / alone[group].sum(), ss(V[:, group], 1) / ss(V[:, group])
         kappa = np.array([np.roll(ell, r) for r in range(n)]) @ ss(e, 1) * n / ss(e)
@@ -123,7 +124,7 @@ def surrogates(X, is_linear, ridge, groups, e, M):
 
 def significance(T, kappa, rolled, kurtosis, q, linear, e, m, joint):
     """Step 4, with a row for each group, and what step 6 takes from it. `joint(g)` gives tr(e₁ᵀHe₁) and ‖e₁‖²."""
-    mu, u = rolled[:, (in_null := slice(m, len(e) - m + 1))].mean(1, keepdims=True), kappa / ss(e)
+    mu, u = rolled[:, (in_null := slice(m, rolled.shape[1] - m + 1))].mean(1, keepdims=True), kappa / ss(e)
     s = mu * np.sqrt(2 / q * ss(e.T @ e)) / ss(e)
     halfway = np.where(linear, [0] + [3] * (len(q) - 1), 5 * np.sqrt(q[:, 0].clip(max=3)))[:, None]
     b = (w((rolled - mu) / s, halfway, 2) * u * (rolled - mu))[:, in_null].mean(1)
@@ -140,18 +141,23 @@ def significance(T, kappa, rolled, kurtosis, q, linear, e, m, joint):
     return SimpleNamespace(statistic=statistic, null=null, p=p, linear=pooled, others=others, remaining=remaining)
 
 
+def hat(Z, penalty):
+    return Z @ solve(Z.T @ Z + np.diag(penalty), Z.T)
+
+
 def regression(cause, states, y, h):
     """Steps 2 to 4 at shift h."""
-    t, angle = np.arange(1, len(y) - h), 2 * np.pi * np.arange(len(y)) / 12
-    n, m, season = len(t), len(t) // 20, np.column_stack([np.cos(angle), np.sin(angle)])
-    Z, ridge = design(states, season, n)
-    H = Z[t] @ solve(Z[t].T @ Z[t] + np.diag(ridge * ss(Z[t], 0)), Z[t].T)
-    e = (M := np.eye(n) - H) @ y[t + h]
-    X, is_linear, groups = cause_terms(cause, states[0], season, t, M)
-    whitened = whiten(X, X.T @ M @ X, (ridge := np.where(is_linear, 1e-4, 0.02)) * ss(X, 0))
+    t, angle = np.arange(1, len(y) - 1), 2 * np.pi * np.arange(len(y)) / 12
+    n, m, season = len(t) + 1 - h, len(t) // 20, np.column_stack([np.cos(angle), np.sin(angle)])
+    (Z, ridge), share = design(states, season, len(t)), n / len(t)
+    H1, penalty = hat(Z[t], ridge * ss(Z[t], 0)), share * ridge * ss(Z[t], 0)
+    H = hat(Z := Z[t[:n], : n // 2], penalty[: n // 2])
+    e, rho = (M := np.eye(n) - H) @ y[1 + h :], 1 / (1 + (1 / (1 - np.diag(H1)[:n]) - 1) / share)
+    X, is_linear, groups = cause_terms(cause, states[0], season, t, M1 := np.eye(len(t)) - H1)
+    whitened = whiten(X[:n], X[:n].T @ M @ X[:n], share * (ridge := np.where(is_linear, 1e-4, 0.02)) * ss(X, 0))
     U, S, q = M @ whitened, whitened.T @ e, np.array([group.stop - group.start for group in groups])
-    T, kappa = np.array([studentised_gain(U, S, e, np.diag(M), group) for group in groups]).T[..., None]
-    rolled, kurtosis = map(np.array, zip(*surrogates(X, is_linear, ridge, groups, e, M), strict=True))
+    T, kappa = np.array([studentised_gain(U, S, e, rho, group) for group in groups]).T[..., None]
+    rolled, kurtosis = map(np.array, zip(*surrogates(X, is_linear, ridge, groups, e, M, M1), strict=True))
 
     def joint(g):
         return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1)), ss(e1)
@@ -231,7 +237,7 @@ def shrink(fit, fit1, op, op1, h):
     """Step 6: the relative Δ and the error, beyond shift 1."""
     gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
     eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 3) ** 2
-    x = (1 - eta) * gamma * fit1.linear.R[0] + eta * op.O
+    x = (1 - eta) * gamma * fit1.absorbed * fit1.linear.R[0] + eta * op.O
     x += hausman(fit, x)
     relative = (
         x

@@ -43,7 +43,7 @@ class Pairs:
     shift: int
     n_lags: int
     n_members: int
-    #: (time, member): which samples count, where the members differ in that. None is all.
+    #: (time, member): which samples count, if not all do.
     mask: np.ndarray | None = None
 
     def rows(self, offset: int = 0) -> np.ndarray:

@@ -4,8 +4,8 @@ import torch
 
 from benchmarks import cases
 from xkausal._sampling import Sampling
-from xkausal.koopman.drift import drift_penalty, without_drift
-from xkausal.koopman.linalg import orthonormalise
+from xkausal.koopman.design import Design
+from xkausal.koopman.drift import Drift, drift_penalty, without_drift
 from xkausal.observables.terms import drift
 
 N = cases.LENGTH
@@ -37,5 +37,8 @@ def test_the_cosines_are_fitted_beside_the_design(rng):
     design, terms, cosines = rng.standard_normal((5, N)), rng.standard_normal((2, N)), drift(np.arange(N), 7)[1:]
     design[0] += cosines[0]
     coefficients = np.linalg.lstsq(np.vstack([cosines, design]).T, terms.T)[0][: len(cosines)]
-    found = without_drift(*map(torch.as_tensor, (terms, cosines, 0.0)), orthonormalise(torch.as_tensor(design)))
-    np.testing.assert_allclose(found, terms - coefficients.T @ cosines, atol=1e-9)
+    design, terms, cosines = map(torch.as_tensor, (design, terms, cosines))
+    fit = Design.of(design, torch.full([5], 1e-11))
+    found, products = without_drift(terms, terms @ design.T, Drift(cosines, torch.tensor(0.0)), fit)
+    np.testing.assert_allclose(products, found @ design.T, atol=1e-9)
+    np.testing.assert_allclose(found, terms.numpy() - coefficients.T @ cosines.numpy(), atol=1e-9)

@@ -8,7 +8,6 @@ import xarray as xr
 
 from xkausal._checks import confidence_level
 from xkausal._runtime.progress import progress_bar
-from xkausal._sampling import chance_rolls
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.keywords import MeasureOptions, with_options
 from xkausal.analysis.labels import as_share, error_units, provenance, settle_ensemble, shift_coordinates
@@ -16,10 +15,10 @@ from xkausal.analysis.losses import what_was_learned
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.surrogate_plan import MOST_ROLLS
+from xkausal.analysis.surrogate_plan import default_roll_count
 from xkausal.koopman.model import Model, Scores
 from xkausal.significance.intervals import confidence_interval, regression_interval
-from xkausal.significance.surrogates import Surrogates
+from xkausal.significance.surrogates import spaced_rolls
 
 BOUNDS = {"ci_lower": "lower confidence bound", "ci_upper": "upper confidence bound"}
 
@@ -39,13 +38,13 @@ def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[
 
 def _bounds(study: Study, scores: Sequence[Sequence[Scores]], level: float) -> np.ndarray:
     """(ensemble, time_shift, bound). They rest on the rolls of the default test, whatever the surrogates."""
-    count = min(MOST_ROLLS, len(np.arange(n_times := study.sampling.n_times)[chance_rolls(n_times)]))
+    count = default_roll_count(study.sampling)
 
     def bounds(item: Scores, shift: int) -> np.ndarray:
         if item.chance is None:
             return confidence_interval(item.gain, item.correction, shift, level)
         rolled, unshrunk, spread = item.chance
-        rolls = rolled[Surrogates("shift", study.sampling, 0, n_spaced=count).offsets(range(count), len(rolled))]
+        rolls = rolled[spaced_rolls(count, len(rolled))]
         found = regression_interval(item.gain, item.correction, shift, level, rolled[0], rolls, unshrunk, spread)
         return found.clip(max=item.marginal.mean())
 

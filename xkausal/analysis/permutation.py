@@ -78,14 +78,16 @@ def null_distribution(
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
     options, count, n_shifts = study.options, plan.count, len(models[0].shifts)
-    most_tasks = _MIN_TASKS if plan.surrogates.is_look_up else _MAX_TASKS
-    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, most_tasks)
+    is_lazy = may_be_lazy and (study.is_lazy or options.chunks is not None)
+    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
+    if plan.surrogates.is_look_up:
+        n_tasks = _MIN_TASKS if is_lazy else 1
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
     recipe = tasks.share(plan.surrogates)
     shipments = [tasks.share(_Shipment(model, study.settings.device)) for model in models]
     batches = [tasks.task(_permutations, shipment, recipe, *span) for shipment in shipments for span in spans]
-    if may_be_lazy and (study.is_lazy or options.chunks is not None):
+    if is_lazy:
         shapes = [(stop - start, n_shifts) for start, stop in spans] * len(models)
         parts = [dask.array.from_delayed(batch, shape, float) for batch, shape in zip(batches, shapes, strict=True)]
         by_model = [parts[i : i + len(spans)] for i in range(0, len(parts), len(spans))]

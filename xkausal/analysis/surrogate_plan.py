@@ -7,6 +7,7 @@ import numpy as np
 
 from xkausal._checks import warn
 from xkausal._runtime.memory import require_memory
+from xkausal._sampling import Sampling, chance_rolls
 from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
@@ -14,6 +15,10 @@ from xkausal.significance.surrogates import SurrogatePlan, Surrogates, count_yea
 
 # By default. A look-up costs next to nothing, and any other surrogate a pass over the record.
 MOST_ROLLS, _N_SURROGATES = 999, 199
+
+
+def default_roll_count(sampling: Sampling) -> int:
+    return min(MOST_ROLLS, len(range(sampling.n_times)[chance_rolls(sampling.n_times)]))
 
 
 def plan_surrogates(
@@ -50,7 +55,7 @@ def plan_surrogates(
         # No kind that "auto" chooses follows the seed.
         surrogates = replace(surrogates, seed=0 if kind == "member" else surrogates.seed, n_spaced=count)
         if asked is None and surrogates.is_look_up:
-            count = int(min(MOST_ROLLS, surrogates.n_distinct))
+            count = default_roll_count(sampling)
             surrogates = replace(surrogates, n_spaced=count)
     if many and not surrogates.is_look_up:
         require_memory(

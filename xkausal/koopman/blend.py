@@ -31,9 +31,13 @@ def _overruled(regression: Regression, expected: Tensor) -> Tensor:
     return expected.lerp(measured, weight(z, constants.GAIN_HALFWAY))
 
 
+def _log_ratio(regression: Regression, expected: Tensor) -> Tensor:
+    return (expected / regression.error).log().nan_to_num(0, 0, 0)
+
+
 def _overruled_error(regression: Regression, expected: Tensor, halfway: float) -> Tensor:
     """The `expected` error, or the regression's as far as they differ by more than its bias."""
-    gap = (expected / regression.error).log().nan_to_num(0, 0, 0)
+    gap = _log_ratio(regression, expected)
     return regression.error * (gap * (1 - weight(gap / regression.overfit, halfway))).exp()
 
 
@@ -71,7 +75,9 @@ class Prior:
         # A roll by r tests the cause r steps earlier.
         tests = first.linear.scores[..., :shift], first.nonlinear.scores[..., :1], regression.linear.scores[..., :1]
         evidence = weight(torch.cat(tests, dim=-1).amax(-1).clamp_min(0), constants.LINK_HALFWAY).square()
-        return (first.linear.excess * growth).lerp(_share(self.own, shift), evidence).nan_to_num(0, 0, 0)
+        return (
+            (first.absorbed * first.linear.excess * growth).lerp(_share(self.own, shift), evidence).nan_to_num(0, 0, 0)
+        )
 
     def share(self, regression: Regression) -> Tensor:
         """The relative Δ."""
@@ -81,7 +87,7 @@ class Prior:
         gains = weights.maximum(nn.functional.pad(earlier, (0, weights.shape[-1] - earlier.shape[-1]))) * excess
         linear = self._linear(regression) - (gains[..., 0] if self.is_seasonal else 0)
         # An operator that is far from the regression's error at one step misses the system, and so its Δ too.
-        misfit = (self.common.marginal[..., 1] / self.first.error).log().nan_to_num(0, 0, 0) / self.first.overfit
+        misfit = _log_ratio(self.first, self.common.marginal[..., 1]) / self.first.overfit
         linear = _overruled(regression, linear).lerp(regression.linear.excess, weight(misfit, constants.ERROR_HALFWAY))
         share = linear + (gains - offset).sum(-1)
         return _bounded(share, regression)

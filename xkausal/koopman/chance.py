@@ -15,7 +15,7 @@ from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
 from xkausal._sampling import chance_rolls
 from xkausal._tensors import in_parts, place, take
-from xkausal.koopman.design import Design, sum_over
+from xkausal.koopman.design import Design
 from xkausal.koopman.linalg import ROUNDING, TINY, dot, normalised, sum_of_squares, whiten, whitener
 
 
@@ -60,16 +60,16 @@ def without_dependence(terms: Tensor, loadings: Tensor, design: Design, n_member
     """
     residuals = design.residuals(terms, loadings)
     in_place = sum_of_squares(residuals) / sum_of_squares(terms).clamp_min(TINY)
-    whole, kept = kept_sizes(terms, design, n_members, np.arange(design.n_samples))
+    whole, kept = kept_sizes(terms, design, n_members, design.samples)
     return terms.lerp(residuals, (1 - in_place * whole / kept).clamp_min(-1)[..., None])
 
 
-def _products(terms: Tensor, conditions: Tensor, n_members: int, samples: np.ndarray) -> Tensor:
+def _products(terms: Tensor, n_members: int, samples: np.ndarray, conditions: Tensor) -> Tensor:
     """Of each reference roll with itself, and then with the conditions: (..., reference, term, column)."""
 
     def of_part(terms: Tensor, conditions: Tensor) -> list[Tensor]:
         rolls = _references(terms, n_members, samples)
-        crossed = dot(rolls.flatten(-3, -2), take(conditions, samples)).unflatten(-2, rolls.shape[-3:-1])
+        crossed = dot(rolls.flatten(-3, -2), conditions).unflatten(-2, rolls.shape[-3:-1])
         return [torch.cat([rolls @ rolls.mT, crossed], dim=-1)]
 
     return in_parts(of_part, _bytes_of_references(terms), terms, conditions)[0]
@@ -81,7 +81,6 @@ class Rolls:
 
     terms: Tensor
     penalty: Tensor
-    design: Design
     n_members: int
     products: Tensor
     whitened: Tensor
@@ -92,20 +91,18 @@ class Rolls:
 
     @classmethod
     def of(cls, terms: Tensor, penalty: Tensor, groups: Tensor, design: Design, n_members: int) -> Self:
-        products = _products(terms, design.terms, n_members, np.arange(design.n_samples))
+        products = _products(terms, n_members, design.samples, design.terms)
         whitened = whitener(terms @ terms.mT, penalty) @ terms
         leverages = normalised(groups @ whitened.square(), 1)
         spectra = [torch.fft.rfft(x, _fft_length(x)).conj_physical_() for x in (whitened, leverages)]
-        return cls(terms, penalty, design, n_members, products, whitened, leverages, spectra)
+        return cls(terms, penalty, n_members, products, whitened, leverages, spectra)
 
-    def null(self, groups: Tensor, errors: Tensor, design: Design, samples: np.ndarray) -> "Null":
-        """For the `errors` and the `design` at these samples, beside which the reference rolls are refitted."""
-        count, n_terms = self.design.n_samples, self.terms.shape[-2]
-        errors, share = place(errors, samples, count), len(samples) / count
-        products = sum_over(
-            samples, partial(_products, self.terms, self.design.terms, self.n_members), self.products, count
-        )
-        grams, crossed = products[..., :n_terms], products[..., n_terms : n_terms + design.terms.shape[-2]]
+    def null(self, groups: Tensor, errors: Tensor, design: Design) -> "Null":
+        """For the `errors` of a `design`, beside which the reference rolls are refitted."""
+        n_terms, count = self.terms.shape[-2:]
+        errors, share = place(errors, design.samples, count), len(design.samples) / count
+        products = design.sums(partial(_products, self.terms, self.n_members), self.products)
+        grams, crossed = products.tensor_split([n_terms], dim=-1)
         loadings = (crossed.flatten(-3, -2) @ design.whitening.mT).unflatten(-2, crossed.shape[-3:-1])
         undone = _references(errors, self.n_members, np.arange(count), -1)
         scores = dot(undone.flatten(-3, -2), self.terms).unflatten(-2, undone.shape[-3:-1]).mT

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,14 +10,6 @@ from torch import Tensor
 
 from xkausal._tensors import in_parts, take
 from xkausal.koopman.linalg import ROUNDING, diagonal, dot, minus_fit, whitener
-
-
-def sum_over(samples: np.ndarray, of: Callable[[np.ndarray], Tensor], whole: Tensor, count: int) -> Tensor:
-    """`of(samples)`, for a sum that is `whole` over all `count`. A later shift lacks only a few of them."""
-    others = np.delete(np.arange(count), samples)
-    if len(others) > len(samples):
-        return of(samples)
-    return whole - of(others) if len(others) else whole
 
 
 @dataclass(frozen=True)
@@ -29,6 +21,9 @@ class Design:
     whitening: Tensor
     #: (..., 1, sample): 1 − H(i, i).
     rho: Tensor
+    #: Which of the whole design's samples it has. If it lacks fewer than that: those, and the terms at them.
+    samples: np.ndarray
+    lacking: tuple[np.ndarray, Tensor] | None = None
 
     @classmethod
     def of(cls, terms: Tensor, penalties: Tensor) -> Self:
@@ -37,27 +32,25 @@ class Design:
         whitening = whitener(gram, penalty := penalties * diagonal(gram))
         size = 32 * math.prod(terms.shape[-2:])
         (hat,) = in_parts(lambda left, right: [(left @ right).square_().sum(-2, True)], size, whitening, terms)
-        return cls(terms, gram, penalty, whitening, (1 - hat).clamp_min(ROUNDING))
+        return cls(terms, gram, penalty, whitening, (1 - hat).clamp_min(ROUNDING), np.arange(terms.shape[-1]))
 
-    @property
-    def n_samples(self) -> int:
-        return self.terms.shape[-1]
+    def at(self, samples: np.ndarray, n_terms: int) -> Self:
+        """On these samples alone, and without any terms after the first `n_terms`."""
+        others, share = np.delete(self.samples, samples), len(samples) / len(self.samples)
+        lacking = (others, take(self.terms, others)) if share > 0.5 else None
+        design = replace(self, terms=take(self.terms, samples), samples=samples, lacking=lacking)
+        if len(others):
+            gram, penalty = design.sums(lambda _, terms: terms @ terms.mT, self.gram), share * self.penalty
+            # The odds H/(1 − H) go with the inverse of the number of samples.
+            rho = 1 / (1 + (1 / take(self.rho, samples) - 1) / share)
+            design = replace(design, gram=gram, penalty=penalty, whitening=whitener(gram, penalty), rho=rho)
+        return replace(design, whitening=design.whitening[..., :n_terms, :])
 
-    def at(self, samples: np.ndarray, n_terms: int) -> "Design":
-        """The first `n_terms`, on these samples alone."""
-        if len(samples) == self.n_samples and n_terms >= self.terms.shape[-2]:
-            return self
-        share, kept = len(samples) / self.n_samples, slice(n_terms)
-        gram = self.products_over(samples, self.terms, self.gram, n_terms)[..., kept, :]
-        penalty, rho = share * self.penalty[..., kept], share * take(self.rho, samples)
-        # The odds H/(1 − H) go with the inverse of the number of samples.
-        rho = rho / (rho + 1 - rho / share)
-        return Design(take(self.terms[..., kept, :], samples), gram, penalty, whitener(gram, penalty), rho)
-
-    def products_over(self, samples: np.ndarray, rows: Tensor, whole: Tensor, n_terms: int) -> Tensor:
-        """Those of `rows` with the first `n_terms`, from their products over all samples."""
-        terms = self.terms[..., :n_terms, :]
-        return sum_over(samples, lambda at: take(rows, at) @ take(terms, at).mT, whole[..., :n_terms], self.n_samples)
+    def sums(self, of: Callable[[np.ndarray, Tensor], Tensor], whole: Tensor) -> Tensor:
+        """`of(samples, terms)`, for sums that come to `whole` in the whole design. A later shift lacks only a few."""
+        if self.lacking is None:
+            return of(self.samples, self.terms)
+        return whole - of(*self.lacking) if len(self.lacking[0]) else whole
 
     def loadings(self, rows: Tensor) -> Tensor:
         return dot(rows, self.terms) @ self.whitening.mT

@@ -1,4 +1,4 @@
-"""The default estimator: which terms go into `measure`, for one test or for a batch of them."""
+"""The default estimator: which terms go into `regress`, for one test or for a batch of them."""
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
@@ -158,8 +158,8 @@ class FixedDesignModel(HeldOutModel):
         pairs, settings = self.pairs(shift), self.settings
         if shift == 0 or settings.direct or settings.pretrained or self.learned:
             terms = self._terms(shift)
-        elif (terms := self.cache.get("every shift")) is None:
-            terms = self.cache["every shift"] = self._terms(1)
+        else:
+            terms = self.cache["every shift"] = self.cache.get("every shift") or self._terms(1)
         targets = take(self.effect.scores.mT, pairs.rows(pairs.shift))
         return regress(terms, targets, pairs, self.sampling.most_terms(pairs))
 
@@ -228,7 +228,7 @@ class FixedDesignModel(HeldOutModel):
     def _scores(self, shift: int) -> Scores:
         regression, _, error = fit = self.fit(shift)
         delta, marginal, _ = self._summary(fit)
-        pairs = regression.pairs.where(regression.pairs.counted.any(1))
+        pairs = regression.pairs.where(regression.pairs.counted.sum(1) > 0)
         gain, correction = error * regression.gain, error * regression.correction
         gain, counted = gain + (delta - gain.sum()) / len(gain), np.flatnonzero(pairs.counted)
         gain, correction = (place(x * len(pairs), counted, len(pairs)) for x in (gain, correction))

@@ -120,12 +120,10 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
     whole, kept = (x.sum(-1) for x in kept_sizes(unmasked, design, n_members, counted))
 
     # The gain of each group of terms, beyond the design and the earlier groups.
-    cause, products = (
-        take(terms.cause, samples),
-        terms.design.products_over(samples, terms.cause, terms.products, most_terms),
-    )
+    cause = take(terms.cause, samples)
+    products = design.sums(lambda at, conditions: dot(take(terms.cause, at), conditions), terms.products)
     residuals = design.residuals(cause, products @ design.whitening.mT)
-    whitening = whitener(residuals @ cause.mT, terms.penalty * (len(samples) / terms.design.n_samples))
+    whitening = whitener(residuals @ cause.mT, terms.penalty * (len(samples) / len(terms.design.samples)))
     directions, scores = whitening @ residuals, whitening @ dot(cause, errors)
     inflation = _inflation(errors, design.rho, scores.split(sizes, -2), directions.split(sizes, -2))
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
@@ -137,11 +135,11 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
         absorbed = (kept / whole * of_cause / kept_of_cause).clamp(1, constants.MOST_ABSORBED)
 
     # The same for rolls of the cause.
-    null = terms.rolls.null(groups, errors, design, samples)
+    null = terms.rolls.null(groups, errors, design)
     null = replace(null, groups=null.groups * terms.excess_chance)
     rolled = terms.rolls.statistics(null)
 
-    kurtosis = sum_of_squares(null.leverages)[..., None] * terms.design.n_samples
+    kurtosis = sum_of_squares(null.leverages)[..., None] * len(terms.design.samples)
     by_chance = rolled[..., chance_rolls(len(terms.starts))]
     shrinkage = Shrinkage.of(by_chance, sizes, terms.n_linear, errors, inflation, kurtosis)
     correction = (groups.T @ shrinkage.weights(observed) * scores).mT @ directions
@@ -149,10 +147,13 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
     misfit = sum_of_squares(design.loadings(remaining := errors - correction)).sum(-1, True) / total
     shrinkage = replace(shrinkage, misfit=1 / (1 - misfit[..., None]).square().clamp_min(ROUNDING))
     both = torch.cat([observed, shrinkage.widened(rolled[..., 1:])], dim=-1)
-    error, overfit = total[..., 0] / len(samples) * whole / kept, pairs.shift * design.terms.shape[-2] / len(samples)
+    error, overfit = (
+        total[..., 0] / len(samples) * whole / kept,
+        pairs.shift * design.whitening.shape[-2] / len(samples),
+    )
     kinds, statistic = _by_kind(shrinkage, both, terms.n_linear), shrinkage.statistic(both)
-    by_sample = (x.sum(-2) / total for x in (remaining.add_(errors).mul_(correction), correction.square()))
-    return Regression(pairs, terms.starts, error, overfit, absorbed, *kinds, statistic, *by_sample, null, shrinkage)
+    gain, squares = (x.sum(-2) / total for x in (remaining.add_(errors).mul_(correction), correction.square()))
+    return Regression(pairs, terms.starts, error, overfit, absorbed, *kinds, statistic, gain, squares, null, shrinkage)
 
 
 def _by_kind(shrinkage: Shrinkage, gains: Tensor, n_linear: int) -> tuple[Linear, Nonlinear]:

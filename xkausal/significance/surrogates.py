@@ -57,6 +57,10 @@ def _evenly_spaced(count: int, period: int, margin: int) -> np.ndarray:
     return np.rint(np.linspace(first, period - first, count)).astype(int)
 
 
+def spaced_rolls(count: int, n_times: int) -> np.ndarray:
+    return _evenly_spaced(count, n_times, chance_rolls(n_times).start)
+
+
 @dataclass(frozen=True)
 class Surrogates:
     """Surrogate i depends only on i and on the seed or `n_spaced`."""
@@ -154,7 +158,7 @@ class Surrogates:
     def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray:
         """For a look-up: each surrogate's roll, in a record of `n_times`."""
         assert self.n_spaced is not None
-        return _evenly_spaced(self.n_spaced, n_times, chance_rolls(n_times).start)[np.asarray(indices)]
+        return spaced_rolls(self.n_spaced, n_times)[np.asarray(indices)]
 
     def _roll_years(self, count: int) -> np.ndarray:
         """Each time takes its slot from `count` years before, wrapping around the whole years."""
@@ -166,10 +170,6 @@ class Surrogates:
         while (absent := ~is_present[sources, slots]).any():
             sources[absent] = (sources[absent] - count) % len(table)
         times[table[years, slots]] = table[sources, slots]
-        if (np.diff(self.sampling.steps) == 1).all():
-            # Without gaps a rare slot is a leap day. Those roll among themselves, which released p-values rest on.
-            for column in table.T[2 * is_present.sum(0) < len(table)]:
-                times[column[column >= 0]] = np.roll(column[column >= 0], count)
         return times
 
     def _rows(self, index: int, side: str) -> np.ndarray:

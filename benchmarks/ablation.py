@@ -161,6 +161,14 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         altered(carry.Operators, "carry", lambda run, operators, *_: run(operators)),
         bias(linear_systems.SEASONAL, 2),
     ),
+    "the drift taken out of it": (
+        constant("OPERATOR_DRIFT_THRESHOLD", 1e9),
+        Check(
+            "a link and a shared, curved warming: bias at shift 6",
+            lambda i: estimates.warmed(next(iter(estimates.WARMED)), 12, i)[5],
+            n_trials=60,
+        ),
+    ),
     "the evidence of a link, η": (constant("LINK_HALFWAY", 1e-9), UNLINKED),
     "the regression overrules the gain": (
         constant("GAIN_HALFWAY", 1e9),

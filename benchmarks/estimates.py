@@ -167,9 +167,6 @@ def by_shift(title: str, shifts: Sequence[int], trial: int) -> np.ndarray:
 
 
 def every_shift(pool: Executor, n_trials: int) -> None:
-    def worst(values: np.ndarray) -> str:
-        return f"{values[np.abs(values).argmax()]:+.0%}"
-
     header = ["system", "peak of the relative Δ", "bias of Δ", "its rms error", "bias of the marginal error"]
     header += ["covered", "found at shift 6", "found where Δ is 0"]
     for name, titles in (("design", linear_systems.DESIGN_SYSTEMS), ("other", linear_systems.OTHER_SYSTEMS)):
@@ -185,6 +182,35 @@ def every_shift(pool: Executor, n_trials: int) -> None:
             rows.append([title, f"{(true / error).max():.0%}", *sizes, *rates])
             print(*rows[-1], sep=" | ", flush=True)
         write_table(f"shifts_{name}", header, rows)
+
+
+WARMED = {
+    "e′ = 0.6e + 0.3c, φ = 0.6": linear_systems.lagged({1: 0.6}, {1: 0.6}, {1: 0.3}),
+    "e′ = 0.7e + 0.25c, φ = 0.85": linear_systems.lagged({1: 0.7}, {1: 0.85}, {1: 0.25}),
+    "e′ = 0.7e + 0.2c, φ = 0.95": linear_systems.lagged({1: 0.7}, {1: 0.95}, {1: 0.2}),
+}
+RISES = (0, 3, 6, 12, 24)
+
+
+def warmed(title: str, rise: float, trial: int) -> np.ndarray:
+    """Δ's error at every shift, as a share of its peak, where both series gain a parabola of `rise` deviations."""
+    record, true = WARMED[title].record(np.random.default_rng([4, trial])), WARMED[title].truth(EVERY_SHIFT)[0]
+    curve = xr.DataArray(np.linspace(0, 1, record.sizes["time"]) ** 2, dims="time")
+    with silenced():
+        delta = xkausal.causal_measure(record + rise * record.std("time") * curve, "cause", "effect")
+    return (delta.values - true) / true.max()
+
+
+def worst(values: np.ndarray) -> str:
+    return f"{values[np.abs(values).argmax()]:+.0%}"
+
+
+def warming(pool: Executor, n_trials: int) -> None:
+    def bias(title: str, rise: float) -> str:
+        return worst(np.mean(list(pool.map(partial(warmed, title, rise), range(n_trials), chunksize=5)), axis=0))
+
+    rows = [[title, *(bias(title, rise) for rise in RISES)] for title in WARMED]
+    write_table("warming", ["system", *(f"rise of {rise}" for rise in RISES)], rows)
 
 
 def brief_link(start: int, trial: int) -> float:
@@ -236,6 +262,7 @@ if __name__ == "__main__":
         unlinked=(unlinked, 100),
         known=(known, 300),
         shifts=(every_shift, 100),
+        warming=(warming, 50),
         ends=(ends, 200),
         steadiness=(steadiness, 1),
     )

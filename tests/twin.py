@@ -185,9 +185,21 @@ def minnesota(X, Y, lags, N):
     return P + basis * (1 - lost**2) @ basis.T, np.sum(1 - lost**4)
 
 
-def autoregression(states, times_per_lag):
+def operator_drift(cause):
+    """The hat matrix of the drift that the joint operator's series lose."""
+    a, t, J = unit(cause[:, :3]), np.arange(N := len(cause))[:, None], min(7, ceil(N / 20))
+    slow = np.hstack([t**0, t, np.cos(np.pi * (t + 0.5) / N * np.arange(2, 3 * J - 1))])
+    power = ss(np.linalg.qr(slow)[0].T @ a, 1)
+    P, faster, steady = power[2 : J + 1].mean(), power[J + 1 :].mean(), ss(a) - power[: J + 1].sum()
+    fixed = np.hstack([t**0, t, *(wave(np.pi / 6 * j * t) for j in (1, 2) for wave in (np.cos, np.sin))])
+    B = slow[:, 2 : J + 1] - hat(fixed, np.zeros(6)) @ slow[:, 2 : J + 1]
+    return hat(B, (2.5 * faster * (1 + 120 * faster / steady) / P) ** 4 * ss(B, 0))
+
+
+def autoregression(states, times_per_lag, drift):
     """Step 5: A₀, A, Q, G/n′, the effect's PGP, and which terms are present ones and the last variable's."""
     x, N, owner = np.hstack(states), len(states[0]), np.array([v for v, x in enumerate(states) for _ in x.T])
+    x = x - drift @ x
     d, first = len(owner), [i for i, v in enumerate(owner) if np.sum(owner[:i] == v) < 3]
     J = max(2, min(24, ceil((N - 2) / times_per_lag), N // 8, 2 + ((N - 2) // 3 - 2 * d) // len(first)))
     terms = [(i, j) for j in range(J) for i in (range(d) if j < 2 else first)]
@@ -198,8 +210,8 @@ def autoregression(states, times_per_lag):
     A0, Q = np.array([[term == (i, j - 1) for term in terms] for i, j in terms], float), np.zeros_like(G)
     A0[:d] = [P[i] @ X.T @ Y[:, i] for i in range(d)]
     scaled = (Y - X @ A0[:d].T) / np.sqrt(n - used - d)
-    Q[:d, :d], hat = scaled.T @ scaled, X[:, :d] @ solve(G[:d, :d], X[:, :d].T)
-    total = sum((hat.trace(j) + 2 * (1 - j / n)) * matrix_power(A0, j - 1) for j in range(1, min(48, N // 4) + 1))
+    Q[:d, :d], H = scaled.T @ scaled, hat(X[:, :d], np.zeros(d)) + drift[np.ix_(t, t)]
+    total = sum((H.trace(j) + 2 * (1 - j / n)) * matrix_power(A0, j - 1) for j in range(1, min(48, N // 4) + 1))
     A = np.vstack([*(A0[i] + P[i] @ total @ Q[:, i] for i in range(d)), A0[d:]])
     return SimpleNamespace(A0=A0, A=A, Q=Q, C=G / n, PGP=P[0] @ G @ P[0], now=lags == 0, c=owner[series] == owner[-1])
 
@@ -258,7 +270,10 @@ def default_estimator(cause, effect, given, shift):
         fit.sigma2,
     )
     if 1 < shift <= 240 and 3 * np.hstack([*states, cause]).shape[1] <= N:
-        models = autoregression([*states, cause], 40), autoregression(states, 20)
+        models = (
+            autoregression([*states, cause], 40, operator_drift(cause)),
+            autoregression(states, 20, np.zeros((N, N))),
+        )
         operators = (operator(*models, lstsq(state, y, rcond=None)[0].T, h) for h in (shift, 1))
         relative, error = shrink(fit, regression(cause, states, y, 1), *operators, shift)
     if fit.statistic > (theta := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):

@@ -20,6 +20,7 @@ from tests import twin
         ("delayed_oscillator", 48, 2),
         ("hidden_direction", 1050, 1),
         ("linear", 480, 12),
+        ("warming", 480, 3),
         # Here Δ is at its floor.
         ("slow_driver", 200, 24),
     ],

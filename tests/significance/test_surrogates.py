@@ -80,7 +80,10 @@ def test_whole_years_without_gaps_roll_each_slot_alike(freq, month):
     expected = np.empty((12, len(slots)), dtype=int)
     for slot in set(slots):
         expected[:, slots == slot] = [np.roll(np.flatnonzero(slots == slot), k) for k in range(1, 13)]
-    assert sorted(rows.tolist()) == sorted(expected.tolist())
+    # Leap days are too few to follow their years, and only stay leap days.
+    is_yearly = np.bincount(slots)[slots] == 13
+    assert sorted(rows[:, is_yearly].tolist()) == sorted(expected[:, is_yearly].tolist())
+    assert (slots[rows] == slots).all() and (np.sort(rows) == np.arange(len(slots))).all()
 
 
 def test_winters_roll_as_winters_and_missing_years_do_not_count():

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from xkausal import _constants as constants
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
+from xkausal.koopman.drift import Drift
 from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, inverse_of, orthonormalise, orthonormaliser, residualise
 from xkausal.observables.terms import Past, cycles, drift
 
@@ -64,12 +65,20 @@ class Autoregression:
     samples: Tensor
 
     @classmethod
-    def fit(cls, variables: Sequence[Tensor], sampling: Sampling, pairs: Pairs, samples_per_lag: int) -> Self:
+    def fit(
+        cls,
+        variables: Sequence[Tensor],
+        sampling: Sampling,
+        pairs: Pairs,
+        samples_per_lag: int,
+        slow: Drift | None = None,
+    ) -> Self:
         """On these `pairs` of one step. The effect comes first."""
         series, sizes, n_members = join(variables), [x.shape[-2] for x in variables], sampling.n_members
         n_series, n_samples, copies = sum(sizes), sampling.effective_size(pairs), n_members / sampling.n_independent
         layout = _layout(sizes, sampling, n_samples, samples_per_lag)
-        older, (rows, samples) = older_terms(layout, series.device), _samples(series, layout, sampling, pairs)
+        older, (series, cosines) = older_terms(layout, series.device), _without_calendar(series, sampling, slow)
+        rows, samples = _samples(series, layout, sampling, pairs)
 
         moments = samples @ samples.mT
         (squares, cross), (_, gram) = (x.tensor_split([n_series], -1) for x in moments.tensor_split([n_series], -2))
@@ -85,7 +94,7 @@ class Autoregression:
         # mean and a line: those of the record, or with a climatology each member's own.
         present = rotation[..., :n_series, :n_series] @ samples[..., n_series : 2 * n_series, :]
         n_slow = 2 * (n_members if sampling.share_removed else copies)
-        hat = copies * _autocovariances(present, rows, sampling)
+        hat = copies * _autocovariances(join([present, take(cosines, rows)]), rows, sampling)
         hat = hat + n_slow / len(rows) * _autocovariances(series.new_ones(1, len(rows)), rows, sampling)
         noise_alone, bias = nn.functional.pad(noise, (0, 0, 0, len(older))), torch.zeros_like(uncorrected.mT)
         for along_diagonal in hat[..., None, None, :].flip(-1).unbind(-1):
@@ -135,18 +144,22 @@ def _layout(sizes: Sequence[int], sampling: Sampling, n_samples: int, samples_pe
     return np.argwhere(leading | (np.arange(max(n_lags, 2)) < 2)[:, None])
 
 
+def _without_calendar(series: Tensor, sampling: Sampling, slow: Drift | None) -> tuple[Tensor, Tensor]:
+    """The series less their means, trends, seasons and any drift. Also gives the basis of that drift."""
+    line = drift(sampling.steps, 1).repeat(sampling.n_members, axis=1)
+    fixed = orthonormalise(series.new_tensor(np.vstack([np.ones_like(line), line, cycles(sampling, (1, 2))])))
+    cosines = fixed[:0] if slow is None else orthonormalise(residualise(slow.cosines, fixed), slow.penalty[..., None])
+    return residualise(series, join([fixed, cosines])), cosines
+
+
 def _samples(series: Tensor, layout: np.ndarray, sampling: Sampling, pairs: Pairs) -> tuple[np.ndarray, Tensor]:
-    """`Autoregression.rows` and `samples`, less their means, trends and seasons."""
+    """`Autoregression.rows` and `samples`, less their means."""
     # Lags before the record or in a gap are made up, and would damp a smooth oscillation.
     steps, longest, whole = sampling.steps, layout[-1, 0], pairs
     for kept in (pairs.times >= longest, steps[pairs.times] - steps[pairs.times - longest] == longest):
         if pairs.counted[kept].sum() >= _LEAST_KEPT * pairs.counted.sum():
             whole = pairs.where(kept)
     rows = whole.rows()[whole.counted.ravel()]
-    # No cosines for drift: they would take the slow part of a link between persistent series with them.
-    line = drift(steps, 1).repeat(sampling.n_members, axis=1)
-    calendar = series.new_tensor(np.vstack([np.ones_like(line), line, cycles(sampling, (1, 2))]))
-    series = residualise(series, orthonormalise(calendar))
     leading = Past(series[..., layout[layout[:, 0] == longest, 1], :], sampling)
     lagged = [series, Past(series, sampling).lagged(1), *map(leading.lagged, range(2, 1 + longest))]
     samples = take(join([series.roll(-sampling.n_members, -1), *lagged]), rows)

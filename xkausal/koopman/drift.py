@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from xkausal import _constants as constants
 from xkausal._sampling import Sampling
 from xkausal._tensors import join
 from xkausal.koopman.design import Design
@@ -30,6 +31,22 @@ def drift_penalty(state: Tensor, sampling: Sampling, count: int, threshold: floa
     explained = (series @ basis[..., 1 - count :, :].mT).square().mean((-2, -1))
     noise = residualise(series, basis).square().mean((-2, -1))
     return (threshold * noise / (explained + ROUNDING)) ** 4
+
+
+def drift_of_operator(state: Tensor, sampling: Sampling, count: int) -> Drift:
+    """What the joint operator's series lose, by the cause's `state`. Any drift that they share would pass for a link.
+
+    A slow cause drifts by chance, and acts through just that part. So its power in the cosines is measured against
+    that in twice as many faster ones, and against the memory which those show.
+    """
+    source, n_cosines = Source(state.detach(), state.detach(), sampling), count - 1
+    drift = source.drift(1 + 3 * n_cosines)
+    power = (source.few @ orthonormalise(join([drift.new_ones(1, drift.shape[-1]), drift])).mT).square().sum(-2)
+    steady = sum_of_squares(source.few).sum(-1) - power[..., : 1 + count].sum(-1)
+    faster = power[..., 1 + count :].mean(-1)
+    memory = sampling.n_independent * faster / steady.clamp_min(ROUNDING)
+    chance = constants.OPERATOR_DRIFT_THRESHOLD * faster * (1 + constants.DRIFT_OF_MEMORY * memory)
+    return Drift(drift[1:count], (chance / (power[..., 2 : 1 + count].mean(-1) + ROUNDING)) ** 4)
 
 
 def without_drift(terms: Tensor, products: Tensor, drift: Drift, design: Design) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from xkausal.koopman.blend import Prior, share_alone
 from xkausal.koopman.carry import Carried, Operators
 from xkausal.koopman.conditional import roll_both_out
 from xkausal.koopman.design import Design
-from xkausal.koopman.drift import Drift, drift_penalty
+from xkausal.koopman.drift import Drift, drift_of_operator, drift_penalty
 from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import inverse_of, orthonormalise, principal_components, residualise, sum_of_squares
@@ -179,8 +179,12 @@ class FixedDesignModel(HeldOutModel):
         if "prior" not in self.cache:
             first, known = self._first_step(), self.state.mT.split(self.sizes, dim=-2)
             to_targets = self.effect.scores.mT @ known[0].mT @ inverse_of(known[0] @ known[0].mT)
+            count = _n_drift_terms(self.distributed_lags(first.pairs))
+            drift = drift_of_operator(self.cause.mT, self.sampling, count) if count > 1 else None
             marginal = Autoregression.fit(known, self.sampling, first.pairs, constants.SAMPLES_PER_MARGINAL_LAG)
-            joint = Autoregression.fit([*known, self.cause.mT], self.sampling, first.pairs, constants.SAMPLES_PER_LAG)
+            joint = Autoregression.fit(
+                [*known, self.cause.mT], self.sampling, first.pairs, constants.SAMPLES_PER_LAG, drift
+            )
             shifts = [1, *filter(self._is_carried, self.shifts)]
             operators = Operators(marginal, joint, to_targets, self.n_cause_lags, shifts)
             own = common = operators.carry()

@@ -1,4 +1,4 @@
-"""Speed beside release 0.2, which is taken from the repository's history. The argument `networks` times only those."""
+"""Speed beside release 0.3, which is taken from the repository's history. The argument `networks` times only those."""
 
 import io
 import multiprocessing
@@ -18,14 +18,21 @@ from scipy.signal import lfilter
 
 from benchmarks.common import DATA, ROOT, enso_fields, in_fresh_process, median_seconds, memory, silenced, write_table
 
-RELEASE = "e5dfa86"
-N_TURNS = 7
+RELEASE = "a7f5162"
+N_TURNS = 5
 TITLES = {
+    "fields": "`causal_measure`, Pacific SST → SSH, twelve shifts",
     "test": "`permutation_test`, Niño-3 → Niño-4, twelve shifts",
+    "later_test": "the same, shift 6 alone",
+    "winter_test": 'the same, twelve shifts, `months="DJF"`',
     "map": "`causal_map`, Niño-3.4 SST field → Pacific SSH, one shift",
     "index_map": "`causal_map`, the Niño-3.4 index → Pacific SSH, one shift",
+    "later_map": "the same, shift 6 alone",
+    "twelve_maps": "the same, twelve shifts",
+    "winter_map": 'the same, twelve shifts, `months="DJF"`',
     "cause_map": "`causal_map`, each cell of SST → Niño-4 SSH, one shift",
     "graph": "`causal_graph` of ten indices, one shift",
+    "default_graph": "the same, twelve shifts",
     "long_graph": "`causal_graph` of eleven simulated series of 4,600 days, one shift",
     "response": "`causal_response`, Niño-3.4 → Pacific SSH, twelve shifts",
     "pcmci": "PCMCI+ with ParCorr on the ten indices, one lag",
@@ -56,13 +63,22 @@ def seconds(name: str, package: str) -> float:
     assert xkausal.__file__.startswith(package)
     fields, nodes, boxes = enso_fields(), indices(), (("sst", "nino3"), ("ssh", "nino4"))
     days = xr.DataArray(red_noise(4600, 11), {"time": pd.date_range("2000", periods=4600), "node": list("abcdefghijk")})
+    test = partial(xkausal.permutation_test, fields, *boxes)
+    index_map = partial(xkausal.causal_map, fields, xkausal.index(fields["sst"], "nino34"), "ssh")
     work = {
-        "test": lambda: xkausal.permutation_test(fields, "sst", "ssh", cause_region="nino3", effect_region="nino4"),
-        **{kind: partial(xkausal.permutation_test, fields, *boxes, observable=kind) for kind in ("mlp", "cnn")},
+        "fields": partial(xkausal.causal_measure, fields, "sst", "ssh"),
+        "test": test,
+        "later_test": partial(test, time_shifts=6),
+        "winter_test": partial(test, months="DJF"),
+        **{kind: partial(test, observable=kind) for kind in ("mlp", "cnn")},
         "map": lambda: xkausal.causal_map(fields, "sst", "ssh", cause_region="nino34", time_shifts=1),
-        "index_map": lambda: xkausal.causal_map(fields, xkausal.index(fields["sst"], "nino34"), "ssh", time_shifts=1),
+        "index_map": partial(index_map, time_shifts=1),
+        "later_map": partial(index_map, time_shifts=6),
+        "twelve_maps": index_map,
+        "winter_map": partial(index_map, months="DJF"),
         "cause_map": lambda: xkausal.causal_map(fields, "sst", ("ssh", "nino4"), over="cause", time_shifts=1),
         "graph": lambda: xkausal.causal_graph(nodes, time_shifts=1),
+        "default_graph": lambda: xkausal.causal_graph(nodes),
         "long_graph": lambda: xkausal.causal_graph(days.to_dataset("node"), time_shifts=1),
         "response": lambda: xkausal.causal_response(fields, "sst", "ssh", cause_region="nino34"),
         "pcmci": lambda: PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1),
@@ -108,7 +124,7 @@ def networks() -> None:
     with released_package() as folder:
         times = {name: in_turns(name, [str(ROOT), folder]) for name in ("mlp", "cnn")}
     rows = [[key.upper(), f"{then:.2f} s", f"{now:.2f} s", f"{then / now:.1f}×"] for key, (now, then) in times.items()]
-    write_table("network_speed", ["network", "0.2", "now", "ratio"], rows)
+    write_table("network_speed", ["network", "0.3", "now", "ratio"], rows)
 
 
 def main() -> None:
@@ -118,7 +134,7 @@ def main() -> None:
             now, *then = in_turns(name, [str(ROOT)] if name == "pcmci" else [str(ROOT), folder])
             before, ratio = (f"{then[0]:.2f} s", f"{then[0] / now:.1f}×") if then else ("–", "–")
             rows.append([title, before, f"{now:.2f} s", ratio])
-    write_table("release_speed", ["work", "0.2", "now", "ratio"], rows)
+    write_table("release_speed", ["work", "0.3", "now", "ratio"], rows)
     sizes = {300 * n_rows: in_fresh_process(global_map, n_rows) for n_rows in (15, 150)}
     rows = [[f"{n_cells:,}", f"{time:.1f} s", f"{peak:.2f} GiB"] for n_cells, (time, peak) in sizes.items()]
     write_table("map_speed", ["cells", "time", "peak memory of the process"], rows)

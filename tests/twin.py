@@ -188,12 +188,12 @@ def minnesota(X, Y, lags, N):
 def operator_drift(cause):
     """The hat matrix of the drift that the joint operator's series lose."""
     a, t, J = unit(cause[:, :3]), np.arange(N := len(cause))[:, None], min(7, ceil(N / 20))
-    slow = np.hstack([t**0, t, np.cos(np.pi * (t + 0.5) / N * np.arange(2, 3 * J - 1))])
+    slow = np.hstack([t**0, t, np.cos(np.pi * (t + 0.5) / N * np.arange(2, 4 * J - 2))])
     power = ss(np.linalg.qr(slow)[0].T @ a, 1)
-    P, faster, steady = power[2 : J + 1].mean(), power[J + 1 :].mean(), ss(a) - power[: J + 1].sum()
+    P, faster, steady = power[2 : min(J + 1, 4)].mean(), power[J + 1 :].mean(), ss(a) - power[: J + 1].sum()
     fixed = np.hstack([t**0, t, *(wave(np.pi / 6 * j * t) for j in (1, 2) for wave in (np.cos, np.sin))])
     B = slow[:, 2 : J + 1] - hat(fixed, np.zeros(6)) @ slow[:, 2 : J + 1]
-    return hat(B, (2.5 * faster * (1 + 120 * faster / steady) / P) ** 4 * ss(B, 0))
+    return hat(B, (6 * faster * (1 + (100 * faster / steady) ** 2) / P) ** 4 * ss(B, 0))
 
 
 def autoregression(states, times_per_lag, drift):

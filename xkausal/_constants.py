@@ -57,9 +57,9 @@ MOST_ABSORBED = 1.2
 SAMPLES_PER_SERIES = 3
 #: Without the cause it has a lag for this many samples, since it takes a longer past to stand in for the cause.
 SAMPLES_PER_MARGINAL_LAG = 20
-#: Half of their drift leaves the joint operator's series where the cause's is this many times chance. Chance grows by
-#: the second number times the cause's memory, as a share of the record.
-OPERATOR_DRIFT_THRESHOLD, DRIFT_OF_MEMORY = 2.5, 120
+#: Half of their drift leaves the joint operator's series where the cause's slowest cosines have this many times the
+#: power of its faster ones. It takes twice that where its memory is the second number, as a share of the record.
+OPERATOR_DRIFT_THRESHOLD, LONG_MEMORY = 6.0, 0.01
 #: It is carried this far. The regression alone serves beyond.
 MOST_STEPS = 240
 #: Its bias is summed over this many lags.

@@ -62,9 +62,6 @@ class PINV(Regressor):
     def solve(self, design: Tensor, targets: Tensor) -> Tensor:
         return torch.linalg.pinv(design, rtol=self.rcond) @ targets
 
-    def solve_moments(self, gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
-        return _truncated_solve(gram, cross, gram.shape[-1], (self.rcond or 0.0) ** 2)
-
 
 @dataclass(frozen=True)
 class DMD(Regressor):
@@ -90,9 +87,6 @@ class DMD(Regressor):
     def solve(self, design: Tensor, targets: Tensor) -> Tensor:
         left, values, right, rank = self._decompose(design)
         return (right[:, :rank] / values[:rank]) @ (left[:, :rank].mT @ targets)
-
-    def solve_moments(self, gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
-        return _truncated_solve(gram, cross, self.svd_rank or gram.shape[-1], 0.0)
 
     def residuals(self, design: Tensor, targets: Tensor) -> Tensor:
         left, values, right, rank = self._decompose(design.detach())
@@ -147,14 +141,6 @@ class Ridge(Regressor):
 
     def residuals(self, design: Tensor, targets: Tensor) -> Tensor:
         return targets - design @ self.solve(design, targets)
-
-
-def _truncated_solve(gram: Tensor, cross: Tensor, rank: int, cutoff: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(gram)
-    resolved = values > max(cutoff, _GRAM_RESOLUTION) * values[..., -1:]
-    inverse = torch.where(resolved, 1 / values, 0)[..., -rank:]
-    vectors = vectors[..., -rank:]
-    return (vectors @ (inverse[..., None] * (vectors.mT @ cross))).unsqueeze(-3)
 
 
 def _generalised_cross_validation(design: Tensor, targets: Tensor) -> float:

@@ -45,9 +45,8 @@ def kept_sizes(series: Tensor, design: Design, n_members: int, samples: np.ndarr
     def of_part(series: Tensor, terms: Tensor, whitening: Tensor) -> list[Tensor]:
         rolls = _references(series, n_members, samples).flatten(-3, -2)
         fitted = sum_of_squares(dot(rolls, terms) @ whitening.mT)
-        return [
-            x.unflatten(-1, (-1, series.shape[-2])).sum(-2) for x in (sum_of_squares(rolls).expand_as(fitted), fitted)
-        ]
+        both = sum_of_squares(rolls).expand_as(fitted), fitted
+        return [x.unflatten(-1, (-1, series.shape[-2])).sum(-2) for x in both]
 
     whole, fitted = in_parts(of_part, _bytes_of_references(series), series, design.terms, design.whitening)
     return whole + TINY, (whole - fitted).clamp_min(0) + TINY
@@ -81,7 +80,10 @@ class Rolls:
 
     terms: Tensor
     penalty: Tensor
+    #: (group, term): 0 outside a group, and inside it the factor on its chance level.
+    groups: Tensor
     n_members: int
+    #: The `_products` over all samples.
     products: Tensor
     whitened: Tensor
     #: (..., group, sample): each sample's share in a group's sum of squares.
@@ -95,9 +97,9 @@ class Rolls:
         whitened = whitener(terms @ terms.mT, penalty) @ terms
         leverages = normalised(groups @ whitened.square(), 1)
         spectra = [torch.fft.rfft(x, _fft_length(x)).conj_physical_() for x in (whitened, leverages)]
-        return cls(terms, penalty, n_members, products, whitened, leverages, spectra)
+        return cls(terms, penalty, groups, n_members, products, whitened, leverages, spectra)
 
-    def null(self, groups: Tensor, errors: Tensor, design: Design) -> "Null":
+    def null(self, errors: Tensor, design: Design) -> "Null":
         """For the `errors` of a `design`, beside which the reference rolls are refitted."""
         n_terms, count = self.terms.shape[-2:]
         errors, share = place(errors, design.samples, count), len(design.samples) / count
@@ -107,39 +109,37 @@ class Rolls:
         undone = _references(errors, self.n_members, np.arange(count), -1)
         scores = dot(undone.flatten(-3, -2), self.terms).unflatten(-2, undone.shape[-3:-1]).mT
         alone, refitted = (
-            groups @ sum_of_squares(whiten(gram, share * self.penalty.unsqueeze(-2), scores)).sum(-2)[..., None]
+            self.groups @ sum_of_squares(whiten(gram, share * self.penalty.unsqueeze(-2), scores)).sum(-2)[..., None]
             for gram in (grams, grams - loadings @ loadings.mT)
         )
         variances = normalised(errors.square().sum(-2, keepdim=True), count)
-        return Null(
-            self.whitened, self.leverages, errors, variances, groups * refitted / (share * alone).clamp_min(TINY)
-        )
-
-    def statistics(self, null: "Null") -> Tensor:
-        """T for a roll by 0, 1, ... times."""
-        errors, variances = (_pass_on(x, self.n_members, -1) for x in (null.errors, null.variances))
-        size, function = 16 * math.prod(self.terms.shape[-2:]) * errors.shape[-2], partial(_rolled, step=self.n_members)
-        return in_parts(function, size, *self.spectra, errors, variances, null.groups)[0]
+        return Null(self, errors, variances, self.groups * refitted / (share * alone).clamp_min(TINY))
 
 
 @dataclass(frozen=True)
 class Null:
     """What gives the statistic T of each group for any surrogate, without a new fit."""
 
-    whitened: Tensor
-    leverages: Tensor
+    rolls: Rolls
     errors: Tensor
     variances: Tensor
-    #: (..., group, term) indicators, times the factor f that makes up for not refitting.
+    #: `Rolls.groups`, times the factor f that makes up for not refitting.
     groups: Tensor
+
+    def of_rolls(self) -> Tensor:
+        """T for a roll by 0, 1, ... times."""
+        errors, variances = (_pass_on(x, self.rolls.n_members, -1) for x in (self.errors, self.variances))
+        size, step = 16 * math.prod(self.rolls.terms.shape[-2:]) * errors.shape[-2], self.rolls.n_members
+        return in_parts(partial(_rolled, step=step), size, *self.rolls.spectra, errors, variances, self.groups)[0]
 
     def of_surrogates(self, errors: Tensor, variances: Tensor) -> Tensor:
         """T, from `errors` and `variances` as (..., series, surrogate, sample).
 
         They come under the inverse of each surrogate, which gives the same sums as the surrogate of the cause.
         """
-        scores = (self.whitened @ errors.flatten(-3, -2).mT).unflatten(-1, errors.shape[-3:-1])
-        return self.groups @ scores.square().sum(-2) / (self.leverages @ variances.squeeze(-3).mT).clamp_min(ROUNDING)
+        scores = (self.rolls.whitened @ errors.flatten(-3, -2).mT).unflatten(-1, errors.shape[-3:-1])
+        inflation = self.rolls.leverages @ variances.squeeze(-3).mT
+        return self.groups @ scores.square().sum(-2) / inflation.clamp_min(ROUNDING)
 
 
 def _rolled(

@@ -36,17 +36,16 @@ def drift_penalty(state: Tensor, sampling: Sampling, count: int, threshold: floa
 def drift_of_operator(state: Tensor, sampling: Sampling, count: int) -> Drift:
     """What the joint operator's series lose, by the cause's `state`. Any drift that they share would pass for a link.
 
-    A slow cause drifts by chance, and acts through just that part. So its power in the cosines is measured against
-    that in twice as many faster ones, and against the memory which those show.
+    A slow cause drifts by chance, and acts through just that part. So its power in the two slowest cosines, which hold
+    most of a curved trend, is measured against that in faster ones, and against the memory which those show.
     """
-    source, n_cosines = Source(state.detach(), state.detach(), sampling), count - 1
-    drift = source.drift(1 + 3 * n_cosines)
+    source = Source(state.detach(), state.detach(), sampling)
+    drift = source.drift(4 * count - 3)
     power = (source.few @ orthonormalise(join([drift.new_ones(1, drift.shape[-1]), drift])).mT).square().sum(-2)
-    steady = sum_of_squares(source.few).sum(-1) - power[..., : 1 + count].sum(-1)
-    faster = power[..., 1 + count :].mean(-1)
-    memory = sampling.n_independent * faster / steady.clamp_min(ROUNDING)
-    chance = constants.OPERATOR_DRIFT_THRESHOLD * faster * (1 + constants.DRIFT_OF_MEMORY * memory)
-    return Drift(drift[1:count], (chance / (power[..., 2 : 1 + count].mean(-1) + ROUNDING)) ** 4)
+    slow, faster = power[..., : 1 + count], power[..., 1 + count :].mean(-1)
+    memory = sampling.n_independent * faster / (sum_of_squares(source.few).sum(-1) - slow.sum(-1)).clamp_min(ROUNDING)
+    chance = constants.OPERATOR_DRIFT_THRESHOLD * faster * (1 + (memory / constants.LONG_MEMORY) ** 2)
+    return Drift(drift[1:count], (chance / (slow[..., 2:4].mean(-1) + ROUNDING)) ** 4)
 
 
 def without_drift(terms: Tensor, products: Tensor, drift: Drift, design: Design) -> tuple[Tensor, Tensor]:

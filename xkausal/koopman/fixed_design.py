@@ -156,6 +156,7 @@ class FixedDesignModel(HeldOutModel):
 
     def _regress(self, shift: int) -> Regression:
         pairs, settings = self.pairs(shift), self.settings
+        # These have terms that depend on the shift.
         if shift == 0 or settings.direct or settings.pretrained or self.learned:
             terms = self._terms(shift)
         else:
@@ -177,14 +178,12 @@ class FixedDesignModel(HeldOutModel):
 
     def _prior(self) -> Prior:
         if "prior" not in self.cache:
-            first, known = self._first_step(), self.state.mT.split(self.sizes, dim=-2)
+            first, known, sampling = self._first_step(), self.state.mT.split(self.sizes, dim=-2), self.sampling
             to_targets = self.effect.scores.mT @ known[0].mT @ inverse_of(known[0] @ known[0].mT)
-            count = _n_drift_terms(self.distributed_lags(first.pairs))
-            drift = drift_of_operator(self.cause.mT, self.sampling, count) if count > 1 else None
-            marginal = Autoregression.fit(known, self.sampling, first.pairs, constants.SAMPLES_PER_MARGINAL_LAG)
-            joint = Autoregression.fit(
-                [*known, self.cause.mT], self.sampling, first.pairs, constants.SAMPLES_PER_LAG, drift
-            )
+            count, cause = _n_drift_terms(self.distributed_lags(first.pairs)), self.cause.mT
+            drift = drift_of_operator(cause, sampling, count) if count > 1 else None
+            marginal = Autoregression.fit(known, sampling, first.pairs, constants.SAMPLES_PER_MARGINAL_LAG)
+            joint = Autoregression.fit([*known, cause], sampling, first.pairs, constants.SAMPLES_PER_LAG, drift)
             shifts = [1, *filter(self._is_carried, self.shifts)]
             operators = Operators(marginal, joint, to_targets, self.n_cause_lags, shifts)
             own = common = operators.carry()

@@ -81,8 +81,6 @@ class Terms:
     sizes: list[int]
     n_linear: int
     groups: Tensor
-    #: (group, 1): by how much each group's chance level exceeds that of its rolls.
-    excess_chance: Tensor
     rolls: Rolls
 
     @classmethod
@@ -99,12 +97,12 @@ class Terms:
         loadings = products[..., :n_terms, :] @ design.whitening.mT
         rolled = without_dependence(cause[..., :n_terms, :], loadings, design, pairs.n_members)
         rolled = join([rolled, cause[..., n_terms:, :]])
-        rolls = Rolls.of(rolled, _penalty(rolled, n_terms), indicators, design, pairs.n_members)
-        factors = cause.new_tensor(
-            np.repeat([[1], [constants.CROSS_FIT_CHANCE]], [len(sizes) - n_learned, n_learned], 0)
+        factors = np.repeat([1, constants.CROSS_FIT_CHANCE], [len(sizes) - n_learned, n_learned])
+        by_chance = indicators * cause.new_tensor(factors)[:, None]
+        rolls = Rolls.of(rolled, _penalty(rolled, n_terms), by_chance, design, pairs.n_members)
+        return cls(
+            pairs.times, design, cause, products, _penalty(cause, n_terms), sizes, len(linear), indicators, rolls
         )
-        penalty = _penalty(cause, n_terms)
-        return cls(pairs.times, design, cause, products, penalty, sizes, len(linear), indicators, factors, rolls)
 
 
 def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Regression:
@@ -135,11 +133,10 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
         absorbed = (kept / whole * of_cause / kept_of_cause).clamp(1, constants.MOST_ABSORBED)
 
     # The same for rolls of the cause.
-    null = terms.rolls.null(groups, errors, design)
-    null = replace(null, groups=null.groups * terms.excess_chance)
-    rolled = terms.rolls.statistics(null)
+    null = terms.rolls.null(errors, design)
+    rolled = null.of_rolls()
 
-    kurtosis = sum_of_squares(null.leverages)[..., None] * len(terms.design.samples)
+    kurtosis = sum_of_squares(terms.rolls.leverages)[..., None] * len(terms.design.samples)
     by_chance = rolled[..., chance_rolls(len(terms.starts))]
     shrinkage = Shrinkage.of(by_chance, sizes, terms.n_linear, errors, inflation, kurtosis)
     correction = (groups.T @ shrinkage.weights(observed) * scores).mT @ directions
@@ -147,10 +144,8 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
     misfit = sum_of_squares(design.loadings(remaining := errors - correction)).sum(-1, True) / total
     shrinkage = replace(shrinkage, misfit=1 / (1 - misfit[..., None]).square().clamp_min(ROUNDING))
     both = torch.cat([observed, shrinkage.widened(rolled[..., 1:])], dim=-1)
-    error, overfit = (
-        total[..., 0] / len(samples) * whole / kept,
-        pairs.shift * design.whitening.shape[-2] / len(samples),
-    )
+    error = total[..., 0] / len(samples) * whole / kept
+    overfit = pairs.shift * design.whitening.shape[-2] / len(samples)
     kinds, statistic = _by_kind(shrinkage, both, terms.n_linear), shrinkage.statistic(both)
     gain, squares = (x.sum(-2) / total for x in (remaining.add_(errors).mul_(correction), correction.square()))
     return Regression(pairs, terms.starts, error, overfit, absorbed, *kinds, statistic, gain, squares, null, shrinkage)

@@ -65,6 +65,13 @@ def found(title: str, name: str) -> Check:
     return Check(title, lambda trial: calibration.ours(name, trial, [1])[0] <= calibration.LEVEL)
 
 
+def found_later(title: str, n_trials: int) -> Check:
+    def trial(index: int) -> float:
+        return estimates.by_shift(title, [6], index)[-1, 0] <= calibration.LEVEL
+
+    return Check(f"{title}: found at shift 6", trial, n_trials=n_trials)
+
+
 def rossler(title: str, kind: str, *, reverse: bool) -> Check:
     passes = lambda trial: calibration.rossler(kind, trial, reverse) <= calibration.LEVEL  # noqa: E731
     return Check(f"Rössler, {calibration.ROSSLER[kind][0]}: {title}", passes, n_trials=calibration.N_STARTS)
@@ -150,6 +157,7 @@ def _rising_driver(rng: cases.Rng) -> xr.Dataset:
 
 SLOW = relative(partial(cases.slow_fields, memory=0.95), 6)
 UNLINKED = Check("slow fields, no link: mean Δ at shift 6", SLOW, n_trials=40)
+WEAK_LINK = found_later(linear_systems.WEAK, 200)
 DEVICES: dict[str, tuple[Patch, Check]] = {
     "the operator": (constant("MOST_STEPS", 0), bias(linear_systems.SLOW, 12)),
     "its bias correction": (altered(Autoregression, "fit", _uncorrected), bias(linear_systems.PACIFIC, 9)),
@@ -199,11 +207,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the dependence taken out of the rolls": (
         altered(measure, "without_dependence", lambda _, linear, *rest: linear),
-        Check(
-            f"{linear_systems.PACIFIC}: found at shift 6",
-            lambda i: estimates.by_shift(linear_systems.PACIFIC, [6], i)[-1, 0] <= calibration.LEVEL,
-            n_trials=60,
-        ),
+        found_later(linear_systems.PACIFIC, 60),
     ),
     "leave-one-out errors in κ": (
         altered(
@@ -227,10 +231,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
             n_trials=60,
         ),
     ),
-    "the penalty on the drift's cosines": (
-        constant("DRIFT_THRESHOLD", 0),
-        Check("a plain linear link: found at shift 6", passes(cases.pair(cases.linear), 6)),
-    ),
+    "the penalty on the drift's cosines": (constant("DRIFT_THRESHOLD", 0), WEAK_LINK),
     "the drift taken out of the cause": (
         altered(measure, "without_drift", lambda _, *unchanged: unchanged[:2]),
         Check(
@@ -247,10 +248,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     "the penalty of 0.02": (constant("NONLINEAR_PENALTY", 1e-4), rossler("false link", "strong", reverse=True)),
     "degrees 3 to 5": (constant("HIGHEST_DEGREE", 2), rossler("false link", "weak", reverse=True)),
     "the bound on powers": (constant("BOUND", 1e3), rossler("false link", "noisy", reverse=True)),
-    "short averages only": (
-        constant("TIMES_PER_SPAN", 8),
-        Check("a plain linear link: found at shift 6", passes(cases.pair(cases.linear), 6)),
-    ),
+    "short averages only": (constant("TIMES_PER_SPAN", 8), WEAK_LINK),
     "the cause's saturation": (constant("STEEPNESS", 1e-9), found("a sine: link found", "sine")),
     "state × date": (
         without_terms("state × date"),

@@ -152,6 +152,7 @@ SLOW = "a slow cause: e′ = 0.6e + 0.2c, φ = 0.97"
 DELAYED = "a delay: e′ = 0.6e + 0.5c(t − 4), white c"
 BRIEF = "a link of one step: e = AR(0.9) + 0.5c(t − 1), white c"
 SEASONAL = "a link of 0.25 ± 0.25 over the year, DJF"
+WEAK = "a weak, slow link: e′ = 0.95e + 0.05c, φ = 0.95"
 #: Some of those that the estimator was designed on. In the equations, c is red noise with a memory of φ.
 DESIGN_SYSTEMS: dict[str, Callable[[], System]] = {
     PACIFIC: pacific,
@@ -162,7 +163,7 @@ DESIGN_SYSTEMS: dict[str, Callable[[], System]] = {
     DELAYED: lambda: lagged({1: 0.6}, {1: 0.0}, {5: 0.5}),
     BRIEF: lambda: lagged({1: 0.9}, {1: 0.0}, {1: 0.5, 2: -0.45}),
     SEASONAL: lambda: seasonal(0.7, 0.7, 0.25, 0.25, [12, 1, 2]),
-    "a weak, slow link: e′ = 0.95e + 0.05c, φ = 0.95": lambda: lagged({1: 0.95}, {1: 0.95}, {1: 0.05}),
+    WEAK: lambda: lagged({1: 0.95}, {1: 0.95}, {1: 0.05}),
     "two very slow indices: e′ = 0.97e + 0.1c, φ = 0.97": lambda: lagged({1: 0.97}, {1: 0.97}, {1: 0.1}),
 }
 #: These played no part in the design.

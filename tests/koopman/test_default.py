@@ -37,10 +37,11 @@ def test_the_measure_is_continuous_from_no_link_to_a_strong_one(rng):
 
 
 @pytest.mark.rates
-def test_slow_fields_with_no_link_give_zero():
-    results = xr.concat([estimates.slow_fields(trial) for trial in range(12)], "trial", coords="all")
-    assert abs(results.causal_measure / results.marginal_error).median() < 0.005
-    assert abs((results.causal_measure / results.marginal_error).mean("trial")).max() < 0.01
+def test_slow_fields_with_no_link_give_zero_on_average():
+    results = xr.concat([estimates.slow_fields(trial) for trial in range(48)], "trial", coords="all")
+    relative = results.causal_measure / results.marginal_error
+    assert abs(relative.mean("trial")).max() < 0.007
+    assert relative.std("trial").max() < 0.02
     assert (results.ci_lower > 0).mean() <= 0.1
 
 

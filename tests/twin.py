@@ -1,283 +1,360 @@
-"""Steps 1 to 6 of docs/method.md in plain NumPy, for monthly (time, cell) arrays of equal areas and without gaps."""
+"""The default estimator in plain NumPy, written from method.md and design.md alone."""
 
 from itertools import combinations_with_replacement, pairwise
 from math import ceil
 from types import SimpleNamespace
 
 import numpy as np
-from numpy.linalg import cholesky, lstsq, matrix_power, solve
+from numpy.linalg import cholesky, inv, matrix_power, solve
 
 
 def ss(x, axis=None):
     return np.sum(x**2, axis=axis)
 
 
-def w(z, c, power=3):
-    return abs(z) ** power / (abs(z) ** power + c**power)
+def fit(X, y):
+    return X @ np.linalg.lstsq(X, y, rcond=None)[0]
 
 
 def lag(x, j):
-    return np.vstack([np.zeros_like(x[:j]), x[: len(x) - j]])
+    return np.vstack([np.zeros((j, x.shape[1])), x])[: len(x)]
 
 
-def A(x, s):
-    return sum(np.exp(-j / s) * lag(x, j) for j in range(len(x)))
+def A(x, span):
+    j = np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
+    return np.tril(np.exp(-np.abs(j) / span)) @ x
+
+
+def b(x):
+    return 3 * np.tanh(x / 3)
+
+
+def first_three(x):
+    return x[:, :3] / np.sqrt(np.mean(x[:, :3] ** 2))
 
 
 def times(x, y):
-    return (x[:, :, None] * y[:, None, :]).reshape(len(x), -1)
+    return np.hstack([x * y[:, [j]] for j in range(y.shape[1])])
 
 
 def monomials(x, degree):
     return np.column_stack([x[:, c].prod(1) for c in combinations_with_replacement(range(x.shape[1]), degree)])
 
 
-def unit(x, axis=None):
-    return x / np.sqrt(np.mean(x**2, axis=axis))
+def season(N, harmonic=1):
+    angle = 2 * np.pi * harmonic * np.arange(N) / 12
+    return np.column_stack([np.cos(angle), np.sin(angle)])
 
 
-def whiten(X, gram, penalty):
-    return solve(cholesky(gram + np.diag(penalty)), X.T).T
+def drift(N, J=None):
+    """The line, then the cosines j = 2, ..., J."""
+    tau = (np.arange(N) + 0.5) / N
+    return np.column_stack([tau - 0.5] + [np.cos(np.pi * j * tau) for j in range(2, (J or min(7, ceil(N / 20))) + 1)])
 
 
-def reduce(raw):
-    """Step 1: the state, the targets, and the part of the anomalies outside the EOFs."""
-    N, cells = raw.shape
-    fit = np.column_stack([np.eye(12)[np.arange(N) % 12], np.arange(N) / N])
-    x = (raw - fit @ lstsq(fit, raw, rcond=None)[0]) / np.sqrt(cells)
-    left, sigma, _ = np.linalg.svd(unit(x, 0) if cells <= 10 else x, full_matrices=False)
-    large = np.sum(sigma**2 >= min(0.004 * ss(sigma), 0.1 * sigma[0] ** 2))
-    y, outside = np.hsplit(left * sigma, [cells if cells <= 10 else min(max(10, large), 40, max(3, N // 12))])
-    return y / np.sqrt(ss(y) / N), x if cells <= 10 else y, outside
+# 1. Principal components
 
 
-def drift_terms(a, factor):
-    """The straight line, the cosines, and their penalty 10⁻⁴ + (factor/φ)⁴ for a variable's a."""
-    N, tau = len(a), (np.arange(len(a))[:, None] + 0.5) / len(a)
-    cosines = np.cos(np.pi * tau * np.arange(2, min(7, ceil(N / 20)) + 1))
-    full = np.hstack([np.ones((N, 1)), lag(a, 1), lag(a, 2), tau, cosines])[2:]
-    without, within = (ss(a[2:] - x @ lstsq(x, a[2:], rcond=None)[0]) for x in (full[:, : -len(cosines.T)], full))
-    return tau - 0.5, cosines, 1e-4 + (factor * within / (N - 2) * len(cosines.T) / (without - within)) ** 4
+def principal_components(x):
+    """The state, the targets, and the sum of squares outside the EOFs at each time."""
+    N = len(x)
+    x = np.asarray(x, float).reshape(N, -1)
+    x = (x - fit(np.column_stack([np.eye(12)[np.arange(N) % 12], np.arange(N)]), x)) / np.sqrt(x.shape[1])
+    whole = x.shape[1] <= 10
+    u, s, _ = np.linalg.svd(x / x.std(0) if whole else x, full_matrices=False)
+    count = max(10, np.sum((s**2 >= 0.004 * ss(s)) | (s**2 >= 0.1 * s[0] ** 2)))
+    pcs = u * s if whole else (u * s)[:, : min(count, 40, max(3, N // 12))]
+    y = x if whole else pcs
+    return pcs / np.sqrt(pcs.var(0).sum()), y, ss(x, 1) - ss(y, 1)
 
 
-def design(states, season, n):
-    """The marginal design at every time of the record, and each term's ridge. The effect's state comes first."""
-    N, every = len(season), [unit(state[:, :3]) for state in states]
-    a, rounds, (line, cosines, penalty) = np.hstack(every), [every[:1], every[1:]], drift_terms(every[0], 1.25)
-    blocks = [[line, cosines], [season, season[2 * np.arange(N) % 12]], [A(a, 2)], [A(a, 5)], [times(a, season)]]
-    blocks += [[monomials(a, 2) for a in every], [a[:, :1] * every[0][:, :1] for a in every[1:]]]
-    blocks += [[A(a, s)] for s in 12.5 * 2.5 ** np.arange(10) if s <= N / 80]
-    for part in filter(None, rounds):
-        a, a1 = np.hstack(part), np.hstack([a[:, :1] for a in part])
-        blocks += [[a1 * line], [times(A(a1, 5), season)], [lag(a, 1) ** 2], [A(a1**2, 5)]]
-        blocks += [[lag(a1, j)] for j in range(2, min(24, ceil(N / 40)) + 1)]
-    higher = [[monomials(3 * np.tanh(a / 3), degree) for a in part] for part in rounds for degree in (3, 4, 5)]
-    blocks += [block for block in higher if 50 * sum(x.shape[1] for x in block) <= N]
-    Z, budget = [np.ones((N, 1)), *states, *(lag(state, 1) for state in states)], ceil(N / 5)
-    for block in blocks:
-        if (size := sum(x.shape[1] for x in block)) <= budget:
-            Z, budget = Z + block, budget - size
-    return np.hstack(Z)[:, : n // 2], np.array([penalty if x is cosines else 1e-4 for x in Z for _ in x.T])[: n // 2]
+# 2. Local projection
 
 
-def cause_terms(cause, effect, season, t, M):
-    """X, which of its columns are linear, and those of each group."""
-    a, (_, cosines, penalty) = unit(cause[t, :3]), drift_terms(unit(cause[:, :3]), 4)
-    b, a1 = 3 * np.tanh(a / 3), unit(effect[t, :1])
-    groups = [*np.hsplit(cause[t], [3]), times(b, season[t]), a**2, np.tanh(2 * a), b * np.tanh(a1)]
-    (X, B), ends = (x - x.mean(0) for x in (np.hstack(groups), cosines[t])), np.cumsum([x.shape[1] for x in groups])
-    X = X - B @ solve(B.T @ M @ B + np.diag(penalty * ss(B, 0)), B.T @ M @ X)
-    return X, np.arange(ends[-1]) < ends[1], [slice(i, j) for i, j in pairwise([0, *ends]) if i < j]
+def f_ratio(a):
+    N = len(a)
+    X = np.hstack([np.ones((N, 1)), lag(a, 1), lag(a, 2), drift(N)])[2:]
+    cosines = drift(N).shape[1] - 1
+    without, residual = (ss(a[2:] - fit(Z, a[2:])) for Z in (X[:, :-cosines], X))
+    return (without - residual) / cosines / (residual / (N - 2))
 
 
-def references(x):
-    n, m = len(x), len(x) // 20
-    return [np.roll(x, m + (2 * j + 1) * (n - 2 * m) // 12, axis=0) for j in range(6)]
+def blocks(effect, given):
+    """The rows of design.md's table, each block as a list of arrays."""
+    N, every = len(effect), [effect, *given]
+    yield from ([drift(N)], [season(N), season(N, 2)])
+    yield from ([A(a, span) for a in every] for span in (2, 5))
+    yield [times(a, season(N)) for a in every]
+    yield [monomials(a, 2) for a in every]
+    yield [a[:, :1] * effect[:, :1] for a in given]
+    yield from ([A(a, span) for a in every] for span in 12.5 * 2.5 ** np.arange(10) if span <= N / 80)
+    for some in ([effect], given):
+        yield [a[:, :1] * drift(N)[:, :1] for a in some]
+        yield [A(a[:, :1], 5) * season(N) for a in some]
+        yield [lag(a, 1) ** 2 for a in some]
+        yield [A(a[:, :1] ** 2, 5) for a in some]
+        yield from ([lag(a[:, :1], j) for a in some] for j in range(2, min(24, ceil(N / 40)) + 1))
+    for some in ([effect], given):
+        for degree in (3, 4, 5):
+            block = [monomials(b(a), degree) for a in some]
+            if sum(x.shape[1] for x in block) <= N / 50:
+                yield block
 
 
-def k(x, M):
-    return sum(np.sum(rolled * (M @ rolled)) for rolled in references(x)) / (6 * ss(x))
-
-
-def studentised_gain(U, S, e, rho, group):
-    """Step 2: a group's T and κ."""
-    ell, so_far = ss(U[:, group], 1), slice(group.stop)
-    v = ss(e - U[:, so_far] @ S[so_far], 1) / (1 - ss(U[:, so_far], 1)) ** 2
-    kappa = np.sum(ell * v / rho) / ell.sum() * rho.sum() / v.sum()
-    return ss(S[group]) / kappa, kappa
-
-
-def surrogates(X, is_linear, ridge, groups, e, M, M1):
-    """Step 3: for each group, T(r) for r = 0, …, n − 1, and nΣℓ². M1 is the M of shift 1."""
-    n, X, share = len(X), X.copy(), len(e) / len(X)
-    for x in X.T[: is_linear.sum()]:
-        x -= max(-1, 1 - ss(M1 @ x) / (ss(x) * k(x, M1))) * (x - M1 @ x)
-    V, rolls = whiten(X, X.T @ X, penalty := ridge * ss(X, 0)), [x[: len(e)] for x in references(X)]
-    refitted = sum(ss(whiten(x, x.T @ M @ x, share * penalty).T @ e, 1) for x in rolls)
-    alone = share * sum(ss(whiten(x, x.T @ x, share * penalty).T @ e, 1) for x in rolls)
-    e = np.pad(e, ((0, n - len(e)), (0, 0)))
-    for group in groups:
-        f, ell = refitted[group].sum() / alone[group].sum(), ss(V[:, group], 1) / ss(V[:, group])
-        kappa = np.array([np.roll(ell, r) for r in range(n)]) @ ss(e, 1) * n / ss(e)
-        yield [f * ss(np.roll(V[:, group], r, axis=0).T @ e) / kappa[r] for r in range(n)], [n * ss(ell)]
-
-
-def significance(T, kappa, rolled, kurtosis, q, linear, e, m, joint):
-    """Step 4, with a row for each group, and what step 6 takes from it. `joint(g)` gives tr(e₁ᵀHe₁) and ‖e₁‖²."""
-    mu, u = rolled[:, (in_null := slice(m, rolled.shape[1] - m + 1))].mean(1, keepdims=True), kappa / ss(e)
-    s = mu * np.sqrt(2 / q * ss(e.T @ e)) / ss(e)
-    halfway = np.where(linear, [0] + [3] * (len(q) - 1), 5 * np.sqrt(q[:, 0].clip(max=3)))[:, None]
-    b = (w((rolled - mu) / s, halfway, 2) * u * (rolled - mu))[:, in_null].mean(1)
-    misfit, remaining = np.divide(joint(w((T - mu) / s, halfway, 2)[:, 0]), ss(e))
-    omega = (1 - misfit) ** -2
-    widened = rolled * omega * (1 + (kurtosis - 1).clip(0) * (rolled - 4 * mu).clip(0) / ss(e))
-    T = np.hstack([T, widened[:, 1:]])  # The roll by 0 is the observed cause.
-    z, R = (T - mu) / s, u * (T - mu)
-    statistics = np.sum((g := w(z, halfway, 2)) * R, 0) - b.sum()
-    statistic, null, x = statistics[0], statistics[in_null], statistics[in_null] - statistics[in_null].mean()
-    p = (1 + np.sum(null >= statistic) + max(sum(x[j:] @ x[:-j] for j in range(1, m)) / ss(x), 0)) / (1 + len(null))
-    pooled = SimpleNamespace(R=R[linear].sum(0), mu=(u * mu)[linear].sum(), s=np.sqrt(ss((u * s)[linear])))
-    others = SimpleNamespace(z=z[~linear, 0], g=g[~linear, 0], R=R[~linear, 0], b=b[~linear].sum())
-    return SimpleNamespace(statistic=statistic, null=null, p=p, linear=pooled, others=others, remaining=remaining)
+def marginal_design(states):
+    """The terms at the n samples, and their penalties. The effect's state comes first."""
+    N, a = len(states[0]), [first_three(x) for x in states]
+    terms = [np.ones((N, 1)), *states, *(lag(x, 1) for x in states)]
+    line, budget = sum(x.shape[1] for x in terms), ceil(N / 5)
+    for block in blocks(a[0], a[1:]):
+        size = sum(x.shape[1] for x in block)
+        if size <= budget:
+            terms, budget = terms + block, budget - size
+    Z = np.hstack(terms)[1:-1]
+    share = np.full(Z.shape[1], 1e-4)
+    share[line + 1 : line + drift(N).shape[1]] += (1.25 / f_ratio(a[0])) ** 4
+    return Z, share * ss(Z, 0)
 
 
 def hat(Z, penalty):
+    Z, penalty = Z[:, : len(Z) // 2], penalty[: len(Z) // 2]
     return Z @ solve(Z.T @ Z + np.diag(penalty), Z.T)
 
 
-def regression(cause, states, y, h):
-    """Steps 2 to 4 at shift h."""
-    t, angle = np.arange(1, len(y) - 1), 2 * np.pi * np.arange(len(y)) / 12
-    n, m, season = len(t) + 1 - h, len(t) // 20, np.column_stack([np.cos(angle), np.sin(angle)])
-    (Z, ridge), share = design(states, season, len(t)), n / len(t)
-    H1, penalty = hat(Z[t], ridge * ss(Z[t], 0)), share * ridge * ss(Z[t], 0)
-    H = hat(Z := Z[t[:n], : n // 2], penalty[: n // 2])
-    e, rho = (M := np.eye(n) - H) @ y[1 + h :], 1 / (1 + (1 / (1 - np.diag(H1)[:n]) - 1) / share)
-    X, is_linear, groups = cause_terms(cause, states[0], season, t, M1 := np.eye(len(t)) - H1)
-    whitened = whiten(X[:n], X[:n].T @ M @ X[:n], share * (ridge := np.where(is_linear, 1e-4, 0.02)) * ss(X, 0))
-    U, S, q = M @ whitened, whitened.T @ e, np.array([group.stop - group.start for group in groups])
-    T, kappa = np.array([studentised_gain(U, S, e, rho, group) for group in groups]).T[..., None]
-    rolled, kurtosis = map(np.array, zip(*surrogates(X, is_linear, ridge, groups, e, M, M1), strict=True))
-
-    def joint(g):
-        return np.sum((e1 := e - U * np.repeat(g, q) @ S) * (H @ e1)), ss(e1)
-
-    fit = significance(T, kappa, rolled, kurtosis, q[:, None], is_linear[q.cumsum() - 1], e, m, joint)
-    return SimpleNamespace(
-        **vars(fit),
-        absorbed=np.clip(k(e, M) / k(U[:, groups[0]], M), 1, 1.2),
-        sigma2=ss(e) / (n * k(e, M)),
-        o=h * Z.shape[1] / n,
-    )
+def references(n):
+    m = n // 20
+    return [m + (2 * j + 1) * (n - 2 * m) // 12 for j in range(6)]
 
 
-def minnesota(X, Y, lags, N):
-    """One variable's P, and Σ(1 − l⁴)."""
-    G, P, now = X.T @ X, np.zeros((len(lags), len(lags))), np.ix_(lags == 0, lags == 0)
-    P[now] = np.linalg.inv(G[now])
-    older = (np.eye(len(G)) - P @ G)[:, lags > 0] / np.sqrt(lags * np.diag(G))[lags > 0]
-    axes, roots, _ = np.linalg.svd((X @ older).T, full_matrices=False)
-    eigenvalues = (roots**2).clip(1e-12)  # The lags of a delay embedding repeat each other.
-    basis, lost = older @ axes / np.sqrt(eigenvalues), 1 / (1 + eigenvalues / np.logspace(-5, 2, 29)[:, None])
-    residual = ss(Y - X @ P @ X.T @ Y, 0) - (1 - lost) @ (basis.T @ X.T @ Y) ** 2
-    likelihood = np.sum(-(N - 2) / 2 * np.log(residual) + np.log(lost).sum(1, keepdims=True) / 2, 1)
-    lost = np.average(lost, 0, np.exp(likelihood - likelihood.max()))
-    return P + basis * (1 - lost**2) @ basis.T, np.sum(1 - lost**4)
+def k(x, M):
+    return np.mean([np.sum(np.roll(x, r, 0) * (M @ np.roll(x, r, 0))) for r in references(len(x))]) / ss(x)
+
+
+def cause_terms(cause, effect, M):
+    """The terms, each group's columns, the number of linear groups, and each term's relative penalty."""
+    N, a, a1 = len(cause), first_three(cause[1:-1]), first_three(effect[1:-1, :1])
+    linear = [x for x in (cause[1:-1, :3], cause[1:-1, 3:]) if x.size]
+    groups = [*linear, times(b(a), season(N)[1:-1]), a**2, np.tanh(2 * a), b(a) * np.tanh(a1)]
+    X, B = np.hstack(groups), drift(N)[1:-1, 1:]
+    X, B = X - X.mean(0), B - B.mean(0)
+    penalty = (1e-4 + (4 / f_ratio(first_three(cause))) ** 4) * ss(B, 0)
+    X = X - B @ solve(B.T @ M @ B + np.diag(penalty), B.T @ M @ X)
+    edges = np.cumsum([0] + [x.shape[1] for x in groups])
+    share = np.where(np.arange(X.shape[1]) < cause.shape[1], 1e-4, 0.02)
+    return X, [slice(*x) for x in pairwise(edges)], len(linear), share
+
+
+def whiten(X, MX, penalty):
+    """X L^-T, for L L^T = X^T M X + penalty."""
+    return solve(cholesky(X.T @ MX + np.diag(penalty)), X.T).T
+
+
+def studentise(U, S, e, rho, group):
+    upto = slice(group.stop)
+    ell, v = ss(U[:, group], 1), ss(e - U[:, upto] @ S[upto], 1) / (1 - ss(U[:, upto], 1)) ** 2
+    return np.sum(ell * v / rho) / ell.sum() * rho.sum() / v.sum()
+
+
+def local_projection(cause, effect, given, y, h):
+    Z, penalty = marginal_design([effect, *given])
+    n, H1 = len(Z), hat(Z, penalty)
+    X, groups, linear, share = cause_terms(cause, effect, np.eye(n) - H1)
+    kept = n - (h - 1)
+    H = hat(Z[:kept], penalty * kept / n)
+    M = np.eye(kept) - H
+    e = M @ y[1 + h :]
+    rho = 1 / (1 + (np.diag(H1) / (1 - np.diag(H1)))[:kept] * n / kept)
+    W = whiten(X[:kept], M @ X[:kept], share * ss(X, 0) * kept / n)
+    lp = SimpleNamespace(X=X, groups=groups, linear=linear, share=share, H1=H1, H=H, M=M, e=e, U=M @ W, S=W.T @ e)
+    lp.kappa = np.array([studentise(lp.U, lp.S, e, rho, group) for group in groups])
+    lp.T = np.array([ss(lp.S[group]) for group in groups]) / lp.kappa
+    lp.sigma2, lp.o = ss(e) / (kept * k(e, M)), h * min(Z.shape[1], kept // 2) / kept
+    return lp
+
+
+# 3. Circular-shift surrogates
+
+
+def surrogates(X, groups, linear, share, H1, M, e):
+    """T(r) for each group and every roll, and each group's n sum(l^2)."""
+    n, kept = len(X), len(e)
+    X, M1, s = X.copy(), np.eye(n) - H1, kept / n
+    for x in X.T[: groups[linear - 1].stop]:
+        x -= max(-1, 1 - ss(M1 @ x) / (ss(x) * k(x, M1))) * (H1 @ x)
+    penalty = share * ss(X, 0)
+    V = whiten(X, X, penalty)
+    rolled = [np.roll(X, r, 0)[:kept] for r in references(n)]
+    above = sum(ss(whiten(x, M @ x, s * penalty).T @ e, 1) for x in rolled)
+    below = sum(ss(whiten(x, x, s * penalty).T @ e, 1) for x in rolled) * s
+    T, peaks = [], []
+    for group in groups:
+        ell, f = ss(V[:, group], 1) / ss(V[:, group]), above[group].sum() / below[group].sum()
+        gain = np.array([ss(np.roll(V[:, group], r, 0)[:kept].T @ e) for r in range(n)])
+        kappa = np.array([n * np.roll(ell, r)[:kept] @ ss(e, 1) / ss(e) for r in range(n)])
+        T.append(f * gain / kappa)
+        peaks.append(n * ss(ell))
+    return np.column_stack(T), np.array(peaks)
+
+
+# 4. The test
+
+
+def the_test(lp, Tr, peaks):
+    """The statistic, its null and p, with what step 6 needs of the regression."""
+    e, U, T, linear, n = lp.e, lp.U, lp.T, lp.linear, len(Tr)
+    rolls, q = slice(n // 20, n - n // 20 + 1), np.array([group.stop - group.start for group in lp.groups])
+    mu, u = Tr[rolls].mean(0), lp.kappa / ss(e)
+    s = mu * np.sqrt(2 / q) * np.sqrt(ss(e.T @ e)) / ss(e)
+    c = np.where(np.arange(len(q)) < linear, 3, 5 * np.sqrt(np.minimum(q, 3)))
+
+    def weight(T):
+        return np.where(np.arange(len(q)) == 0, 1, (T - mu) ** 2 / ((T - mu) ** 2 + (c * s) ** 2))
+
+    g, R, bias = weight(T), u * (T - mu), np.mean(weight(Tr[rolls]) * u * (Tr[rolls] - mu), 0)
+    e1 = e - (U * np.repeat(g, q)) @ lp.S
+    omega = (1 - np.trace(e1.T @ lp.H @ e1) / ss(e)) ** -2
+    Tr = Tr * omega * (1 + np.maximum(peaks - 1, 0) * np.maximum(Tr - 4 * mu, 0) / ss(e))
+    statistic, null = np.sum(g * R - bias), np.sum(weight(Tr) * u * (Tr - mu) - bias, 1)[rolls]
+    x = null - null.mean()
+    a = max(sum(x[j:] @ x[:-j] for j in range(1, n // 20)) / ss(x), 0)
+
+    out = SimpleNamespace(statistic=statistic, null=null, p=(1 + np.sum(null >= statistic) + a) / (1 + len(null)))
+    out.sigma2, out.o, out.ceiling = lp.sigma2, lp.o, 1 - ss(e1) / (2 * ss(e))
+    out.g, out.R, out.b, out.z = (x[linear:] for x in (g, R, bias, (T - mu) / s))  # the nonlinear groups'
+    out.R_bar, out.mu_bar, out.s_bar = R[:linear].sum(), (u * mu)[:linear].sum(), np.sqrt(ss((u * s)[:linear]))
+    out.z_bar, out.z_rolls = out.R_bar / out.s_bar, (u * (Tr - mu))[:, :linear].sum(1) / out.s_bar
+    out.R_star = out.R_bar * np.clip(k(e, lp.M) / k(U[:, lp.groups[0]], lp.M), 1, 1.2)
+    return out
+
+
+def regression(cause, effect, given, y, h):
+    lp = local_projection(cause, effect, given, y, h)
+    return the_test(lp, *surrogates(lp.X, lp.groups, lp.linear, lp.share, lp.H1, lp.M, lp.e))
+
+
+# 5. Bayesian vector autoregression
 
 
 def operator_drift(cause):
     """The hat matrix of the drift that the joint operator's series lose."""
-    a, t, J = unit(cause[:, :3]), np.arange(N := len(cause))[:, None], min(7, ceil(N / 20))
-    slow = np.hstack([t**0, t, np.cos(np.pi * (t + 0.5) / N * np.arange(2, 4 * J - 2))])
-    power = ss(np.linalg.qr(slow)[0].T @ a, 1)
-    P, faster, steady = power[2 : min(J + 1, 4)].mean(), power[J + 1 :].mean(), ss(a) - power[: J + 1].sum()
-    fixed = np.hstack([t**0, t, *(wave(np.pi / 6 * j * t) for j in (1, 2) for wave in (np.cos, np.sin))])
-    B = slow[:, 2 : J + 1] - hat(fixed, np.zeros(6)) @ slow[:, 2 : J + 1]
-    return hat(B, (6 * faster * (1 + (100 * faster / steady) ** 2) / P) ** 4 * ss(B, 0))
+    N, a = len(cause), first_three(cause)
+    J = drift(N).shape[1]
+    basis = np.linalg.qr(np.hstack([np.ones((N, 1)), drift(N, 4 * J - 3)]))[0]
+    power = ss(basis.T @ a, 1)  # cosine j is column j
+    P, P1, S = power[2 : min(J, 3) + 1].mean(), power[J + 1 :].mean(), ss(a) - power[: J + 1].sum()
+    B = drift(N)[:, 1:]
+    B = B - fit(np.hstack([basis[:, :2], season(N), season(N, 2)]), B)
+    return hat(B, (6 * P1 * (1 + (100 * P1 / S) ** 2) / P) ** 4 * ss(B, 0))
 
 
-def autoregression(states, times_per_lag, drift):
-    """Step 5: A₀, A, Q, G/n′, the effect's PGP, and which terms are present ones and the last variable's."""
-    x, N, owner = np.hstack(states), len(states[0]), np.array([v for v, x in enumerate(states) for _ in x.T])
-    x = x - drift @ x
-    d, first = len(owner), [i for i, v in enumerate(owner) if np.sum(owner[:i] == v) < 3]
-    J = max(2, min(24, ceil((N - 2) / times_per_lag), N // 8, 2 + ((N - 2) // 3 - 2 * d) // len(first)))
-    terms = [(i, j) for j in range(J) for i in (range(d) if j < 2 else first)]
-    (series, lags), t, n = np.array(terms).T, np.arange(J - 1, N - 1), N - J
-    X, Y = (v - v.mean(0) for v in (x[t[:, None] - lags, series], x[t + 1]))
-    G, fits = X.T @ X, [minnesota(X, Y[:, owner == v], lags, N) for v in range(len(states))]
-    P, used = (np.array(v)[owner] for v in zip(*fits, strict=True))
-    A0, Q = np.array([[term == (i, j - 1) for term in terms] for i, j in terms], float), np.zeros_like(G)
-    A0[:d] = [P[i] @ X.T @ Y[:, i] for i in range(d)]
-    scaled = (Y - X @ A0[:d].T) / np.sqrt(n - used - d)
-    Q[:d, :d], H = scaled.T @ scaled, hat(X[:, :d], np.zeros(d)) + drift[np.ix_(t, t)]
-    total = sum((H.trace(j) + 2 * (1 - j / n)) * matrix_power(A0, j - 1) for j in range(1, min(48, N // 4) + 1))
-    A = np.vstack([*(A0[i] + P[i] @ total @ Q[:, i] for i in range(d)), A0[d:]])
-    return SimpleNamespace(A0=A0, A=A, Q=Q, C=G / n, PGP=P[0] @ G @ P[0], now=lags == 0, c=owner[series] == owner[-1])
+def minnesota(X, Y, lags, N):
+    """P, and sum(1 - l^4), for one variable's equations Y."""
+    G, d = X.T @ X, np.sum(lags == 0)
+    older = np.vstack([-solve(G[:d, :d], G[:d, d:]), np.eye(len(G) - d)]) / np.sqrt(lags * np.diag(G))[d:]
+    eigenvalues, vectors = np.linalg.eigh(older.T @ G @ older)
+    axes = older @ vectors
+    lam = 10 ** np.linspace(-5, 2, 29)[:, None]
+    lost = lam / (lam + eigenvalues)
+    residual = ss(Y - fit(X[:, :d], Y), 0) - 1 / (lam + eigenvalues) @ (axes.T @ X.T @ Y) ** 2
+    log = np.sum((1 - N / 2) * np.log(residual) + np.log(lost).sum(1, keepdims=True) / 2, 1)
+    lost, inverse = (np.average(x, 0, np.exp(log - log.max())) for x in (lost, lost / lam))
+    P = (axes * (1 + lost) * inverse) @ axes.T  # (1 - l^2) / eigenvalue, which may be zero
+    P[:d, :d] += inv(G[:d, :d])
+    return P, np.sum(1 - lost**4)
 
 
-def revealed(var):
-    """The Kalman filter's B. The cause is the last variable."""
-    W, c = var.C, var.c & var.now
-    for step in range(1 + 12):
-        W, seen = (var.A @ W @ var.A.T + var.Q, ~var.c & var.now) if step else (W, ~var.c)
-        W = W - W[:, seen] @ solve(W[np.ix_(seen, seen)], W[seen])
-    return whiten(W[:, c], W[np.ix_(c, c)], 1e-4 * np.diag(var.C)[c])
+def operator(states, y, per_lag, H_drift):
+    """The VAR of the states, the effect's first."""
+    x, N = np.hstack(states), len(y)
+    x = x - H_drift @ x
+    owner = np.concatenate([np.full(state.shape[1], v) for v, state in enumerate(states)])
+    d, leading = len(owner), [i for v in range(len(states)) for i in np.flatnonzero(owner == v)[:3]]
+    J = max(2, min(24, ceil((N - 2) / per_lag), N // 8, 2 + ((N - 2) // 3 - 2 * d) // len(leading)))
+    terms = [(j, i) for j in range(J) for i in (range(d) if j < 2 else leading)]
+    lags, series = np.array(terms).T
+    X, Y = np.column_stack([lag(x, j)[J - 1 : -1, i] for j, i in terms]), x[J:]
+    X, Y, n = X - X.mean(0), Y - Y.mean(0), N - J
+    P, used = zip(*(minnesota(X, Y[:, owner == v], lags, N) for v in range(len(states))), strict=True)
+
+    A0, Q = np.zeros((2, len(terms), len(terms)))
+    for row, (j, i) in enumerate(terms):
+        A0[row] = P[owner[i]] @ X.T @ Y[:, i] if j == 0 else (lags == j - 1) & (series == i)
+    residuals = (Y - X @ A0[:d].T) / np.sqrt(n - np.array(used)[owner] - d)
+    Q[:d, :d] = residuals.T @ residuals
+
+    H, corrected = fit(X[:, :d], np.eye(n)) + H_drift[J - 1 : -1, J - 1 : -1], A0.copy()
+    C = [np.trace(H, j) + 2 * (1 - j / n) for j in range(1, min(48, N // 4) + 1)]
+    bias = sum(Ck * matrix_power(A0, j) for j, Ck in enumerate(C)) @ Q
+    corrected[:d] += [P[owner[i]] @ bias[:, i] for i in range(d)]
+    to_y = np.linalg.lstsq(states[0], y, rcond=None)[0].T @ np.eye(len(terms))[: states[0].shape[1]]
+    cause = owner[series] == len(states) - 1
+    return SimpleNamespace(A=corrected, A0=A0, Q=Q, G=X.T @ X, P=P[0], n=n, to_y=to_y, cause=cause, present=lags == 0)
 
 
-def operator(joint, marginal, to_y, h):
-    """D(h), F(h), Eₘ(h) and O(h). `to_y` maps the effect's state to the targets."""
-    matrices, B = (joint.A, joint.A0, marginal.A), revealed(joint)
-    psi, psi0, psi_m = ([to_y @ matrix_power(A, j)[: to_y.shape[1]] for j in range(h + 1)] for A in matrices)
-    E, Em = (sum(np.trace(x @ Q @ x.T) for x in maps[:h]) for maps, Q in ((psi, joint.Q), (psi_m, marginal.Q)))
-    D, paths = ss(psi[h] @ B), [(matrix_power(joint.A, j) @ B, psi0[h - 1 - j]) for j in range(h)]
-    F = sum(np.trace(a.T @ joint.PGP @ b) * np.trace(x @ joint.Q @ y.T) for a, x in paths for b, y in paths)
-    return SimpleNamespace(D=D, F=F, Em=Em, O=min((D - F) / Em, D / (D + E)))
+def observe(W, seen):
+    return W - W[:, seen] @ solve(W[seen][:, seen], W[seen])
 
 
-def hausman(fit, x):
-    R = max(fit.linear.R[0], min(x, 0))
-    v = fit.linear.s**2 * (1 + 2 * max(x, 0) / fit.linear.mu) + (0.3 * fit.o * x) ** 2
-    return (R - x) * w((R - x) / np.sqrt(v), 5)
+def kalman_filter(op):
+    W, C = observe(op.G / op.n, ~op.cause), op.cause & op.present
+    for _ in range(12):
+        W = observe(op.A @ W @ op.A.T + op.Q, op.present & ~op.cause)
+    return W[:, C] @ inv(cholesky(W[C][:, C] + 1e-4 * np.diag(np.diag(op.G)[C] / op.n))).T
 
 
-def epsilon(fit, x, c):
-    return x * (fit.sigma2 / x) ** w(np.log(fit.sigma2 / x) / fit.o, c)
+def E(op, h):
+    return sum(np.trace(Psi @ op.Q @ Psi.T) for Psi in (op.to_y @ matrix_power(op.A, j) for j in range(h)))
 
 
-def shrink(fit, fit1, op, op1, h):
-    """Step 6: the relative Δ and the error, beyond shift 1."""
-    gamma = min(op.D / op1.D, op.F / op1.F) * op1.Em / op.Em
-    eta = w(max(0, fit.linear.R[0] / fit.linear.s, *fit1.linear.R[:h] / fit1.linear.s, fit1.others.z[0]), 3) ** 2
-    x = (1 - eta) * gamma * fit1.absorbed * fit1.linear.R[0] + eta * op.O
-    x += hausman(fit, x)
-    relative = (
-        x
-        + (fit.linear.R[0] - x) * w(np.log(op1.Em / fit1.sigma2) / fit1.o, 3)
-        + np.maximum(fit.others.g, fit1.others.g) @ fit.others.R
-        - fit.others.b
-    )
-    return relative, epsilon(fit, epsilon(fit1, op1.Em, 1.5) * op.Em / op1.Em, 3)
+def D(op, B, h):
+    return ss(op.to_y @ matrix_power(op.A, h) @ B)
+
+
+def F(op, B, h):
+    PAB = [op.P @ matrix_power(op.A, j) @ B for j in range(h)]
+    Psi = [op.to_y @ matrix_power(op.A0, h - 1 - j) for j in range(h)]
+    return sum(np.trace(PAB[i].T @ op.G @ PAB[j]) * np.trace(Psi[i] @ op.Q @ Psi[j].T) for i, j in np.ndindex(h, h))
+
+
+# 6. Shrinkage towards the operator
+
+
+def w(z, c):
+    return abs(z) ** 3 / (abs(z) ** 3 + c**3)
+
+
+def epsilon(at, x, c):
+    return x * (at.sigma2 / x) ** w(np.log(at.sigma2 / x) / at.o, c)
+
+
+def shrinkage(at, one, joint, marginal, h):
+    """The relative delta and the error at a later shift, from the regressions at h and at 1."""
+    B, Em, Em1 = kalman_filter(joint), E(marginal, h), E(marginal, 1)
+    Dh, Fh = D(joint, B, h), F(joint, B, h)
+    gamma = min(Dh / D(joint, B, 1), Fh / F(joint, B, 1)) * Em1 / Em
+    eta = w(max(0, at.z_bar, one.z_bar, *one.z_rolls[1:h], one.z[0]), 3) ** 2
+    x = (1 - eta) * gamma * one.R_star + eta * min((Dh - Fh) / Em, Dh / (Dh + E(joint, h)))
+    R = max(at.R_bar, min(x, 0))
+    v = at.s_bar**2 * (1 + 2 * max(x, 0) / at.mu_bar) + (0.3 * at.o * x) ** 2
+    x += (R - x) * w((R - x) / np.sqrt(v), 5)
+    x += (at.R_bar - x) * w(np.log(Em1 / one.sigma2) / one.o, 3)
+    return x + np.sum(np.maximum(at.g, one.g) * at.R - at.b), epsilon(at, epsilon(one, Em1, 1.5) * Em / Em1, 3)
 
 
 def default_estimator(cause, effect, given, shift):
-    """Δ, the marginal error, the statistic, that of each roll in the null, and p."""
-    (state, y, outside), cause, N = reduce(effect), reduce(cause)[0], len(effect)
-    states = [state, *(reduce(x)[0] for x in given)]
-    fit = regression(cause, states, y, shift)
-    relative, error = (
-        fit.linear.R[0] * (fit.absorbed if shift == 1 else 1) + fit.others.g @ fit.others.R - fit.others.b,
-        fit.sigma2,
-    )
-    if 1 < shift <= 240 and 3 * np.hstack([*states, cause]).shape[1] <= N:
-        models = (
-            autoregression([*states, cause], 40, operator_drift(cause)),
-            autoregression(states, 20, np.zeros((N, N))),
-        )
-        operators = (operator(*models, lstsq(state, y, rcond=None)[0].T, h) for h in (shift, 1))
-        relative, error = shrink(fit, regression(cause, states, y, 1), *operators, shift)
-    if fit.statistic > (theta := max(np.sort(fit.null)[-(len(fit.null) // 8)], 0)):
-        relative = max(relative, (np.sqrt(fit.statistic) - np.sqrt(theta)) ** 2)
-    relative = min(relative, 1 - fit.remaining / 2)
-    scale, rest = (x / (1 - 12 / N) for x in (error, ss(outside[1 + shift :], 1).mean()))
-    return scale * relative, scale + rest, scale * fit.statistic, scale * fit.null, fit.p
+    """Delta, the marginal error, the statistic, its null and p, from raw monthly (time, cell) arrays."""
+    effect, y, outside = principal_components(effect)
+    cause, *given = (principal_components(x)[0] for x in (cause, *given))
+    N, at = len(y), regression(cause, effect, given, y, shift)
+    if shift == 1 or shift > 240 or 3 * np.hstack([cause, effect, *given]).shape[1] > N:
+        relative, error = (at.R_star if shift == 1 else at.R_bar) + np.sum(at.g * at.R - at.b), at.sigma2
+    else:
+        joint = operator([effect, *given, cause], y, 40, operator_drift(cause))
+        marginal = operator([effect, *given], y, 20, np.zeros((N, N)))
+        relative, error = shrinkage(at, regression(cause, effect, given, y, 1), joint, marginal, shift)
+    theta = max(np.sort(at.null)[-(len(at.null) // 8)], 0)
+    if at.statistic > theta:
+        relative = max(relative, (np.sqrt(at.statistic) - np.sqrt(theta)) ** 2)
+    relative, share = min(relative, at.ceiling), 1 - 12 / N
+    marginal_error, unit = (error + outside[1 + shift :].mean()) / share, error / share
+    return relative * unit, marginal_error, at.statistic * unit, at.null * unit, at.p

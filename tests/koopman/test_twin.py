@@ -23,6 +23,9 @@ from tests import twin
         ("warming", 480, 3),
         # Here Δ is at its floor.
         ("slow_driver", 200, 24),
+        # The regression alone: beyond the operator's reach, and with too many series for it.
+        ("hidden_direction", 1000, 241),
+        ("hidden_direction", 32, 2),
     ],
 )
 def test_raw_arrays_give_the_twins_measure_and_p(name, n_times, shift):

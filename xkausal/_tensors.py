@@ -44,11 +44,13 @@ def take(rows: Tensor, samples: np.ndarray) -> Tensor:
     """These samples, without a copy where they are a run."""
     if len(samples) and (np.diff(samples) == 1).all():
         return rows[..., int(samples[0]) : int(samples[-1]) + 1]
-    return rows.index_select(-1, torch.as_tensor(samples, device=rows.device))
+    # index_select is several times slower along the last axis of a batch.
+    return rows.gather(-1, torch.as_tensor(samples, device=rows.device).expand(*rows.shape[:-1], -1))
 
 
 def place(rows: Tensor, samples: np.ndarray, count: int) -> Tensor:
     """The inverse of `take`: `count` samples, which are zero but for these."""
     if len(samples) == count:
         return rows
-    return rows.new_zeros(*rows.shape[:-1], count).index_copy_(-1, torch.as_tensor(samples, device=rows.device), rows)
+    places = torch.as_tensor(samples, device=rows.device).expand_as(rows)
+    return rows.new_zeros(*rows.shape[:-1], count).scatter_(-1, places, rows)

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from xkausal import _constants as constants
 from xkausal._sampling import Pairs, Sampling
-from xkausal._tensors import join, take
+from xkausal._tensors import join, place, take
 from xkausal.koopman.drift import Drift
 from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, inverse_of, orthonormalise, orthonormaliser, residualise
 from xkausal.observables.terms import Past, cycles, drift
@@ -37,7 +37,7 @@ class Steps(NamedTuple):
 
 def older_terms(layout: np.ndarray, device: torch.device) -> Tensor:
     """For each (lag, series) term but the present ones: which term it was a step before."""
-    places = {(lag, series): place for place, (lag, series) in enumerate(layout.tolist())}
+    places = {(lag, series): term for term, (lag, series) in enumerate(layout.tolist())}
     return torch.as_tensor([places[lag - 1, series] for lag, series in places if lag], device=device)
 
 
@@ -94,7 +94,7 @@ class Autoregression:
         # mean and a line: those of the record, or with a climatology each member's own.
         present = rotation[..., :n_series, :n_series] @ samples[..., n_series : 2 * n_series, :]
         n_slow = 2 * (n_members if sampling.share_removed else copies)
-        hat = copies * _autocovariances(join([present, take(cosines, rows)]), rows, sampling)
+        hat = copies * sum(_autocovariances(x, rows, sampling) for x in (present, take(cosines, rows)) if x.shape[-2])
         hat = hat + n_slow / len(rows) * _autocovariances(series.new_ones(1, len(rows)), rows, sampling)
         noise_alone, bias = nn.functional.pad(noise, (0, 0, 0, len(older))), torch.zeros_like(uncorrected.mT)
         for along_diagonal in hat[..., None, None, :].flip(-1).unbind(-1):
@@ -160,9 +160,7 @@ def _samples(series: Tensor, layout: np.ndarray, sampling: Sampling, pairs: Pair
         if pairs.counted[kept].sum() >= _LEAST_KEPT * pairs.counted.sum():
             whole = pairs.where(kept)
     rows = whole.rows()[whole.counted.ravel()]
-    leading = Past(series[..., layout[layout[:, 0] == longest, 1], :], sampling)
-    lagged = [series, Past(series, sampling).lagged(1), *map(leading.lagged, range(2, 1 + longest))]
-    samples = take(join([series.roll(-sampling.n_members, -1), *lagged]), rows)
+    samples = Past(series, sampling).at(np.vstack([layout[: series.shape[-2]] - [1, 0], layout]), rows)
     return rows, samples.sub_(samples.mean(-1, keepdim=True))
 
 
@@ -199,8 +197,6 @@ def _autocovariances(series: Tensor, rows: np.ndarray, sampling: Sampling) -> Te
     """Σ x(t) x(t + k) over the series and the members, for k = 1, 2, ... They are zero but at these `rows`."""
     n_lags = min(constants.MOST_BIAS_LAGS, sampling.n_times // 4)
     length = next_fast_len(sampling.n_times + n_lags, real=True)
-    record = series.new_zeros(*series.shape[:-1], length * sampling.n_members)
-    record[..., torch.as_tensor(rows, device=series.device)] = series
-    spectrum = torch.fft.rfft(record.unflatten(-1, (length, -1)).mT)
+    spectrum = torch.fft.rfft(place(series, rows, length * sampling.n_members).unflatten(-1, (length, -1)).mT)
     power = (spectrum.real.square() + spectrum.imag.square()).sum((-3, -2))
     return torch.fft.irfft(power, length)[..., 1 : 1 + n_lags]

@@ -79,6 +79,15 @@ class Past:
     def lagged(self, lag: int) -> Tensor:
         return self._rows(nn.functional.pad(self.values, (lag, 0)))
 
+    def at(self, layout: np.ndarray, rows: np.ndarray) -> Tensor:
+        """For each (lag, series) of the `layout`, its values at these rows."""
+        padded = nn.functional.pad(self.values, (reach := layout[:, 0].max(), 0))
+        times, members = np.divmod(rows, self.values.shape[-2])
+        places = np.ravel_multi_index(
+            (layout[:, 1:], members, reach + self.places[times] - layout[:, :1]), padded.shape[-3:]
+        )
+        return take(padded.flatten(-3), places.ravel()).unflatten(-1, places.shape)
+
     @cached_property
     def _spectrum(self) -> Tensor:
         return torch.fft.rfft(self.values, self.length)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import xkausal
 from tests import reference
 from xkausal._sampling import Sampling
-from xkausal.significance.surrogates import Surrogates
+from xkausal.koopman.surrogates import Surrogates
 
 LAT, LON = np.array([-20.0, 0, 20]), np.arange(0.0, 360, 60)
 # The cause's box crosses Greenwich and the effect's the dateline. `months` shows any slip in the dates.

@@ -1,13 +1,13 @@
 """Area-mean indices, NOAA's ENSO indices, and El Niño and La Niña episodes."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
+from xkausal._checks import listed, warn
 from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.anomalies import as_differences, plan_cycle
 from xkausal.prepare.convert import as_labelled
@@ -48,38 +48,29 @@ def _choose_field(data: xr.Dataset | xr.DataArray, variable: Hashable | None) ->
     return data[names[0]]
 
 
-@dataclass(frozen=True)
 class _Source:
     """A field, the Dataset that it came with, and what the user has said of it."""
 
-    field: xr.DataArray
-    dataset: xr.Dataset | None
-    time_dim: Hashable | None
-    member_dim: Hashable | None
-    feature_dims: Sequence[Hashable]
-    missing_values: MissingValues
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         data: xr.Dataset | xr.DataArray,
         variable: Hashable | None,
         time_dim: Hashable | None,
         member_dim: Hashable | None,
         feature_dims: Sequence[Hashable],
         missing_values: MissingValues,
-    ) -> Self:
-        data, feature_dims = as_labelled(data), [feature_dims] if isinstance(feature_dims, str) else feature_dims
-        field = with_time_variables(_choose_field(data, variable), data, time_dim)
-        require_dims_exist([field], time_dim, feature_dims)
-        require_names_exist([field], missing_values)
-        dataset = data if isinstance(data, xr.Dataset) else None
-        return cls(field, dataset, time_dim, member_dim, feature_dims, missing_values)
+    ) -> None:
+        data, feature_dims = as_labelled(data), listed("feature_dims", feature_dims)
+        self.field = with_time_variables(_choose_field(data, variable), data, time_dim)
+        require_dims_exist([self.field], time_dim, feature_dims)
+        require_names_exist([self.field], missing_values)
+        self.dataset = data if isinstance(data, xr.Dataset) else None
+        self.dims: dict[str, Any] = {"time_dim": time_dim, "member_dim": member_dim, "feature_dims": feature_dims}
+        self.missing_values = missing_values
 
     def select(self, region: RegionLike | None) -> SelectedField:
-        dims: dict[str, Any] = {key: getattr(self, key) for key in ("time_dim", "member_dim", "feature_dims")}
         return SelectedField.of(
-            self.field, self.dataset, region, averaged=True, missing_values=self.missing_values, **dims
+            self.field, self.dataset, region, averaged=True, missing_values=self.missing_values, **self.dims
         )
 
     def select_sst(self, region: RegionLike) -> SelectedField:
@@ -158,7 +149,7 @@ def index(
     {averaged_dims}
     {reading}
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
+    source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selection = source.select(region)
     mean = _area_mean(selection, plan_cycle(selection.time, method, base_period, detrend))
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")
@@ -255,7 +246,7 @@ def oni(
     {averaged_dims}
     {reading}
     """
-    return _oni(_Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values), base_period)
+    return _oni(_Source(data, variable, time_dim, member_dim, feature_dims, missing_values), base_period)
 
 
 @with_shared_entries
@@ -283,7 +274,7 @@ def roni(
     {averaged_dims}
     {reading}
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
+    source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selections = [source.select_sst(region) for region in ("nino34", _TROPICS)]
     axis, geography, field = selections[0].time, selections[0].geography, source.field
     if base_period is None:
@@ -325,7 +316,7 @@ def enso_events(
     SST, which goes through `oni` with the other options, or on an index. NOAA has classified
     episodes by RONI since February 2026: for those, call it on the result of `roni`. A missing month is in no episode.
     """
-    source = _Source.of(data, variable, time_dim, member_dim, feature_dims, missing_values)
+    source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     series, dataset = source.field, source.dataset
     dim = require_time_dim(series, time_dim)
     geography = find_geography(with_context(series, dataset), dim)

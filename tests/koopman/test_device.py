@@ -12,9 +12,9 @@ from xkausal._sampling import Sampling
 from xkausal.koopman.eof import single_series
 from xkausal.koopman.paper import autoencoders
 from xkausal.koopman.paper.model import PaperModel
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.koopman.training import descend
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
-from xkausal.significance.surrogates import Surrogates
 
 META = torch.device("meta")
 SAMPLING = Sampling(np.arange(480), slots=np.arange(480) % 12, phases=np.arange(480)[None] * np.pi / 6)
@@ -47,7 +47,7 @@ def test_heldout_null_stays_on_the_device(linked, observable, kind):
     effect, cause = eofs_of(linked.effect.values), eofs_of(linked.cause.values)
     model = model_of(effect, cause, SAMPLING, [2], observable).to(META)
     with NoMixedDevices():
-        null = model.null(Surrogates(kind, SAMPLING, 0, n_spaced=2), range(2))
+        null = model.null(Surrogates(kind, SAMPLING, 0, count=2, is_spaced=True), range(2))
     assert (null.device, null.shape, null.dtype) == (META, (2, 1), torch.float64)
 
 
@@ -65,7 +65,7 @@ def test_a_batch_of_tests_stays_on_the_device(months):
     sampling = replace(SAMPLING, is_target=months and np.isin(np.arange(480) % 12, months)[:, None])
     with NoMixedDevices():
         model = model_of(cells, index, sampling, [1, 3], "auto", device=META)
-        summary, null = model.summary(), model.null(Surrogates("shift", sampling, 0, n_spaced=3), range(3))
+        summary, null = model.summary(), model.null(Surrogates("shift", sampling, 0, count=3, is_spaced=True), range(3))
     assert [(values.device, values.shape) for values in summary] == [(META, (4, 2))] * 3
     assert (null.device, null.shape) == (META, (4, 3, 2))
 

@@ -8,8 +8,8 @@ from tests import reference
 from xkausal._sampling import Sampling
 from xkausal.koopman.paper import leastsquares
 from xkausal.koopman.paper.model import PaperModel
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import PolynomialFeatures, RandomFourierFeatures, TimeDelayFeatures
-from xkausal.significance.surrogates import Surrogates
 
 PAPER = {"protocol": "paper", "anomalies": False}
 

@@ -12,10 +12,10 @@ from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.analysis.targets import months_apart
 from xkausal.koopman.protocol import Protocol
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.prepare.grid.axes import Labelled
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.significance.surrogates import SurrogatePlan
 
 _MAX_GAPS_LISTED = 20
 _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")
@@ -100,7 +100,7 @@ def provenance(
     study: Study,
     analysis: str,
     roles: Mapping[str, Sequence[int]] | None = None,
-    plan: SurrogatePlan | None = None,
+    surrogates: Surrogates | None = None,
 ) -> dict[str, Any]:
     """How a result was made. `roles` says which variables played which part."""
     options, times = study.options, study.times
@@ -134,10 +134,10 @@ def provenance(
         "ensemble_note": _NOTHING_RANDOM
         if options.ensemble and study.protocol.is_deterministic(study.settings)
         else None,
-        "surrogate": plan and plan.surrogates.kind,
+        "surrogate": surrogates and surrogates.kind,
         "block_length": options.block_length,
-        "n_permutations": plan and plan.count,
-        "n_permutations_requested": plan and int(options.n_permutations or plan.count),
+        "n_permutations": surrogates and surrogates.count,
+        "n_permutations_requested": surrogates and int(options.n_permutations or surrogates.count),
         # Classic netCDF has 32-bit integers.
         "seed": int(options.seed) if options.seed < 2**31 else str(options.seed),
         "device": str(study.device),

@@ -121,7 +121,7 @@ def causal_map(
     outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
     outcome = each_field(outcome, lambda values: values[..., order])
-    p = outcome.pooled_p(test.plan.count, "cells")
+    p = outcome.pooled_p(test.surrogates.count, "cells")
 
     def on_grid(values: np.ndarray, **attrs: str) -> xr.DataArray:
         return field.to_grid(values.T, ["time_shift"]).assign_attrs(attrs)
@@ -133,7 +133,7 @@ def causal_map(
             "p_value": on_grid(p, **P_VALUE_ATTRS),
             "q_value": on_grid(statistics.false_discovery_rates(p), **Q_VALUE_ATTRS),
         },
-        attrs={**provenance(study, "causal_map", plan=test.plan), **SMALL_P_ATTRS},
+        attrs={**provenance(study, "causal_map", surrogates=test.surrogates), **SMALL_P_ATTRS},
     ).assign_attrs(over=over, batched=int(test.takes_batches))
     marginal_error = on_grid(outcome.marginal_error, long_name="mean squared error without the cause", **units)
     result = result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})

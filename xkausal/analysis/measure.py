@@ -15,10 +15,8 @@ from xkausal.analysis.losses import what_was_learned
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.surrogate_plan import default_roll_count
 from xkausal.koopman.model import Model, Scores
 from xkausal.significance.intervals import confidence_interval, regression_interval
-from xkausal.significance.surrogates import spaced_rolls
 
 BOUNDS = {"ci_lower": "lower confidence bound", "ci_upper": "upper confidence bound"}
 
@@ -36,19 +34,12 @@ def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[
     return results
 
 
-def _bounds(study: Study, scores: Sequence[Sequence[Scores]], level: float) -> np.ndarray:
-    """(ensemble, time_shift, bound). They rest on the rolls of the default test, whatever the surrogates."""
-    count = default_roll_count(study.sampling)
-
-    def bounds(item: Scores, shift: int) -> np.ndarray:
-        if item.chance is None:
-            return confidence_interval(item.gain, item.correction, shift, level)
-        rolled, unshrunk, spread = item.chance
-        rolls = rolled[spaced_rolls(count, len(rolled))]
-        found = regression_interval(item.gain, item.correction, shift, level, rolled[0], rolls, unshrunk, spread)
-        return found.clip(max=item.marginal.mean())
-
-    return np.array([list(map(bounds, row, study.options.shifts)) for row in scores])
+def _bounds(scores: Scores, shift: int, level: float) -> np.ndarray:
+    if scores.chance is None:
+        return confidence_interval(scores.gain, scores.correction, shift, level)
+    return regression_interval(scores.gain, scores.correction, shift, level, *scores.chance).clip(
+        max=scores.marginal.mean()
+    )
 
 
 def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidence: float) -> xr.DataArray:
@@ -64,8 +55,8 @@ def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidenc
         "joint_error": (dims, marginal - gain, {"long_name": "mean squared error with the cause", **units}),
         "n_samples": ("time_shift", counts, {"long_name": "samples scored"}),
     }
-    bounds = np.moveaxis(_bounds(study, scores, confidence), -1, 0)
-    for (name, text), values in zip(BOUNDS.items(), bounds, strict=True):
+    bounds = [[_bounds(*pair, confidence) for pair in zip(row, study.options.shifts, strict=True)] for row in scores]
+    for (name, text), values in zip(BOUNDS.items(), np.transpose(bounds, (2, 0, 1)), strict=True):
         coords[name] = (dims, values, {"long_name": text, "confidence": confidence, **units})
     return xr.DataArray(gain, coords, dims, "causal_measure", {"long_name": "causal measure", **units})
 

@@ -16,12 +16,12 @@ from xkausal._checks import listed, one_of, whole_number
 from xkausal._runtime.devices import Pinned
 from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
+from xkausal.koopman.surrogates import KINDS
 from xkausal.observables.resolve import fresh_pair, pretrained
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.read.values import MissingValues
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.regressors import Regressor, check_regressor
-from xkausal.significance.surrogates import KINDS
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | pd.Series | None
 Integers = int | np.integer | Iterable[int] | np.ndarray | xr.DataArray

@@ -23,10 +23,10 @@ from xkausal.analysis.measure import BOUNDS, labelled_measure, score
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
-from xkausal.analysis.surrogate_plan import MOST_ROLLS, plan_surrogates
+from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.koopman.model import Model
+from xkausal.koopman.surrogates import MOST_ROLLS, Surrogates
 from xkausal.significance import statistics
-from xkausal.significance.surrogates import SurrogatePlan, Surrogates
 
 # A task should outlast dask's overhead, yet end soon after an interrupt.
 _PERMUTATIONS_PER_TASK = 50
@@ -74,17 +74,17 @@ def require_manageable(options: Options) -> None:
 
 
 def null_distribution(
-    study: Study, models: list[Model], shifts: Sequence[int], plan: SurrogatePlan, *, may_be_lazy: bool = True
+    study: Study, models: list[Model], shifts: Sequence[int], surrogates: Surrogates, *, may_be_lazy: bool = True
 ) -> Any:
     """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
-    options, count, n_shifts = study.options, plan.count, len(models[0].shifts)
+    options, count, n_shifts = study.options, surrogates.count, len(models[0].shifts)
     is_lazy = may_be_lazy and (study.is_lazy or options.chunks is not None)
     n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
-    if plan.surrogates.is_look_up:
+    if surrogates.is_look_up:
         n_tasks = _MIN_TASKS if is_lazy else 1
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
-    recipe = tasks.share(plan.surrogates)
+    recipe = tasks.share(surrogates)
     shipments = [tasks.share(_Shipment(model, study.settings.device)) for model in models]
     batches = [tasks.task(_permutations, shipment, recipe, *span) for shipment in shipments for span in spans]
     if is_lazy:
@@ -149,7 +149,7 @@ def permutation_test(
     require_manageable(options)
     study = Study(select_roles(data, cause, effect, options), options, options.shifts)
     warn_about_the_pair(study)
-    plan = plan_surrogates(study)
+    surrogates = plan_surrogates(study)
     models = study.models(options.shifts)
     scores = score(study, models, options.shifts)
     measure = labelled_measure(study, scores, confidence)
@@ -157,18 +157,21 @@ def permutation_test(
     observed = [[item.statistic for item in row] for row in scores]
     long_name = "causal measure of the regression at this shift alone"
     statistic = xr.Variable(measure.dims, observed, {"long_name": long_name, **units})
-    dims, values = ("ensemble", "permutation", "time_shift"), null_distribution(study, models, options.shifts, plan)
+    dims, values = (
+        ("ensemble", "permutation", "time_shift"),
+        null_distribution(study, models, options.shifts, surrogates),
+    )
     null = xr.Variable(dims, values, {"long_name": "statistic of the surrogates", **units})
 
     def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:
-        function = partial(function, are_rolls=plan.surrogates.are_rolls)
+        function = partial(function, are_rolls=surrogates.are_rolls)
         if null.chunks is None:
             return xr.Variable(measure.dims, function(statistic.values, null.values), attrs)
         own, others = dask.array.from_array(statistic.values, -1), null.data.rechunk(-1)
         whole = dask.array.blockwise(function, "es", own, "es", others, "eps", concatenate=True, meta=np.empty((0, 0)))
         return xr.Variable(measure.dims, whole, attrs)
 
-    attrs = provenance(study, "permutation_test", plan=plan) | what_was_learned(scores, options.shifts)
+    attrs = provenance(study, "permutation_test", surrogates=surrogates) | what_was_learned(scores, options.shifts)
     adjusted_attrs = {"long_name": "p-value over all shifts", "units": "1"}
     variables = {
         "causal_measure": measure.drop_vars(BOUNDS).assign_attrs(attrs),
@@ -178,7 +181,7 @@ def permutation_test(
         "statistic": statistic,
         "null_distribution": null,
     }
-    result = xr.Dataset(variables | loss_of_tests(scores), {"permutation": np.arange(plan.count)}, attrs)
+    result = xr.Dataset(variables | loss_of_tests(scores), {"permutation": np.arange(surrogates.count)}, attrs)
     shares = (measure / measure["marginal_error"]).values
     # While the p-values are lazy, any Δ above what one useless feature would fit might be significant.
     significant = shares * measure["n_samples"].values > 1 if null.chunks else result["p_value"].values <= 0.05

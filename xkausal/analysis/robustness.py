@@ -21,8 +21,8 @@ from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.analysis.surrogate_plan import plan_surrogates
 from xkausal.koopman.model import Scores
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.significance.statistics import p_values
-from xkausal.significance.surrogates import SurrogatePlan
 
 _INFLUENTIAL_SHARE = 1 / 8
 # Where there are no years, or too few, equal parts of the record stand in.
@@ -37,14 +37,14 @@ class _Check(NamedTuple):
     p: np.ndarray
 
 
-def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], SurrogatePlan]:
+def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], Surrogates]:
     """Also gives the scores and the surrogates behind the check."""
     study.require_samples(shifts)
-    plan, models = plan_surrogates(study), study.models(shifts)
+    surrogates, models = plan_surrogates(study), study.models(shifts)
     (scores,) = score(study, models, shifts)
     measure, error, statistic = np.transpose([(x.gain.mean(), x.marginal.mean(), x.statistic) for x in scores])
-    (null,) = null_distribution(study, models, shifts, plan, may_be_lazy=False)
-    return _Check(measure / error, p_values(statistic, null, plan.surrogates.are_rolls)), scores, plan
+    (null,) = null_distribution(study, models, shifts, surrogates, may_be_lazy=False)
+    return _Check(measure / error, p_values(statistic, null, surrogates.are_rolls)), scores, surrogates
 
 
 def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
@@ -108,10 +108,10 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
     require_manageable(options)
     study = Study(select_roles(data, cause, effect, options), replace(options, progress=False), shifts)
     warn_about_the_pair(study)
-    asked, scores, plan = _test(study, shifts)
+    asked, scores, surrogates = _test(study, shifts)
     warn_if_significant_in_the_same_step(study, asked.relative, asked.p <= 0.05)
     influential = [_influential(study, item) for item in scores]
-    n_times, other_kind = len(study.times.steps), "shift" if plan.surrogates.kind == "phase" else "phase"
+    n_times, other_kind = len(study.times.steps), "shift" if surrogates.kind == "phase" else "phase"
 
     def period(twin: Study) -> str:
         return f"{twin.times.text(0)} to {twin.times.text(-1)}"
@@ -172,5 +172,5 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             "influential_years": ("time_shift", np.array([names for _, names in influential], dtype=object)),
             **shift_coordinates(study, shifts),
         },
-        provenance(study, "robustness", plan=plan),
+        provenance(study, "robustness", surrogates=surrogates),
     )

@@ -7,23 +7,15 @@ import numpy as np
 
 from xkausal._checks import warn
 from xkausal._runtime.memory import require_memory
-from xkausal._sampling import Sampling, chance_rolls
 from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
+from xkausal.koopman.surrogates import MOST_OTHERS, MOST_ROLLS, Surrogates, count_years
 from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
-from xkausal.significance.surrogates import SurrogatePlan, Surrogates, count_years
-
-# By default. A look-up costs next to nothing, and any other surrogate a pass over the record.
-MOST_ROLLS, _N_SURROGATES = 999, 199
-
-
-def default_roll_count(sampling: Sampling) -> int:
-    return min(MOST_ROLLS, len(range(sampling.n_times)[chance_rolls(sampling.n_times)]))
 
 
 def plan_surrogates(
     study: Study, pairs: Sequence[tuple[int, int]] = ((CAUSE, EFFECT),), *, many: bool = False
-) -> SurrogatePlan:
+) -> Surrogates:
     """The surrogates for these (cause, effect) pairs of variables.
 
     With `many` tests, as in a map, the surrogates stay in memory, so check that they fit.
@@ -45,18 +37,14 @@ def plan_surrogates(
                 "trend or a single transient, so no surrogate resembles them and the p-values do not hold. "
                 "Remove the drift, or pool several runs with member_dim."
             )
-    surrogates = Surrogates(kind, sampling, int(options.seed), options.block_length)
+    # No kind that "auto" chooses follows the seed, except in the paper's protocol.
+    asked, is_spaced = options.n_permutations, study.protocol.surrogate is None
+    seed = 0 if is_spaced and kind == "member" else int(options.seed)
+    surrogates = Surrogates(kind, sampling, seed, options.block_length, is_spaced=is_spaced)
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")
-    asked = options.n_permutations
-    count = int(min(asked or _N_SURROGATES, surrogates.n_distinct))
-    if study.protocol.surrogate is None:
-        # No kind that "auto" chooses follows the seed.
-        surrogates = replace(surrogates, seed=0 if kind == "member" else surrogates.seed, n_spaced=count)
-        if asked is None and surrogates.is_look_up:
-            count = default_roll_count(sampling)
-            surrogates = replace(surrogates, n_spaced=count)
+    count = int(min(asked or (MOST_ROLLS if surrogates.is_look_up else MOST_OTHERS), surrogates.n_distinct))
     if many and not surrogates.is_look_up:
         require_memory(
             24 * count * len(sampling.steps) * sampling.n_members, f"{count:,} surrogates", "Lower n_permutations."
@@ -67,4 +55,4 @@ def plan_surrogates(
             f"This record has only {count} distinct surrogates of kind {kind!r}{fewer}. All {count} are used, so no "
             f"p-value is below {1 / (count + 1):.3g}."
         )
-    return SurrogatePlan(surrogates, count)
+    return replace(surrogates, count=count)

@@ -11,8 +11,8 @@ from xkausal._sampling import Sampling
 from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.settings import Settings
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.significance.statistics import TAIL_LENGTH, count_alike, p_values, pooled_p_values, upper_tail
-from xkausal.significance.surrogates import SurrogatePlan
 
 
 class Outcome(NamedTuple):
@@ -38,7 +38,7 @@ class LinkTest:
     settings: Settings
     sampling: Sampling
     shifts: list[int]
-    plan: SurrogatePlan
+    surrogates: Surrogates
 
     @property
     def takes_batches(self) -> bool:
@@ -48,7 +48,7 @@ class LinkTest:
     def unmeasured(self, n_tests: int) -> Outcome:
         """All NaN, for `run` to fill in part."""
         measure, p, error, alike, scale = np.full((5, n_tests, len(self.shifts)), np.nan)
-        tail = np.full((n_tests, min(TAIL_LENGTH, 1 + self.plan.count), len(self.shifts)), np.nan)
+        tail = np.full((n_tests, min(TAIL_LENGTH, 1 + self.surrogates.count), len(self.shifts)), np.nan)
         return Outcome(measure, p, error, alike, scale, tail)
 
     def run(
@@ -62,8 +62,8 @@ class LinkTest:
         question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions, products=products)
         (model,) = self.protocol.build(self.settings, question)
         measure, error, statistic = (values.cpu().numpy() for values in model.summary())
-        null = model.null(self.plan.surrogates, range(self.plan.count)).cpu().numpy()
+        null = model.null(self.surrogates, range(self.surrogates.count)).cpu().numpy()
         require_finite(measure, statistic, null)
-        are_rolls = self.plan.surrogates.are_rolls
+        are_rolls = self.surrogates.are_rolls
         p, alike = p_values(statistic, null, are_rolls), count_alike(null, are_rolls)
         return Outcome(measure, p, error, alike, *upper_tail(statistic, null, error))

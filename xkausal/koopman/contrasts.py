@@ -9,7 +9,7 @@ from torch import Tensor
 
 from xkausal._tensors import join
 from xkausal.koopman.heldout import HeldOutModel
-from xkausal.koopman.linalg import diagonal, principal_components, sum_of_squares, whitener
+from xkausal.koopman.linalg import principal_components, slopes_on, sum_of_squares
 from xkausal.observables.dictionaries import DefaultDictionary
 
 _MAX_COMPONENTS = 6
@@ -57,7 +57,8 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
 
     if not len(features := lift(series)):
         return linear
-    beyond, slopes = _beyond_linear(features, series[:_EOFS_FITTED_OUT])
+    slopes = slopes_on(features, design := join([torch.ones_like(series[:1]), series[:_EOFS_FITTED_OUT]]))
+    beyond = features - slopes @ design
     weights = principal_components(beyond, _MAX_COMPONENTS)
     # Together as large as the leading EOF, so that one ridge penalty suits both kinds.
     weights = weights * (sum_of_squares(series[0]) / sum_of_squares(weights @ beyond).sum().clamp_min(1e-300)).sqrt()
@@ -70,17 +71,8 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
     else:
         jacobian = torch.autograd.functional.jacobian
         changes = jacobian(lambda step: mean(series + step[:, None]), 0 * series[:, 0]) @ cause.by_output
-    changes = changes - weights @ slopes @ linear.changes[:_EOFS_FITTED_OUT]
+    changes = changes - weights @ slopes[:, 1:] @ linear.changes[:_EOFS_FITTED_OUT]
     return Contrasts(join([series, weights @ beyond]), join([linear.changes, changes]))
-
-
-def _beyond_linear(features: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-    """The features less their linear fit, and its slopes."""
-    design = join([torch.ones_like(series[:1]), series])
-    gram = design @ design.mT
-    whitening = whitener(gram, 1e-11 * diagonal(gram))
-    slopes = features @ design.mT @ whitening.mT @ whitening
-    return features - slopes @ design, slopes[:, 1:]
 
 
 def _spline(values: Tensor, knots: Tensor) -> Tensor:

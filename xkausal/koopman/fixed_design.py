@@ -12,7 +12,7 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
-from xkausal._sampling import Pairs, Sampling
+from xkausal._sampling import Pairs, Sampling, chance_rolls
 from xkausal._tensors import join, place, take
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.koopman.blend import Prior, share_alone
@@ -24,7 +24,8 @@ from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.learning.frozen import Frozen
 from xkausal.koopman.linalg import inverse_of, orthonormalise, principal_components, residualise, sum_of_squares
 from xkausal.koopman.measure import Regression, Terms, regress
-from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Surrogates, Training
+from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Training
+from xkausal.koopman.surrogates import MOST_ROLLS, Surrogates, spaced_rolls
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
@@ -239,7 +240,9 @@ class FixedDesignModel(HeldOutModel):
         unshrunk = regression.linear.excess + regression.nonlinear.excess.sum()
         unshrunk = unshrunk * (1 + 2 * regression.overfit / pairs.shift)
         spread = (regression.shrinkage.unit * regression.shrinkage.spread).norm()
-        chance = Chance(self.rolled(shift).cpu().numpy(), float(error * unshrunk), float(error * spread))
+        rolled, times = self.rolled(shift).cpu().numpy(), range(self.sampling.n_times)
+        rolls = rolled[spaced_rolls(min(MOST_ROLLS, len(times[chance_rolls(len(times))])), len(rolled))]
+        chance = Chance(rolled[0], rolls, float(error * unshrunk), float(error * spread))
         scores = Scores.of(pairs, marginal.expand(len(pairs)), gain, correction)._replace(chance=chance)
         if not self.learned:
             return scores
@@ -265,7 +268,7 @@ class FixedDesignModel(HeldOutModel):
     def _null(self, shift: int, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         if surrogates.is_look_up:
             rolled = self.rolled(shift)
-            return take(rolled, surrogates.offsets(indices, rolled.shape[-1]))
+            return take(rolled, spaced_rolls(surrogates.count, rolled.shape[-1])[np.asarray(indices)])
         result, _, error = self.fit(shift)
         surrogates = surrogates.among(self.sampling.steps[result.starts])
         errors, variances = result.null.errors, result.null.variances

@@ -11,13 +11,12 @@ from torch import Tensor
 from xkausal._checks import MOST_LISTED, listed, whole_number
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.progress import silent
 from xkausal._runtime.torch_state import own_state
 from xkausal._sampling import Sampling
-from xkausal.koopman.eof import EOFs, reduce_to_eofs
+from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.paper.autoencoders import Schedule
-from xkausal.koopman.paper.model import train_pairs
+from xkausal.koopman.paper.model import PaperModel, train_pairs
 from xkausal.koopman.protocol import Paper, protocol_named
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, learning_rate, width
@@ -104,9 +103,11 @@ class Kausal:
             observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device, keeps_layers=True
         )
 
-    def _matrices(self) -> list[Tensor]:
-        device = solving_device(self.device)
-        return [x.reshape(-1, x.shape[-1]).T.to(device).double() for x in (self.effect, self.cause)]
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        effect, cause = (
+            x.reshape(-1, x.shape[-1]).T.to(solving_device(self.device)) for x in (self.effect, self.cause)
+        )
+        return effect.double(), cause.double()
 
     def _n_train(self, n_train: int | None, at_most: int) -> int:
         n_train = at_most if n_train is None else whole_number("n_train", n_train, 2)
@@ -154,17 +155,17 @@ class Kausal:
         if not self._protocol.has_enough(settings, self._sampling, shifts[-1], n_train):
             n_times = n_train or self._sampling.n_times
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
+        matrices = self._matrices()
+        if isinstance(self._protocol, Paper):
+            return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair, self.regressor)
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
-            def eofs() -> EOFs:
-                weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))
-                return reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
+            weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))
+            eofs = reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
+            return self._protocol.inputs(settings, lambda: eofs, lambda _: [Cells(values, images)])
 
-            return self._protocol.inputs(settings, eofs, lambda _: [Cells(values, images)])
-
-        effect, cause = map(inputs, self._matrices(), self._images)
-        question = Question(effect, cause, [], self._sampling, shifts, n_train)
-        return self._protocol.model(settings, question, self._pair, silent)
+        effect, cause = map(inputs, matrices, self._images)
+        return self._protocol.build(settings, Question(effect, cause, [], self._sampling, shifts, n_train))[0]
 
     @own_state()
     def evaluate(self, time_shift: int | Sequence[int] = 1) -> Tensor:

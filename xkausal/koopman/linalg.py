@@ -63,6 +63,12 @@ def orthonormalise(rows: Tensor, penalty: Tensor | float = _LEAST_PENALTY) -> Te
     return orthonormaliser(rows @ rows.mT, penalty) @ rows
 
 
+def slopes_on(series: Tensor, rows: Tensor) -> Tensor:
+    """The (series, row) coefficients of least squares."""
+    whitening = orthonormaliser(rows @ rows.mT)
+    return series @ rows.mT @ whitening.mT @ whitening
+
+
 def minus_fit(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
     """series − coefficients @ rows, without a temporary of that size."""
     return (-coefficients @ rows).add_(series)

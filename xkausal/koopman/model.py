@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from xkausal._checks import require_finite
 from xkausal._runtime.devices import to_device
 from xkausal._sampling import Pairs, Sampling
 from xkausal.koopman.eof import EOFs
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables.base import Image
 
 
@@ -80,27 +81,13 @@ class Question:
         return Cells(torch.cat([part.values for part in own], 1), images), cause
 
 
-class Surrogates(Protocol):
-    """What the models ask of `xkausal.significance.surrogates.Surrogates`, which documents it."""
-
-    @property
-    def kind(self) -> str: ...
-    @property
-    def is_look_up(self) -> bool: ...
-    def among(self, steps: np.ndarray) -> Self: ...
-    def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray: ...
-    def rows(self, indices: Sequence[int], device: torch.device, side: str = ...) -> Tensor: ...
-    def draw(self, indices: Sequence[int], device: torch.device) -> Tensor: ...
-    def apply(self, series: Tensor, drawn: Tensor) -> Tensor: ...
-    def invert(self, series: Tensor, drawn: Tensor) -> Tensor: ...
-
-
 class Chance(NamedTuple):
     """What the regression at a shift gives for an interval."""
 
-    #: The test's statistic, with the cause rolled by 0, 1, ... times.
-    rolled: np.ndarray
-    #: That statistic before shrinkage, and its standard deviation over those rolls.
+    statistic: float
+    #: The null of the default test, whatever the surrogates.
+    rolls: np.ndarray
+    #: The statistic before shrinkage, and its standard deviation over those rolls.
     unshrunk: float
     spread: float
 
@@ -126,7 +113,7 @@ class Scores(NamedTuple):
 
     @property
     def statistic(self) -> float:
-        return self.chance.rolled[0] if self.chance else self.gain.mean()
+        return self.chance.statistic if self.chance else self.gain.mean()
 
     @classmethod
     def of(cls, pairs: Pairs, marginal: Tensor, gain: Tensor, correction: Tensor) -> Scores:

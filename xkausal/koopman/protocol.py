@@ -12,7 +12,7 @@ from torch import Tensor
 from xkausal._checks import one_of
 from xkausal._runtime.devices import resolve_device, solving_device, to_device
 from xkausal._runtime.memory import machine_memory, require_memory
-from xkausal._runtime.progress import Advance, part_of, silent
+from xkausal._runtime.progress import Advance, silent
 from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import EOFs, single_series
@@ -27,7 +27,6 @@ from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.pretrained import PretrainedFeatures
 from xkausal.observables.resolve import Pair, describe, fresh_pair
-from xkausal.regressors import PINV
 
 
 class Protocol(ABC):
@@ -70,19 +69,8 @@ class Protocol(ABC):
         seeds = [settings.seed, *(derive(settings.seed, "ensemble", i) for i in range(1, n_ensemble))]
         return self.models(settings, question, seeds, advance)
 
-    def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
-        pairs = self.observables(settings, question, seeds, advance)
-        return [
-            self.model(replace(settings, seed=seed), question, pair, part_of(advance, 1 / len(seeds)))
-            for seed, pair in zip(seeds, pairs, strict=True)
-        ]
-
-    def observables(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Pair]:
-        """Copies of the user's, ready for `model`."""
-        return [fresh_pair(settings.observable) for _ in seeds]
-
     @abstractmethod
-    def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model: ...
+    def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]: ...
 
     @abstractmethod
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool: ...
@@ -123,15 +111,10 @@ class HeldOut(Protocol):
 
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
         if not settings.learns:
-            return super().models(settings, question, seeds, advance)
+            return [FixedDesignModel(replace(settings, seed=seed), question) for seed in seeds]
         model = FixedDesignModel(settings, question)
         learned = learn_terms(model, question.cells() if settings.convolves else None, seeds, advance)
         return [model.with_learned(terms) for terms in learned]
-
-    def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
-        if settings.learns:
-            return self.models(replace(settings, observable=observables), question, [settings.seed], advance)[0]
-        return FixedDesignModel(replace(settings, observable=observables), question)
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
         """Whether the first `n_train` times can train, and cross-validate, the models at this shift."""
@@ -195,23 +178,20 @@ class Paper(Protocol):
         pair[0].bind(state, effect, derive(seed, "marginal"))
         pair[1].bind([*state, *cause], effect, derive(seed, "joint"))
 
-    def observables(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Pair]:
-        """Bound and trained here, so that an ensemble trains side by side."""
-        (state, cause), effect = question.cells(), _effect_images(question)
+    def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
+        """On copies of the user's observables. Those of an ensemble train side by side."""
+        assert question.effect.cells is not None
+        (state, cause), effect = question.cells(), question.effect.cells.images
         self.check_size(settings, len(state.values), width(state.images), width(cause.images))
-        pairs = super().observables(settings, question, seeds, advance)
+        pairs = [fresh_pair(settings.observable) for _ in seeds]
         for pair, seed in zip(pairs, seeds, strict=True):
             self.bind(pair, state.images, effect, cause.images, seed)
         rows = slice((question.n_train or question.sampling.n_times) * question.sampling.n_members)
         device = resolve_device(settings.device)
         states, causes = state.values[rows], cause.values[rows]
         train_pairs(pairs, states, causes, width(effect), Schedule(), settings.seed, device, advance)
-        return [(marginal.to(state.values.device), joint.to(state.values.device)) for marginal, joint in pairs]
-
-    def model(self, settings: Settings, question: Question, observables: Pair, advance: Advance) -> Model:
-        (state, cause), n_effect = question.cells(), width(_effect_images(question))
-        regressor, sampling = settings.regressor or PINV(), question.sampling
-        return PaperModel(state.values, cause.values, n_effect, sampling, question.shifts, observables, regressor)
+        record = state.values, cause.values, width(effect), question.sampling, question.shifts
+        return [PaperModel(*record, [x.to(states.device) for x in pair], settings.regressor) for pair in pairs]
 
     def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
         regressor = repr(settings.regressor) if settings.regressor else "PINV()"
@@ -231,11 +211,6 @@ class Paper(Protocol):
                 "Select smaller regions, choose a smaller dictionary, or use protocol='heldout', which reduces "
                 "each field to its leading EOFs first.",
             )
-
-
-def _effect_images(question: Question) -> Sequence[Image]:
-    assert question.effect.cells is not None
-    return question.effect.cells.images
 
 
 def protocol_named(name: str) -> Protocol:

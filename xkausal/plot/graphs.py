@@ -147,7 +147,7 @@ def plot_graph(
     """
     one_of("layout", layout, ("auto", "map", "circle", "matrix"))
     graph = as_graph(graph, "graph").sortby("time_shift")
-    graph = graph if time_shift is None else as_graph(st.at_shift(graph, time_shift), "graph")
+    graph = graph if time_shift is None else as_graph(st.at(graph, "time_shift", time_shift), "graph")
     nodes, known = node_labels(graph), {**node_places(graph), **(places or {})}
     layout = _layout(ax, nodes, known, places is not None) if layout == "auto" else layout
     edges = _edges(graph, nodes, alpha)

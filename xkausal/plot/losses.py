@@ -10,7 +10,7 @@ from xkausal.plot import style as st
 
 def plot_loss(result: xr.Dataset | xr.DataArray, *, ax: Any = None, time_shift: int | None = None, **style: Any) -> Any:
     """The training and held-out error of each network, at one shift. A held-out curve below 1 has learned something."""
-    loss = st.at_shift(result["loss"] if isinstance(result, xr.Dataset) else result, time_shift)
+    loss = st.at(result["loss"] if isinstance(result, xr.Dataset) else result, "time_shift", time_shift)
     loss = loss.mean("ensemble", keep_attrs=True) if "ensemble" in loss.dims else loss
     ax = st.axes(ax, (7, 4.2))
     colours = itertools.cycle((st.BLUE, st.VERMILION, st.GREEN, st.ORANGE))

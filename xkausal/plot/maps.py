@@ -80,7 +80,7 @@ def plot_map(
     result: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, alpha: float = 0.05, **style: Any
 ) -> Any:
     """Δ or a response on its grid. Land is grey, and a dot marks each cell where q ≤ `alpha`."""
-    result = st.at_shift(result, time_shift).squeeze()
+    result = st.at(result, "time_shift", time_shift).squeeze()
     for dim in {"amplitude", st.component_dim(result)} & set(result.dims):
         raise ValueError(f"A map shows one {dim}. Choose from {result[dim].values.tolist()} with .sel({dim}=...).")
     is_response = "response" in result

@@ -10,7 +10,7 @@ import xarray as xr
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.plot.panels import at, chosen, panels, whole
+from xkausal.plot.panels import chosen, panels, whole
 from xkausal.prepare.grid.axes import counted
 
 _MOST_NUMBERED = 12
@@ -118,7 +118,7 @@ def plot_mode(
     result: xr.Dataset, *, ax: Any = None, mode: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """One mode, by default the first: a quarter period before its peak, and at its peak. Returns an array of axes."""
-    result = at(whole(result, "period"), "mode", mode, result["mode"].values.flat[0])
+    result = st.at(whole(result, "period"), "mode", mode)
     names = chosen(_names(result, "_amplitude"), variable)
     angles = {"a quarter period before": -np.pi / 2} if np.isfinite(result["period"].item()) else {}
     stages = {
@@ -136,7 +136,7 @@ def plot_precursor(
 ) -> Any:
     """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
     result = whole(result, "growth")
-    result = at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
+    result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
     names, later = chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
     start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"
     stages = {
@@ -148,7 +148,7 @@ def plot_precursor(
 
 def plot_amplitudes(result: xr.Dataset, *, ax: Any = None, mode: int | None = None, **style: Any) -> Any:
     """One mode over time, by default the first, inside its amplitude."""
-    result = at(whole(result, "amplitude", "phase"), "mode", mode, result["mode"].values.flat[0])
+    result = st.at(whole(result, "amplitude", "phase"), "mode", mode)
     if result["amplitude"].ndim != 1:
         raise ValueError(f"This plot shows one member. Select it along {result['amplitude'].dims[-1]!r} first.")
     ax, amplitude = st.axes(ax, (8, 3.2)), result["amplitude"]

@@ -22,15 +22,6 @@ def chosen(names: Sequence[Any], variable: object) -> list[str]:
     return wanted
 
 
-def at(result: xr.Dataset, dim: str, value: object, default: Any) -> xr.Dataset:
-    """One entry along `dim`, unless the user has selected it already."""
-    if dim not in result.dims:
-        return result
-    if value is not None and value not in (labels := result[dim].values.tolist()):
-        raise ValueError(f"The result has no {dim}={value!r}. Choose from {labels}.")
-    return result.sel({dim: default if value is None else value})
-
-
 def panels(ax: Any, n_rows: int, n_columns: int, size: tuple[float, float]) -> np.ndarray:
     """(row, column) axes: the user's, or a new figure with this `size` for each."""
     if ax is None:

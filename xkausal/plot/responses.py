@@ -21,7 +21,7 @@ def plot_response(result: xr.Dataset, *, ax: Any = None, time_shift: int | None 
     """
     ax = st.axes(ax, (6.5, 4.2))
     if time_shift is not None and "time_shift" in result.dims:
-        result = result.sel(time_shift=[st.at_shift(result, time_shift)["time_shift"].item()])
+        result = result.sel(time_shift=[st.at(result, "time_shift", time_shift)["time_shift"].item()])
     result = (result if "time_shift" in result.dims else result.expand_dims("time_shift")).sortby("time_shift")
     title = st.link_text(result)
     if result.sizes.get("amplitude", 0) > min(result.sizes["time_shift"], _MOST_AMPLITUDE_LINES):

@@ -103,7 +103,7 @@ def plot_timeline(
 ) -> Any:
     """Δ by date, over shading for the El Niño and La Niña episodes in `events`."""
     ax = st.axes(ax, (9, 3.4))
-    series = st.at_shift(timeline, time_shift)
+    series = st.at(timeline, "time_shift", time_shift)
     (dim,) = (name for name in series.dims if name != "ensemble")
     x, x_label = st.time_values(series, dim)
     _line_with_spread(ax, x, series, **{"color": "black", "linewidth": 1, "label": "Δ", **style})
@@ -133,7 +133,7 @@ def plot_timeline(
 def plot_forecast(forecast: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, **style: Any) -> Any:
     """The observed effect and both rollouts, as a mean over whatever cells are left in `forecast`."""
     ax = st.axes(ax, (8, 3.6))
-    forecast = st.at_shift(forecast, time_shift)
+    forecast = st.at(forecast, "time_shift", time_shift)
     observed = forecast["observed"]
     dim = require_time_dim(observed)
     x, x_label = st.time_values(observed, dim)

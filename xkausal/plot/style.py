@@ -70,13 +70,13 @@ def shift_text(shift: xr.DataArray) -> str:
     return counted(size * shift.item(), unit)
 
 
-def at_shift(result: Labelled, time_shift: int | None) -> Labelled:
-    if "time_shift" not in result.dims:
+def at(result: Labelled, dim: str, value: object, default: Any = None) -> Labelled:
+    """One entry along `dim`, unless the user has selected it already. With no `default`, it is the first."""
+    if dim not in result.dims:
         return result
-    shifts = result["time_shift"].values.tolist()
-    if time_shift is not None and time_shift not in shifts:
-        raise ValueError(f"The result has no time_shift={time_shift}. Choose from {shifts}.")
-    return result.sel(time_shift=shifts[0] if time_shift is None else time_shift)
+    if value not in [None, *(labels := result[dim].values.tolist())]:
+        raise ValueError(f"The result has no {dim}={value!r}. Choose from {labels}.")
+    return result.sel({dim: next(item for item in (value, default, *labels) if item is not None)})
 
 
 def link_text(result: xr.DataArray | xr.Dataset) -> str:

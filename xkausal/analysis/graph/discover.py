@@ -100,8 +100,8 @@ def causal_graph(
     study = Study(groups, options, shifts, replace(options.settings(), direct=paths != "all"), n_effects=len(nodes))
     _warn_if_cut_short(study, names)
     warn_if_processed(study, range(len(nodes)))
-    plan = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
-    test = LinkTest(study.protocol, study.settings, study.sampling, shifts, plan)
+    surrogates = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
+    test = LinkTest(study.protocol, study.settings, study.sampling, shifts, surrogates)
     series = to_device([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
@@ -145,7 +145,9 @@ def _links(
 
     outcome, (slope, t) = edges.outcome, map(by_cause, edges.coefficients)
     is_tested = np.concatenate(list(knowledge.is_tested.swapaxes(0, 1)))
-    p = by_cause(outcome._replace(p=np.where(is_tested, outcome.p, np.nan)).pooled_p(graph.test.plan.count, "pairs"))
+    p = by_cause(
+        outcome._replace(p=np.where(is_tested, outcome.p, np.nan)).pooled_p(graph.test.surrogates.count, "pairs")
+    )
     sign = np.sign(t * (np.abs(t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])

@@ -37,7 +37,7 @@ def label_graph(
         return xr.Variable(("cause", "effect", "time_shift"), values[..., list(map(test.shifts.index, shifts))], attrs)
 
     roles = {"variables": range(len(nodes)), "given": range(len(nodes), len(study.variables))}
-    attrs = provenance(study, "causal_graph", roles, test.plan) | SMALL_P_ATTRS
+    attrs = provenance(study, "causal_graph", roles, test.surrogates) | SMALL_P_ATTRS
     # scipy's netCDF files keep their own variables under this name.
     attrs |= {"paths": graph.paths, "batched": int(test.takes_batches), "node_variables": attrs.pop("variables")}
     if chosen := [str(shift) for shift in test.shifts if graph.chooses(shift)]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xkausal._tensors import join
-from xkausal.koopman.linalg import diagonal, whitener
+from xkausal.koopman.linalg import slopes_on
 from xkausal.koopman.model import Question
 from xkausal.koopman.operator import Operator
 from xkausal.observables.dictionaries import Dictionary
@@ -50,14 +50,8 @@ class Frozen(Dictionary):
         for other in given:
             state = state + other * ~_is_filled(state)
         cause = cause * ~_is_filled(state)
-        whitening = whitener(gram := eofs.mT @ eofs, 1e-11 * diagonal(gram))
-        return cls(
-            operator,
-            join([state.mT, phases.mT]).mT,
-            cause,
-            whitening.mT @ whitening @ eofs.mT @ cause,
-            (is_own | ~is_own.any(-1, keepdim=True)).to(effect),
-        )
+        slopes, predicted = slopes_on(cause.mT, eofs.mT).mT, is_own | ~is_own.any(-1, keepdim=True)
+        return cls(operator, join([state.mT, phases.mT]).mT, cause, slopes, predicted.to(effect))
 
     def at(self, shift: int) -> Frozen:
         return replace(self, n_steps=min(max(1, round(shift / self.operator.shift)), _MOST_STEPS))

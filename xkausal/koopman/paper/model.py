@@ -10,9 +10,10 @@ from xkausal._checks import warn
 from xkausal._runtime.devices import batch_size
 from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Pairs, Sampling
-from xkausal.koopman.model import Forecast, Model, Scores, Surrogates, conditional_roll_out
+from xkausal.koopman.model import Forecast, Model, Scores, conditional_roll_out
 from xkausal.koopman.paper import leastsquares
 from xkausal.koopman.paper.autoencoders import Schedule, train_autoencoders
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables.base import Learned, Observable
 from xkausal.observables.custom import is_trainable
 from xkausal.observables.resolve import Pair

@@ -5,9 +5,9 @@ import torch
 import xarray as xr
 
 from xkausal._sampling import Sampling
+from xkausal.koopman.surrogates import KINDS, Surrogates
 from xkausal.prepare.time.axis import read_time_axis, regular_steps
 from xkausal.prepare.time.cycle import season_slots
-from xkausal.significance.surrogates import KINDS, Surrogates
 
 CPU = torch.device("cpu")
 SAMPLING = Sampling(np.arange(120), n_members=4, slots=np.arange(120) % 12)

@@ -20,6 +20,8 @@ KINDS = ("shift", "year", "block", "phase", "member", "shuffle")
 # Orderings of up to this many items are listed, so that none is drawn twice.
 _MAX_LISTED = 8
 _MAX_KEPT_ROWS = 2**22
+#: By default. A look-up costs next to nothing, and any other surrogate a pass over the record.
+MOST_ROLLS, MOST_OTHERS = 999, 199
 
 
 def _year_numbers(steps: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -63,14 +65,15 @@ def spaced_rolls(count: int, n_times: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Surrogates:
-    """Surrogate i depends only on i and on the seed or `n_spaced`."""
+    """A test takes the first `count`. Surrogate i depends only on i, and on the seed or that count."""
 
     kind: str
     sampling: Sampling
     seed: int
     block_length: int | None = None
-    #: "shift" and "year" take this many evenly spaced rolls, in order. None draws them, as the paper's protocol does.
-    n_spaced: int | None = None
+    count: int = MOST_OTHERS
+    #: Whether "shift" and "year" take evenly spaced rolls, in order. The paper's protocol draws them.
+    is_spaced: bool = False
 
     def __post_init__(self) -> None:
         if self.kind == "year" and self.sampling.slots is None:
@@ -115,7 +118,7 @@ class Surrogates:
     @property
     def are_rolls(self) -> bool:
         """Whether they are shifts in order of offset, so that neighbours are alike."""
-        return self.kind == "shift" and self.n_spaced is not None
+        return self.kind == "shift" and self.is_spaced
 
     @property
     def is_look_up(self) -> bool:
@@ -141,10 +144,10 @@ class Surrogates:
         """Those of `_distinct` in use, in their order."""
         if self._distinct is None:
             return None
-        if self.n_spaced is None or self.kind not in ("shift", "year"):
+        if not self.is_spaced or self.kind not in ("shift", "year"):
             return stream(self.seed, "surrogates").permutation(self._distinct)
         first, last = self._distinct[[0, -1]]
-        return _evenly_spaced(self.n_spaced, first + last, first)
+        return _evenly_spaced(self.count, first + last, first)
 
     @property
     def n_distinct(self) -> float:
@@ -154,11 +157,6 @@ class Surrogates:
         if self._listed is not None:
             return self._listed[index % len(self._listed)]
         return stream(self.seed, "surrogate", index).permutation(self._n_items)
-
-    def offsets(self, indices: Sequence[int], n_times: int) -> np.ndarray:
-        """For a look-up: each surrogate's roll, in a record of `n_times`."""
-        assert self.n_spaced is not None
-        return spaced_rolls(self.n_spaced, n_times)[np.asarray(indices)]
 
     def _roll_years(self, count: int) -> np.ndarray:
         """Each time takes its slot from `count` years before, wrapping around the whole years."""
@@ -229,14 +227,5 @@ class Surrogates:
         if self.kind == "phase":
             return self._turn(series, drawn.conj())
         rows = torch.arange(drawn.shape[1], device=drawn.device).expand_as(drawn)
-        return series.index_select(-1, torch.empty_like(drawn).scatter_(1, drawn, rows).flatten()).unflatten(
-            -1, drawn.shape
-        )
-
-
-@dataclass(frozen=True)
-class SurrogatePlan:
-    """A test takes the first `count` of these surrogates."""
-
-    surrogates: Surrogates
-    count: int
+        inverse = torch.empty_like(drawn).scatter_(1, drawn, rows)
+        return series.index_select(-1, inverse.flatten()).unflatten(-1, drawn.shape)

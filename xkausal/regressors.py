@@ -130,9 +130,14 @@ class Ridge(Regressor):
     def solve_moments(self, gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
         if self.alpha is not None:
             penalties = torch.full_like(penalties[..., :1, :], self.alpha)
+        systems = gram.unsqueeze(-3).repeat_interleave(penalties.shape[-2], dim=-3)
+        systems.diagonal(dim1=-2, dim2=-1).add_(penalties)
         # A failure becomes NaN, which the caller finds at the end of the batch, so nothing waits for the device here.
-        factor, failure = torch.linalg.cholesky_ex(gram.unsqueeze(-3) + torch.diag_embed(penalties))
-        return torch.cholesky_solve(cross.unsqueeze(-3), factor).masked_fill_((failure > 0)[..., None, None], torch.nan)
+        factor, failure = torch.linalg.cholesky_ex(systems.mT)
+        half = torch.linalg.solve_triangular(factor, cross.unsqueeze(-3), upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True).masked_fill_(
+            (failure > 0)[..., None, None], torch.nan
+        )
 
     def residuals(self, design: Tensor, targets: Tensor) -> Tensor:
         return targets - design @ self.solve(design, targets)

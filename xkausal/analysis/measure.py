@@ -37,9 +37,8 @@ def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[
 def _bounds(scores: Scores, shift: int, level: float) -> np.ndarray:
     if scores.chance is None:
         return confidence_interval(scores.gain, scores.correction, shift, level)
-    return regression_interval(scores.gain, scores.correction, shift, level, *scores.chance).clip(
-        max=scores.marginal.mean()
-    )
+    bounds = regression_interval(scores.gain, scores.correction, shift, level, *scores.chance)
+    return bounds.clip(max=scores.marginal.mean())
 
 
 def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidence: float) -> xr.DataArray:

@@ -83,9 +83,8 @@ class Past:
         """For each (lag, series) of the `layout`, its values at these rows."""
         padded = nn.functional.pad(self.values, (reach := layout[:, 0].max(), 0))
         times, members = np.divmod(rows, self.values.shape[-2])
-        places = np.ravel_multi_index(
-            (layout[:, 1:], members, reach + self.places[times] - layout[:, :1]), padded.shape[-3:]
-        )
+        steps = reach + self.places[times] - layout[:, :1]
+        places = np.ravel_multi_index((layout[:, 1:], members, steps), padded.shape[-3:])
         return take(padded.flatten(-3), places.ravel()).unflatten(-1, places.shape)
 
     @cached_property

@@ -145,9 +145,8 @@ def _links(
 
     outcome, (slope, t) = edges.outcome, map(by_cause, edges.coefficients)
     is_tested = np.concatenate(list(knowledge.is_tested.swapaxes(0, 1)))
-    p = by_cause(
-        outcome._replace(p=np.where(is_tested, outcome.p, np.nan)).pooled_p(graph.test.surrogates.count, "pairs")
-    )
+    tested = outcome._replace(p=np.where(is_tested, outcome.p, np.nan))
+    p = by_cause(tested.pooled_p(graph.test.surrogates.count, "pairs"))
     sign = np.sign(t * (np.abs(t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])

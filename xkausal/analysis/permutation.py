@@ -157,10 +157,8 @@ def permutation_test(
     observed = [[item.statistic for item in row] for row in scores]
     long_name = "causal measure of the regression at this shift alone"
     statistic = xr.Variable(measure.dims, observed, {"long_name": long_name, **units})
-    dims, values = (
-        ("ensemble", "permutation", "time_shift"),
-        null_distribution(study, models, options.shifts, surrogates),
-    )
+    values = null_distribution(study, models, options.shifts, surrogates)
+    dims = ("ensemble", "permutation", "time_shift")
     null = xr.Variable(dims, values, {"long_name": "statistic of the surrogates", **units})
 
     def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:

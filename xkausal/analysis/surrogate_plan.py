@@ -9,7 +9,7 @@ from xkausal._checks import warn
 from xkausal._runtime.memory import require_memory
 from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
-from xkausal.koopman.surrogates import MOST_OTHERS, MOST_ROLLS, Surrogates, count_years
+from xkausal.koopman.surrogates import MOST_OTHERS, Surrogates, count_years, default_roll_count
 from xkausal.significance.choice import FEWEST_SURROGATES, choose_surrogates, drifts
 
 
@@ -44,7 +44,8 @@ def plan_surrogates(
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")
-    count = int(min(asked or (MOST_ROLLS if surrogates.is_look_up else MOST_OTHERS), surrogates.n_distinct))
+    default = default_roll_count(sampling.n_times) if surrogates.is_look_up else MOST_OTHERS
+    count = int(min(asked or default, surrogates.n_distinct))
     if many and not surrogates.is_look_up:
         require_memory(
             24 * count * len(sampling.steps) * sampling.n_members, f"{count:,} surrogates", "Lower n_permutations."

@@ -160,6 +160,7 @@ def _samples(series: Tensor, layout: np.ndarray, sampling: Sampling, pairs: Pair
         if pairs.counted[kept].sum() >= _LEAST_KEPT * pairs.counted.sum():
             whole = pairs.where(kept)
     rows = whole.rows()[whole.counted.ravel()]
+    # The next values are the present terms at lag −1.
     samples = Past(series, sampling).at(np.vstack([layout[: series.shape[-2]] - [1, 0], layout]), rows)
     return rows, samples.sub_(samples.mean(-1, keepdim=True))
 

@@ -136,6 +136,6 @@ def _errors(responses: Tensor, steps: Steps) -> Tensor:
 
 
 def _overlaps(paths: Tensor, metric: Tensor) -> Tensor:
-    """tr(Pⱼᵀ metric Pₖ) for (..., step, row, column) paths P."""
+    """tr(Pⱼᵀ metric Pₖ) for (..., step, row, column) paths P and a symmetric metric."""
     columns = paths.mT.flatten(-3, -2)
     return (columns @ metric).unflatten(-2, (paths.shape[-3], -1)).flatten(-2) @ paths.mT.flatten(-2).mT

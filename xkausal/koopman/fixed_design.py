@@ -12,7 +12,7 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
-from xkausal._sampling import Pairs, Sampling, chance_rolls
+from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, place, take
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.koopman.blend import Prior, share_alone
@@ -22,10 +22,10 @@ from xkausal.koopman.design import Design
 from xkausal.koopman.drift import Drift, drift_of_operator, drift_penalty
 from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.learning.frozen import Frozen
-from xkausal.koopman.linalg import inverse_of, orthonormalise, principal_components, residualise, sum_of_squares
+from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, slopes_on, sum_of_squares
 from xkausal.koopman.measure import Regression, Terms, regress
 from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Training
-from xkausal.koopman.surrogates import MOST_ROLLS, Surrogates, spaced_rolls
+from xkausal.koopman.surrogates import Surrogates, default_roll_count, spaced_rolls
 from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 
@@ -180,7 +180,7 @@ class FixedDesignModel(HeldOutModel):
     def _prior(self) -> Prior:
         if "prior" not in self.cache:
             first, known, sampling = self._first_step(), self.state.mT.split(self.sizes, dim=-2), self.sampling
-            to_targets = self.effect.scores.mT @ known[0].mT @ inverse_of(known[0] @ known[0].mT)
+            to_targets = slopes_on(self.effect.scores.mT, known[0])
             count, cause = _n_drift_terms(self.distributed_lags(first.pairs)), self.cause.mT
             drift = drift_of_operator(cause, sampling, count) if count > 1 else None
             marginal = Autoregression.fit(known, sampling, first.pairs, constants.SAMPLES_PER_MARGINAL_LAG)
@@ -240,8 +240,8 @@ class FixedDesignModel(HeldOutModel):
         unshrunk = regression.linear.excess + regression.nonlinear.excess.sum()
         unshrunk = unshrunk * (1 + 2 * regression.overfit / pairs.shift)
         spread = (regression.shrinkage.unit * regression.shrinkage.spread).norm()
-        rolled, times = self.rolled(shift).cpu().numpy(), range(self.sampling.n_times)
-        rolls = rolled[spaced_rolls(min(MOST_ROLLS, len(times[chance_rolls(len(times))])), len(rolled))]
+        rolled = self.rolled(shift).cpu().numpy()
+        rolls = rolled[spaced_rolls(default_roll_count(self.sampling.n_times), len(rolled))]
         chance = Chance(rolled[0], rolls, float(error * unshrunk), float(error * spread))
         scores = Scores.of(pairs, marginal.expand(len(pairs)), gain, correction)._replace(chance=chance)
         if not self.learned:

@@ -59,6 +59,11 @@ def _evenly_spaced(count: int, period: int, margin: int) -> np.ndarray:
     return np.rint(np.linspace(first, period - first, count)).astype(int)
 
 
+def default_roll_count(n_times: int) -> int:
+    """A test and its interval take the same rolls, so that they agree."""
+    return min(MOST_ROLLS, len(range(n_times)[chance_rolls(n_times)]))
+
+
 def spaced_rolls(count: int, n_times: int) -> np.ndarray:
     return _evenly_spaced(count, n_times, chance_rolls(n_times).start)
 

@@ -5,11 +5,13 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import xkausal
+from xkausal._runtime.locks import importing
 
 PACKAGE = Path(xkausal.__file__).parent
 WITHOUT_TORCH = """
@@ -20,7 +22,7 @@ before = set(sys.modules)
 import xkausal
 
 added = {name.partition(".")[0] for name in set(sys.modules) - before}
-assert added - sys.stdlib_module_names == {"xkausal"}, added
+assert added - sys.stdlib_module_names == {"xkausal", "lazy_loader"}, added
 
 with open("index.txt", "w") as file:
     file.writelines(f"{year} " + "0.5 -0.5 " * 6 + "\\n" for year in range(1990, 2000))
@@ -68,8 +70,9 @@ def test_the_first_analysis_can_run_in_a_fork_of_a_process_that_has_threads():
 
 
 def test_each_public_name_is_what_a_type_checker_is_told():
-    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text("utf-8")))
-    homes = {alias.name: node.module for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    nodes = ast.walk(ast.parse((PACKAGE / "__init__.pyi").read_text("utf-8")))
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    homes = {alias.asname: f"xkausal.{node.module or ''}".rstrip(".") for node in imports for alias in node.names}
     assert set(dir(xkausal)) == set(xkausal.__all__)
     for name in xkausal.__all__:
         assert getattr(xkausal, name) is getattr(__import__(homes[name], fromlist=[name]), name)
@@ -80,3 +83,8 @@ def test_each_public_name_is_what_a_type_checker_is_told():
 def test_a_method_can_be_sent_to_another_process(linked):
     method = pickle.loads(pickle.dumps(linked.kausal.causal_measure))
     assert method("cause", "effect", time_shifts=1) == xkausal.causal_measure(linked, "cause", "effect", time_shifts=1)
+
+
+def test_looking_for_an_inner_module_never_waits_for_another_import():
+    with ThreadPoolExecutor(1) as pool, importing:
+        assert not pool.submit(hasattr, xkausal, "_not_yet_imported").result(30)

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from hypothesis import HealthCheck, example, given, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, example, given, settings, strategies as st
 
 import xkausal
 from tests import reference

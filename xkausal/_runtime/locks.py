@@ -34,12 +34,12 @@ class Lock:
         self.release()
 
 
-_importing = Lock()
+#: Two threads that enter a package by different modules can each see the other's half built.
+importing = Lock()
 # A child could never finish an import that another thread had begun, so a fork waits for it.
-at_fork(before=_importing.acquire, after_in_parent=_importing.release)
+at_fork(before=importing.acquire, after_in_parent=importing.release)
 
 
 def import_whole(name: str) -> ModuleType:
-    """One thread at a time: two that enter a package by different modules can each see the other's half built."""
-    with _importing:
+    with importing:
         return importlib.import_module(name)

@@ -6,7 +6,6 @@ The names in ``__init__.pyi`` are imported at their first use, since torch takes
 from lazy_loader import attach_stub as _attach_stub
 
 from xkausal import accessor as _accessor  # noqa: F401
-from xkausal._runtime import forks as _forks  # noqa: F401
 from xkausal._runtime.locks import importing as _importing
 
 _look_up, __dir__, __all__ = _attach_stub(__name__, __file__)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import xkausal
 from xkausal._runtime.blocks import Blocks
-from xkausal.prepare.read import cluster_store, store
+from xkausal.prepare.read import store
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*within one time step")
 NAMES = ("sosstsst", "sossheig")
@@ -47,7 +47,7 @@ def on_cluster(cluster, monkeypatch):
 
     def run(analysis, data):
         with monkeypatch.context() as patch, cluster.as_current(), dask.config.set(scheduler="distributed"):
-            patch.setattr(cluster_store, "_BLOCK_VALUES", 12_000)
+            patch.setattr(store, "_BLOCK_VALUES", 12_000)
             patch.setattr(store.LocalStore, "__init__", lambda self, shape, dtype: pytest.fail(f"read {shape} here"))
             return analysis(data.chunk(time=70, lat=4).kausal).compute()
 

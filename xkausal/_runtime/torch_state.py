@@ -9,8 +9,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 import torch
 
 from xkausal._runtime.cluster import cancelling_on_failure, in_worker_task
-from xkausal._runtime.forks import Process
-from xkausal._runtime.locks import Lock
+from xkausal._runtime.locks import Lock, Process
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -270,11 +271,7 @@ class Study:
 
 def longest_shift(works: Callable[[int], bool], failing: int) -> int:
     """The longest shift below `failing` that works, or 0."""
-    working = 0
-    while failing - working > 1:
-        middle = (working + failing) // 2
-        working, failing = (middle, failing) if works(middle) else (working, middle)
-    return working
+    return bisect.bisect(range(1, failing), False, key=lambda shift: not works(shift))
 
 
 def plan_removal(options: Options, times: SharedTimes) -> CycleRemoval:

@@ -176,10 +176,8 @@ def _running_mean(values: np.ndarray, steps: np.ndarray, window: int) -> np.ndar
     low, high = steps - window // 2, steps + (window - 1) // 2
     starts, stops = np.searchsorted(steps, low), np.searchsorted(steps, high, side="right")
     scored = np.isfinite(values)
-    padding = [(int(axis == 1), 0) for axis in range(values.ndim)]
-    sums, counts = (np.pad(part.cumsum(1), padding) for part in (np.where(scored, values, 0), scored))
+    sums, counts = (np.insert(part.cumsum(1), 0, 0, axis=1) for part in (np.where(scored, values, 0), scored))
     means = (sums[:, stops] - sums[:, starts]) / np.maximum(counts[:, stops] - counts[:, starts], 1)
-    shape = [-1 if axis == 1 else 1 for axis in range(values.ndim)]
-    scored_steps = np.where(scored, steps.reshape(shape), np.nan)
-    first, last = np.nanmin(scored_steps, 1, keepdims=True), np.nanmax(scored_steps, 1, keepdims=True)
-    return np.where(scored & (low.reshape(shape) >= first) & (high.reshape(shape) <= last), means, np.nan)
+    steps, low, high = (x.reshape(-1, *[1] * (values.ndim - 2)) for x in (steps, low, high))
+    first, last = (end(np.where(scored, steps, np.nan), 1, keepdims=True) for end in (np.nanmin, np.nanmax))
+    return np.where(scored & (low >= first) & (high <= last), means, np.nan)

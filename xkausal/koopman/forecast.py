@@ -1,7 +1,5 @@
 """Step a fitted operator forward, with or without its noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

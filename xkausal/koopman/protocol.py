@@ -25,8 +25,7 @@ from xkausal.koopman.paper.model import PaperModel, train_pairs
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
-from xkausal.observables.pretrained import PretrainedFeatures
-from xkausal.observables.resolve import Pair, describe, fresh_pair
+from xkausal.observables.resolve import Pair, PretrainedFeatures, describe, fresh_pair
 
 
 class Protocol(ABC):

@@ -10,8 +10,7 @@ from xkausal.observables import CNNFeatures, IdentityFeatures
 from xkausal.observables.base import Learned
 from xkausal.observables.custom import is_trainable
 from xkausal.observables.prescribed import DefaultFeatures
-from xkausal.observables.pretrained import PretrainedFeatures
-from xkausal.observables.resolve import Pair, fresh_pair
+from xkausal.observables.resolve import Pair, PretrainedFeatures, fresh_pair
 from xkausal.regressors import Regressor
 
 

@@ -3,8 +3,6 @@
 Both models always hold the linear terms, so a dictionary supplies only what goes beyond them.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

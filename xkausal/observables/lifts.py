@@ -13,8 +13,7 @@ from xkausal._runtime.seeds import stream
 from xkausal.observables import prescribed
 from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.mlp import MLPFeatures
-from xkausal.observables.pretrained import PretrainedFeatures
-from xkausal.observables.resolve import as_observable, describe
+from xkausal.observables.resolve import PretrainedFeatures, as_observable, describe
 from xkausal.observables.terms import bounded
 
 _KINDS: dict[type, str] = {

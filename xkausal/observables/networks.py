@@ -3,8 +3,6 @@
 The copies of a job read the same inputs.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

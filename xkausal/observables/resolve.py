@@ -1,8 +1,9 @@
 """From what the user passed as an observable to `Observable` objects."""
 
 import functools
+from typing import Any, Self
 
-from torch import nn
+from torch import Tensor, nn
 
 from xkausal._checks import one_of
 from xkausal.observables import prescribed
@@ -10,7 +11,6 @@ from xkausal.observables.base import Observable
 from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.custom import FactoryFeatures, ModuleFeatures
 from xkausal.observables.mlp import MLPFeatures
-from xkausal.observables.pretrained import PretrainedFeatures
 
 #: The marginal model's observable, and the joint one's.
 Pair = tuple[Observable, Observable]
@@ -24,6 +24,27 @@ NAMED = {
     "cnn": CNNFeatures,
     "auto": prescribed.DefaultFeatures,
 }
+
+
+class PretrainedFeatures(Observable):
+    """What ``observable=model`` stands for. It reads the model's own variables, which only labelled data can name."""
+
+    def __init__(self, operator: Any, description: str) -> None:
+        super().__init__()
+        self.operator, self.description = operator, description
+
+    def lift(self, states: Tensor) -> Tensor:
+        raise self.misused()
+
+    @staticmethod
+    def misused() -> ValueError:
+        return ValueError(
+            "A fitted model is an observable only by itself, for labelled data, and not under protocol='paper'. Pass "
+            "observable=model to an analysis of a Dataset that holds the model's variables."
+        )
+
+    def untrained_copy(self) -> Self:
+        return self
 
 
 @functools.singledispatch

@@ -5,8 +5,6 @@ past the marginal model lacks. So the model holds distributed lags, the season, 
 depends on the size of the record alone, never on its values.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -7,7 +7,7 @@ import numpy as np
 
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
-from xkausal.prepare.grid.regions import western_edge
+from xkausal.prepare.grid.regions import unwrapped
 
 _MANY = 15
 _DOT = {"color": "0.95", "edgecolors": "0.2", "zorder": 4}
@@ -48,8 +48,7 @@ def on_a_map(
         if hidden := [node for node, position in zip(nodes, positions, strict=True) if not np.isfinite(position).all()]:
             raise ValueError(f"The nodes {hidden} lie outside this projection. Choose one that shows them all.")
     else:
-        west = western_edge(lon)
-        positions = np.column_stack([west + (lon % 360 - west) % 360, lat])
+        positions = np.column_stack([unwrapped(lon), lat])
     span = np.ptp(positions, axis=0).max() or (np.ptp(ax.projection.x_limits) / 12 if is_projected else 30)
     # Nodes that share a place, such as two variables of one region, stand one above the other.
     positions[:, 1] += 0.12 * span * np.tril((positions[:, None] == positions).all(-1), -1).sum(1)

@@ -9,7 +9,7 @@ from scipy.ndimage import distance_transform_edt
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.prepare.grid.axes import find_geography
-from xkausal.prepare.grid.regions import western_edge
+from xkausal.prepare.grid.regions import unwrapped
 
 _MAX_STIPPLES = 4000
 _LEGEND = {"frameon": False, "fontsize": "small", "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
@@ -31,8 +31,7 @@ def _positions(measure: xr.DataArray) -> tuple[np.ndarray, np.ndarray, bool]:
         x, y = np.meshgrid(columns, rows)
         return x, y, False
     lon, lat = (values.set_dims(measure.sizes).values for values in (geography.lon, geography.lat))
-    west = western_edge(lon)
-    return west + (lon % 360 - west) % 360, lat, True
+    return unwrapped(lon), lat, True
 
 
 def _mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

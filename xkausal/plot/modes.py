@@ -10,7 +10,7 @@ import xarray as xr
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.plot.panels import chosen, panels, whole
+from xkausal.plot.style import chosen, panels, whole
 from xkausal.prepare.grid.axes import counted
 
 _MOST_NUMBERED = 12

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkausal._checks import one_of
 from xkausal.plot import style as st
-from xkausal.plot.panels import chosen, whole
+from xkausal.plot.style import chosen, whole
 from xkausal.prepare.grid.axes import find_geography
 from xkausal.prepare.grid.weights import cell_weights
 

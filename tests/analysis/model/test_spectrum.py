@@ -10,7 +10,7 @@ import xarray as xr
 import xkausal
 from benchmarks.oscillators import oscillation, slow_manifold, wave_fields
 from xkausal.analysis.model.modes import fitted_intervals
-from xkausal.koopman.floquet import floquet_vectors
+from xkausal.koopman.spectrum import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
 
 LINEAR = {"observable": "identity", "seasonal": False}

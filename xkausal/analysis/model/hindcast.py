@@ -1,5 +1,6 @@
 """Forecasts from models that never saw their own block of the record, and their skill."""
 
+from collections.abc import Hashable
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,12 +11,13 @@ from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import forecasts
 from xkausal.analysis.model.fit import Plan
-from xkausal.analysis.model.fitted import Fitted
+from xkausal.analysis.model.fitted import RESERVED, Fitted
 from xkausal.analysis.model.interface import MOST_MEMBERS
 from xkausal.analysis.model.new_data import NewData
-from xkausal.analysis.model.skill import score
 from xkausal.analysis.options import Data, Integers, Options
 from xkausal.prepare.read.record import Aligner
+
+_LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}
 
 
 @with_options
@@ -88,7 +90,7 @@ def hindcast(
     joined: dict[str, Any] = {"data_vars": "all", "coords": "minimal", "compat": "override", "join": "exact"}
     predicted, observed, persisted = (xr.concat(parts, "init", **joined) for parts in zip(*blocks, strict=True))
     means = predicted.mean("member", skipna=False) if size else predicted
-    skill = score(whole, means, observed, persisted, times.months, options.member_dim)
+    skill = _skill(whole, means, observed, persisted, times.months, options.member_dim)
     arrays = {**predicted.data_vars, **{f"{name}_observed": observed[name] for name in whole.names}}
     if shared := sorted(set(whole.names) & {*skill, *(f"{name}_observed" for name in whole.names)}):
         raise ValueError(f"A hindcast has a result {shared[0]!r} of its own. Rename that variable.")
@@ -128,3 +130,53 @@ def _block(
     observed = xr.concat(later, "lead", coords="minimal", compat="override", data_vars="all", join="exact")
     observed = observed.transpose("init", "lead", ...).assign_coords(init=predicted["init"], lead=leads)
     return predicted, observed, anomalies.isel(init=starts)
+
+
+def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray) -> xr.Dataset:
+    """For each month of the start, lead, member and cell."""
+    is_scored = predicted.notnull() & observed.notnull()
+    f, o = (values.astype(float).where(is_scored, 0) for values in (predicted, observed))
+    one = 1.0 * is_scored
+    products = {"n": (one, one), "f": (f, one), "o": (o, one), "ff": (f, f), "oo": (o, o), "fo": (f, o)}
+    return xr.Dataset({name: xr.dot(a * b, months, dim="init", optimize=True) for name, (a, b) in products.items()})
+
+
+def _scores(sums: xr.Dataset, weights: xr.DataArray) -> dict[str, xr.DataArray]:
+    def pooled(values: xr.DataArray) -> xr.DataArray:
+        return (values * weights).sum(set(values.dims) - {"month", "lead"}).reset_coords(drop=True)
+
+    def covariance(first: str, second: str) -> xr.DataArray:
+        return pooled(sums[first + second] - sums[first] * sums[second] / sums["n"].clip(min=1))
+
+    variances, count = covariance("f", "f") * covariance("o", "o"), pooled(sums["n"])
+    squares = pooled(sums["ff"] - 2 * sums["fo"] + sums["oo"]).clip(min=0)
+    return {
+        "correlation": covariance("f", "o") / variances.where((variances > 0) & (count > 2)) ** 0.5,
+        "rmse": (squares / count.where(count > 0)) ** 0.5,
+    }
+
+
+def _skill(
+    fitted: Fitted,
+    predicted: xr.Dataset,
+    observed: xr.Dataset,
+    persisted: xr.Dataset,
+    months: np.ndarray | None,
+    member_dim: Hashable | None,
+) -> dict[str, xr.DataArray]:
+    """Each member's cell loses its own mean, and they are then pooled by area."""
+    each = np.zeros(predicted.sizes["init"], dtype=int) if months is None else months
+    in_month = xr.DataArray(1.0 * (each[:, None] == np.unique(each)), {"month": np.unique(each)}, ("init", "month"))
+    found: dict[str, list[xr.DataArray]] = {}
+    taken = dict.fromkeys([*RESERVED, member_dim])
+    for variable, name in zip(fitted.variables, fitted.names, strict=True):
+        weights = variable.labelled(variable.grid.values, [], taken)
+        # Both are scored on the starts that the model could forecast from.
+        truth = observed[name].where(predicted[name].notnull())
+        for prefix, forecast in (("", predicted), ("persistence_", persisted)):
+            sums = _sums(forecast[name], truth, in_month)
+            for suffix, part in (("", sums.sum("month")), *([] if months is None else [("_by_month", sums)])):
+                for kind, values in _scores(part, weights).items():
+                    values.attrs = {"long_name": _LONG_NAMES[kind] + " of persistence" * bool(prefix)}
+                    found.setdefault(prefix + kind + suffix, []).append(values.transpose(..., "lead"))
+    return {name: xr.concat(parts, "variable").assign_coords(variable=fitted.names) for name, parts in found.items()}

@@ -17,8 +17,7 @@ from xkausal.analysis.model import forecasts, modes, storage, summary
 from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.options import Data, Integers
-from xkausal.observables.pretrained import PretrainedFeatures
-from xkausal.observables.resolve import pretrained
+from xkausal.observables.resolve import PretrainedFeatures, pretrained
 from xkausal.prepare.grid.axes import counted
 
 MOST_MEMBERS = 10**5

@@ -1,7 +1,5 @@
 """One variable of a fitted model: from data on its grid to a few series, and back."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator

@@ -13,7 +13,7 @@ from xkausal.koopman.linalg import slopes_on
 from xkausal.koopman.model import Question
 from xkausal.koopman.operator import Operator
 from xkausal.observables.dictionaries import Dictionary
-from xkausal.observables.pretrained import PretrainedFeatures
+from xkausal.observables.resolve import PretrainedFeatures
 
 # Beyond this many steps, a forecast differs little from the next.
 _MOST_STEPS = 24

@@ -117,13 +117,14 @@ def named_region(name: str) -> tuple[str, Region]:
     return key, REGIONS[key]
 
 
-def western_edge(lon: np.ndarray) -> float:
-    """Where a set of longitudes starts: just east of its widest hole, or at 0 if it circles the globe."""
+def unwrapped(lon: np.ndarray) -> np.ndarray:
+    """Longitudes that rise from just east of their widest hole, or from 0 if they circle the globe."""
     around = np.unique(lon[np.isfinite(lon)] % 360)
     holes = np.diff(around, prepend=around[-1] - 360)
-    return float(around[holes.argmax()] if holes.max() > 1.5 * holes[0] else around[0])
+    west = around[holes.argmax()] if holes.max() > 1.5 * holes[0] else around[0]
+    return west + (lon % 360 - west) % 360
 
 
 def bounding_box(lat: np.ndarray, lon: np.ndarray) -> Region:
-    west = western_edge(lon)
-    return Region(max(np.nanmin(lat), -90), min(np.nanmax(lat), 90), west, west + np.nanmax((lon % 360 - west) % 360))
+    lon = unwrapped(lon)
+    return Region(max(np.nanmin(lat), -90), min(np.nanmax(lat), 90), np.nanmin(lon), np.nanmax(lon))

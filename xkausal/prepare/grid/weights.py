@@ -20,7 +20,7 @@ from xkausal.prepare.grid.axes import (
 )
 from xkausal.prepare.grid.extra_dims import horizontal_dims
 from xkausal.prepare.grid.matching import onto_grid
-from xkausal.prepare.grid.regions import western_edge
+from xkausal.prepare.grid.regions import unwrapped
 
 _AREA_UNITS = re.compile(r"[a-z]+ ?(\^|\*\*)?[2²]|(sq\.?|square)[ _]?[a-z]+|[a-z]+[ _]squared|sr|steradians?|ha")
 _OTHER_AREAS = re.compile(r"catchment|basin|drain|watershed|upstream|burn|crop|station|gauge|site")
@@ -43,7 +43,7 @@ def _cosine_weights(lat: xr.Variable, geography: Geography | None) -> xr.Variabl
     if lat.ndim == 1 and (geography is None or geography.is_regular):
         weights = weights * xr.Variable(lat.dims, _widths(lat.values))
     if geography is not None and geography.is_regular and (lon := geography.lon).ndim:
-        weights = weights * xr.Variable(lon.dims, _widths((lon.values % 360 - western_edge(lon.values)) % 360))
+        weights = weights * xr.Variable(lon.dims, _widths(unwrapped(lon.values)))
     return weights
 
 

@@ -1,7 +1,5 @@
 """A climatology and a trend that are kept, so that the same can be taken from other data."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -15,10 +15,9 @@ from xkausal._runtime.progress import Advance
 from xkausal.prepare.grid.axes import label
 from xkausal.prepare.read import cleaning
 from xkausal.prepare.read.baseline import Baseline
-from xkausal.prepare.read.cluster_store import ClusterStore
 from xkausal.prepare.read.packing import ANY
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.prepare.read.store import Store, read_selection
+from xkausal.prepare.read.store import ClusterStore, read_selection
 from xkausal.prepare.time.cycle import Cycle
 
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
@@ -44,7 +43,7 @@ class CleanedField:
         self.selection, self.n_members = selection, n_members
         self.name = label(selection.variable)
         client = active_client() if selection.variable.chunks and len(selection.cells) > _FEW_CELLS else None
-        self._store: Store = (
+        self._store = (
             read_selection(selection, np.sort(times), members, advance)
             if client is None
             else ClusterStore(client, selection, np.sort(times), members)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xkausal.prepare.grid.regions import western_edge
+from xkausal.prepare.grid.regions import unwrapped
 from xkausal.prepare.read.selection import SelectedField
 
 
@@ -30,7 +30,7 @@ def image_layout(selection: SelectedField, cells: np.ndarray) -> tuple[tuple[int
     others = sorted(grid.dims, key=str)
     if geography is not None and geography.dims:
         lat, lon = (selection.on_grid(values).ravel()[cells] for values in (geography.lat, geography.lon))
-        lat, lon = lat.round(4), ((lon % 360 - western_edge(lon)) % 360).round(4)
+        lat, lon = lat.round(4), unwrapped(lon).round(4)
         others = [dim for dim in others if dim not in geography.dims]
         plane = _map_axes(lat, lon, [places[dim] for dim in geography.dims], geography.is_regular)
     else:

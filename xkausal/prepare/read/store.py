@@ -1,11 +1,14 @@
-"""Read a selection once, into memory or, if it is large, into a temporary file."""
+"""Read a selection once: into memory, into a temporary file if it is large, or onto the workers of a dask cluster.
+
+A store is a (time, member, cell) array that is worked on in `blocks`, each of which has the cells of one of `spans`.
+"""
 
 import functools
 import itertools
 import math
+import operator
 import tempfile
 import weakref
-from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -15,13 +18,16 @@ import xarray as xr
 from dask.utils import parse_bytes
 
 from xkausal._runtime.blocks import Blocks
+from xkausal._runtime.cluster import fetch, persist
 from xkausal._runtime.progress import Advance
+from xkausal._runtime.tasks import share, task
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.read.selection import SelectedField
 
 _MAX_RUNS = 8
 #: Work on a block takes several copies of it, and a field is on disk because memory is short.
 _MOST_CELLS_ON_DISK = 2048
+_BLOCK_VALUES = 2**22
 
 
 def memory_budget() -> int:
@@ -34,25 +40,7 @@ def working_dtype(shape: Sequence[int], source_dtype: np.dtype) -> np.dtype:
     return np.result_type(source_dtype, np.float64 if 8 * math.prod(shape) <= memory_budget() else np.float32)
 
 
-class Store(ABC):
-    """A (time, member, cell) array that is worked on one block of cells at a time."""
-
-    #: The cells of each block.
-    spans: list[slice]
-
-    @property
-    @abstractmethod
-    def blocks(self) -> Blocks: ...
-
-    @abstractmethod
-    def update(self, pairs: Blocks) -> Iterator[Any]:
-        """Each pair is a block's new values, which may have fewer times, and a report. Yields the reports.
-
-        The update is complete once they have all been taken.
-        """
-
-
-class LocalStore(Store):
+class LocalStore:
     """On disk, each block is one run of bytes."""
 
     def __init__(self, shape: tuple[int, int, int], source_dtype: np.dtype) -> None:
@@ -72,6 +60,7 @@ class LocalStore(Store):
         return Blocks.of(functools.partial(self.read, span, slice(self._n_times)) for span in self.spans)
 
     def update(self, pairs: Blocks) -> Iterator[Any]:
+        """Each pair is a block's new values, which may have fewer times, and a report. Take every report to finish."""
         for span, (values, report) in zip(self.spans, pairs, strict=True):
             self.write(values, span)
             self._n_times = len(values)
@@ -174,3 +163,41 @@ def read_selection(
         store.write(values, slice(first, last), period.start)
         advance(1 / len(pieces))
     return store
+
+
+def _inside(values: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
+    return values if is_inside.all() else values.compress(is_inside, axis=-1)
+
+
+def _values(pair: tuple[np.ndarray, Any], dtype: str) -> np.ndarray:
+    return pair[0].astype(dtype, copy=False)
+
+
+class ClusterStore:
+    """Every block stays a node of a graph that starts at the source, so a lost worker's blocks are made again."""
+
+    def __init__(self, client: Any, selection: SelectedField, times: np.ndarray, members: np.ndarray | None) -> None:
+        indices, cells = wanted_indices(selection, times, members), selection.cells
+        lazy = selection.variable.variable.isel(as_indexers(indices)).transpose(*indices).data
+        lazy = lazy if members is not None else lazy[:, None]
+        size = max(1, _BLOCK_VALUES // (lazy.shape[0] * lazy.shape[1]))
+        lazy = lazy.reshape(*lazy.shape[:2], -1).rechunk((-1, -1, size))
+        self._client, self._dtype = client, working_dtype((*lazy.shape[:2], len(cells)), lazy.dtype).str
+        is_inside, self.spans, self._parts = np.zeros(lazy.shape[2], dtype=bool), [], []
+        is_inside[cells] = True
+        for start, part in zip(range(0, lazy.shape[2], size), lazy.to_delayed().ravel(), strict=True):
+            first, last = np.searchsorted(cells, [start, start + size]).tolist()
+            if first < last:
+                self.spans.append(slice(first, last))
+                self._parts.append(task(_inside, part, share(is_inside[start : start + size])))
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self._parts, self._client)
+
+    def update(self, pairs: Blocks) -> Iterator[Any]:
+        started = pairs.tasks()
+        values = [task(_values, pair, self._dtype) for pair in started]
+        kept = persist(self._client, [*values, *(task(operator.getitem, pair, 1) for pair in started)])
+        self._parts = kept[: len(values)]
+        return iter(fetch(self._client, kept[len(values) :]))

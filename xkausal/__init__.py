@@ -12,7 +12,7 @@ _look_up, __dir__, __all__ = _attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    # `from xkausal import _constants` asks too, in the middle of an import that the lock's holder may be waiting for.
+    # Inner imports such as `from xkausal import _constants` come here too, and could deadlock if they took the lock.
     if name not in __all__:
         raise AttributeError(f"module 'xkausal' has no attribute {name!r}")
     with _importing:

@@ -47,7 +47,7 @@ def on_cluster(cluster, monkeypatch):
 
     def run(analysis, data):
         with monkeypatch.context() as patch, cluster.as_current(), dask.config.set(scheduler="distributed"):
-            patch.setattr(store, "_BLOCK_VALUES", 12_000)
+            patch.setattr(store, "_CLUSTER_BLOCK_VALUES", 12_000)
             patch.setattr(store.LocalStore, "__init__", lambda self, shape, dtype: pytest.fail(f"read {shape} here"))
             return analysis(data.chunk(time=70, lat=4).kausal).compute()
 

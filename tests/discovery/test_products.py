@@ -8,7 +8,7 @@ from xkausal.discovery.stepwise import Stepwise
 
 
 def test_the_level_of_products_holds_over_the_whole_graph(rng, monkeypatch):
-    monkeypatch.setattr(conditions, "_LEVEL", 0.5)
+    monkeypatch.setattr(conditions, "_PRODUCT_LEVEL", 0.5)
     states = torch.as_tensor(rng.standard_normal((60, 1, 400)))
     states[0, :, 1:] += 0.6 * states[1, :, :-1] * states[2, :, :-1]
     pool = Pool.of(list(states), 1, Sampling(np.arange(400)), has_same_step=False)

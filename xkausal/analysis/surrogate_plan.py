@@ -15,7 +15,7 @@ from xkausal.koopman.surrogates import MOST_OTHERS, Surrogates, count_years, def
 
 _MIN_CROSSINGS = 6
 #: With fewer, no p-value reaches 0.05.
-FEWEST_SURROGATES = 19
+_FEWEST_SURROGATES = 19
 
 
 def _keeps_a_cycle(values: np.ndarray, sampling: Sampling) -> bool:
@@ -32,7 +32,7 @@ def _members_differ(values: np.ndarray) -> bool:
     return values.shape[1] >= FEWEST_MEMBERS and values.var(1).mean() > 0.1 * values.var((0, 1)).mean()
 
 
-def drifts(values: np.ndarray, sampling: Sampling) -> bool:
+def _drifts(values: np.ndarray, sampling: Sampling) -> bool:
     """Whether a series is mostly one slow curve, or swings past its mean too seldom to have a distribution."""
     if np.count_nonzero(np.diff(values[..., 0] > 0, axis=0)) < _MIN_CROSSINGS * values.shape[1]:
         return True
@@ -40,18 +40,15 @@ def drifts(values: np.ndarray, sampling: Sampling) -> bool:
     return bool(np.square(cubic.T @ values.mean(1)).sum() > 0.75 * np.square(values).mean(1).sum())
 
 
-def choose_surrogates(
-    series: Mapping[int, np.ndarray], pairs: Sequence[tuple[int, int]], sampling: Sampling, n_years: int
-) -> str:
-    """The kind for these (cause, effect) pairs of (time, member, EOF) series.
+def _choose_kind(series: Mapping[int, np.ndarray], pairs: Sequence[tuple[int, int]], sampling: Sampling) -> str:
+    """For these (cause, effect) pairs of (time, member, EOF) series.
 
-    `n_years` is how many yearly rolls are of use. Too few can never give p ≤ 0.05. Seasonal variance needs none, since
-    the statistic is studentised.
+    A shared seasonal cycle needs rolls by whole years. Seasonal variance does not, since the statistic is studentised.
     """
     if all(map(_members_differ, series.values())):
         return "member"
     cyclic = {key for key, values in series.items() if _keeps_a_cycle(values, sampling)}
-    return "year" if n_years >= FEWEST_SURROGATES and any(map(cyclic.issuperset, pairs)) else "shift"
+    return "year" if any(map(cyclic.issuperset, pairs)) and count_years(sampling) > _FEWEST_SURROGATES else "shift"
 
 
 def plan_surrogates(
@@ -69,8 +66,8 @@ def plan_surrogates(
     else:
         series = {index: study.series(index) for index in np.unique(pairs)}
         if kind == "auto":
-            kind = choose_surrogates(series, pairs, sampling, count_years(sampling) - 1)
-        adrift = {index for index, values in series.items() if drifts(values, sampling)}
+            kind = _choose_kind(series, pairs, sampling)
+        adrift = {index for index, values in series.items() if _drifts(values, sampling)}
         drifting = [pair for pair in pairs if adrift.issuperset(pair)]
         if drifting and kind != "member":
             warn(
@@ -91,7 +88,7 @@ def plan_surrogates(
         require_memory(
             24 * count * len(sampling.steps) * sampling.n_members, f"{count:,} surrogates", "Lower n_permutations."
         )
-    if count < (asked or FEWEST_SURROGATES):
+    if count < (asked or _FEWEST_SURROGATES):
         fewer = "" if asked is None else f", fewer than n_permutations={asked}"
         warn(
             f"This record has only {count} distinct surrogates of kind {kind!r}{fewer}. All {count} are used, so no "

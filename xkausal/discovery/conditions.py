@@ -19,7 +19,7 @@ from xkausal.discovery.stepwise import Stepwise
 _PRODUCT_ROUNDS = 4
 # A cause is tested with its products, and would pass with one that chance had picked. So this level holds over all
 # products of all effects.
-_LEVEL = 0.01
+_PRODUCT_LEVEL = 0.01
 _SHORTLIST = 12
 # One factor is a term of the regression, or among about this many of the most recent.
 _RECENT_FACTORS = 64
@@ -109,7 +109,7 @@ class Conditions:
 
 
 def likely_products(regression: Stepwise, terms: Sequence[int], offered: np.ndarray) -> list[tuple[int, int]]:
-    """Of too many to offer: the pairs of `offered` first EOFs whose products go with the errors that `terms` leave."""
+    """The pairs of `offered` first EOFs whose products clearly correlate with the residuals of `terms`."""
     pool, basis = regression.pool, regression.basis(terms)
 
     def residuals(series: np.ndarray) -> np.ndarray:
@@ -135,5 +135,5 @@ def likely_products(regression: Stepwise, terms: Sequence[int], offered: np.ndar
     left_out = (errors[:, None] - loadings[..., None] * directions) / (1 - directions**2).clip(1e-6)
     squares = (loadings**2 / np.square(directions * left_out).sum(-1).clip(_TINY)).sum(0)
     n_tried = is_pair.sum() * (pool.variables.max() + 1)
-    is_clear = squares * pool.n_samples / pool.is_used.sum() > chdtri(len(errors), _LEVEL / n_tried)
+    is_clear = squares * pool.n_samples / pool.is_used.sum() > chdtri(len(errors), _PRODUCT_LEVEL / n_tried)
     return [(min(pair), max(pair)) for pair in pairs[is_clear].tolist()]

@@ -10,7 +10,6 @@ import xarray as xr
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.plot.style import chosen, panels, whole
 from xkausal.prepare.grid.axes import counted
 
 _MOST_NUMBERED = 12
@@ -29,7 +28,7 @@ def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
 
     Modes that do not oscillate stand at the right, and those that do not decay at the top.
     """
-    result = whole(result, "period_lower", "decay_time_lower", "residual")
+    result = st.whole(result, "period_lower", "decay_time_lower", "residual")
     result = result if "mode" in result.dims else result.expand_dims("mode")
     ax, (size, unit) = st.axes(ax, (6.8, 4.4)), st.shift_scale(result["period"])
     points, bars, edges = [], [], []
@@ -79,7 +78,7 @@ def _stages(
     """A column for each stage: a map of each field, and below them one row of bars for all the indices."""
     first = next(iter(stages.values()))
     fields, indices = ([name for name, values in first.items() if bool(values.ndim) == has] for has in (True, False))
-    axes = panels(ax, len(fields) + bool(indices), len(stages), (6.0, 2.5))
+    axes = st.panels(ax, len(fields) + bool(indices), len(stages), (6.0, 2.5))
     for column, (stage, arrays) in enumerate(stages.items()):
         for name, own in zip(fields, axes[:, column], strict=False):
             values = arrays[name].compute()
@@ -118,8 +117,8 @@ def plot_mode(
     result: xr.Dataset, *, ax: Any = None, mode: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """One mode, by default the first: a quarter period before its peak, and at its peak. Returns an array of axes."""
-    result = st.at(whole(result, "period"), "mode", mode)
-    names = chosen(_names(result, "_amplitude"), variable)
+    result = st.at(st.whole(result, "period"), "mode", mode)
+    names = st.chosen(_names(result, "_amplitude"), variable)
     angles = {"a quarter period before": -np.pi / 2} if np.isfinite(result["period"].item()) else {}
     stages = {
         stage: {
@@ -135,9 +134,9 @@ def plot_precursor(
     result: xr.Dataset, *, ax: Any = None, lead: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
-    result = whole(result, "growth")
+    result = st.whole(result, "growth")
     result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
-    names, later = chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
+    names, later = st.chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
     start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"
     stages = {
         text: {name: result[f"{name}_{stage}"] for name in names}
@@ -148,7 +147,7 @@ def plot_precursor(
 
 def plot_amplitudes(result: xr.Dataset, *, ax: Any = None, mode: int | None = None, **style: Any) -> Any:
     """One mode over time, by default the first, inside its amplitude."""
-    result = st.at(whole(result, "amplitude", "phase"), "mode", mode)
+    result = st.at(st.whole(result, "amplitude", "phase"), "mode", mode)
     if result["amplitude"].ndim != 1:
         raise ValueError(f"This plot shows one member. Select it along {result['amplitude'].dims[-1]!r} first.")
     ax, amplitude = st.axes(ax, (8, 3.2)), result["amplitude"]

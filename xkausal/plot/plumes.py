@@ -8,7 +8,6 @@ import xarray as xr
 
 from xkausal._checks import one_of
 from xkausal.plot import style as st
-from xkausal.plot.style import chosen, whole
 from xkausal.prepare.grid.axes import find_geography
 from xkausal.prepare.grid.weights import cell_weights
 
@@ -56,7 +55,7 @@ def plot_plume(
     observed : Dataset or DataArray, optional
         What `KoopmanModel.anomalies` gives for the same data, to draw beside it.
     """
-    values = result[chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
+    values = result[st.chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
     values, name = _start(values, init), str(values.name)
     series = _area_mean(values, ("lead", "member")).sortby("lead")
     ax, (size, unit) = st.axes(ax, (7, 3.8)), st.shift_scale(values["lead"])
@@ -114,8 +113,8 @@ def plot_skill(
         Show it by lead and month of the start.
     """
     one_of("score", score, ("correlation", "rmse"))
-    result = whole(result, score, f"persistence_{score}").sortby("lead")
-    name = chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
+    result = st.whole(result, score, f"persistence_{score}").sortby("lead")
+    name = st.chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
     own = result.sel(variable=name) if "variable" in result.dims else result
     ax, (size, unit) = st.axes(ax, (6.5, 3.8)), st.shift_scale(result["lead"])
     leads = size * result["lead"].values

@@ -62,7 +62,7 @@ def confidence_interval(gain: np.ndarray, correction: np.ndarray, shift: int, le
     error = _FIT_ALLOWANCE * math.sqrt(slope / 4)
     margin, measure = quantile * error, gain.mean()
     low = math.sqrt(max(measure, 0)) - margin
-    # Noise in the coefficient can also have hidden a gain, so even a Δ of zero gets that room above it.
+    # The upper bound also allows for a gain that noise in the coefficient has hidden.
     high = math.sqrt(max(measure, 0) + 2 * error**2) + margin
     return np.array([low * abs(low) + min(measure, 0), high**2])
 

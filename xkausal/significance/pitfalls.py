@@ -45,7 +45,7 @@ def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = N
         gains = np.log((np.sin(np.pi * of_width * frequencies) ** 2 + floors) / np.sin(np.pi * frequencies) ** 2)
         # Whittle's likelihood, for a smooth spectrum alone and times each running mean's gain.
         residuals = _detail(power - np.array([0 * power, *gains]), frequencies, n_cosines)
-        misfit = len(power) * np.logaddexp.reduce(residuals, 1)
+        misfit = len(power) * _log_sum_exp(residuals, 1)
         best = misfit.argmin()
         notches, scatter = residuals[0] - residuals[best], _excess_scatter(residuals[best], powers)
         if (
@@ -75,10 +75,16 @@ def _spectrum(values: np.ndarray, slots: np.ndarray | None) -> tuple[np.ndarray,
     return frequencies[kept], powers[kept].astype(float).clip(min=1e-300)
 
 
+def _log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
+    """On arrays this small SciPy's is mostly overhead, which a graph would pay for each node."""
+    largest = values.max(axis, keepdims=True)
+    return np.log(np.exp(values - largest).sum(axis)) + largest.squeeze(axis)
+
+
 def _excess_scatter(residuals: np.ndarray, powers: np.ndarray) -> float:
     """Log mean less mean log of each member's periodogram over its fit. For noise that is Euler's constant."""
     logs = residuals[:, None] + np.log(powers / powers.mean(1, keepdims=True))
-    return float(np.median(np.logaddexp.reduce(logs, 0) - logs.mean(0)) - np.log(len(logs)) - np.euler_gamma)
+    return float(np.median(_log_sum_exp(logs, 0) - logs.mean(0)) - np.log(len(logs)) - np.euler_gamma)
 
 
 def _comes_in_bursts(values: np.ndarray) -> bool:

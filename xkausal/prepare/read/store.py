@@ -1,6 +1,6 @@
 """Read a selection once: into memory, into a temporary file if it is large, or onto the workers of a dask cluster.
 
-A store is a (time, member, cell) array that is worked on in `blocks`, each of which has the cells of one of `spans`.
+A store is a (time, member, cell) array that is worked on one block of cells at a time. `spans` gives their cells.
 """
 
 import functools
@@ -27,7 +27,7 @@ from xkausal.prepare.read.selection import SelectedField
 _MAX_RUNS = 8
 #: Work on a block takes several copies of it, and a field is on disk because memory is short.
 _MOST_CELLS_ON_DISK = 2048
-_BLOCK_VALUES = 2**22
+_CLUSTER_BLOCK_VALUES = 2**22
 
 
 def memory_budget() -> int:
@@ -35,7 +35,7 @@ def memory_budget() -> int:
     return parse_bytes(dask.config.get("xkausal.field-memory", "256MiB"))
 
 
-def working_dtype(shape: Sequence[int], source_dtype: np.dtype) -> np.dtype:
+def _working_dtype(shape: Sequence[int], source_dtype: np.dtype) -> np.dtype:
     """A field too large for memory keeps the precision of its source."""
     return np.result_type(source_dtype, np.float64 if 8 * math.prod(shape) <= memory_budget() else np.float32)
 
@@ -46,7 +46,7 @@ class LocalStore:
     def __init__(self, shape: tuple[int, int, int], source_dtype: np.dtype) -> None:
         self.shape = shape
         self._memory = np.empty(shape) if 8 * math.prod(shape) <= memory_budget() else None
-        self._dtype = working_dtype(shape, source_dtype)
+        self._dtype = _working_dtype(shape, source_dtype)
         if self._memory is None:
             self._file = tempfile.TemporaryFile(prefix="xkausal-")  # noqa: SIM115
             weakref.finalize(self, self._file.close)
@@ -60,7 +60,7 @@ class LocalStore:
         return Blocks.of(functools.partial(self.read, span, slice(self._n_times)) for span in self.spans)
 
     def update(self, pairs: Blocks) -> Iterator[Any]:
-        """Each pair is a block's new values, which may have fewer times, and a report. Take every report to finish."""
+        """Write each block's new values, which may have fewer times, and yield the report that is paired with them."""
         for span, (values, report) in zip(self.spans, pairs, strict=True):
             self.write(values, span)
             self._n_times = len(values)
@@ -121,7 +121,7 @@ def _read_unchunked(variable: xr.Variable, indices: dict[Hashable, np.ndarray]) 
     return variable.isel(as_indexers(indices)).values
 
 
-def wanted_indices(
+def _wanted_indices(
     selection: SelectedField, times: np.ndarray, members: np.ndarray | None
 ) -> dict[Hashable, np.ndarray]:
     """In the order of a store's axes: time, member, and then the grid's."""
@@ -134,7 +134,7 @@ def read_selection(
 ) -> LocalStore:
     """`times` must ascend. Each chunk of the source is read once."""
     variable, grid, cells = selection.variable.variable, selection.grid, selection.cells
-    time_dim, indices = selection.time.dim, wanted_indices(selection, times, members)
+    time_dim, indices = selection.time.dim, _wanted_indices(selection, times, members)
     n_members = 1 if members is None else len(members)
     store = LocalStore((len(times), n_members, len(cells)), variable.dtype)
 
@@ -177,12 +177,12 @@ class ClusterStore:
     """Every block stays a node of a graph that starts at the source, so a lost worker's blocks are made again."""
 
     def __init__(self, client: Any, selection: SelectedField, times: np.ndarray, members: np.ndarray | None) -> None:
-        indices, cells = wanted_indices(selection, times, members), selection.cells
+        indices, cells = _wanted_indices(selection, times, members), selection.cells
         lazy = selection.variable.variable.isel(as_indexers(indices)).transpose(*indices).data
         lazy = lazy if members is not None else lazy[:, None]
-        size = max(1, _BLOCK_VALUES // (lazy.shape[0] * lazy.shape[1]))
+        size = max(1, _CLUSTER_BLOCK_VALUES // (lazy.shape[0] * lazy.shape[1]))
         lazy = lazy.reshape(*lazy.shape[:2], -1).rechunk((-1, -1, size))
-        self._client, self._dtype = client, working_dtype((*lazy.shape[:2], len(cells)), lazy.dtype).str
+        self._client, self._dtype = client, _working_dtype((*lazy.shape[:2], len(cells)), lazy.dtype).str
         is_inside, self.spans, self._parts = np.zeros(lazy.shape[2], dtype=bool), [], []
         is_inside[cells] = True
         for start, part in zip(range(0, lazy.shape[2], size), lazy.to_delayed().ravel(), strict=True):

@@ -65,6 +65,8 @@ def test_no_private_name_is_used_outside_its_module():
             "_sampling",
             "_tensors",
             "_replace",
+            "_fields",
+            "_is_in_bad_fork",  # torch has no public way to ask.
         }, path
 
 

@@ -43,7 +43,7 @@ def test_bad_settings(make):
 
 class Damped(Regressor):
     def solve(self, design, targets):
-        return torch.linalg.solve(design.T @ design + 2 * torch.eye(design.shape[1]), design.T @ targets)
+        return torch.linalg.solve(design.T @ design + 2 * torch.eye(design.shape[1]).to(design), design.T @ targets)
 
 
 @pytest.mark.parametrize("options", [{}, {"protocol": "paper", "observable": "polynomial"}])

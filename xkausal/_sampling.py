@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -130,6 +131,7 @@ class Sampling:
         """The default estimator's design is cut off at half as many terms as there are samples."""
         return self.effective_size(pairs) // 2
 
+    @cached_property
     def filled(self) -> Sampling:
         """With the short holes between the allowed targets allowed too. Itself, if there are none."""
         if self.is_target is None:

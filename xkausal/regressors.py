@@ -21,7 +21,10 @@ class Regressor(ABC):
 
     @abstractmethod
     def solve(self, design: Tensor, targets: Tensor) -> Tensor:
-        """Coefficients (feature, target) for a design (sample, feature) and targets (sample, target)."""
+        """Coefficients (feature, target) for a design (sample, feature) and targets (sample, target).
+
+        Both may lie on a GPU, so make any new tensor on ``design.device``.
+        """
 
     def solve_moments(self, gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
         """Coefficients (..., candidate, feature, target) from XᵀX and XᵀY, for held-out error to choose among.

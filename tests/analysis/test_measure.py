@@ -36,7 +36,8 @@ def test_a_useless_cause_gives_about_zero_and_is_not_clipped(rng):
 @pytest.mark.parametrize("observable", ["auto", "rff", "delay", "mlp"])
 def test_a_shift_does_not_depend_on_the_others(linked, observable):
     alone, among = (
-        linked.kausal.causal_measure("cause", "effect", time_shifts=s, observable=observable) for s in (3, [9, 3, 1])
+        linked.kausal.causal_measure("cause", "effect", time_shifts=s, observable=observable, device="cpu")
+        for s in (3, [9, 3, 1])
     )
     assert among.time_shift.values.tolist() == [9, 3, 1]
     assert alone.item() == among.sel(time_shift=3).item()

@@ -113,7 +113,7 @@ def test_a_networks_own_seed_chooses_its_weights(linked, protocol, kind):
 
 class Projections(Observable):
     def bind(self, inputs, effect, seed):
-        self.directions = torch.eye(sum(map(len, inputs)), dtype=torch.float64).cumsum(0)
+        self.register_buffer("directions", torch.eye(sum(map(len, inputs)), dtype=torch.float64).cumsum(0))
 
     def count_features(self, n_inputs):
         return n_inputs

@@ -48,7 +48,8 @@ def resolve_device(choice: DeviceChoice) -> torch.device:
     if isinstance(choice, Pinned):
         return choice.device
     if choice is None or choice == "auto":
-        if torch.cuda.is_available():
+        # A child that was forked after its parent used CUDA cannot start it again.
+        if torch.cuda.is_available() and not torch.cuda._is_in_bad_fork():
             return _gpu(None)
         return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     way_out = "Pass device='cpu', or device='auto' for the best one present."
@@ -91,6 +92,8 @@ def to_device(item: Any, device: torch.device) -> Any:
         return {key: to_device(value, device) for key, value in item.items()}
     if type(item) in (list, tuple):
         return type(item)(to_device(value, device) for value in item)
+    if isinstance(item, tuple) and hasattr(item, "_fields"):
+        return type(item)(*to_device(list(item), device))
     if is_dataclass(item) and not isinstance(item, type):
         return replace(item, **{f.name: to_device(getattr(item, f.name), device) for f in fields(item)})
     return item

@@ -2,7 +2,7 @@
 
 import multiprocessing
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 
@@ -42,32 +42,43 @@ def plain_modes() -> Iterator[None]:
         if not torch.empty(0).is_cpu:
             stack.enter_context(torch.device("cpu"))
         if torch.cuda.is_available():
-            stack.enter_context(_repeatable_convolutions())
+            stack.enter_context(_exact_cuda())
         yield
 
 
-class _Convolutions:
+class _CudaFlags:
     lock = Lock()
     n_holders = 0
-    original = (False, False)
+    original: Sequence[tuple[object, str, object]] = ()
+
+
+def _exact_flags() -> list[tuple[object, str, object]]:
+    """Convolutions that repeat from run to run, and no TF32, which keeps three digits of a float32."""
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    flags: list[tuple[object, str, object]] = [(cudnn, "deterministic", True), (cudnn, "benchmark", False)]
+    # From version 2.9, torch refuses to read the older flags once the newer ones are set.
+    if hasattr(cudnn, "conv"):
+        return flags + [(owner, "fp32_precision", "ieee") for owner in (cudnn.conv, matmul)]
+    return flags + [(owner, "allow_tf32", False) for owner in (cudnn, matmul)]
 
 
 @contextmanager
-def _repeatable_convolutions() -> Iterator[None]:
-    """cuDNN otherwise picks algorithms whose sums differ from run to run. Its flags belong to the whole process."""
-    cudnn = torch.backends.cudnn
-    with _Convolutions.lock:
-        if _Convolutions.n_holders == 0:
-            _Convolutions.original = (cudnn.deterministic, cudnn.benchmark)
-            cudnn.deterministic, cudnn.benchmark = True, False
-        _Convolutions.n_holders += 1
+def _exact_cuda() -> Iterator[None]:
+    """These flags belong to the whole process."""
+    with _CudaFlags.lock:
+        if _CudaFlags.n_holders == 0:
+            _CudaFlags.original = [(owner, name, getattr(owner, name)) for owner, name, _ in _exact_flags()]
+            for flag in _exact_flags():
+                setattr(*flag)
+        _CudaFlags.n_holders += 1
     try:
         yield
     finally:
-        with _Convolutions.lock:
-            _Convolutions.n_holders -= 1
-            if _Convolutions.n_holders == 0:
-                cudnn.deterministic, cudnn.benchmark = _Convolutions.original
+        with _CudaFlags.lock:
+            _CudaFlags.n_holders -= 1
+            if _CudaFlags.n_holders == 0:
+                for flag in _CudaFlags.original:
+                    setattr(*flag)
 
 
 class _ThreadLimit:

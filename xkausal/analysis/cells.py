@@ -1,6 +1,7 @@
 """Work on a field's cells where they are held: in this process, on disk, or on a cluster."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,12 +12,22 @@ from scipy import sparse
 
 from xkausal._records import Record, joined
 from xkausal._runtime import tasks
+from xkausal._runtime.devices import DeviceChoice, batch_size, solving_device
 from xkausal._runtime.progress import part_of, progress_bar
 from xkausal.koopman.model import Cells
 from xkausal.observables.base import Image
 from xkausal.observables.networks import MOST_PIXELS, coarse_image
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.layout import circles_the_globe, image_layout
+
+_VALUES_PER_TASK = 50_000
+# What a cell's regressions at twelve shifts hold for each of its values.
+_BYTES_PER_VALUE = 4000
+
+
+def cells_per_task(n_rows: int, device: DeviceChoice, cpu_values: int = _VALUES_PER_TASK) -> int:
+    """A GPU is only kept busy by as many as its memory allows."""
+    return max(math.ceil(cpu_values / n_rows), batch_size(_BYTES_PER_VALUE * n_rows, solving_device(device)))
 
 
 def _of_columns(function: Callable[[Any, np.ndarray], Any], context: Any, values: np.ndarray, columns: slice) -> Any:

@@ -1,6 +1,5 @@
 """The test for every cell of a field."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -13,7 +12,7 @@ from xkausal._checks import one_of, warn
 from xkausal._records import each_field, joined
 from xkausal._runtime.devices import to_device
 from xkausal.analysis.cautions import warn_about_the_pair
-from xkausal.analysis.cells import over_cells
+from xkausal.analysis.cells import cells_per_task, over_cells
 from xkausal.analysis.keywords import MapOptions, with_options
 from xkausal.analysis.labels import (
     P_VALUE_ATTRS,
@@ -32,7 +31,6 @@ from xkausal.discovery.link_test import LinkTest, Outcome
 from xkausal.koopman.model import Inputs
 from xkausal.significance import statistics
 
-_BATCHED_VALUES_PER_TASK = 50_000
 _FULL_TESTS_PER_TASK = 4
 # How many times the memory of the default's terms another dictionary may take.
 _LARGE_DICTIONARY = 10
@@ -117,7 +115,7 @@ def causal_map(
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
     weight = 1 if study.settings.is_plain else _LARGE_DICTIONARY
-    size = math.ceil(_BATCHED_VALUES_PER_TASK / n_rows / weight) if test.takes_batches else _FULL_TESTS_PER_TASK
+    size = cells_per_task(n_rows * weight, options.device) if test.takes_batches else _FULL_TESTS_PER_TASK
     outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
     outcome = each_field(outcome, lambda values: values[..., order])

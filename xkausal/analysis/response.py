@@ -1,6 +1,5 @@
 """The signed response of the effect to a change in the cause."""
 
-import math
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -14,7 +13,7 @@ from xkausal._records import each_field
 from xkausal._runtime.devices import to_device
 from xkausal._sampling import LONG_MEMBER
 from xkausal.analysis.cautions import warn_about_the_pair
-from xkausal.analysis.cells import over_cells
+from xkausal.analysis.cells import cells_per_task, over_cells
 from xkausal.analysis.keywords import ResponseOptions, with_options
 from xkausal.analysis.labels import provenance
 from xkausal.analysis.options import Data, Options
@@ -38,7 +37,7 @@ from xkausal.koopman.model import Inputs
 from xkausal.observables.resolve import describe
 from xkausal.prepare.read.field import CleanedField
 
-_BATCHED_VALUES_PER_TASK = 2**14
+_CPU_VALUES_PER_TASK = 2**14
 _FITS_PER_TASK = 4
 
 
@@ -236,7 +235,8 @@ def _slopes(
         mean = study.area_mean(EFFECT)
         slopes = each_field(regression.run(torch.as_tensor(mean)), lambda x: np.moveaxis(x, -1, 0)[..., None])
     else:
-        size = math.ceil(_BATCHED_VALUES_PER_TASK / len(leading)) if study.settings.is_plain else _FITS_PER_TASK
+        size = cells_per_task(len(leading), options.device, _CPU_VALUES_PER_TASK)
+        size = size if study.settings.is_plain else _FITS_PER_TASK
         slopes = over_cells(field, respond, regression, options.chunks or size, options.progress)
     # So far each is (cell, ascending shift, part, amplitude).
     order = [shifts.index(shift) for shift in options.shifts]

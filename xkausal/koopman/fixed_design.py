@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from xkausal import _constants as constants
 from xkausal._runtime.devices import batch_size
-from xkausal._sampling import Pairs, Sampling
+from xkausal._sampling import Pairs
 from xkausal._tensors import join, place, take
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.koopman.blend import Prior, share_alone
@@ -165,15 +164,12 @@ class FixedDesignModel(HeldOutModel):
         targets = take(self.effect.scores.mT, pairs.rows(pairs.shift))
         return regress(terms, targets, pairs, self.sampling.most_terms(pairs))
 
-    @cached_property
-    def _filled(self) -> Sampling:
-        return self.sampling.filled()
-
     def _first_step(self) -> Regression:
         """On the dates that the operator is fitted to. Networks are trained only at the shifts that were asked for."""
         if "first step" not in self.cache:
             twin = self.with_learned({})
-            twin.sampling, twin.cache = self._filled, self.cache if self._filled is self.sampling else {}
+            twin.sampling = self.sampling.filled
+            twin.cache = self.cache if twin.sampling is self.sampling else {}
             self.cache["first step"] = twin._regress(1)
         return self.cache["first step"]
 
@@ -188,7 +184,7 @@ class FixedDesignModel(HeldOutModel):
             shifts = [1, *filter(self._is_carried, self.shifts)]
             operators = Operators(marginal, joint, to_targets, self.n_cause_lags, shifts)
             own = common = operators.carry()
-            if self._filled is not self.sampling:
+            if self.sampling.filled is not self.sampling:
                 # A link may differ between the months of a season, so each month has its own steps.
                 masks = self.sampling.targets_by_season()
                 weights, parts = first.error.new_tensor([mask.sum() for mask in masks]), map(operators.carry, masks)
@@ -198,7 +194,7 @@ class FixedDesignModel(HeldOutModel):
 
     def _is_carried(self, shift: int) -> bool:
         """Whether the operator has a part in Δ at this shift."""
-        filled, n_series = self._filled, sum(self.sizes) + self.cause.shape[-1]
+        filled, n_series = self.sampling.filled, sum(self.sizes) + self.cause.shape[-1]
         has_room = filled.n_targets * filled.n_independent >= constants.SAMPLES_PER_SERIES * n_series
         first = 2 if filled is self.sampling else 1
         return has_room and not self.settings.direct and first <= shift <= constants.MOST_STEPS
@@ -207,7 +203,7 @@ class FixedDesignModel(HeldOutModel):
     def fit(self, shift: int) -> Fit:
         if shift in self.cache:
             return self.cache[shift]
-        is_first = shift == 1 and self._filled is self.sampling and not self.learned
+        is_first = shift == 1 and self.sampling.filled is self.sampling and not self.learned
         regression = self._first_step() if is_first else self._regress(shift)
         if self._is_carried(shift):
             share, error = self._prior().share(regression), self._prior().error(regression)

@@ -25,7 +25,7 @@ from xkausal.regressors import Regressor, check_regressor
 
 
 class Kausal:
-    """The causal measure between two tensors, as in the paper's appendix.
+    """The causal measure between two tensors, as in the paper's appendix. Results lie on the effect's device.
 
     Parameters
     ----------
@@ -178,7 +178,7 @@ class Kausal:
         if not asked:
             raise ValueError("time_shift is empty. Pass a positive integer, or a sequence of them.")
         shifts = sorted(set(asked))
-        measures = self._model(self._settings(), shifts).measure()
+        measures = self._model(self._settings(), shifts).measure().to(solving_device(self.effect.device))
         return measures[0] if single else measures[[shifts.index(shift) for shift in asked]]
 
     @own_state()
@@ -197,7 +197,8 @@ class Kausal:
         with torch.no_grad():
             _, *rollouts = self._model(self._settings().for_forecast(), [shift], n_train).forecast(n_train, shift)
         scale = math.sqrt(width(self._images[0])) if self._protocol.uses_eofs else 1.0
-        marginal, joint = ((x[:, 0].T * scale).reshape(*self.effect.shape[:-1], -1) for x in rollouts)
+        home = solving_device(self.effect.device)
+        marginal, joint = ((x[:, 0].T * scale).reshape(*self.effect.shape[:-1], -1).to(home) for x in rollouts)
         return marginal, joint
 
 

@@ -80,7 +80,9 @@ def residualise(series: Tensor, basis: Tensor, n_fit: int | None = None) -> Tens
 
 
 def principal_components(rows: Tensor, count: int) -> Tensor:
-    """The (count, feature) weights of the leading ones."""
+    """The (count, feature) weights of the leading ones. Each one's largest is positive, whichever solver found it."""
     if rows.shape[-2] > rows.shape[-1]:
-        return torch.linalg.svd(rows, full_matrices=False).U.mT[..., :count, :]
-    return torch.linalg.eigh(rows @ rows.mT).eigenvectors.mT.flip(-2)[..., :count, :]
+        weights = torch.linalg.svd(rows, full_matrices=False).U.mT[..., :count, :]
+    else:
+        weights = torch.linalg.eigh(rows @ rows.mT).eigenvectors.mT.flip(-2)[..., :count, :]
+    return weights * weights.gather(-1, weights.abs().argmax(-1, keepdim=True)).sign()

@@ -51,6 +51,7 @@ class Observable(nn.Module):
 
     Calling one maps a (channel, ..., time) tensor to (feature, time). A subclass defines `lift`, and `bind` if
     it depends on the size of its input or on a seed. It is a fixed function: pass a plain module to be trained.
+    Hold its tensors with ``register_buffer``, so that they follow the data to a GPU.
     """
 
     #: How many earlier steps the features of one step depend on.

@@ -161,7 +161,9 @@ def test_new_data_gets_the_states_of_the_fit_in_any_order_and_with_other_land(cn
     new = spot(rng, 200).isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
     new["cause"][7, :, 0] = np.nan
     for fitted, data in ((model._fitted, fields), (new.kausal.fit_koopman(observable=model)._fitted, new)):
-        np.testing.assert_allclose(NewData.of(fitted, data, None).record().states, fitted.record.states, atol=1e-4)
+        np.testing.assert_allclose(
+            NewData.of(fitted, data, None).record().states.cpu(), fitted.record.states.cpu(), atol=1e-4
+        )
     first, second = (x.kausal.causal_measure(*NAMES, time_shifts=1, observable=model) for x in (new, new.sortby("lat")))
     assert first.item() == pytest.approx(second.item(), rel=1e-4)
 
@@ -261,7 +263,7 @@ def test_a_new_fit_leaves_out_the_cells_that_the_model_lacks(cnn, rng):
     left_out = model._fitted.variables[0].left_out[2:]
     np.testing.assert_allclose(left_out, (anomalies - start).std("time")[2:], rtol=0.1)
     np.testing.assert_allclose(
-        NewData.of(model._fitted, new, None).record().states, model._fitted.record.states, atol=1e-4
+        NewData.of(model._fitted, new, None).record().states.cpu(), model._fitted.record.states.cpu(), atol=1e-4
     )
 
 

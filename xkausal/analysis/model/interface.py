@@ -39,6 +39,10 @@ class KoopmanModel:
             raise TypeError("Get a KoopmanModel from fit_koopman or load_model.")
         self._fitted = fitted
 
+    def __reduce__(self) -> tuple[type, tuple[Fitted]]:
+        # Whoever receives it may have no GPU.
+        return KoopmanModel, (to_device(self._fitted, torch.device("cpu")),)
+
     @property
     def variables(self) -> list[str]:
         """Their names, as results and `decouple` use them."""

@@ -41,6 +41,9 @@ MARGIN = 20
 FEWEST_MEMBERS = 6
 #: This many evenly spaced rolls are refitted exactly. They calibrate all the others.
 N_REFERENCES = 6
+#: A sum that rests on fewer samples than the first number cannot show its own variance, and is not studentised. From
+#: the second on it is in full.
+FEW_EVENTS = (8.0, 16.0)
 #: Beyond this many times chance, a roll's own fit counts in its κ′. The observed T leaves its fit out.
 FAR_TAIL = 4.0
 #: Two folds that train on each other count their chance likeness twice, which doubles the chance level of T.

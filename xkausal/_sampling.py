@@ -27,6 +27,12 @@ def chance_rolls(n_times: int) -> slice:
     return slice(margin, n_times - margin + 1)
 
 
+def without_short_holes(mask: np.ndarray) -> np.ndarray:
+    """For (time, member)."""
+    size = constants.SHORTEST_KEPT_HOLE
+    return binary_closing(np.pad(mask, ((size, size), (0, 0))), np.ones((size, 1)))[size:-size]
+
+
 class Fold(NamedTuple):
     """Samples start:stop are scored by a model that saw none of gap_start:gap_stop."""
 
@@ -46,6 +52,8 @@ class Pairs:
     n_members: int
     #: (time, member): which samples count, if not all do.
     mask: np.ndarray | None = None
+    #: See `Sampling.are_interchangeable`.
+    are_interchangeable: bool = False
 
     def rows(self, offset: int = 0) -> np.ndarray:
         """The record's rows `offset` steps after each starting time."""
@@ -104,6 +112,10 @@ class Sampling:
     n_independent: int = 1
     #: The share of each member's degrees of freedom that went with its climatology.
     share_removed: float = 0.0
+    #: Which (time, member) hold data, where the members differ in that. The others are filled in, and pair with none.
+    is_present: np.ndarray | None = None
+    #: Whether the members differ in their memory, as models do.
+    have_own_memories: bool = False
 
     @property
     def n_times(self) -> int:
@@ -112,16 +124,29 @@ class Sampling:
     @property
     def n_targets(self) -> int:
         """For a member, on average."""
-        return self.n_times if self.is_target is None else math.ceil(self.is_target.sum(0).mean())
+        return math.ceil(self._allowed.sum(0).mean())
+
+    @property
+    def _allowed(self) -> np.ndarray:
+        allowed = np.ones((self.n_times, 1), dtype=bool) if self.is_target is None else self.is_target
+        return allowed if self.is_present is None else allowed & self.is_present
+
+    @property
+    def is_masked(self) -> bool:
+        return self.is_target is not None or self.is_present is not None
+
+    @property
+    def unmasked(self) -> Sampling:
+        return replace(self, is_target=None, is_present=None)
 
     @property
     def has_member_masks(self) -> bool:
-        return self.is_target is not None and self.is_target.shape[1] > 1
+        return self._allowed.shape[1] > 1
 
-    def count(self, target_times: np.ndarray) -> int:
-        """The number of samples at these times, over all members."""
-        share = 1 if self.is_target is None else self.is_target[target_times].mean()
-        return round(share * len(target_times) * self.n_members)
+    @property
+    def are_interchangeable(self) -> bool:
+        """Whether one member's cause can stand in for another's."""
+        return self.n_members >= constants.FEWEST_MEMBERS and not self.have_own_memories
 
     def effective_size(self, pairs: Pairs) -> int:
         """The number of samples to size a model by."""
@@ -136,8 +161,7 @@ class Sampling:
         """With the short holes between the allowed targets allowed too. Itself, if there are none."""
         if self.is_target is None:
             return self
-        size = constants.SHORTEST_KEPT_HOLE
-        filled = binary_closing(np.pad(self.is_target, ((size, size), (0, 0))), np.ones((size, 1)))[size:-size]
+        filled = without_short_holes(self.is_target)
         return self if (filled == self.is_target).all() else replace(self, is_target=filled)
 
     def targets_by_season(self) -> list[np.ndarray]:
@@ -147,9 +171,11 @@ class Sampling:
         allowed = np.broadcast_to(self.is_target, (self.n_times, self.n_members))
         return [allowed & (seasons == season)[:, None] for season in np.unique(seasons[allowed.any(1)])]
 
-    def only(self, times: np.ndarray) -> Sampling:
+    def only(self, times: np.ndarray | slice) -> Sampling:
         """These times alone, as a record with gaps."""
-        return Sampling(self.steps[times], self.n_members, slots=None if self.slots is None else self.slots[times])
+        by_time = {name: getattr(self, name) for name in ("steps", "is_target", "slots", "is_present")}
+        kept = {name: values[times] for name, values in by_time.items() if values is not None}
+        return replace(self, **kept, phases=None if self.phases is None else self.phases[:, times])
 
     def seasons(self) -> np.ndarray:
         """Slots pooled into at most twelve parts of the year, or the noise of single days would pass for a cycle."""
@@ -161,7 +187,15 @@ class Sampling:
         """Every start with `n_lags` states up to it and a target `shift` later, and no gap between."""
         times = np.arange(n_lags - 1, max(n_lags - 1, self.n_times - shift))
         times = times[self.steps[times + shift] - self.steps[times - n_lags + 1] == shift + n_lags - 1]
-        if self.is_target is None:
-            return Pairs(times, shift, n_lags, self.n_members)
-        mask = self.is_target[times + shift]
-        return Pairs(times, shift, n_lags, self.n_members, mask if self.has_member_masks else None).where(mask.any(1))
+        pairs = Pairs(times, shift, n_lags, self.n_members, None, self.are_interchangeable)
+        if not self.is_masked:
+            return pairs
+        mask = self.mask(pairs)
+        return replace(pairs, mask=mask.copy() if self.has_member_masks else None).where(mask.sum(1) > 0)
+
+    def mask(self, pairs: Pairs) -> np.ndarray:
+        """(time, member): those of the pairs whose target is allowed, and whose states were measured."""
+        mask = self._allowed[pairs.target_times]
+        if self.is_present is not None:
+            mask = mask & self.is_present[pairs.times - np.arange(pairs.n_lags)[:, None]].all(0)
+        return np.broadcast_to(mask, (len(mask), self.n_members))

@@ -22,7 +22,7 @@ _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustn
 _SAME_STEP = "assumed from the naming of cause and effect: at time shift 0 the data cannot tell the direction"
 _NOTHING_RANDOM = "the members are equal, since this observable has nothing random"
 P_VALUE_ATTRS = {"long_name": "p-value", "units": "1"}
-SMALL_P_ATTRS = {"small_p_values": "at the floor, ranked among the standardised nulls of all the tests at the shift"}
+SMALL_P_ATTRS = {"small_p_values": "at the floor, ranked among the standardised nulls of all the tests that q is over"}
 Q_VALUE_ATTRS = {"long_name": "false discovery rate", "units": "1"}
 
 
@@ -119,7 +119,7 @@ def provenance(
         "time_step": times.axis.step_text,
         "n_times": len(times.steps),
         "n_members": study.n_members,
-        "n_samples": len(times.steps) * study.n_members,
+        "n_samples": int(study.is_usable.sum()),
         "n_gaps": len(gaps),
         "gaps": "; ".join(gaps if len(gaps) <= _MAX_GAPS_LISTED else [*gaps[:_MAX_GAPS_LISTED], "..."]) or None,
         "removed": str(study.removal),

@@ -110,7 +110,7 @@ def causal_map(
     given = [study.inputs(index) for index in study.given]
     unmapped = study.inputs(EFFECT if mapped == CAUSE else CAUSE)
     mapping = _Mapping(test, over == "effect", *to_device([unmapped, given], torch.device("cpu")))
-    study.warn_if_crowded([*given, *([mapping.other] if mapped == CAUSE else [])], options.shifts)
+    study.require_room([*given, *([mapping.other] if mapped == CAUSE else [])], options.shifts)
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members

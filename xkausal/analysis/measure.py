@@ -47,7 +47,7 @@ def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidenc
     gain = np.array([[item.gain.mean() for item in row] for row in scores])
     marginal = np.array([[item.marginal.mean() for item in row] for row in scores])
     units = error_units(study.effect.fields, study.protocol)
-    counts = [study.sampling.count(item.target_times) for item in scores[0]]
+    counts = [int(item.n_samples.sum()) for item in scores[0]]
     coords = {
         **shift_coordinates(study, study.options.shifts),
         "marginal_error": (dims, marginal, {"long_name": "mean squared error without the cause", **units}),

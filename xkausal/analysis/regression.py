@@ -93,7 +93,7 @@ def respond(regression: Regression, values: np.ndarray) -> Slopes:
 
 def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
     """The cause's and the effect's, for each shift. With months or when, only their spread and range count."""
-    if study.sampling.is_target is None:
+    if not study.sampling.is_masked:
         return [[slice(None)] * len(study.options.shifts)] * 2
     pairs = [study.sampling.pairs(shift, 1) for shift in study.options.shifts]
     return [[item.rows(end * item.shift)[item.counted.ravel()] for item in pairs] for end in (0, 1)]

@@ -224,7 +224,7 @@ def _slopes(
 ) -> Slopes:
     """Each field is (part, amplitude, shift, cell). `mapped` is the variable that the cells are of."""
     options, (field,), leading = study.options, study.variables[mapped].fields, cause.series[0].cpu().numpy()
-    restricted, (cause_rows, effect_rows) = study.sampling.is_target is not None, rows_in_use(study)
+    restricted, (cause_rows, effect_rows) = study.sampling.is_masked, rows_in_use(study)
     unit = float(np.concatenate([leading[rows] for rows in cause_rows]).std()) if standardize else 1.0
     if levels:
         _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.cause.fields[0].name)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from xkausal._checks import warn
+from xkausal._constants import FEWEST_MEMBERS
 from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._sampling import LONG_MEMBER, Sampling
@@ -25,9 +26,9 @@ from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs, Model, Question
 from xkausal.koopman.response import has_enough_for_a_response
 from xkausal.koopman.settings import Settings
-from xkausal.prepare.read.record import Aligner, CycleRemoval, FieldGroup, SharedTimes
+from xkausal.prepare.read.record import Aligner, CycleRemoval, FieldGroup, SharedTimes, usable_samples
 from xkausal.prepare.read.selection import SelectedField
-from xkausal.significance.members import differ_in_level, independent_members
+from xkausal.significance.members import differ_in_level, differ_in_memory, independent_members
 
 
 class Study:
@@ -59,6 +60,8 @@ class Study:
         self.device = solving_device(options.device)
         self._eofs: dict[tuple[int, int | None, int | None], EOFs] = {}
         self._n_independent, self._share_removed, self._rows = 1, 0.0, slice(None)
+        self._is_present: np.ndarray | None = None
+        self._have_own_memories, self._n_nodes = False, n_effects * (n_effects > 2)
         aligner = Aligner(groups, options.member_dim)
         self.n_members, self.member_labels = aligner.n_members, aligner.member_labels
         self.is_lazy = any(selection.variable.chunks is not None for selection in aligner.selections)
@@ -83,7 +86,11 @@ class Study:
             n_rows = len(self.times.steps) * self.n_members
             self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[CAUSE], sizes[CAUSE], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
-            self.variables, self.times = aligner.read(self.removal, options.max_missing, advance, marks_holes=maps_back)
+            n_nodes = self._n_nodes if self._has_design else None
+            self.variables, self.times = aligner.read(
+                self.removal, options.max_missing, advance, marks_holes=maps_back, n_nodes=n_nodes
+            )
+        self._is_present = None if self.is_usable.all() else self.is_usable
         # Reading drops the steps that hold no data.
         self._share_removed = cycle.plan(self.times.axis, self.times.indices).share_removed
         self._is_target = target_times(options, self.times, aligner.with_members)
@@ -91,6 +98,9 @@ class Study:
         wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False
         if self.n_members > 1 and (is_regression or (wants_anomalies and self._has_design)):
             self._remove_member_means()
+        for group in self.variables:
+            for field in group.fields:
+                field.fill_absent()
         self._count_members(n_effects)
         self._all_times = self.times
 
@@ -106,6 +116,16 @@ class Study:
     def given(self) -> range:
         """The places of the other variables."""
         return range(FIRST_GIVEN, len(self.variables))
+
+    @property
+    def present(self) -> np.ndarray:
+        """(variable, time, member): what was measured."""
+        rows = np.array([group.present.ravel()[self._rows] for group in self.variables])
+        return rows.reshape(len(rows), -1, self.n_members)
+
+    @property
+    def is_usable(self) -> np.ndarray:
+        return usable_samples(self.present, self._n_nodes)
 
     @property
     def _has_design(self) -> bool:
@@ -137,6 +157,10 @@ class Study:
     def _count_members(self, n_effects: int) -> None:
         if self.n_members > 1 and self._has_design:
             self._n_independent = min(independent_members(self.series(index)) for index in range(n_effects))
+        if self.n_members >= FEWEST_MEMBERS and self._has_design and not self._is_regression:
+            # Members can be swapped as long as either the cause or the effect is alike in all.
+            present = self.present[: max(n_effects, 2)]
+            self._have_own_memories = sum(differ_in_memory(self.series(i), x) for i, x in enumerate(present)) > 1
 
     @property
     def sampling(self) -> Sampling:
@@ -149,6 +173,8 @@ class Study:
             times.phases,
             self._n_independent,
             self._share_removed,
+            self._is_present,
+            self._have_own_memories,
         )
 
     def with_settings(self, settings: Settings) -> Study:
@@ -176,6 +202,7 @@ class Study:
         twin, span = copy.copy(self), slice(start, stop)
         twin.times = replace(self.times, indices=self.times.indices[span], steps=self.times.steps[span])
         twin._is_target = None if self._is_target is None else self._is_target[span]
+        twin._is_present = None if self._is_present is None else self._is_present[span]
         twin._rows, twin._eofs = slice(start * self.n_members, stop * self.n_members), {}
         return twin
 
@@ -243,17 +270,17 @@ class Study:
             return None
         return self._frozen.read(self.variables[index], self._all_times, self.removal.leaves_seasons)[self._rows]
 
-    def warn_if_crowded(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
-        """Warn if the design has no room for the present state of the effect and of `given`."""
+    def require_room(self, variables: Sequence[Inputs], shifts: Sequence[int]) -> None:
+        """For the present state of the effect and of `given`, in the design."""
         if not self._has_design:
             return
         n_series = sum(item.n_eofs for item in variables)
         pairs = pairs_at(self.settings, self.sampling, max(shifts))
         n_samples, n_terms = self.sampling.effective_size(pairs), self.sampling.most_terms(pairs)
         if n_series >= n_terms:
-            warn(
+            raise ValueError(
                 f"The effect and given have {n_series} series, and {n_samples} samples can hold only "
-                f"{n_terms - 1} of them fixed, so the others may give a false link. Use fewer n_modes or "
+                f"{n_terms - 1} of them fixed, so the others would give false links. Use fewer n_modes or "
                 "variables, or a longer record."
             )
 
@@ -263,7 +290,7 @@ class Study:
         for role, other in (("effect", effect), *(("given variable", variable) for variable in given)):
             if cause.repeats(other):
                 warn(f"The cause is the same series as the {role}, so it adds nothing. Check the names and regions.")
-        self.warn_if_crowded([effect, *given], shifts)
+        self.require_room([effect, *given], shifts)
         question = Question(effect, cause, given, self.sampling, sorted(shifts), n_train)
         with progress_bar(self.options.progress if self.settings.learns else False, "Training") as advance:
             return self.protocol.build(self.settings, question, self.options.ensemble or 1, advance)

@@ -70,18 +70,21 @@ def plan_surrogates(
         adrift = {index for index, values in series.items() if _drifts(values, sampling)}
         drifting = [pair for pair in pairs if adrift.issuperset(pair)]
         if drifting and kind != "member":
-            warn(
+            raise ValueError(
                 f"{' and '.join(names[index] for index in drifting[0])} both drift over the whole record, like a "
-                "trend or a single transient, so no surrogate resembles them and the p-values do not hold. "
-                "Remove the drift, or pool several runs with member_dim."
+                "trend or a single transient, so no surrogate resembles them and no p-value would hold. Remove the "
+                "drift, as .diff() does, or pool six or more runs with member_dim. causal_measure still gives Δ."
             )
     # No kind that "auto" chooses follows the seed, except in the paper's protocol.
     asked, is_spaced = options.n_permutations, study.protocol.surrogate is None
     seed = 0 if is_spaced and kind == "member" else int(options.seed)
-    surrogates = Surrogates(kind, sampling, seed, options.block_length, is_spaced=is_spaced)
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):
             raise ValueError(f"surrogate='member' swaps the cause's members, and {names[cause]} has none. Use 'shift'.")
+    # A slow cause would be swapped to a member whose errors are not slow, and gain too little there.
+    keeps_mean = kind == "member" and sampling.have_own_memories
+    kind = "shift" if keeps_mean else kind
+    surrogates = Surrogates(kind, sampling, seed, options.block_length, is_spaced=is_spaced, keeps_mean=keeps_mean)
     default = default_roll_count(sampling.n_times) if surrogates.is_look_up else MOST_OTHERS
     count = int(min(asked or default, surrogates.n_distinct))
     if many and not surrogates.is_look_up:

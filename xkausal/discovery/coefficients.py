@@ -1,6 +1,7 @@
 """The slope of a link alone, between the nodes' area means."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +22,16 @@ class Coefficients(NamedTuple):
 
 
 def link_coefficients(
-    graph: Graph, pairs: Sequence[tuple[int, int]], shift: int, conditions: Tensor | None
+    graph: Graph, pairs: Sequence[tuple[int, int]], shift: int, conditions: Tensor | None, allowed: np.ndarray | None
 ) -> Coefficients:
     """Given the test's `conditions`, the recent states that it sees, and the cause a step earlier."""
-    sampling = graph.test.sampling
+    sampling = graph.test.sampling if allowed is None else replace(graph.test.sampling, is_target=allowed)
     samples, lags = sampling.pairs(0, 2), range(shift if graph.paths == "all" else min(shift, 1), shift + 2)
     rows, mask = samples.rows(), torch.as_tensor(samples.counted.ravel())
 
     def past(variables: list[list[int]]) -> Past:
         means = graph.means[variables[0] if all(item == variables[0] for item in variables) else variables]
-        centred = means - means.mean(-1, keepdims=True)
-        return Past(torch.as_tensor(centred / centred.std(-1, keepdims=True).clip(1e-300)), sampling)
+        return Past(torch.as_tensor(means), sampling)
 
     causes, effects = (past([[pair[role]] for pair in pairs]) for role in (0, 1))
     blocks = [mask.new_ones(1, graph.means.shape[1], dtype=torch.double), *map(effects.lagged, filter(None, lags))]

@@ -18,8 +18,8 @@ from xkausal.discovery.stepwise import Stepwise
 
 _PRODUCT_ROUNDS = 4
 # A cause is tested with its products, and would pass with one that chance had picked. So this level holds over all
-# products of all effects.
-_PRODUCT_LEVEL = 0.01
+# products of all effects, and takes little of the graph's 5%.
+_PRODUCT_LEVEL = 0.005
 _SHORTLIST = 12
 # One factor is a term of the regression, or among about this many of the most recent.
 _RECENT_FACTORS = 64
@@ -128,12 +128,14 @@ def likely_products(regression: Stepwise, terms: Sequence[int], offered: np.ndar
     first, second = np.argwhere(is_pair)[ranked].T
     pairs = np.column_stack([factors[is_first][first], factors[second]])
 
-    # Products have heavy tails, so their t² allows for changing variance, as in HC3.
+    # Products have heavy tails, so their t² allows for changing variance, as in HC3. That estimate rests on a few
+    # samples, and among thousands some come out far too small. So it may only raise the plain one.
     beyond = residuals(pool.terms[pairs].prod(1))
     directions = beyond / np.linalg.norm(beyond, axis=1, keepdims=True).clip(_TINY)
     loadings = errors @ directions.T
     left_out = (errors[:, None] - loadings[..., None] * directions) / (1 - directions**2).clip(1e-6)
-    squares = (loadings**2 / np.square(directions * left_out).sum(-1).clip(_TINY)).sum(0)
+    plain = np.square(left_out).sum(-1) / (pool.is_used.sum() - len(basis))
+    squares = (loadings**2 / np.maximum(np.square(directions * left_out).sum(-1), plain).clip(_TINY)).sum(0)
     n_tried = is_pair.sum() * (pool.variables.max() + 1)
     is_clear = squares * pool.n_samples / pool.is_used.sum() > chdtri(len(errors), _PRODUCT_LEVEL / n_tried)
     return [(min(pair), max(pair)) for pair in pairs[is_clear].tolist()]

@@ -15,6 +15,7 @@ from xkausal._tensors import batches
 from xkausal.discovery.coefficients import Coefficients, link_coefficients
 from xkausal.discovery.conditions import Conditions, Terms
 from xkausal.discovery.graph import Graph
+from xkausal.discovery.holes import dates_of
 from xkausal.discovery.link_test import Outcome
 from xkausal.discovery.orientation import SameStep
 from xkausal.discovery.search import Search
@@ -32,6 +33,11 @@ class Edges(NamedTuple):
 
     outcome: Outcome
     coefficients: Coefficients
+    n_samples: np.ndarray
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [*self.outcome, *self.coefficients, self.n_samples]
 
 
 class _Batch(NamedTuple):
@@ -45,6 +51,7 @@ class _Batch(NamedTuple):
     n_cause: int
     n_effect: int
     n_given: tuple[int, ...]
+    dates: bytes
 
 
 def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> Edges:
@@ -70,17 +77,18 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
         chosen = conditions(effect, parents, graph.has_default_design(shift))
         return chosen.of_test(cause, shift, is_exact=graph.paths == "exact")
 
-    edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(*np.full((2, len(pairs), len(shifts)), np.nan)))
+    slopes, t, n_samples = np.full((3, len(pairs), len(shifts)), np.nan)
+    edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(slopes, t), n_samples)
     # Shifts with one design and the same links are tested together, since they share most of the work.
-    is_shared = graph.paths == "all" and graph.test.takes_batches
+    is_shared = graph.paths == "all" and graph.test.takes_batches and graph.present is None
     alike = defaultdict(list)
     for column, shift in enumerate(shifts):
         alike[graph.is_measured[..., column].tobytes() if is_shared and shift else column].append(column)
     for columns in alike.values():
         shift, measured = shifts[columns[0]], graph.is_measured[..., columns[0]]
         tests = {i: (pair, terms(*pair, shift)) for i, pair in enumerate(pairs) if measured[pair]}
-        for places, outcome, coefficients in _at_shifts(graph, [shifts[column] for column in columns], tests):
-            for whole, values in zip((*edges.outcome, *edges.coefficients), (*outcome, *coefficients), strict=True):
+        for places, part in _at_shifts(graph, [shifts[column] for column in columns], tests):
+            for whole, values in zip(edges.arrays, part.arrays, strict=True):
                 for index, column in enumerate(columns):
                     whole[places, ..., column] = values[..., index]
     return edges
@@ -88,12 +96,15 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
 
 def _at_shifts(
     graph: Graph, shifts: list[int], tests: dict[int, tuple[Pair, Terms]]
-) -> Iterator[tuple[list[int], Outcome, Coefficients]]:
+) -> Iterator[tuple[list[int], Edges]]:
     """Yields the keys and the results of each batch of tests."""
     variables, n_rows, shift = graph.variables, graph.means.shape[1], shifts[0]
     takes_batches, is_chosen = graph.test.takes_batches, not graph.has_default_design(shift)
     counts = Counter((effect, terms.conditions) for (_, effect), terms in tests.values())
 
+    dates = {place: dates_of(graph, *pair, shift, terms) for place, (pair, terms) in tests.items()}
+
+    @cache
     def batch_of(place: int) -> _Batch:
         (cause, effect), terms = tests[place]
         # At shift 0 the design also holds the cause's past.
@@ -101,22 +112,35 @@ def _at_shifts(
         n_cause, n_effect, *n_given = (variables[i].n_eofs for i in (cause, effect, *graph.given(cause, effect, shift)))
         # The search has no curves of a field's later EOFs, so a field always keeps its nonlinear terms.
         has_curves = not is_chosen or terms.is_nonlinear or max(n_cause, n_effect) > 1
-        return _Batch(effect if is_shared else -1, has_curves, len(terms.products), n_cause, n_effect, tuple(n_given))
+        sizes = len(terms.products), n_cause, n_effect, tuple(n_given)
+        return _Batch(effect if is_shared else -1, has_curves, *sizes, dates[place].key)
 
     def most_tests(batch: _Batch) -> int:
         n_terms = 16 if batch.shared_effect >= 0 else (40 if is_chosen else 60) + 15 * sum(batch.n_given)
         return _VALUES_PER_BATCH // n_rows // n_terms if takes_batches else 1
 
     for places in batches(tests, batch_of, most_tests):
+        own, test = dates[places[0]], dates[places[0]].restricted(graph.test)
+        if not test.protocol.has_enough(test.settings, test.sampling, shift):
+            continue
         pairs, terms = zip(*(tests[place] for place in places), strict=True)
         settings = replace(graph.test.settings, is_chosen=is_chosen, has_curves=batch_of(places[0]).has_curves)
         conditions = _values(terms, [item.conditions for item in terms])
         products = _values(terms, [item.products for item in terms])
         roles = zip(*([variables[i] for i in (c, e, *graph.given(c, e, shift))] for c, e in pairs), strict=True)
-        cause, effect, *given = (Inputs.batch(items) if takes_batches else items[0] for items in roles)
-        outcome = replace(graph.test, shifts=shifts, settings=settings).run(effect, cause, given, conditions, products)
-        by_shift = [link_coefficients(graph, pairs, shift, conditions) for shift in shifts]
-        yield places, outcome, joined(by_shift, np.stack, -1)
+        inputs = [Inputs.batch(items) if takes_batches else items[0] for items in roles]
+        by_shift = [link_coefficients(graph, pairs, shift, conditions, own.allowed) for shift in shifts]
+        if isinstance(own.times, np.ndarray):
+            rows = np.arange(n_rows).reshape(-1, test.sampling.n_members)[own.times].ravel()
+            inputs = [item.at(rows) for item in inputs]
+            conditions, products = (None if x is None else x[..., rows] for x in (conditions, products))
+        cause, effect, *given = inputs
+        outcome = replace(test, shifts=shifts, settings=settings).run(effect, cause, given, conditions, products)
+        outcome = outcome._replace(measure=outcome.measure / np.array([[dates[place].share] for place in places]))
+        # Shifts that are tested together have no holes.
+        later = np.array([graph.targets(shift).sum() for shift in shifts]) - graph.targets(shift).sum()
+        n_samples = np.array([dates[place].n_samples + later for place in places])
+        yield places, Edges(outcome, joined(by_shift, np.stack, -1), n_samples)
 
 
 def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:

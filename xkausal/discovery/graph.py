@@ -1,7 +1,7 @@
 """A graph's variables, and what its tests hold fixed at each shift."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,13 +27,29 @@ class Graph:
     test: LinkTest
     #: The nodes, and then the given variables.
     variables: list[Inputs]
-    #: Each variable's area mean, (variable, row).
+    #: Each variable's area mean in standard deviations, (variable, row).
     means: np.ndarray
     n_nodes: int
     paths: str
     #: (cause, effect, shift): the links to measure, and those that are known to exist.
     is_measured: np.ndarray
     required: np.ndarray
+    #: (variable, time, member): what was measured, if not all was.
+    present: np.ndarray | None = None
+
+    def targets(self, shift: int) -> np.ndarray:
+        """(time, member): what a test at this shift predicts, if its variables have no holes."""
+        return self._targets[shift]
+
+    @cached_property
+    def _targets(self) -> dict[int, np.ndarray]:
+        sampling, masks = self.test.sampling, {}
+        for shift in self.test.shifts:
+            settings = self.test.settings if self.test.protocol.has_lags else replace(self.test.settings, n_lags=1)
+            pairs = pairs_at(settings, sampling, shift)
+            masks[shift] = np.zeros((sampling.n_times, sampling.n_members), dtype=bool)
+            masks[shift][pairs.target_times] = pairs.counted
+        return masks
 
     def has_default_design(self, shift: int) -> bool:
         """Whether the tests at this shift have the default design, with the other nodes as given variables."""

@@ -31,6 +31,10 @@ class Outcome(NamedTuple):
         """For one leading dimension of tests."""
         return pooled_p_values(self.p, self.null_scale, self.tail, n_permutations, what, self.alike)
 
+    def as_one_shift(self) -> "Outcome":
+        """With each (test, shift) as a test of its own."""
+        return Outcome(*(np.moveaxis(x, -1, 1).reshape(self.p.size, *x.shape[1:-1], 1) for x in self))
+
 
 @dataclass(frozen=True)
 class LinkTest:

@@ -72,10 +72,10 @@ class FixedDesignModel(HeldOutModel):
 
     def pairs(self, shift: int) -> Pairs:
         """Dates that are not predicted stay, under a mask. Rolls among the others would misalign their runs."""
-        if (allowed := self.sampling.is_target) is None or self.settings.is_forecast:
+        if not self.sampling.is_masked or self.settings.is_forecast:
             return super().pairs(shift)
-        pairs = pairs_at(self.settings, replace(self.sampling, is_target=None), shift)
-        return replace(pairs, mask=np.broadcast_to(allowed[pairs.target_times], pairs.counted.shape))
+        pairs = pairs_at(self.settings, self.sampling.unmasked, shift)
+        return replace(pairs, mask=self.sampling.mask(pairs))
 
     def _components(self, features: Tensor, known: Tensor, samples_each: int) -> Tensor:
         """The leading principal components of what `known` leaves of a dictionary's features."""
@@ -273,7 +273,7 @@ class FixedDesignModel(HeldOutModel):
             variances = variances.mean(-1, keepdim=True).expand_as(variances)
         size = batch_size(8 * (errors.numel() + variances.numel()), self.device)
         parts = [
-            result.null.of_surrogates(surrogates.invert(errors, drawn), surrogates.invert(variances, drawn))
+            result.null.of_surrogates(surrogates.invert_errors(errors, drawn), surrogates.invert(variances, drawn))
             for drawn in surrogates.draw(indices, self.device).split(size)
         ]
         return result.shrinkage.statistic(result.shrinkage.widened(torch.cat(parts, dim=-1))) * error[..., None]

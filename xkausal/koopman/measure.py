@@ -95,11 +95,11 @@ class Terms:
         if drift is not None:
             cause, products = without_drift(cause, products, drift, design)
         loadings = products[..., :n_terms, :] @ design.whitening.mT
-        rolled = without_dependence(cause[..., :n_terms, :], loadings, design, pairs.n_members)
+        rolled = without_dependence(cause[..., :n_terms, :], loadings, design, pairs)
         rolled = join([rolled, cause[..., n_terms:, :]])
         factors = np.repeat([1, constants.CROSS_FIT_CHANCE], [len(sizes) - n_learned, n_learned])
         by_chance = indicators * cause.new_tensor(factors)[:, None]
-        rolls = Rolls.of(rolled, _penalty(rolled, n_terms), by_chance, design, pairs.n_members)
+        rolls = Rolls.of(rolled, _penalty(rolled, n_terms), by_chance, design, pairs)
         return cls(
             pairs.times, design, cause, products, _penalty(cause, n_terms), sizes, len(linear), indicators, rolls
         )
@@ -107,7 +107,7 @@ class Terms:
 
 def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Regression:
     """How much of the error in predicting the `targets` of these `pairs` the cause removes, beyond chance."""
-    sizes, groups, n_members = terms.sizes, terms.groups, pairs.n_members
+    sizes, groups = terms.sizes, terms.groups
     paired = replace(pairs, times=np.searchsorted(terms.starts, pairs.times)).rows()
     samples = paired[counted := np.flatnonzero(pairs.counted)]
     design = terms.design.at(samples, most_terms)
@@ -115,7 +115,7 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
     total = sum_of_squares(errors).sum(-1, True).clamp_min(TINY)
     # The design fits part of any series by chance, and more of a slow one. Rolled errors show how much.
     unmasked = errors if pairs.mask is None else terms.design.at(paired, most_terms).residuals(targets)
-    whole, kept = (x.sum(-1) for x in kept_sizes(unmasked, design, n_members, counted))
+    whole, kept = (x.sum(-1) for x in kept_sizes(unmasked, design, pairs, counted))
 
     # The gain of each group of terms, beyond the design and the earlier groups.
     cause = take(terms.cause, samples)
@@ -124,12 +124,13 @@ def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Reg
     whitening = whitener(residuals @ cause.mT, terms.penalty * (len(samples) / len(terms.design.samples)))
     directions, scores = whitening @ residuals, whitening @ dot(cause, errors)
     inflation = _inflation(errors, design.rho, scores.split(sizes, -2), directions.split(sizes, -2))
+    inflation = inflation.lerp(torch.ones_like(inflation), terms.rolls.rare)
     observed = groups @ sum_of_squares(scores)[..., None] / inflation
 
     absorbed = torch.ones_like(kept)
     if pairs.shift == 1:
         leading = place(directions[..., : sizes[0], :], counted, len(paired))
-        of_cause, kept_of_cause = (x.sum(-1) for x in kept_sizes(leading, design, n_members, counted))
+        of_cause, kept_of_cause = (x.sum(-1) for x in kept_sizes(leading, design, pairs, counted))
         absorbed = (kept / whole * of_cause / kept_of_cause).clamp(1, constants.MOST_ABSORBED)
 
     # The same for rolls of the cause.

@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from xkausal._checks import require_finite
 from xkausal._runtime.devices import to_device
@@ -47,10 +48,20 @@ class Inputs:
         if all(item is items[0] for item in items) and len(items) > 1:
             return items[0]
         eofs = [item.eofs for item in items if item.eofs]
-        inputs, scores, left_out = map(torch.stack, zip(*((m.inputs, m.scores, m.left_out) for m in eofs), strict=True))
+        inputs, left_out = map(torch.stack, zip(*((m.inputs, m.left_out) for m in eofs), strict=True))
+        # They may predict more EOFs than they see. A target of zeros changes nothing.
+        scores = pad_sequence([item.scores.T for item in eofs], batch_first=True).mT
         states = [item.pretrained for item in items if item.pretrained is not None]
         batch = EOFs(inputs, scores, scores[:, :0], scores[:, :0], left_out)
         return Inputs(batch, None, torch.stack(states) if states else None)
+
+    def at(self, rows: np.ndarray) -> Inputs:
+        eofs, cells, state = self.eofs, self.cells, self.pretrained
+        if eofs is not None:
+            inputs, scores = eofs.inputs[..., rows, :], eofs.scores[..., rows, :]
+            eofs = replace(eofs, inputs=inputs, scores=scores, left_out=eofs.left_out[..., rows])
+        cells = cells and replace(cells, values=cells.values[rows])
+        return Inputs(eofs, cells, None if state is None else state[..., rows, :])
 
     def repeats(self, other: Inputs) -> bool:
         """Whether the two are the same series."""
@@ -108,6 +119,8 @@ class Scores(NamedTuple):
     gain: np.ndarray
     #: The squared difference between the two models' predictions.
     correction: np.ndarray
+    #: The members that count.
+    n_samples: np.ndarray
     chance: Chance | None = None
     training: Training | None = None
 
@@ -119,7 +132,7 @@ class Scores(NamedTuple):
     def of(cls, pairs: Pairs, marginal: Tensor, gain: Tensor, correction: Tensor) -> Scores:
         by_time = torch.stack([marginal, gain, correction]).view(3, -1, pairs.n_members).mean(-1).cpu().numpy()
         require_finite(by_time)
-        return cls(pairs.target_times, *by_time)
+        return cls(pairs.target_times, by_time[0], by_time[1], by_time[2], pairs.counted.sum(1))
 
 
 class Summary(NamedTuple):

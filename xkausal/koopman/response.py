@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -58,7 +58,7 @@ class Samples:
 
     @cached_property
     def starts(self) -> Pairs:
-        return replace(self.sampling, is_target=None).pairs(0, self.n_lags + 1)
+        return self.sampling.unmasked.pairs(0, self.n_lags + 1)
 
     def used(self, shifts: Sequence[int]) -> np.ndarray:
         """(shift, time, member)."""

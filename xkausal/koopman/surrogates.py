@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xkausal._constants import FEWEST_MEMBERS
 from xkausal._runtime.seeds import stream
 from xkausal._sampling import Sampling, chance_rolls
 
@@ -79,6 +78,8 @@ class Surrogates:
     count: int = MOST_OTHERS
     #: Whether "shift" and "year" take evenly spaced rolls, in order. The paper's protocol draws them.
     is_spaced: bool = False
+    #: Whether only each member's departure from the ensemble mean moves, so that a forced signal stays in place.
+    keeps_mean: bool = False
 
     def __post_init__(self) -> None:
         if self.kind == "year" and self.sampling.slots is None:
@@ -127,11 +128,8 @@ class Surrogates:
 
     @property
     def is_look_up(self) -> bool:
-        """Whether the default estimator reads them off its fit.
-
-        With many members the fit's rolls cross between them, and would not hold for members of unlike memory.
-        """
-        return self.are_rolls and self.sampling.n_members < FEWEST_MEMBERS
+        """Whether the default estimator reads them off its fit, whose rolls may also cross between members."""
+        return self.are_rolls and not (self.sampling.are_interchangeable or self.keeps_mean)
 
     @cached_property
     def _distinct(self) -> np.ndarray | None:
@@ -234,3 +232,11 @@ class Surrogates:
         rows = torch.arange(drawn.shape[1], device=drawn.device).expand_as(drawn)
         inverse = torch.empty_like(drawn).scatter_(1, drawn, rows)
         return series.index_select(-1, inverse.flatten()).unflatten(-1, drawn.shape)
+
+    def invert_errors(self, errors: Tensor, drawn: Tensor) -> Tensor:
+        """`invert`, around their mean over the members if that stays in place."""
+        if not self.keeps_mean:
+            return self.invert(errors, drawn)
+        by_member = errors.unflatten(-1, (self.sampling.n_times, -1))
+        mean = by_member.mean(-1, keepdim=True).expand_as(by_member).flatten(-2)
+        return self.invert(errors - mean, drawn) + mean.unsqueeze(-2)

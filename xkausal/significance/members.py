@@ -1,7 +1,7 @@
 """How alike the members of an ensemble are. NumPy only."""
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from xkausal._sampling import Sampling
 
@@ -9,6 +9,7 @@ from xkausal._sampling import Sampling
 _LEVEL, _OVER_CHANCE = 0.001, 2.0
 # Removing a mean, or a line, lowers the persistence of T steps by up to this much over T (Levin, Lin and Chu 2002).
 _LOST_PERSISTENCE = (3.0, 7.5)
+_MEMORY_LEVEL, _MEMORY_BLOCKS = 0.05, 6
 
 
 def independent_members(values: np.ndarray) -> int:
@@ -23,6 +24,25 @@ def independent_members(values: np.ndarray) -> int:
     # (J − 1) r, since the variance of a sum of J members is 1 + (J − 1) r times the sum of their variances.
     shared = np.square(changes.sum(1)).sum() / np.square(changes).sum() - 1
     return round(n_members / (1 + shared**2 / (n_members - 1)))
+
+
+def differ_in_memory(values: np.ndarray, present: np.ndarray) -> bool:
+    """Whether the members of (time, member, EOF) values differ in that, by more than the parts of each member do.
+
+    Memory shows in the size of the changes over one step, and over three, beside that of the values.
+    """
+    series = [own[kept] for own, kept in zip(values.swapaxes(0, 1), present.T, strict=True)]
+    if min(map(len, series)) < 4 * _MEMORY_BLOCKS:
+        return False
+    parts = [np.array_split(own - own.mean(0), _MEMORY_BLOCKS) for own in series]
+    for lag in (1, 3):
+        sizes = [[[np.square(x).mean() for x in (part[lag:] - part[:-lag], part)] for part in own] for own in parts]
+        logs = np.log(np.clip(sizes, 1e-300, None)) @ [1, -1]
+        logs -= logs.mean(0)
+        critical = fdtri(len(logs) - 1, (len(logs) - 1) * (_MEMORY_BLOCKS - 1), 1 - _MEMORY_LEVEL / 2)
+        if _MEMORY_BLOCKS * logs.mean(1).var() > critical * logs.var(1, ddof=1).mean():
+            return True
+    return False
 
 
 def differ_in_level(series: np.ndarray, sampling: Sampling, *, or_trend: bool) -> bool:

@@ -68,6 +68,20 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
     return q
 
 
+def nested_discovery_rates(p: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """q that holds over the tests, and also over their `families`, of which each is found with any of its tests.
+
+    A true link passes at many shifts. Over the tests alone, each of those would pay for a false link elsewhere.
+    """
+    q, valid = np.full(len(p), np.nan), np.flatnonzero(np.isfinite(p))
+    order = valid[np.lexsort((p[valid], families[valid]))]
+    _, starts, places, sizes = np.unique(families[order], return_index=True, return_inverse=True, return_counts=True)
+    if len(order):
+        simes = np.minimum.reduceat(p[order] * sizes[places] / (1 + np.arange(len(order)) - starts[places]), starts)
+        q[order] = np.maximum(false_discovery_control(p[order]), false_discovery_control(simes)[places])
+    return q
+
+
 def upper_tail(observed: np.ndarray, null: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What `pooled_p_values` needs of a test: the null's scale, and its largest values as (..., rank, shift).
 

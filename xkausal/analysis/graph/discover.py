@@ -18,7 +18,7 @@ from xkausal.analysis.cautions import largest_significant, warn_if_processed, wa
 from xkausal.analysis.graph.knowledge import Knowledge, LinkList, read_knowledge
 from xkausal.analysis.graph.labels import Links, label_graph
 from xkausal.analysis.graph.nodes import graph_nodes
-from xkausal.analysis.graph.responses import has_mean, pair_responses
+from xkausal.analysis.graph.responses import has_mean, pair_responses, standard_means
 from xkausal.analysis.keywords import GraphOptions, with_options
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import require_options_match, select, select_given
@@ -30,6 +30,7 @@ from xkausal.discovery.link_test import LinkTest
 from xkausal.discovery.orientation import SameStep
 from xkausal.koopman.model import Inputs
 from xkausal.prepare.convert import as_xarray
+from xkausal.prepare.grid.axes import counted
 from xkausal.significance import statistics
 
 # A coefficient has a sign from this t statistic, and a link counts as found up to this q-value.
@@ -51,6 +52,8 @@ def causal_graph(
 ) -> xr.Dataset:
     """Test every ordered pair of variables, each given all the rest.
 
+    The default `time_shifts` are 0 to 12, since a link within the step would otherwise show as a lagged one.
+
     Parameters
     ----------
     variables : list or dict, optional
@@ -70,6 +73,7 @@ def causal_graph(
         that is forbidden one way is still tested, and can only run the other way.
     require : list of (cause, effect) or (cause, effect, shift), optional
         Links that are known to exist. They are held fixed in the other tests, and have no p and a q of 0.
+        Without a shift, a link stands for every shift that you name, or by default for 1 to 12.
     {options}
 
     Returns
@@ -77,7 +81,8 @@ def causal_graph(
     Dataset
         ``causal_measure``, ``p_value`` and ``q_value`` on ``(cause, effect, time_shift)``, NaN on the
         diagonal. Δ is in each effect's units squared: divide by the coordinate ``marginal_error`` to compare
-        edges. q is the Benjamini–Hochberg false discovery rate over the pairs, at each shift. ``response`` is what
+        edges. q is the false discovery rate over all pairs and shifts, and also over the pairs alone. The coordinate
+        ``n_samples`` counts the samples of each test, which differ where the nodes have holes. ``response`` is what
         ``causal_response(standardize=True)`` gives for the two area means, with the other nodes as `given`: it counts
         every path, whatever `paths` is. ``coefficient`` is the slope of the link alone, given what its test holds
         fixed, and ``sign`` the sign of that, or 0 where it is not clear. ``oriented`` is true where
@@ -90,31 +95,34 @@ def causal_graph(
     if paths == "exact" and not options.method.has_lags:
         raise ValueError(f"protocol={options.protocol!r} always counts all paths. Leave it out, or leave out paths.")
     paths = paths if options.method.has_lags else "all"
+    adds_same_step = options.time_shifts is None and options.method.has_lags
+    options = replace(options, time_shifts=[0, *options.shifts]) if adds_same_step else options
     nodes = graph_nodes(data, variables, node_dim, options)
     names, shifts = list(map(str, nodes)), sorted(options.shifts)
     if len(nodes) < 2:
         raise ValueError(f"A graph needs at least two variables, not {names}.")
-    knowledge = read_knowledge(forbid, require, names, shifts)
+    knowledge = read_knowledge(forbid, require, names, shifts, shifts[adds_same_step:])
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
     study = Study(groups, options, shifts, replace(options.settings(), direct=paths != "all"), n_effects=len(nodes))
-    _warn_if_cut_short(study, names)
     warn_if_processed(study, range(len(nodes)))
     surrogates = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
     test = LinkTest(study.protocol, study.settings, study.sampling, shifts, surrogates)
     series = to_device([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
-    means = np.stack(list(map(study.area_mean, kept)))
-    graph = Graph(test, [series[i] for i in kept], means, len(nodes), paths, knowledge.is_measured, knowledge.required)
+    present, rules = study.present[kept], (paths, knowledge.is_measured, knowledge.required)
+    holes = None if (present == study.is_usable).all() else present
+    graph = Graph(test, [series[i] for i in kept], standard_means(study, kept), len(nodes), *rules, holes)
     if any(map(graph.has_default_design, shifts)):
         # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
         smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])
-        study.warn_if_crowded([series[i] for i in kept if i != smallest], shifts)
+        study.require_room([series[i] for i in kept if i != smallest], shifts)
 
     has_means = np.array([has_mean(study, node) for node in range(len(nodes))])
     links = _links(graph, *_run(graph, knowledge, options), knowledge, np.outer(has_means, has_means)[..., None])
-    responses = pair_responses(study, kept, len(nodes))
+    _warn_if_untested(names, knowledge.is_measured & np.isnan(links.measure))
+    responses = pair_responses(study, kept, links.oriented.sum(-1) > 0)
     _warn_about_nodes(names, series, responses)
     _warn_about_links(study, names, links, shifts)
     return label_graph(study, graph, list(nodes), links, responses, knowledge)
@@ -131,8 +139,8 @@ def _run(graph: Graph, knowledge: Knowledge, options: Options) -> tuple[Edges, S
     size = options.chunks or (n_effects * len(nodes) if graph.test.takes_batches else 1)
     calls = [tasks.task(run_edges, *shared, pairs[start : start + size]) for start in range(0, len(pairs), size)]
     with progress_bar(options.progress, "Pairs") as advance:
-        outcomes, coefficients = zip(*tasks.compute(calls, advance), strict=True)
-    return Edges(joined(outcomes), joined(coefficients)), same_step
+        outcomes, coefficients, n_samples = zip(*tasks.compute(calls, advance), strict=True)
+    return Edges(joined(outcomes), joined(coefficients), np.concatenate(n_samples)), same_step
 
 
 def _links(
@@ -146,26 +154,26 @@ def _links(
     outcome, (slope, t) = edges.outcome, map(by_cause, edges.coefficients)
     is_tested = np.concatenate(list(knowledge.is_tested.swapaxes(0, 1)))
     tested = outcome._replace(p=np.where(is_tested, outcome.p, np.nan))
-    p = by_cause(tested.pooled_p(graph.test.surrogates.count, "pairs"))
+    p = by_cause(tested.as_one_shift().pooled_p(graph.test.surrogates.count, "links"))
     sign = np.sign(t * (np.abs(t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])
-    q = statistics.false_discovery_rates(np.concatenate(list(p))).reshape(p.shape)
+    # An arrow stands for all the lags of a pair. Its same-step link is drawn apart.
+    arrows = 2 * np.arange(graph.n_nodes**2)[:, None] + (np.array(graph.test.shifts) > 0)
+    q = statistics.nested_discovery_rates(p.ravel(), arrows.ravel()).reshape(p.shape)
     q[knowledge.is_measured & ~knowledge.is_tested] = 0
     oriented = q <= _RATE
     if same_step:
         oriented[..., 0] = same_step.oriented(oriented[..., 0])
-    measure, error = by_cause(outcome.measure), by_cause(outcome.marginal_error)
-    return Links(measure, error, p, q, np.where(has_means, slope, np.nan), sign, oriented)
+    measure, error, n_samples = map(by_cause, (outcome.measure, outcome.marginal_error, edges.n_samples))
+    return Links(measure, error, p, q, np.where(has_means, slope, np.nan), sign, oriented, n_samples)
 
 
-def _warn_if_cut_short(study: Study, names: list[str]) -> None:
-    """Among many stations, one that starts late is easy to miss."""
-    counts = [min(int(field.usable_times.sum()) for field in group.fields) for group in study.variables[: len(names)]]
-    if short := [name for name, count in zip(names, counts, strict=True) if 2 * count < max(counts)]:
+def _warn_if_untested(names: list[str], is_untested: np.ndarray) -> None:
+    if pairs := [f"{names[cause]!r} → {names[effect]!r}" for cause, effect in np.argwhere(is_untested.any(-1))]:
         warn(
-            f"The nodes {short} have data at fewer than half as many times as others, so the whole graph rests on "
-            f"{len(study.times.steps)} of {max(counts)} steps. Drop them, or select the period that you mean."
+            f"The holes in the nodes leave too few dates for {counted(len(pairs), 'pair')}, such as {pairs[0]}, at one "
+            "shift or more. Those tests are NaN: see the coordinate n_samples. Drop the nodes with the most holes."
         )
 
 

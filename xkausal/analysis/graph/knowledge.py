@@ -23,9 +23,11 @@ class Knowledge(NamedTuple):
 
 
 def read_knowledge(
-    forbid: LinkList | None, require: LinkList | None, names: list[str], shifts: Sequence[int]
+    forbid: LinkList | None, require: LinkList | None, names: list[str], shifts: Sequence[int], usual: Sequence[int]
 ) -> Knowledge:
-    forbidden, required = _marked("forbid", forbid, names, shifts), _marked("require", require, names, shifts)
+    """A required link without a shift stands for the `usual` ones."""
+    forbidden = _marked("forbid", forbid, names, shifts, shifts)
+    required = _marked("require", require, names, shifts, usual)
     for cause, effect, column in np.argwhere(forbidden & required):
         raise ValueError(
             f"The link {names[cause]!r} → {names[effect]!r} at time shift {shifts[column]} is in both forbid and "
@@ -46,7 +48,9 @@ def read_knowledge(
     return Knowledge(forbidden, required, is_measured, is_measured & ~is_known)
 
 
-def _marked(option: str, links: LinkList | None, names: list[str], shifts: Sequence[int]) -> np.ndarray:
+def _marked(
+    option: str, links: LinkList | None, names: list[str], shifts: Sequence[int], usual: Sequence[int]
+) -> np.ndarray:
     marks, places = np.zeros((len(names), len(names), len(shifts)), dtype=bool), {n: i for i, n in enumerate(names)}
     is_list = isinstance(links, Iterable) and not isinstance(links, str | dict)
     for link in () if links is None else links if is_list else [None]:
@@ -63,7 +67,7 @@ def _marked(option: str, links: LinkList | None, names: list[str], shifts: Seque
             raise ValueError(
                 f"{option} links {cause!r} to itself. A node's own past is always held fixed: leave it out."
             )
-        wanted = [whole_number(f"The shift of {link!r} in {option}", shift, 0) for shift in own] or shifts
+        wanted = [whole_number(f"The shift of {link!r} in {option}", shift, 0) for shift in own] or usual
         # A forbidden link that is not tested needs nothing more, but a required one would be missing from the result.
         if option == "require" and wanted[0] not in shifts:
             raise ValueError(f"require has {link!r}, and time_shifts lacks {wanted[0]}. Add it, or leave the link out.")

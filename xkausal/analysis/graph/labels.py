@@ -26,6 +26,7 @@ class Links(NamedTuple):
     coefficient: np.ndarray
     sign: np.ndarray
     oriented: np.ndarray
+    n_samples: np.ndarray
 
 
 def label_graph(
@@ -62,6 +63,7 @@ def label_graph(
             "effect": nodes,
             "time_shift": shift_coordinate(study, shifts),
             "marginal_error": square(links.error, long_name="mean squared error without the cause"),
+            "n_samples": square(np.nan_to_num(links.n_samples).astype(np.int32), long_name="samples scored"),
             **places,
         },
         attrs,

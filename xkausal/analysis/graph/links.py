@@ -18,7 +18,7 @@ def as_graph(graph: object, name: str, *, may_be_several: bool = False) -> xr.Da
     if "time_shift" not in graph.coords:
         raise ValueError(f"{name} has lost its coordinate time_shift. Select a shift without drop=True.")
     for dim in (dim for dim in DIMS if dim not in graph.dims):
-        along = [key for key in graph.coords if key in (f"{dim}_lat", f"{dim}_lon", "marginal_error")]
+        along = [key for key in graph.coords if key in (f"{dim}_lat", f"{dim}_lon", "marginal_error", "n_samples")]
         graph = graph.reset_coords(along).expand_dims(dim).set_coords(along)
     if not may_be_several and (extra := set(graph["q_value"].dims) - set(DIMS)):
         raise ValueError(f"{name} holds several graphs, along {sorted(map(str, extra))}. Select one.")

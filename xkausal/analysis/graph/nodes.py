@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xkausal._runtime.memory import require_memory
 from xkausal.analysis.options import Data, Options
 from xkausal.analysis.roles import entries, named_variables, read_entry
 from xkausal.observables.resolve import pretrained
@@ -18,6 +19,8 @@ from xkausal.prepare.time.lags import Lagged
 
 # Up to this many bytes, a lazy variable is read once, and not once for each of its nodes.
 _READ_AT_ONCE = 2**28
+# A test's results, and their copies while p and q are found.
+_BYTES_PER_PAIR = 600
 _BOX = re.compile(r"([\d.]+°[NS])–([\d.]+°[NS]), ([\d.]+)–([\d.]+)°E")
 
 
@@ -71,13 +74,19 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
     variable, region, lag = read_entry(entry, dataset, "variables")
     if dim not in variable.dims:
         return None
+    require_memory(
+        _BYTES_PER_PAIR * variable.sizes[dim] ** 2 * len(options.shifts),
+        f"A graph of {variable.sizes[dim]:,} nodes",
+        "Use fewer nodes, such as regions or rotated EOFs, or causal_map for a test of each cell.",
+    )
     if region is not None and variable.ndim <= 2 + (options.member_dim in variable.dims):
         raise ValueError(
             f"node_dim={dim!r} leaves no cells of {label(variable)} to take a region of. Select the entries first."
         )
     variable = with_context(with_time_variables(variable, dataset, options.time_dim), dataset)
     variable = variable.compute() if variable.nbytes <= _READ_AT_ONCE else variable
-    variable = variable.assign_coords({dim: variable[dim].astype(str)}) if variable[dim].dtype.kind == "S" else variable
+    if variable[dim].dtype.kind == "S":
+        variable = variable.assign_coords({dim: np.char.decode(variable[dim].values, errors="replace")})
     parts = {}
     for place, key in enumerate(variable.get_index(dim)):
         # An error then names the station. A learned dictionary knows the variable by its own name.

@@ -1,5 +1,6 @@
 """What `causal_response` gives for every ordered pair of a graph's nodes, given the others."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
+from xkausal._sampling import Sampling
 from xkausal._tensors import batches
 from xkausal.analysis.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 from xkausal.analysis.study import Study
@@ -26,14 +28,23 @@ def has_mean(study: Study, index: int) -> bool:
     return not any(has_components(field, study.options) for field in fields) and not all(map(cells_cancel, fields))
 
 
-def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
+def standard_means(study: Study, indices: Sequence[int]) -> np.ndarray:
+    """(variable, row): the area means, in standard deviations of what was measured."""
+    means, where = np.stack(list(map(study.area_mean, indices))), study.present[list(indices)].reshape(len(indices), -1)
+    centred = means - means.mean(1, keepdims=True, where=where)
+    return centred / centred.std(1, keepdims=True, where=where).clip(1e-300)
+
+
+def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.ndarray:
     """(cause, effect, ascending shift), in standard deviations. `kept` are the nodes and the given variables."""
-    settings = replace(study.settings, observable="auto", direct=False)
+    n_nodes, settings = len(is_linked), replace(study.settings, observable="auto", direct=False)
     if study.has_short_members:
         # A regression lets short members share a trend. The tests have given their warnings already.
         groups = [[field.selection for field in group.fields] for group in study.variables]
         with collected_warnings():
-            study = Study(groups, study.options, [1], settings, whole_fields=False, is_regression=True)
+            study = Study(
+                groups, study.options, [1], settings, whole_fields=False, n_effects=n_nodes, is_regression=True
+            )
     else:
         study = study.with_settings(settings)
     sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
@@ -47,33 +58,41 @@ def pair_responses(study: Study, kept: list[int], n_nodes: int) -> np.ndarray:
     variables = [leading_eofs(item, count) for item in variables]
 
     nodes = [node for node in range(n_nodes) if has_mean(study, node)]
-    means = np.stack([study.area_mean(index) for index in range(n_nodes)])
+    means, present = standard_means(study, range(n_nodes)), study.present[:n_nodes]
     # A regression for each pair would take most of a large graph's time. A field enters each in its own way.
     is_joint = n_nodes > FEW_NODES and all(study.variables[node].n_cells == 1 for node in range(n_nodes))
-    responses = _jointly(study, variables, means) if is_joint else _pair_by_pair(study, variables, means, nodes)
-    of_cause, of_effect = (np.column_stack([means[:, rows].std(1) for rows in side]) for side in rows_in_use(study))
-    ratios = of_cause[:, None] / of_effect.clip(1e-300)
+    # An effect's regressions take the dates at which it and its parents were measured.
+    masks = np.array([present[marks].all(0) & study.is_usable for marks in is_linked.T | np.eye(n_nodes, dtype=bool)])
+    responses = np.full((n_nodes, n_nodes, len(shifts)), np.nan)
+    for mask in np.unique(masks, axis=0):
+        own = replace(sampling, is_present=None if mask.all() else mask)
+        effects = [node for node in nodes if (masks[node] == mask).all()]
+        arguments = study, own, variables, means
+        slopes = _jointly(*arguments) if is_joint else _pair_by_pair(*arguments, nodes, effects)
+        responses[:, effects] = slopes[:, effects]
+    where = present.reshape(n_nodes, -1)
+    spreads = ([means[:, rows].std(1, where=where[:, rows]) for rows in side] for side in rows_in_use(study))
+    of_cause, of_effect = map(np.column_stack, spreads)
     responses[np.diag_indices(n_nodes)] = np.nan
-    return responses * ratios[..., np.argsort(study.options.shifts)]
+    return responses * (of_cause[:, None] / of_effect.clip(1e-300))[..., np.argsort(study.options.shifts)]
 
 
-def _jointly(study: Study, variables: list[Inputs], means: np.ndarray) -> np.ndarray:
-    centred = means - means.mean(1, keepdims=True)
-    spreads = centred.std(1, keepdims=True)
-    series = [torch.as_tensor(centred / spreads), [item.eofs.inputs.T for item in variables[len(means) :] if item.eofs]]
-    arguments = (study.settings, study.sampling, sorted(study.options.shifts), *series)
-    (slopes,) = tasks.compute([tasks.task(joint_responses, *map(tasks.share, arguments))])
-    return slopes.numpy() * (spreads.T / spreads)[..., None]
+def _jointly(study: Study, sampling: Sampling, variables: list[Inputs], means: np.ndarray) -> np.ndarray:
+    given = [item.eofs.inputs.T for item in variables[len(means) :] if item.eofs]
+    arguments = study.settings, sampling, sorted(study.options.shifts), torch.as_tensor(means), given
+    return tasks.compute([tasks.task(joint_responses, *map(tasks.share, arguments))])[0].numpy()
 
 
-def _pair_by_pair(study: Study, variables: list[Inputs], means: np.ndarray, nodes: list[int]) -> np.ndarray:
+def _pair_by_pair(
+    study: Study, sampling: Sampling, variables: list[Inputs], means: np.ndarray, causes: list[int], effects: list[int]
+) -> np.ndarray:
     shared, calls, shifts = tasks.share((variables, means)), [], sorted(study.options.shifts)
-    for cause in nodes:
-        regression = Regression(study.settings, study.sampling, shifts, *as_series(study, means[cause]), [])
-        calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in nodes if i != cause]))
+    for cause in causes:
+        regression = Regression(study.settings, sampling, shifts, *as_series(study, means[cause]), [])
+        calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in effects if i != cause]))
     responses = np.full((len(means), len(means), len(shifts)), np.nan)
     with progress_bar(study.options.progress, "Responses") as advance:
-        for cause, row in zip(nodes, tasks.compute(calls, advance), strict=True):
+        for cause, row in zip(causes, tasks.compute(calls, advance), strict=True):
             responses[cause] = row[: len(means)]
     return responses
 

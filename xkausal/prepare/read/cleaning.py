@@ -78,6 +78,17 @@ def remove_cycle(
     return departures.reshape(raw.shape), Removal(variance, alive, int(holes.sum()), bits, baseline)
 
 
+def carry_forward(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, None]:
+    """Fill the (time, member) that hold no data with an AR(1) forecast, which unlike a bridge holds no future."""
+    mean = values[present].mean(0)
+    values = (values - mean) * present[..., None]
+    later, earlier = values[1:], values[:-1] * present[1:, :, None]
+    memory = ((later * earlier).sum((0, 1)) / np.square(earlier).sum((0, 1)).clip(1e-300)).clip(-1, 1)
+    for time in np.flatnonzero(~present[1:].all(1)):
+        values[time + 1] += memory * values[time] * ~present[time + 1, :, None]
+    return values + mean, None
+
+
 def remove_from_each_member(values: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, None]:
     """`basis` is orthonormal, (time, term)."""
     return values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1), None

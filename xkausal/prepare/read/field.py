@@ -106,17 +106,12 @@ class CleanedField:
         if (missing_share[self._keep] > 0).any():
             counts = self._store.blocks.map(cleaning.count_present, own=self._by_block(self._keep)).total()
             has_data = 2 * counts >= self._keep.sum()
-        self.usable_times = has_data[self._times].all(1)
-        if n_partial := int((has_data.any(1) & ~has_data.all(1)).sum()):
-            short = np.flatnonzero((has_data.any(1, keepdims=True) & ~has_data).any(0)).tolist()
-            warn(
-                f"The members of {self.name} at positions {short} lack {n_partial} time steps that others have. Those "
-                "steps are left out of every member. Drop the short members to keep them."
-            )
+        #: (time, member): where most cells hold data. A variable without members has one.
+        self.present = has_data[self._times]
 
     def finish(self, shared: np.ndarray, cycle: Cycle, *, keep_mean: bool, marks_holes: bool) -> None:
         """Keep the `shared` times, remove `cycle`, and fill what is missing. `observed` needs the holes marked."""
-        self._times = self._times[shared]
+        self._times, self.present = self._times[shared], self.present[shared]
         kept, wanted = np.flatnonzero(self._keep), np.zeros_like(self._keep)
         wanted[kept[((np.arange(_RAW_CELLS) + 0.5) * len(kept) / _RAW_CELLS).astype(int)]] = True
         picked = self._store.blocks.map(cleaning.pick, own=self._by_block(wanted))
@@ -168,6 +163,12 @@ class CleanedField:
         """The fit of (time, term) values, after `finish`."""
         self._update(cleaning.remove_from_each_member, np.linalg.qr(terms)[0])
         vars(self).pop("area_mean", None)
+
+    def fill_absent(self) -> None:
+        """The times and members that are not `present`, after `finish`."""
+        if not self.present.all():
+            self._update(cleaning.carry_forward, self.present)
+            vars(self).pop("area_mean", None)
 
     def _keep_baseline(self, removal: cleaning.Removal, places: np.ndarray) -> cleaning.Removal:
         """Each block's goes straight to its places, so that a large field's is never held twice."""

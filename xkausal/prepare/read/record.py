@@ -139,6 +139,12 @@ class FieldGroup:
     def n_cells(self) -> int:
         return sum(len(field.cells) for field in self.fields)
 
+    @property
+    def present(self) -> np.ndarray:
+        """(time, member): where all the fields hold data."""
+        shape = len(self.fields[0].present), self.fields[0].n_members
+        return np.all([np.broadcast_to(field.present, shape) for field in self.fields], axis=0)
+
     def factors(self) -> list[float]:
         """Several fields are each scaled by their variance, since units may differ."""
         return [1.0 if len(self.fields) == 1 else (field.variance * len(self.fields)) ** -0.5 for field in self.fields]
@@ -188,28 +194,52 @@ class Aligner:
         return SharedTimes(self.axes[0], dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
 
     def read(
-        self, removal: CycleRemoval, max_missing: float, advance: Advance, *, marks_holes: bool
+        self,
+        removal: CycleRemoval,
+        max_missing: float,
+        advance: Advance,
+        *,
+        marks_holes: bool,
+        n_nodes: int | None = None,
     ) -> tuple[list[FieldGroup], SharedTimes]:
+        """At the times that every variable has in every member, or with `n_nodes` at all that are `usable` in any."""
         of_one_field = part_of(advance, 1 / len(self.axes))
         fields = [
             CleanedField(selection, times, members, self.n_members, max_missing, of_one_field)
             for selection, times, members in zip(self.selections, self.indices, self.members, strict=True)
         ]
-        usable = np.all([field.usable_times for field in fields], axis=0)
+        remaining = iter(fields)
+        groups = [FieldGroup([next(remaining) for _ in group]) for group in self.groups]
+        by_member = usable_samples(np.array([group.present for group in groups]), n_nodes or 0)
+        usable = by_member.sum(1) >= (self.n_members if n_nodes is None else 1)
         if not usable.any():
             names = ", ".join(dict.fromkeys(field.name for field in fields))
             raise ValueError(
                 f"There is no overlap in time: at no step do {names} all hold data. Pass records of a shared period."
             )
+        if n_lost := int((by_member.any(1) & ~usable).sum()):
+            short = np.flatnonzero(~by_member[by_member.any(1)].all(0)).tolist()
+            warn(
+                f"The members at positions {short} lack {n_lost} time steps that others have. A model, a forecast "
+                "and protocol='paper' leave those steps out of every member. Drop the short members to keep them."
+            )
         keep_mean = not (removal.seasonal or removal.takes_mean)
         for field, axis, indices in zip(fields, self.axes, self.indices, strict=True):
+            # Each member has a climatology of its own, and needs the years for it.
+            for own in np.unique(field.present[usable], axis=1).T:
+                if own.any() and not own.all():
+                    removal.plan(axis, indices[usable][own])
             field.finish(usable, removal.plan(axis, indices[usable]), keep_mean=keep_mean, marks_holes=marks_holes)
         times = self.times(usable)
         if self._is_whole and (gaps := times.gaps):
             shown = "; ".join(gaps if len(gaps) <= 3 else [*gaps[:3], "..."])
             warn(f"The record has {counted(len(gaps), 'gap')} in time ({shown}). No lagged pair spans one.")
-        remaining = iter(fields)
-        return [FieldGroup([next(remaining) for _ in group]) for group in self.groups], times
+        return groups, times
+
+
+def usable_samples(present: np.ndarray, n_nodes: int) -> np.ndarray:
+    """From (variable, time, member): where two of a graph's nodes, which come first, and all the rest hold data."""
+    return present[n_nodes:].all(0) & (present[:n_nodes].sum(0) >= min(n_nodes, 2))
 
 
 def _shared_places(selections: Sequence[SelectedField]) -> tuple[np.ndarray, list[np.ndarray]]:

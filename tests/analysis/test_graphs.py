@@ -105,8 +105,8 @@ def test_lorenz96_ranks_the_terms_of_its_equations_first():
 def test_nodes_that_are_nearly_one_slow_series_get_no_false_lags(rng):
     x = cases.red(cases.red(cases.noise(rng, 1), 0.97), 0.7)
     ds = cases.monthly(x=x, y=cases.driven(rng, 0.9, 0.5 * np.roll(x, 1, axis=0))).squeeze()
-    p = ds.kausal.causal_graph(time_shifts=[1, 2, 3], paths="exact").p_value.sel(cause="x", effect="y")
-    assert (p <= 0.01).values.tolist() == [False, True, False]
+    p = ds.kausal.causal_graph(time_shifts=[1, 2, 3], paths="exact", surrogate="shift").p_value
+    assert (p.sel(cause="x", effect="y") <= 0.01).values.tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize("members", [False, True])
@@ -141,8 +141,11 @@ def test_known_links_are_not_tested(chain):
     assert (required.p_value.isnull(), required.q_value, required.oriented, required.assumed) == (True, 0, True, 1)
     assert graph.assumed.sel(cause="y", effect="z").values.tolist() == [-1, 0]
     assert set(graph.kausal.to_networkx(alpha=0.01).edges) == {("y", "z"), ("x", "w"), ("z", "w")}
-    p = graph.p_value.sel(time_shift=1).to_series().dropna()
-    np.testing.assert_allclose(graph.q_value.sel(time_shift=1).to_series()[p.index], false_discovery_control(p))
+    p = graph.p_value.to_series().dropna()
+    simes = p.groupby(["cause", "effect"]).agg(lambda own: false_discovery_control(own).min())
+    simes[:] = false_discovery_control(simes)
+    expected = np.maximum(false_discovery_control(p), simes[p.index.droplevel("time_shift")])
+    np.testing.assert_allclose(graph.q_value.to_series()[p.index], expected)
 
 
 @pytest.mark.parametrize(
@@ -196,15 +199,12 @@ def test_regions_and_their_indices_have_places(simulated):
     np.testing.assert_allclose([graph.cause_lat, graph.effect_lon], [[-5, 0], [275, 185]], atol=2)
 
 
-def test_a_station_with_little_data_is_named(chain):
+def test_a_station_with_no_data_is_named(chain):
     stations = chain.to_dataarray("station")
     with pytest.raises(ValueError, match="needs node_dim="):
         stations.kausal.causal_graph()
     with pytest.raises(ValueError, match="All values of 'station z'"):
         stations.where(stations.station != "z").kausal.causal_graph(node_dim="station")
-    late = stations.where((stations.station != "z") | (stations.time >= stations.time[300]))
-    with pytest.warns(xkausal.KausalWarning, match=r"\['z'\] have data .* 180 of 480 steps"):
-        late.kausal.causal_graph(node_dim="station", time_shifts=1, n_permutations=39)
 
 
 def test_a_selection_keeps_its_links_or_is_refused(chain):
@@ -224,3 +224,28 @@ def test_the_search_ends_on_series_that_are_mostly_zero():
         values[1:, 1] += 3 * values[:-1, 0]
         rain = xr.DataArray((values / values.std(0) - 1).clip(0), dims=("time", "gauge"))
         assert rain.kausal.causal_graph(node_dim="gauge", time_shifts=1).p_value.sel(cause=0, effect=1) < 0.01
+
+
+def test_the_default_graph_keeps_a_link_within_the_step_out_of_the_lags(rng):
+    x = cases.red(cases.noise(rng, 1), 0.7)
+    ds = cases.monthly(x=x, y=cases.red(0.6 * x + cases.noise(rng, 1), 0.5)).squeeze()
+    graph = ds.kausal.causal_graph()
+    assert graph.time_shift.values.tolist() == list(range(13))
+    assert graph.oriented.sel(cause="x", effect="y", time_shift=[0, 1, 2]).values.tolist() == [True, False, False]
+    xr.testing.assert_equal(graph, ds.kausal.causal_graph(seed=5))
+    both_ways = ds.kausal.causal_graph(require=[("x", "y"), ("y", "x")])
+    assert both_ways.assumed.sel(cause="y", effect="x").values.tolist() == [0] + [1] * 12
+
+
+def test_fields_with_different_numbers_of_eofs_are_nodes(simulated):
+    nodes = [("sosstsst", "nino3"), ("sossheig", "nino4"), ("sossheig", "nino3")]
+    graph = simulated.isel(time=slice(180), lon=slice(None, None, 2)).kausal.causal_graph(nodes, time_shifts=1)
+    assert graph.response.count() == graph.p_value.count() == 6
+
+
+def test_stations_keep_their_accents_and_too_many_are_refused(rng):
+    names = ["Tromsø", "Malmö"]
+    rain = xr.DataArray(rng.standard_normal((99, 2)), {"station": [x.encode() for x in names]}, ("time", "station"))
+    assert rain.kausal.causal_graph(node_dim="station", time_shifts=1).cause.values.tolist() == names
+    with pytest.raises(ValueError, match="A graph of 200,000 nodes would need"):
+        rain.isel(time=slice(30), station=np.zeros(200_000, int)).kausal.causal_graph(node_dim="station")

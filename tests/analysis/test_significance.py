@@ -122,10 +122,13 @@ def test_too_few_years_limit_the_p_value(linked):
     assert (test.sizes["permutation"], test.p_value.item()) == (9, 0.1)
 
 
-def test_a_shared_drift_is_flagged(linked):
-    drifting = (linked + xr.DataArray(np.linspace(0, 30, 480), dims="time")).drop_vars("time")
+def test_a_shared_curve_is_refused_and_a_line_is_not(linked):
+    plain, line = linked.drop_vars("time"), xr.DataArray(np.linspace(0, 30, 480), dims="time")
+    with pytest.raises(ValueError, match="both drift"):
+        run(plain + line**2, time_shifts=1)
     with pytest.warns(xkausal.KausalWarning, match="both drift"):
-        run(drifting, time_shifts=1)
+        run(plain + line**2, time_shifts=1, surrogate="shift")
+    assert run(plain + line, time_shifts=1).p_value <= 0.05
 
 
 def test_adjusted_p_values_hold_the_family_wise_rate(rng):

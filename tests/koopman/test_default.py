@@ -148,13 +148,14 @@ def test_a_map_fits_its_cells_together_whatever_they_hold(rng, monkeypatch):
     assert len(fits) == 1
 
 
-def test_a_state_that_the_record_cannot_hold_is_reported(rng):
+def test_a_state_that_the_record_cannot_hold_is_refused(rng):
     ds = xr.Dataset(
         {"cause": ("time", rng.standard_normal(30)), "effect": (("time", "x"), rng.standard_normal((30, 20)))}
     )
-    with pytest.warns(xkausal.KausalWarning, match="20 series, and 28 samples can hold only 13"):
-        assert "the first 14 terms" in ds.kausal.causal_measure(*NAMES, time_shifts=1, n_modes=20).marginal_design
-    with pytest.warns(xkausal.KausalWarning, match="20 series, and 28 samples can hold only 13"):
+    with pytest.raises(ValueError, match="20 series, and 28 samples can hold only 13"):
+        ds.kausal.causal_measure(*NAMES, time_shifts=1, n_modes=20)
+    assert "the first 14 terms" in ds.kausal.causal_measure(*NAMES, time_shifts=1, n_modes=10).marginal_design
+    with pytest.raises(ValueError, match="20 series, and 28 samples can hold only 13"):
         ds.kausal.causal_graph(time_shifts=1, n_modes=20, n_permutations=20)
 
 

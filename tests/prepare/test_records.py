@@ -219,7 +219,8 @@ def test_a_zonal_mean_is_weighted_by_latitude(simulated):
 
 def test_a_short_member_and_a_partly_covered_region_are_reported(simulated):
     with pytest.warns(xkausal.KausalWarning, match=r"positions \[1\] lack 100 time steps"):
-        measure(xr.concat([simulated, simulated.isel(time=slice(200))], "member", join="outer"), member_dim="member")
+        members = xr.concat([simulated, simulated.isel(time=slice(200))], "member", join="outer")
+        members.kausal.conditional_forecast("sosstsst", "sossheig", member_dim="member")
     with pytest.warns(xkausal.KausalWarning, match="covers only.*of nino34"):
         simulated.sel(lon=slice(225, 280)).kausal.oni()
 

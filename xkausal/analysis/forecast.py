@@ -34,7 +34,8 @@ def conditional_forecast(
     ----------
     {subjects}
     n_train : int or float
-        The time steps to fit on, from the start: a count, or a share of the record.
+        The time steps to fit on, from the start: a count, or a share of the record. The climatology and the trend
+        are fitted to them too, unless `base_period` names other years for the climatology.
     {options}
 
     Returns
@@ -58,11 +59,10 @@ def conditional_forecast(
             "conditional_forecast returns one grid, and the effect's variables lie on several. Forecast each on "
             "its own."
         )
-    study = Study(groups, options, shifts, maps_back=True)
+    n_train = n_train if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)
+    study = Study(groups, options, shifts, maps_back=True, n_train=n_train)
     n_times = len(study.times.steps)
-    count = (
-        int(n_train * n_times) if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)
-    )
+    count = study.removal.n_fit(n_times)
     if not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
         raise ValueError(
             f"n_train={n_train} leaves none of the {n_times} time steps to forecast. Use fewer, or a share such as 0.7."

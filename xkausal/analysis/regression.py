@@ -1,7 +1,7 @@
 """From a study to the regressions behind a response, in a form that a dask task can carry."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +38,7 @@ class Slopes(NamedTuple):
     dof: np.ndarray
     n_samples: np.ndarray
     holds_drift: np.ndarray
+    doubt: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,20 @@ class Regression:
         fits = fit_responses(model, values, cause, self.amplitudes, has_mediator=self.has_mediator)
         return joined([self._read(fitted) for fitted in fits], axis=-3)
 
+    def run_with_doubt(self, values: torch.Tensor) -> Slopes:
+        """With errors that allow for a drift which is not clear enough to be held fixed.
+
+        Such a drift raises a slope, and cosines lower it. So the truth lies between the two fits.
+        """
+        slopes = self.run(values)
+        if not slopes.doubt.any():
+            return slopes
+        cells: Any = slopes.doubt.any((-3, -2, -1)) if values.ndim > 1 else ...
+        held = replace(self, settings=replace(self.settings, holds_drift=True)).run(values[cells])
+        bias = np.zeros_like(slopes.value)
+        bias[cells] = np.nan_to_num(slopes.doubt[cells] * (held.value - slopes.value[cells]) / 2)
+        return slopes._replace(noise=np.hypot(slopes.noise, bias), error=np.hypot(slopes.error, bias))
+
     def _read(self, fitted: ResponseFit) -> Slopes:
         # The cause's residual is an innovation only with its whole past held fixed.
         overlap = None if self.settings.n_lags > 0 and len(self.cause.series) == 1 else np.array(fitted.shifts)
@@ -77,9 +92,8 @@ class Regression:
                 np.sqrt((x @ changes * changes).sum(-2).clip(0)) for x in (covariance, covariance + shrinkage)
             )
             dof = np.minimum(dof, member_dof)[..., None]
-            slopes = Slopes(
-                coefficients @ changes, noise, error, dof, fitted.n_samples[:, None], fitted.holds_drift.cpu().numpy()
-            )
+            drift = (x.cpu().numpy() for x in (fitted.holds_drift, fitted.doubt))
+            slopes = Slopes(coefficients @ changes, noise, error, dof, fitted.n_samples[:, None], *drift)
             rows.append(Slopes(*np.broadcast_arrays(*slopes)))
         return joined(rows, np.stack, axis=-2)
 
@@ -87,8 +101,8 @@ class Regression:
 def respond(regression: Regression, values: np.ndarray) -> Slopes:
     cells = torch.as_tensor(values.T.astype(float, order="C"))
     if regression.settings.is_plain:
-        return regression.run(cells)
-    return joined([regression.run(cell) for cell in cells], np.stack)
+        return regression.run_with_doubt(cells)
+    return joined([regression.run_with_doubt(cell) for cell in cells], np.stack)
 
 
 def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:

@@ -169,6 +169,14 @@ def causal_response(
         attrs["member_trend"] = "one line for all members is held fixed"
     if mapped == CAUSE and field.selection.has_components and field.selection.grid.ndim == 1:
         attrs["component_dim"] = str(field.selection.grid.dims[0])
+    if other.selection.grid.ndim and not is_split:
+        role, kind = "effect" if mapped == CAUSE else "cause", "mean" if other.selection.has_components else "area mean"
+        attrs[f"{role}_reduction"] = kind
+        for result in results:
+            for name in {"response", "direct", "mediated"} & set(result):
+                result[name].attrs["long_name"] += (
+                    f" {'of' if mapped == CAUSE else 'to'} the {kind} of {other.selection.name}"
+                )
     attrs["drift_held_fixed"] = round(float(np.mean(drifting)), 3)
     if mediator:
         attrs["mediation"] = "sequential regressions"
@@ -233,7 +241,9 @@ def _slopes(
     regression = to_device(regression, torch.device("cpu"))
     if mapped == CAUSE:
         mean = study.area_mean(EFFECT)
-        slopes = each_field(regression.run(torch.as_tensor(mean)), lambda x: np.moveaxis(x, -1, 0)[..., None])
+        slopes = each_field(
+            regression.run_with_doubt(torch.as_tensor(mean)), lambda x: np.moveaxis(x, -1, 0)[..., None]
+        )
     else:
         size = cells_per_task(len(leading), options.device, _CPU_VALUES_PER_TASK)
         size = size if study.settings.is_plain else _FITS_PER_TASK

@@ -45,10 +45,12 @@ class Study:
         maps_back: bool = False,
         n_effects: int = 1,
         is_regression: bool = False,
+        n_train: float | None = None,
     ) -> None:
         """`maps_back` keeps what it takes to get from EOFs to cells, which grows with the field.
 
-        The first `n_effects` variables are predicted. A regression, unlike a test, holds no samples out.
+        The first `n_effects` variables are predicted. A regression, unlike a test, holds no samples out. A forecast
+        takes its climatology, trend and scale from the `n_train` first times.
         """
         self._maps_back, self._is_regression = maps_back, is_regression
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
@@ -73,7 +75,7 @@ class Study:
                 "when differs between the members, which forecasts and protocol='paper' cannot take. Pass one mask "
                 f"for all, such as when.all({options.member_dim!r})."
             )
-        self.removal = plan_removal(options, self.times)
+        self.removal = replace(plan_removal(options, self.times), n_train=n_train)
         # Removing a short member's own trend would bias a response.
         if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)

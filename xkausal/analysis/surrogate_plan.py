@@ -13,7 +13,8 @@ from xkausal.analysis.roles import CAUSE, EFFECT
 from xkausal.analysis.study import Study
 from xkausal.koopman.surrogates import MOST_OTHERS, Surrogates, count_years, default_roll_count
 
-_MIN_CROSSINGS = 6
+# A single transient, less its line, makes up to three.
+_FEWEST_SWINGS = 4
 #: With fewer, no p-value reaches 0.05.
 _FEWEST_SURROGATES = 19
 
@@ -33,10 +34,16 @@ def _members_differ(values: np.ndarray) -> bool:
 
 
 def _drifts(values: np.ndarray, sampling: Sampling) -> bool:
-    """Whether a series is mostly one slow curve, or swings past its mean too seldom to have a distribution."""
-    if np.count_nonzero(np.diff(values[..., 0] > 0, axis=0)) < _MIN_CROSSINGS * values.shape[1]:
+    """Whether a series is mostly one slow curve, or swings past its mean too seldom to have a distribution.
+
+    A line does not count, since every design holds one.
+    """
+    line, cubic = (np.linalg.qr(np.vander(sampling.steps / sampling.steps.max(), count))[0] for count in (2, 4))
+    values = values - (line @ (line.T @ values.mean(1)))[:, None]
+    # Noise around the mean makes no swing.
+    far = (own[abs(own) > own.std() / 3] for own in values[..., 0].T)
+    if sum(np.count_nonzero(np.diff(own > 0)) for own in far) < _FEWEST_SWINGS * values.shape[1]:
         return True
-    cubic = np.linalg.qr(np.vander(sampling.steps / sampling.steps.max(), 4))[0]
     return bool(np.square(cubic.T @ values.mean(1)).sum() > 0.75 * np.square(values).mean(1).sum())
 
 
@@ -67,14 +74,18 @@ def plan_surrogates(
         series = {index: study.series(index) for index in np.unique(pairs)}
         if kind == "auto":
             kind = _choose_kind(series, pairs, sampling)
-        adrift = {index for index, values in series.items() if _drifts(values, sampling)}
-        drifting = [pair for pair in pairs if adrift.issuperset(pair)]
-        if drifting and kind != "member":
-            raise ValueError(
-                f"{' and '.join(names[index] for index in drifting[0])} both drift over the whole record, like a "
-                "trend or a single transient, so no surrogate resembles them and no p-value would hold. Remove the "
-                "drift, as .diff() does, or pool six or more runs with member_dim. causal_measure still gives Δ."
+        adrift = {index for index, values in series.items() if kind != "member" and _drifts(values, sampling)}
+        if pair := next(filter(adrift.issuperset, pairs), None):
+            problem = (
+                f"{' and '.join(names[index] for index in pair)} both drift over the whole record, like a curved trend "
+                "or a single transient. No surrogate resembles that, and unrelated series can then pass every time."
             )
+            if options.surrogate == "auto":
+                raise ValueError(
+                    f"{problem} Remove the drift, leave out the spin-up, or pool six or more runs with member_dim. If "
+                    "you know that it is only their own long memory, pass surrogate='shift'."
+                )
+            warn(problem)
     # No kind that "auto" chooses follows the seed, except in the paper's protocol.
     asked, is_spaced = options.n_permutations, study.protocol.surrogate is None
     seed = 0 if is_spaced and kind == "member" else int(options.seed)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from xkausal._constants import N_LEADING
 from xkausal._sampling import Pairs, Sampling
-from xkausal._tensors import join, take
+from xkausal._tensors import join, place, take
 from xkausal.koopman.contrasts import Cause, contrasts
 from xkausal.koopman.heldout import HeldOutModel
-from xkausal.koopman.linalg import orthonormalise
+from xkausal.koopman.linalg import orthonormalise, residualise
 from xkausal.koopman.mediation import MediatorPath
 from xkausal.koopman.projection import Estimate, Projection, control_basis
 from xkausal.koopman.slow_controls import SlowControls
@@ -42,6 +42,8 @@ class ResponseFit:
     n_spare: np.ndarray
     #: Whether slow cosines are held fixed, for each test of a batch.
     holds_drift: Tensor
+    #: Where they are not: see `SlowControls.doubt`.
+    doubt: Tensor
 
 
 def has_enough_for_a_response(sampling: Sampling, shift: int, n_lags: int) -> bool:
@@ -105,12 +107,15 @@ def fit_responses(
         # Without a step or a past to order them by, the effect and the mediator at t count as following the cause.
         is_ordered = model.settings.n_lags > 0 and group != [0]
         present = state if is_ordered else state[1 : len(state) - has_mediator]
-        basis, n_spare, drifts = _basis(model, samples, group, found.features, n_linear, state, present)
+        basis, n_spare, drifts, doubt = _basis(model, samples, group, found.features, n_linear, state, present)
+        features = _unexpected(
+            samples, found.features, n_linear, len(_leading(cause.series, samples.sizes(group).min()))
+        )
         if has_mediator and group != [0] and not paths:
             paths = _mediator_paths(model, samples, effect, found.features, n_linear, state)
         for run in [[shift] for shift in group] if has_mediator else [group]:
             targets = samples.targets(effect, run)
-            projection = samples.projection(basis, found.features, run, targets if n_linear > 1 else None)
+            projection = samples.projection(basis, features, run, targets if n_linear > 1 else None)
             if has_mediator:
                 path = paths[run[0] - 1] if run[0] else MediatorPath.empty(_shared(state[-1]), len(samples.starts))
                 if not is_ordered:
@@ -119,7 +124,20 @@ def fit_responses(
             else:
                 parts = [projection.fit(targets)]
             spare = n_spare[np.isin(group, run)]
-            yield ResponseFit(run, parts, found.changes, projection.used.sum((1, 2)), spare, drifts)
+            yield ResponseFit(run, parts, found.changes, projection.used.sum((1, 2)), spare, drifts, doubt)
+
+
+def _unexpected(samples: Samples, features: Tensor, n_linear: int, n_held: int) -> Tensor:
+    """The EOFs whose past is not held fixed, less what their own past predicts.
+
+    Many persistent series fit any slow error by chance, and leave residuals that hide how uncertain that fit is.
+    """
+    if n_linear == n_held or not samples.n_lags:
+        return features
+    later, rows = features[n_held:n_linear, None], samples.starts.rows()
+    past = join([take(later, samples.starts.rows(-lag)) for lag in range(1, samples.n_lags + 1)])
+    innovations = place(residualise(take(later, rows), orthonormalise(past))[:, 0], rows, features.shape[-1])
+    return join([features[:n_held], innovations, features[n_linear:]])
 
 
 def _shared(series: Tensor) -> Tensor:
@@ -164,8 +182,8 @@ def _basis(
     present: list[Tensor],
     *,
     is_whole: bool = False,
-) -> tuple[Tensor, np.ndarray, Tensor]:
-    """What is held fixed beside a cause's `features`, each shift's spare samples, and whether drift is among it.
+) -> tuple[Tensor, np.ndarray, Tensor, Tensor]:
+    """What is held fixed beside a cause's `features`, each shift's spare samples, and `ResponseFit`'s last two.
 
     That is the past of the cause and of `state`, whose first variable is the effect, and those of them in `present`.
     """
@@ -176,10 +194,13 @@ def _basis(
 
     leading = features if is_whole else _leading(features[:n_linear], sizes.min())
     slow, drifts = SlowControls.of(settings, sampling, starts, model.device), features.new_zeros((), dtype=torch.bool)
-    blocks = [slow.line]
-    if len(slow.cosines) and slow.may_serve(leading[:1]):
-        drifts = slow.both_drift(join([state[0][..., :1, :], leading[:1]]), join([*state, leading]))[..., :1, 1:]
-        blocks.append(slow.cosines * drifts)
+    blocks, doubt = [slow.line], features.new_zeros(())
+    if len(slow.cosines):
+        evidence = join([state[0][..., :1, :], leading[:1]]), join([*state, leading])
+        if settings.holds_drift or slow.may_serve(leading[:1]):
+            drifts = slow.both_drift(*evidence)[..., :1, 1:] | settings.holds_drift
+            blocks.append(slow.cosines * drifts)
+        doubt = slow.doubt(*evidence)[..., None, None] * ~drifts
     n_cosines = sum(block.shape[-2] for block in blocks[1:])
     blocks += [at(record, 0) for record in present]
     blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]
@@ -204,7 +225,7 @@ def _basis(
             f"Use shorter time_shifts, fewer variables or n_modes{fewer_lags}, or a longer record."
         )
     basis = control_basis(controls, optional, at(features[: min(n_linear, N_LEADING)], 0))
-    return basis, sizes - n_terms, drifts
+    return basis, sizes - n_terms, drifts, doubt
 
 
 def _broadcast(variables: list[Tensor]) -> Sequence[Tensor]:

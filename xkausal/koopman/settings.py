@@ -36,6 +36,8 @@ class Settings:
     is_forecast: bool = False
     #: Whether a response holds a line fixed even without distributed lags, for a trend that the members share.
     holds_line: bool = False
+    #: Whether a response holds the slow cosines fixed whatever the data shows.
+    holds_drift: bool = False
     #: Whether a network keeps its sigmoid layers even if the user gave no sizes, as in `Kausal`.
     keeps_layers: bool = False
 

@@ -23,6 +23,8 @@ _MEMORIES_PER_SPAN = 3
 _SHORT_SPAN = 8
 # The critical value at 2.5% for the product of two z-scores that are both positive.
 _DRIFT_PRODUCT = 1.6
+# The z-scores between which a drift goes from no concern to likely.
+_DOUBT = (0.5, 2.0)
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class SlowControls:
         """For each two of the series, (..., series, series). Drift in one alone makes no false link."""
         scores = self._unexplained_memory(series, states).clamp_min(0)
         return scores[..., None] * scores[..., None, :] > _DRIFT_PRODUCT
+
+    def doubt(self, series: Tensor, states: Tensor) -> Tensor:
+        """From 0 to 1: how likely it is that any of the series drifts. A persistent one can hide its own."""
+        low, high = _DOUBT
+        return ((self._unexplained_memory(series, states).amax(-1) - low) / (high - low)).clamp(0, 1)
 
     def _unexplained_memory(self, series: Tensor, states: Tensor) -> Tensor:
         """z-scores: how well its own past average predicts each series, given the recent `states`.

@@ -69,7 +69,7 @@ def remove_cycle(
     departures[missing] = 0
     if keep_mean:
         departures += np.nan_to_num(cycle.climatology(flat))
-    variance = departures.var(0).reshape(raw.shape[1:]).mean(0)
+    variance = departures[: cycle.n_fit].var(0).reshape(raw.shape[1:]).mean(0)
     # All that a pure cycle or trend leaves behind is rounding error.
     size = np.nan_to_num(np.fmax.reduce(np.abs(raw), axis=(0, 1)))
     alive = variance > (max(precision, 1e-13) * size) ** 2

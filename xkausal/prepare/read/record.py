@@ -38,6 +38,12 @@ class CycleRemoval:
     #: For a fitted model: keep what was removed, and remove the mean even where there is no cycle.
     is_kept: bool = False
     takes_mean: bool = False
+    #: For a forecast: the times from the start that it is fitted to, as a count or a share.
+    n_train: float | None = None
+
+    def n_fit(self, n_times: int) -> int:
+        assert self.n_train is not None
+        return int(self.n_train * n_times if self.n_train < 1 else self.n_train)
 
     @property
     def leaves_seasons(self) -> bool:
@@ -53,6 +59,7 @@ class CycleRemoval:
             base_period=self.base_period,
             min_cycles=_MIN_YEARS,
             is_optional=True,
+            n_fit=None if self.n_train is None else self.n_fit(len(indices)),
         )
         if not self.is_kept:
             return cycle

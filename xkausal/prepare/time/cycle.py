@@ -71,6 +71,8 @@ class Cycle:
     harmonics: Harmonics | None = None
     #: Whether what is removed is wanted afterwards. See `baseline`.
     is_kept: bool = False
+    #: The trend is fitted to this many times from the start. None is all.
+    n_fit: int | None = None
 
     @classmethod
     def plan(
@@ -84,6 +86,7 @@ class Cycle:
         min_cycles: int = 2,
         is_optional: bool = False,
         has_method: bool = False,
+        n_fit: int | None = None,
     ) -> Cycle:
         """An error can offer ``anomalies=`` if the cycle `is_optional`, and ``method=`` if the caller `has_method`."""
         option = "anomalies" if is_optional else "method"
@@ -100,12 +103,13 @@ class Cycle:
         if not seasonal:
             slots, coords = np.zeros_like(slots), {}
         slots, in_base = slots[indices], _in_base(axis, indices, base_period)
+        in_base[n_fit if n_fit and base_period is None else len(slots) :] = False
         elapsed = axis.elapsed[indices] if detrend else None
         counts = np.bincount(slots[in_base], minlength=slots.max() + 1)[np.unique(slots)]
         has_means = np.median(counts) >= (min_cycles if coords else 1) and (counts == 0).mean() <= 0.01
         if has_means and seasonal != "harmonic":
             has_leap_years = axis.dates is not None and axis.dates.calendar not in _MONTH_LENGTHS
-            return cls(slots, coords, in_base, elapsed, has_leap_years and "dayofyear" in coords)
+            return cls(slots, coords, in_base, elapsed, has_leap_years and "dayofyear" in coords, n_fit=n_fit)
 
         needed, ways = f"{min_cycles} full years are", ["Use a longer period"]
         if coords and seasonal != "diurnal":
@@ -113,7 +117,7 @@ class Cycle:
             harmonics = Harmonics.of(axis, indices, slots, shape, int(np.median(counts)))
             if seasonal == "harmonic":
                 if harmonics.covers_a_year(in_base):
-                    return cls(slots, coords, in_base, elapsed, False, harmonics)
+                    return cls(slots, coords, in_base, elapsed, False, harmonics, n_fit=n_fit)
                 needed = f"one full year, with more than {harmonics.n_terms} steps, is"
             elif (has_method or (is_optional and len(slots) >= _FEWEST_STEPS)) and harmonics.covers_a_year(in_base):
                 ways.append(f"pass {option}='harmonic' to fit a few harmonics, for which one year is enough")
@@ -122,6 +126,7 @@ class Cycle:
             ways.append(f"pass anomalies=False{instead} if these are anomalies already")
             ways += ["anomalies='diurnal' to remove the daily cycle alone"] if axis.unit == "second" else []
         period = "the record" if base_period is None else f"base_period={base_period!r}"
+        period = "n_train" if n_fit and base_period is None else period
         raise ValueError(
             f"The record is too short for a climatology: {axis.owner} covers {axis.span()}, and {period} leaves "
             f"{in_base.sum()} usable steps of {axis.step_text}, where {needed} needed. {', or '.join(ways)}."
@@ -175,6 +180,7 @@ class Cycle:
         """Fitted together with the cycle, so that neither leaks into the other."""
         time = self.from_centre[:, None]
         present = np.isfinite(values)
+        present[self.n_fit or len(values) :] = False
         # Land has no values at all, and needs no time axis of its own.
         complete = (present == present[0]).all()
         own_time = time if complete else np.where(present, time, np.nan)

@@ -20,6 +20,7 @@ from benchmarks.graph_cases import GENERATED, MAX_LAG, lorenz96
 RATE = 0.05
 LEVELS = (0.005, 0.01, 0.02, 0.05)
 LAGS = list(range(1, MAX_LAG + 1))
+RATES = ["% with p ≤ 0.05", "% with p ≤ 0.01", "% of graphs that show a link"]
 INDICES = ["Nino3", "Nino34", "Hm", "Hw"]
 
 
@@ -96,13 +97,14 @@ def generated(pool: Executor, n_trials: int) -> None:
 
 
 def own_scores(n_nodes: int, share: float, seed: int) -> list[np.ndarray]:
-    """For each method, (setting, score): F1, recall and false discoveries. PCMCI+ gets q as ours is, at each lag."""
+    """For each method, (setting, score): F1, recall and false discoveries. PCMCI+ gets q at each lag, or over all."""
     nodes, weights = cases.network(np.random.default_rng([seed, n_nodes, int(100 * share)]), n_nodes, share)
     truth, between = weights != 0, ~np.eye(n_nodes, dtype=bool)
     with silenced():
         ours = [nodes.kausal.causal_graph(time_shifts=LAGS, paths="exact", seed=seed)["q_value"].values[between]]
         results = [pcmci(nodes, tau_min=1, tau_max=MAX_LAG, pc_alpha=level) for level in (0.01, 0.05, 0.2)]
-    theirs = [false_discovery_control(result["p_matrix"][between][:, 1:], axis=0) for result in results]
+    p_values = [result["p_matrix"][between][:, 1:] for result in results]
+    theirs = [false_discovery_control(p, axis=axis).reshape(p.shape) for p in p_values for axis in (0, None)]
 
     def scores(q: np.ndarray) -> list[float]:
         n_right, n_found = (q[truth[between]] <= RATE).sum(), (q <= RATE).sum()
@@ -146,15 +148,19 @@ def lorenz(pool: Executor, n_trials: int) -> None:
     write_table("graphs_lorenz", ["forcing", "time step", *METHODS], rows)
 
 
+def p_and_q(graph: xr.Dataset, pairs: np.ndarray) -> np.ndarray:
+    return graph[["p_value", "q_value"]].to_dataarray().values[:, pairs]
+
+
 def across_models(paths: str, seed: int) -> np.ndarray:
-    """The (pair, shift) p-values between different models, among two indices from each of five."""
+    """The (pair, shift) p- and q-values between different models, among two indices from each of five."""
     rng, models = np.random.default_rng(seed), xr.load_dataset(DATA / "cmip6_enso_indices.nc")
     start = 12 * rng.integers(72)
     chosen = models.isel(model=rng.choice(models.sizes["model"], 5, replace=False), time=slice(start, start + 480))
     with silenced():
         names, shifts = [rng.choice(INDICES[:2]), rng.choice(INDICES[2:])], [0] * (paths == "exact") + LAGS
         graph = chosen.kausal.causal_graph(names, node_dim="model", time_shifts=shifts, paths=paths, seed=seed)
-    return graph["p_value"].values[np.tile(~np.eye(5, dtype=bool), (2, 2))]
+    return p_and_q(graph, np.tile(~np.eye(5, dtype=bool), (2, 2)))
 
 
 def ten_models(seed: int) -> np.ndarray:
@@ -164,16 +170,17 @@ def ten_models(seed: int) -> np.ndarray:
     nodes = xr.Dataset({name: models[rng.choice(INDICES)].sel(model=name, drop=True) for name in map(str, chosen)})
     with silenced():
         graph = nodes.isel(time=slice(start, start + 480)).kausal.causal_graph(time_shifts=LAGS, seed=seed)
-    return graph["p_value"].values[~np.eye(10, dtype=bool)]
+    return p_and_q(graph, ~np.eye(10, dtype=bool))
 
 
-def unrelated(n_nodes: int, seed: int) -> np.ndarray:
-    """The same for AR(1) nodes with no link at all, at shift 1."""
+def unrelated(n_nodes: int, seed: int, holes: float = 0, **options: object) -> np.ndarray:
+    """The same for AR(1) nodes with no link at all, which each lack a share of their dates."""
     rng = np.random.default_rng([seed, n_nodes])
     series = [cases.red(cases.noise(rng, 1), memory) for memory in rng.uniform(0.2, 0.9, n_nodes)]
+    series = [np.where(rng.random(values.shape) < holes, np.nan, values) for values in series]
     nodes = cases.monthly(**{f"x{i}": values for i, values in enumerate(series)}).squeeze()
     with silenced():
-        return nodes.kausal.causal_graph(time_shifts=1, seed=seed)["p_value"].values[~np.eye(n_nodes, dtype=bool)]
+        return p_and_q(nodes.kausal.causal_graph(**options), ~np.eye(n_nodes, dtype=bool))
 
 
 def of_a_responder(name: str, seed: int) -> np.ndarray:
@@ -184,40 +191,54 @@ def of_a_responder(name: str, seed: int) -> np.ndarray:
     others = [pair for pair in itertools.permutations(nodes, 2) if pair != ("cause", "effect")]
     with silenced():
         graph = nodes.kausal.causal_graph(time_shifts=[1, 3], forbid=others, seed=seed)
-    return graph["p_value"].sel(cause="cause", effect="effect").values
+    return graph[["p_value", "q_value"]].sel(cause="cause", effect="effect").to_dataarray().values
+
+
+def shares(pool: Executor, test: Callable[[int], np.ndarray], n_trials: int) -> np.ndarray:
+    """Percentages of the tests, and of the graphs that show a link."""
+    p, q = np.stack(list(pool.map(test, range(n_trials))), axis=1).reshape(2, n_trials, -1)
+    return 100 * np.array([np.mean(p <= RATE), np.mean(p <= 0.01), (q <= RATE).any(1).mean()])
+
+
+def unrelated_graphs(pool: Executor, n_trials: int) -> None:
+    rows = []
+    for title, test, count in (
+        ("3 nodes", partial(unrelated, 3), 3 * n_trials),
+        ("10 nodes", partial(unrelated, 10), 2 * n_trials),
+        ("40 nodes", partial(unrelated, 40), n_trials // 2),
+        ("40 nodes, shift 1 alone", partial(unrelated, 40, time_shifts=1), 2 * n_trials),
+        (
+            "20 nodes that each lack 5% of their dates, shift 1",
+            partial(unrelated, 20, holes=0.05, time_shifts=1),
+            n_trials,
+        ),
+    ):
+        rows.append([title, count, *(f"{share:.1f}" for share in shares(pool, test, count))])
+        print(rows[-1], flush=True)
+    write_table("graph_unrelated", ["unrelated AR(1) nodes", "graphs", *RATES], rows)
 
 
 def false_alarms(pool: Executor, n_trials: int) -> None:
-    def shares(test: Callable[[int], np.ndarray]) -> np.ndarray:
-        """Percentages of the tests, and of the graphs that show a link at a given shift."""
-        p = np.array(list(pool.map(test, range(n_trials))))
-        p = p.reshape(n_trials, -1, p.shape[-1])
-        has_link = (false_discovery_control(p, axis=1) <= RATE).any(1)
-        return 100 * np.array([np.mean(p <= RATE), np.mean(p <= 0.01), has_link.mean()])
-
     rows = []
     for title, test in {
-        "two indices from each of five CMIP6 models; the default, shifts 1 to 3": partial(across_models, "direct"),
+        "two indices from each of five CMIP6 models; shifts 1 to 3": partial(across_models, "direct"),
         'the same; `"exact"`, shifts 0 to 3': partial(across_models, "exact"),
-        "one index from each of ten CMIP6 models; the default, shifts 1 to 3": ten_models,
-        "40 unrelated AR(1) nodes; the default, shift 1": partial(unrelated, 40),
+        "one index from each of ten CMIP6 models; shifts 1 to 3": ten_models,
     }.items():
-        rows.append([title, *(f"{share:.1f}" for share in shares(test))])
+        rows.append([title, *(f"{share:.1f}" for share in shares(pool, test, n_trials))])
     nulls = {**climate_cases.REAL_CASES, **climate_cases.RESPONDER_CASES}
     names = [
         name
         for name, case in nulls.items()
         if not case.options and len(calibration.record(name, 0).squeeze().sizes) == 1
     ]
-    found = np.array([shares(partial(of_a_responder, name))[:2] for name in names])
+    found = np.array([shares(pool, partial(of_a_responder, name), n_trials)[:2] for name in names])
     worst = int(found[:, 0].argmax())
     rows.append(
         [f"{len(names)} responders and shared drifts among six nodes: mean", *(f"{x:.1f}" for x in found.mean(0)), "–"]
     )
     rows.append([f"the worst of them: {nulls[names[worst]].title}", *(f"{x:.1f}" for x in found[worst]), "–"])
-    write_table(
-        "graph_false_alarms", ["no link", "% with p ≤ 0.05", "% with p ≤ 0.01", "% of graphs with any q ≤ 0.05"], rows
-    )
+    write_table("graph_false_alarms", ["no link", *RATES], rows)
 
 
 def timed(n_nodes: int, n_steps: int, options: dict, on_a_cluster: bool) -> tuple[float, float]:
@@ -248,7 +269,7 @@ def speed(pool: Executor, n_trials: int) -> None:
         (100, 1000, "one shift", one, False),
         (100, 1000, "one shift, on a local cluster of two workers", one, True),
         (100, 1000, '`"exact"`, shifts 0 to 3', exact, False),
-        (100, 1000, "the default twelve shifts", {}, False),
+        (100, 1000, "the default shifts, 0 to 12", {}, False),
     ):
         seconds, peak = in_fresh_process(timed, n_nodes, n_steps, options, on_a_cluster)
         rows.append([n_nodes, f"{n_steps:,}", title, f"{seconds:.1f} s", f"{peak:.2f} GiB"])
@@ -261,6 +282,7 @@ if __name__ == "__main__":
         generated=(generated, 40),
         seasonal=(seasonal, 24),
         lorenz=(lorenz, 40),
+        unrelated=(unrelated_graphs, 100),
         nulls=(false_alarms, 100),
         speed=(speed, 1),
     )

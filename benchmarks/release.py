@@ -78,7 +78,7 @@ def seconds(name: str, package: str) -> float:
         "winter_map": partial(index_map, months="DJF"),
         "cause_map": lambda: xkausal.causal_map(fields, "sst", ("ssh", "nino4"), over="cause", time_shifts=1),
         "graph": lambda: xkausal.causal_graph(nodes, time_shifts=1),
-        "default_graph": lambda: xkausal.causal_graph(nodes),
+        "default_graph": lambda: xkausal.causal_graph(nodes, time_shifts=range(1, 13)),
         "long_graph": lambda: xkausal.causal_graph(days.to_dataset("node"), time_shifts=1),
         "response": lambda: xkausal.causal_response(fields, "sst", "ssh", cause_region="nino34"),
         "pcmci": lambda: PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1),

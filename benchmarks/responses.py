@@ -41,8 +41,8 @@ ENSEMBLES = {
     "1 of 480 steps": ((1, 480, 1), "auto"),
     "40 of 12 steps": ((40, 12, 1), "auto"),
     "the same, `n_lags=1`": ((40, 12, 1), 1),
-    "12 of 36 months, each less its own climatology": ((12, 36, 1), "auto"),
-    "4 of 120 months, likewise": ((4, 120, 1), "auto"),
+    "12 of 36 months": ((12, 36, 1), "auto"),
+    "4 of 120 months": ((4, 120, 1), "auto"),
     "5 near copies of 480 steps": ((1, 480, 5), "auto"),
     "20 runs of 24 steps, each in 5 near copies": ((20, 24, 5), "auto"),
 }
@@ -107,9 +107,11 @@ def true_parts(matrix: np.ndarray, shifts: range = range(1, 13)) -> np.ndarray:
     return np.array([total, direct, total - direct])
 
 
-def planted_pattern(rng: np.random.Generator, strength: float = 0.6) -> tuple[xr.Dataset, np.ndarray]:
+def planted_pattern(
+    rng: np.random.Generator, strength: float = 0.6, memory: float = 0.5
+) -> tuple[xr.Dataset, np.ndarray]:
     """A smooth dipole in a 12 × 24 field of weather drives an index. With no `strength`, it gives the shape."""
-    weather = cases.red(gaussian_filter(rng.standard_normal((cases.LENGTH, 12, 24)), (0, 1.5, 1.5)), 0.5)
+    weather = cases.red(gaussian_filter(rng.standard_normal((cases.LENGTH, 12, 24)), (0, 1.5, 1.5)), memory)
     rows, columns = np.ogrid[:12, :24]
     pattern = sum(sign * np.exp(-((rows - 6) ** 2 + (columns - at) ** 2) / 14) for sign, at in ((1, 6), (-1, 17)))
     pattern /= np.tensordot(weather, pattern).std()
@@ -215,9 +217,9 @@ def members(pool, n_trials: int, first: int = 0) -> None:
     )
 
 
-def source(strength: float, trial: int) -> np.ndarray:
+def source(strength: float, trial: int, memory: float = 0.5) -> np.ndarray:
     """Shares of cells with p ≤ 0.05 and with q ≤ 0.05, in the source and far from it; and the intervals' coverage."""
-    field, pattern = planted_pattern(np.random.default_rng(trial), strength)
+    field, pattern = planted_pattern(np.random.default_rng(trial), strength, memory)
     with silenced():
         result = xkausal.causal_response(field, *NAMES[:2], over="cause", time_shifts=1).squeeze()
     size = np.abs(pattern) / np.abs(pattern).max()
@@ -230,11 +232,12 @@ def source(strength: float, trial: int) -> np.ndarray:
 
 def sources(pool, n_trials: int, first: int = 0) -> None:
     rows = []
-    for strength in (0, 0.3, 0.6):
-        shares = np.mean(list(pool.map(partial(source, strength), range(first, first + n_trials), chunksize=5)), 0)
-        rows.append([strength, *(f"{share:.1%}" for share in shares)])
+    for memory, strength in [(0.5, 0), (0.5, 0.3), (0.5, 0.6), (0.95, 0), (0.95, 2)]:
+        trial = partial(source, strength, memory=memory)
+        shares = np.mean(list(pool.map(trial, range(first, first + n_trials), chunksize=5)), 0)
+        rows.append([memory, strength, *(f"{share:.1%}" for share in shares)])
     header = ["maps with any q ≤ 0.05", "source cells with q ≤ 0.05", "other cells with p ≤ 0.05", "false discoveries"]
-    write_table("response_sources", ["forcing / noise", *header, "intervals that cover"], rows)
+    write_table("response_sources", ["memory of the field", "forcing / noise", *header, "intervals that cover"], rows)
 
 
 def _false_alarms(name: str, trial: int) -> np.ndarray:

@@ -167,7 +167,6 @@ def local_projection(cause, effect, given, y, h):
     W = whiten(X[:kept], M @ X[:kept], share * ss(X, 0) * kept / n)
     lp = SimpleNamespace(X=X, groups=groups, linear=linear, share=share, H1=H1, H=H, M=M, e=e, U=M @ W, S=W.T @ e)
     lp.kappa = np.array([studentise(lp.U, lp.S, e, rho, group) for group in groups])
-    lp.T = np.array([ss(lp.S[group]) for group in groups]) / lp.kappa
     lp.sigma2, lp.o = ss(e) / (kept * k(e, M)), h * min(Z.shape[1], kept // 2) / kept
     return lp
 
@@ -187,23 +186,26 @@ def surrogates(X, groups, linear, share, H1, M, e):
     above = sum(ss(whiten(x, M @ x, s * penalty).T @ e, 1) for x in rolled)
     below = sum(ss(whiten(x, x, s * penalty).T @ e, 1) for x in rolled) * s
     T, peaks = [], []
+    rare = np.clip((16 - ss(V[:, groups[0]]) ** 2 / ss(ss(V[:, groups[0]], 1))) / 8, 0, 1)
     for group in groups:
         ell, f = ss(V[:, group], 1) / ss(V[:, group]), above[group].sum() / below[group].sum()
+        ell = (1 - rare) * ell + rare / n
         gain = np.array([ss(np.roll(V[:, group], r, 0)[:kept].T @ e) for r in range(n)])
         kappa = np.array([n * np.roll(ell, r)[:kept] @ ss(e, 1) / ss(e) for r in range(n)])
         T.append(f * gain / kappa)
         peaks.append(n * ss(ell))
-    return np.column_stack(T), np.array(peaks)
+    return np.column_stack(T), np.array(peaks), rare
 
 
 # 4. The test
 
 
-def the_test(lp, Tr, peaks):
+def the_test(lp, Tr, peaks, rare):
     """The statistic, its null and p, with what step 6 needs of the regression."""
-    e, U, T, linear, n = lp.e, lp.U, lp.T, lp.linear, len(Tr)
+    e, U, linear, n, kappa = lp.e, lp.U, lp.linear, len(Tr), (1 - rare) * lp.kappa + rare
+    T = np.array([ss(lp.S[group]) for group in lp.groups]) / kappa
     rolls, q = slice(n // 20, n - n // 20 + 1), np.array([group.stop - group.start for group in lp.groups])
-    mu, u = Tr[rolls].mean(0), lp.kappa / ss(e)
+    mu, u = Tr[rolls].mean(0), kappa / ss(e)
     s = mu * np.sqrt(2 / q) * np.sqrt(ss(e.T @ e)) / ss(e)
     c = np.where(np.arange(len(q)) < linear, 3, 5 * np.sqrt(np.minimum(q, 3)))
 

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import xkausal
-from benchmarks import responses
+from benchmarks import cases, responses
+from tests.analysis.test_rates import keeps_its_level
 
 NAMES, BY_MEMBER = responses.NAMES[:2], {"member_dim": "member"}
 
@@ -98,3 +99,30 @@ def test_short_members_share_a_trend_unless_they_differ():
         ds.kausal.causal_response(*NAMES, detrend=True, **options)
     with pytest.warns(xkausal.KausalWarning, match="differ in their means or trends"):
         (ds + 0.05 * ds.member * ds.time.dt.month).kausal.causal_response(*NAMES, **options)
+
+
+def of_unlike_memory(rng, memories, forced=0):
+    """No link. `forced` is the size of a signal in both that all members share, and that reaches the effect later."""
+    signal = forced * rng.standard_normal(241)
+    series = np.array(
+        [[cases.red(rng.standard_normal(340), a)[100:] * (1 - a**2) ** 0.5 for a in memories] for _ in NAMES]
+    )
+    return xr.Dataset(
+        {"cause": (("member", "time"), series[0] + signal[1:]), "effect": (("member", "time"), series[1] + signal[:-1])}
+    )
+
+
+def test_members_are_swapped_only_if_they_are_alike_in_memory(rng):
+    for memories, kind in (([0.7] * 6, "member"), ([0.0] * 5 + [0.95], "shift")):
+        test = of_unlike_memory(rng, memories).kausal.permutation_test(*NAMES, time_shifts=1, **BY_MEMBER)
+        assert test.attrs["surrogate"] == kind
+
+
+@pytest.mark.rates
+@pytest.mark.parametrize("forced", [0, 0.4])
+def test_members_of_unlike_memory_keep_the_level(forced):
+    def rejects(trial):
+        runs = of_unlike_memory(np.random.default_rng(trial), [0.0] * 5 + [0.95], forced)
+        return runs.kausal.permutation_test(*NAMES, time_shifts=1, n_permutations=99, **BY_MEMBER).p_value <= 0.05
+
+    assert keeps_its_level(rejects)

@@ -70,3 +70,13 @@ def test_large_fields_are_not_favoured_over_their_rolls():
 def test_power(name, observable):
     found = sum(calibration.ours(name, trial, [1], observable=observable)[0] <= 0.05 for trial in range(8))
     assert found >= (5 if observable == "cnn" else 6)
+
+
+@pytest.mark.parametrize("n_events", [1, 3])
+def test_a_cause_of_a_few_events_keeps_the_level_and_shows_a_large_effect(rng, n_events):
+    events = np.zeros((cases.LENGTH, 1))
+    events[rng.choice(np.arange(cases.SPIN_UP + 20, cases.LENGTH - 20), n_events)] = 1
+    forcing = 6 * events * (np.arange(600) < 100)
+    ds = cases.monthly(cause=events, effect=cases.driven(rng, 0.6, forcing))
+    passes = ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value.values.ravel() <= 0.05
+    assert passes[:100].mean() > 0.9 and passes[100:].mean() < 0.08

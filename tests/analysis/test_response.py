@@ -248,3 +248,26 @@ def test_a_graph_reports_a_node_that_the_others_determine(system):
 def test_a_graph_with_one_state_at_a_longer_shift(system):
     graph = system.kausal.causal_graph(n_lags=1, time_shifts=2, n_permutations=39)
     assert graph.p_value.sel(cause="third", effect="effect") <= 0.05
+
+
+@pytest.mark.rates
+def test_the_interval_holds_the_doubt_about_a_drift_that_a_slow_effect_hides():
+    matrix = [[0.5, 0], [0.3, 0.9]]
+    _, low, high, _ = np.stack(
+        [responses.drifting("a 20-year wave of 1σ", matrix, 5000 + i) for i in range(60)], axis=1
+    )
+    truth = responses.true_response(matrix)
+    assert ((low <= truth) & (truth <= high)).mean() > 0.9
+
+
+@pytest.mark.rates
+def test_a_persistent_field_has_no_false_sources():
+    assert sum(responses.source(0, 5000 + trial, memory=0.95)[0] for trial in range(20)) <= 3
+
+
+def test_a_response_says_that_it_is_to_an_area_mean(simulated):
+    boxes = ("sosstsst", "nino3"), ("sossheig", "nino4")
+    to, of = (simulated.kausal.causal_response(*boxes, time_shifts=1, over=over) for over in ("effect", "cause"))
+    assert to.response.long_name == "response to the area mean of sosstsst"
+    assert of.response.long_name == "response of the area mean of sossheig"
+    assert "area mean of sosstsst" in to.kausal.plot().get_title()

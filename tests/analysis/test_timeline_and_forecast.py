@@ -84,12 +84,15 @@ def test_forecasts_come_back_on_the_effects_grid(simulated):
     assert ((forecast.joint - expected) ** 2).mean() < ((forecast.marginal - expected) ** 2).mean()
 
 
-def test_a_forecast_never_sees_a_later_date(linked):
-    plain = linked.drop_vars("time")
+@pytest.mark.parametrize(
+    "options", [{}, {"anomalies": "harmonic"}, {"anomalies": False}, {"given": ["cause", "other"]}]
+)
+def test_a_forecast_never_sees_a_later_date(linked, options):
+    plain = linked.assign(other=linked.effect.roll(time=99))
     changed = plain.copy(deep=True)
     changed.cause[450:], changed.effect[450:] = 9.0, -9.0
     first, second = (
-        ds.kausal.conditional_forecast("cause", "effect", n_train=400).joint[:51] for ds in (plain, changed)
+        ds.kausal.conditional_forecast("cause", "effect", n_train=400, **options).joint[:51] for ds in (plain, changed)
     )
     xr.testing.assert_allclose(first, second)
 

@@ -46,8 +46,9 @@ class Options:
     time_shifts: Integers | None = _option(
         None,
         "int or sequence of int, optional",
-        "Lead times, in time steps. The default is 1 to 12. 0 is the same step, given the past of every variable and "
-        "the present of `given`. The data cannot tell the direction of such a link: your naming supplies it.",
+        "Lead times, in time steps. The default is 1 to 12, and a graph's 0 to 12. 0 is the same step, given the past "
+        "of every variable and the present of `given`. For one pair, your naming supplies the direction of such a "
+        "link.",
     )
     given: Any = _option(
         None,

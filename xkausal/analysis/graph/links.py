@@ -67,8 +67,7 @@ def to_networkx(graph: xr.Dataset, *, alpha: float = 0.05) -> Any:
     ``p_value``, ``q_value``, ``response``, ``coefficient``, ``sign`` and ``oriented`` of the strongest. Its ``weight``
     is the relative Δ there. A same-step link is one edge if it is oriented, and otherwise an edge each way.
     ``directed_shifts`` are the shifts at which the direction is known, and ``directed`` says whether there is any. A
-    node with a place has ``lat`` and ``lon``. q holds for one shift at a time, so select the shifts that you mean to
-    report first.
+    node with a place has ``lat`` and ``lon``.
     """
     graph, network = as_graph(graph, "graph"), optional_import("networkx", "graph").DiGraph()
     network.add_nodes_from(node_labels(graph))

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri
 
 from xkausal._constants import SAMPLES_PER_TERM
 from xkausal.discovery.pool import NO_VARIABLE, Kind, Pool
@@ -20,6 +20,8 @@ _PRODUCT_ROUNDS = 4
 # A cause is tested with its products, and would pass with one that chance had picked. So this level holds over all
 # products of all effects, and takes little of the graph's 5%.
 _PRODUCT_LEVEL = 0.005
+# There are about 20 nonlinear terms of a cause at a lag, and together they get a fifth of a graph's rate.
+_CHOICES = 100
 _SHORTLIST = 12
 # One factor is a term of the regression, or among about this many of the most recent.
 _RECENT_FACTORS = 64
@@ -34,6 +36,8 @@ class Terms(NamedTuple):
     #: The cause's products with other parents, and whether any nonlinear or seasonal term of it has been chosen.
     products: tuple[int, ...] = ()
     is_nonlinear: bool = False
+    #: Such a test has had a second chance, which the nulls of the others have not. Ranking among them stops here.
+    least_p: float = 0.0
 
 
 class Conditions:
@@ -96,7 +100,14 @@ class Conditions:
         kinds = self.pool.kinds[of_cause]
         products = of_cause[(kinds == Kind.PRODUCT) & self.pool.involves(cause, shift, of_cause.tolist())]
         is_nonlinear = bool(np.isin(kinds, [Kind.CURVE, Kind.SEASONAL, Kind.PRODUCT]).any())
-        return Terms(self.pool, self._conditions[cause, lag], tuple(products.tolist()), is_nonlinear)
+        least_p = self._least_p(of_cause.tolist()) if is_nonlinear else 0.0
+        return Terms(self.pool, self._conditions[cause, lag], tuple(products.tolist()), is_nonlinear, least_p)
+
+    def _least_p(self, of_cause: list[int]) -> float:
+        """The search's own p for a cause's chosen terms, with Bonferroni's factor for the choice."""
+        deviance, others = self._regression.deviance, [term for term in self._usual if term not in of_cause]
+        gain = max(deviance(others) - deviance(self._usual), 0)
+        return _CHOICES * chdtrc(len(of_cause) * len(self._regression.targets), gain)
 
     def _whole(self, terms: list[int]) -> tuple[int, ...]:
         """With the whole curve of a parent that acts nonlinearly, or a proxy would be credited with the rest of it."""

@@ -34,10 +34,12 @@ class Edges(NamedTuple):
     outcome: Outcome
     coefficients: Coefficients
     n_samples: np.ndarray
+    #: See `Terms`.
+    least_p: np.ndarray
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        return [*self.outcome, *self.coefficients, self.n_samples]
+        return [*self.outcome, *self.coefficients, self.n_samples, self.least_p]
 
 
 class _Batch(NamedTuple):
@@ -77,8 +79,8 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
         chosen = conditions(effect, parents, graph.has_default_design(shift))
         return chosen.of_test(cause, shift, is_exact=graph.paths == "exact")
 
-    slopes, t, n_samples = np.full((3, len(pairs), len(shifts)), np.nan)
-    edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(slopes, t), n_samples)
+    slopes, t, *others = np.full((4, len(pairs), len(shifts)), np.nan)
+    edges = Edges(graph.test.unmeasured(len(pairs)), Coefficients(slopes, t), *others)
     # Shifts with one design and the same links are tested together, since they share most of the work.
     is_shared = graph.paths == "all" and graph.test.takes_batches and graph.present is None
     alike = defaultdict(list)
@@ -140,7 +142,8 @@ def _at_shifts(
         # Shifts that are tested together have no holes.
         later = np.array([graph.targets(shift).sum() for shift in shifts]) - graph.targets(shift).sum()
         n_samples = np.array([dates[place].n_samples + later for place in places])
-        yield places, Edges(outcome, joined(by_shift, np.stack, -1), n_samples)
+        least_p = np.array([[item.least_p] * len(shifts) for item in terms])
+        yield places, Edges(outcome, joined(by_shift, np.stack, -1), n_samples, least_p)
 
 
 def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:

@@ -139,8 +139,8 @@ def _run(graph: Graph, knowledge: Knowledge, options: Options) -> tuple[Edges, S
     size = options.chunks or (n_effects * len(nodes) if graph.test.takes_batches else 1)
     calls = [tasks.task(run_edges, *shared, pairs[start : start + size]) for start in range(0, len(pairs), size)]
     with progress_bar(options.progress, "Pairs") as advance:
-        outcomes, coefficients, n_samples = zip(*tasks.compute(calls, advance), strict=True)
-    return Edges(joined(outcomes), joined(coefficients), np.concatenate(n_samples)), same_step
+        outcomes, coefficients, *others = zip(*tasks.compute(calls, advance), strict=True)
+    return Edges(joined(outcomes), joined(coefficients), *map(np.concatenate, others)), same_step
 
 
 def _links(
@@ -155,6 +155,7 @@ def _links(
     is_tested = np.concatenate(list(knowledge.is_tested.swapaxes(0, 1)))
     tested = outcome._replace(p=np.where(is_tested, outcome.p, np.nan))
     p = by_cause(tested.as_one_shift().pooled_p(graph.test.surrogates.count, "links"))
+    p = p.clip(min=by_cause(np.minimum(edges.least_p, outcome.p)))
     sign = np.sign(t * (np.abs(t) >= _CLEAR_SIGN) * has_means)
     if same_step:
         p[..., 0], sign[..., 0] = same_step.undirected(p[..., 0]), same_step.undirected(sign[..., 0])

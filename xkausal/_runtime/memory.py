@@ -1,6 +1,8 @@
 """How much memory there is, and the refusal of work that cannot fit."""
 
 import functools
+import math
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -30,8 +32,14 @@ def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
                 yield int(path.read_text())
 
 
+def _address_space() -> float:
+    """The limit of `ulimit -v`, which may change while a program runs. psutil reads it on Linux."""
+    limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0] if sys.platform == "linux" else -1
+    return limit if limit > 0 else math.inf
+
+
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
-    available = machine_memory()
+    available = min(machine_memory(), _address_space())
     if n_bytes > available:
         raise TooLargeError(
             f"{what} would need about {n_bytes / 2**30:,.0f} GiB of memory, and this machine has "

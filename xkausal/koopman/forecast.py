@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from xkausal._runtime.devices import batch_size
+from xkausal._runtime.memory import require_memory
 from xkausal._runtime.seeds import stream
 from xkausal.koopman.operator import Operator, Snapshots
 
@@ -76,6 +77,11 @@ def ensemble(
 ) -> Tensor:
     """(start, member, series) → (count, start, member, size, series). A start's noise depends on its name alone."""
     operator, shape = noise.pairs.operator, (max(counts), states.shape[1] * size)
+    require_memory(
+        8 * shape[1] * (3 * len(operator.coefficients) + shape[0] * (5 + 3 * operator.n_series)),
+        f"The noise of {shape[1]:,} members over {shape[0]:,} steps",
+        "Use fewer members or shorter leads.",
+    )
     batch = batch_size(8 * shape[1] * (len(operator.coefficients) + shape[0] * operator.n_series), states.device)
     result = torch.empty(len(counts), len(states), shape[1], operator.n_series, dtype=states.dtype)
     for start in range(0, len(states), batch):

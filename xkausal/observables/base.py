@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._checks import whole_number
+from xkausal._runtime.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,12 @@ class Learned(Observable):
 
     def extra_repr(self) -> str:
         return f"hidden_channels={self.hidden_channels}"
+
+
+def require_room(*, n_weights: int = 0, n_values: int = 0) -> None:
+    """Training holds each weight about eight times, and each value of a layer four times."""
+    what = f"A network with {n_weights:,} weights" if n_weights else f"A layer with {n_values:,} values"
+    require_memory(32 * n_weights + 16 * n_values, what, "Use smaller hidden_channels, or fewer cells.")
 
 
 def learning_rate(value: object) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.seeds import seeded
-from xkausal.observables.base import Image, Learned, Unsized
+from xkausal.observables.base import Image, Learned, Unsized, require_room
 from xkausal.observables.mlp import Dense
 
 # The last feature map is averaged down to at most this many rows and columns.
@@ -37,6 +37,7 @@ class Tower(nn.Module):
         super().__init__()
         self.images = list(images)
         channels = [sum(image.shape[0] for image in images), *hidden]
+        require_room(n_weights=9 * sum(map(math.prod, itertools.pairwise(channels))))
         self.layers = nn.ModuleList(
             nn.Conv2d(n_in, n_out, 3, stride=2, padding=1, dtype=torch.float32)
             for n_in, n_out in itertools.pairwise(channels)
@@ -53,6 +54,7 @@ class Tower(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         for layer in self.layers:
+            require_room(n_values=maps[:, 0].numel() * layer.out_channels // 4)
             maps = torch.sigmoid(layer(maps))
         pooled = (self.row_pooling.T @ maps @ self.column_pooling).flatten(1)
         return pooled if self.summary is None else torch.sigmoid(self.summary(pooled))

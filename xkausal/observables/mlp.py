@@ -1,13 +1,14 @@
 """The multilayer perceptron encoder–decoder."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.seeds import seeded
-from xkausal.observables.base import Image, Learned, Unsized, width
+from xkausal.observables.base import Image, Learned, Unsized, require_room, width
 
 _SIZES = Unsized((16, 32))
 
@@ -16,15 +17,18 @@ class Dense(nn.Linear):
     """A linear layer that computes in its input's precision, so float32 weights give float64 features."""
 
     def __init__(self, n_inputs: int, n_outputs: int) -> None:
+        require_room(n_weights=n_inputs * n_outputs)
         super().__init__(n_inputs, n_outputs, dtype=torch.float32, device="cpu")
 
     def forward(self, states: Tensor) -> Tensor:
+        require_room(n_values=math.prod(states.shape[:-1]) * self.out_features)
         # In two steps: from MPS, a copy that also turns into float64 fails or gives zeros.
         weight, bias = (values.to(states.device).to(states.dtype) for values in (self.weight, self.bias))
         return nn.functional.linear(states, weight, bias)
 
 
 def sigmoid_layers(sizes: Sequence[int]) -> nn.Sequential:
+    require_room(n_weights=sum(map(math.prod, itertools.pairwise(sizes))))
     steps = [(Dense(n_in, n_out), nn.Sigmoid()) for n_in, n_out in itertools.pairwise(sizes)]
     return nn.Sequential(*itertools.chain.from_iterable(steps))
 

@@ -11,6 +11,7 @@ from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
 from xkausal.prepare.grid.axes import counted
+from xkausal.prepare.metadata import as_text
 
 _MOST_NUMBERED = 12
 
@@ -83,7 +84,13 @@ def _stages(
         for name, own in zip(fields, axes[:, column], strict=False):
             values = arrays[name].compute()
             if values.ndim == 1 and sum(coord.ndim == 1 for coord in values.coords.values()) < 3:
-                _bars(own, values[values.dims[0]].values.tolist(), values.values, st.with_units(name, values), style)
+                _bars(
+                    own,
+                    as_text(values[values.dims[0]].values).tolist(),
+                    values.values,
+                    st.with_units(name, values),
+                    style,
+                )
             else:
                 limit = max(float(abs(other[name]).max()) for other in (stages.values() if one_scale else [arrays]))
                 draw_field(values, own, st.with_units(name, values), {"vmax": limit or 1, **style})
@@ -134,7 +141,7 @@ def plot_precursor(
     result: xr.Dataset, *, ax: Any = None, lead: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
-    result = st.whole(result, "growth")
+    result = st.leads_in_steps(st.whole(result, "growth"))
     result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
     names, later = st.chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
     start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"

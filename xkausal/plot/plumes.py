@@ -10,29 +10,42 @@ from xkausal._checks import one_of
 from xkausal.plot import style as st
 from xkausal.prepare.grid.axes import find_geography
 from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.metadata import as_text
+
+
+def _one_map(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
+    return values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
 
 
 def _area_mean(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
-    dims = [dim for dim in values.dims if dim not in kept]
-    if not dims:
+    if not (one := _one_map(values, kept)).ndim:
         return values.compute()
-    one = values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
-    if (geography := find_geography(one)) is None or set(geography.dims) != set(dims):
-        raise ValueError(f"The plot shows one series, or a map's area mean. Select or average along {dims} first.")
+    if (geography := find_geography(one)) is None or set(geography.dims) != set(one.dims):
+        raise ValueError(f"The plot shows one series, or a map's area mean. Select along {list(one.dims)} first.")
     weights = xr.DataArray(cell_weights(one, geography, None)[0]).fillna(0)
-    return values.weighted(weights).mean(dims, keep_attrs=True).compute()
+    return values.weighted(weights).mean(one.dims, keep_attrs=True).compute()
 
 
-def _start(values: xr.DataArray, init: object) -> xr.DataArray:
-    if "init" not in values.dims:
-        return values
-    try:
-        picked = values.isel(init=-1) if init is None else values.sel(init=init).squeeze()
-    except KeyError:
-        picked = values.isel(init=[])
-    if "init" in picked.dims:
-        raise ValueError(f"init={init!r} must be one of the forecast's starts, and matches {picked.sizes['init']}.")
-    return picked if "lead" in picked.dims else picked.expand_dims("lead")
+def _latest(values: xr.DataArray) -> tuple[xr.DataArray, list[Any]]:
+    """The last start that has a forecast. Along dimensions that have no area, also given, it is the first that has."""
+    geography = find_geography(one := _one_map(values, ("init", "lead", "member")))
+    others = [dim for dim in one.dims if geography is None or dim not in geography.dims]
+    for place in reversed(range(values.sizes["init"])):
+        is_known = _one_map(values.isel(init=place), ("lead", "member")).notnull()
+        if len(found := np.argwhere(is_known.any(set(is_known.dims) - set(others)).values)):
+            return values.isel({"init": place, **dict(zip(others, found[0], strict=True))}), others
+    raise ValueError(f"{values.name!r} has no forecast from this start, where data is missing. Choose another init=.")
+
+
+def _starts(values: xr.DataArray, init: object) -> xr.DataArray:
+    if init is not None and "init" in values.dims:
+        try:
+            values = values.sel(init=init)
+        except KeyError:
+            values = values.isel(init=[])
+        if (count := values["init"].size) != 1:
+            raise ValueError(f"init={init!r} must be one of the forecast's starts, and matches {count}.")
+    return values.expand_dims([dim for dim in ("init", "lead") if dim not in values.dims])
 
 
 def plot_plume(
@@ -46,17 +59,20 @@ def plot_plume(
 ) -> Any:
     """One start's forecast, with the members' 50% and 90% ranges. A field is shown by its area mean.
 
+    Of the data's own members, or of stations without positions, it shows the first. Select another with ``.sel``.
+
     Parameters
     ----------
     variable : str, optional
         The default is the first.
     init : date, optional
-        The default is the last start.
+        The default is the last start that has a forecast.
     observed : Dataset or DataArray, optional
         What `KoopmanModel.anomalies` gives for the same data, to draw beside it.
     """
     values = result[st.chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
-    values, name = _start(values, init), str(values.name)
+    values = values.assign_coords({dim: values[dim] for dim in values.dims})
+    (values, others), name = _latest(_starts(st.leads_in_steps(values), init)), str(values.name)
     series = _area_mean(values, ("lead", "member")).sortby("lead")
     ax, (size, unit) = st.axes(ax, (7, 3.8)), st.shift_scale(values["lead"])
     leads, colour = size * series["lead"].values, style.get("color", st.BLUE)
@@ -68,10 +84,14 @@ def plot_plume(
     look = {"color": colour, "marker": ".", "label": "ensemble mean" if has_members else "forecast"}
     ax.plot(leads, series.values, **{**look, **style})
     if observed is not None:
-        _draw_observed(ax, observed[name] if isinstance(observed, xr.Dataset) else observed, values, size)
+        observed = observed[name] if isinstance(observed, xr.Dataset) else observed
+        observed = observed.rename(member="init_member") if "member" in observed.dims and has_members else observed
+        chosen = {dim: values[dim].values for dim in observed.dims[1:] if dim in values.coords and not values[dim].ndim}
+        _draw_observed(ax, observed.sel(chosen), values, size)
     st.zero_line(ax)
     ax.locator_params(axis="x", integer=True)
     title = "Forecast from " + str(values["init"].values[()])[: {"year": 4, "month": 7, "day": 10}.get(unit, 16)]
+    title += "".join(f", {dim} {as_text(values[dim].values)}" for dim in others)
     title += "" if values.coords.get("out_of_sample", True) else ", within the fitted period"
     label = st.with_units(st.as_prepared(name, values) + ", area mean" * (values.ndim > 1 + has_members), values)
     st.set_texts(ax, title=title, x=f"Lead ({unit}s)", y=label)
@@ -113,7 +133,7 @@ def plot_skill(
         Show it by lead and month of the start.
     """
     one_of("score", score, ("correlation", "rmse"))
-    result = st.whole(result, score, f"persistence_{score}").sortby("lead")
+    result = st.leads_in_steps(st.whole(result, score, f"persistence_{score}")).sortby("lead")
     name = st.chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
     own = result.sel(variable=name) if "variable" in result.dims else result
     ax, (size, unit) = st.axes(ax, (6.5, 3.8)), st.shift_scale(result["lead"])

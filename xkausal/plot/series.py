@@ -105,11 +105,11 @@ def plot_timeline(
     ax = st.axes(ax, (9, 3.4))
     series = st.at(timeline, "time_shift", time_shift)
     (dim,) = (name for name in series.dims if name != "ensemble")
-    x, x_label = st.time_values(series, dim)
+    as_years = events is not None and st.time_values(events, require_time_dim(events))[1] == "Year"
+    x, x_label = st.time_values(series, dim, as_years)
     _line_with_spread(ax, x, series, **{"color": "black", "linewidth": 1, "label": "Δ", **style})
     if events is not None:
-        events_dim = require_time_dim(events)
-        when, events_label = st.time_values(events, events_dim)
+        when, events_label = st.time_values(events, require_time_dim(events), x_label == "Year")
         if events.ndim != 1 or events_label != x_label:
             raise ValueError(
                 "events must be one series with the same kind of time as the timeline, as enso_events() gives."

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xkausal._checks import listed, optional_import
 from xkausal.prepare.grid.axes import Labelled, counted
+from xkausal.prepare.metadata import in_steps
 from xkausal.prepare.time.dates import read_dates
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -130,16 +131,21 @@ def under_axes(ax: Any, points: float) -> Any:
     return transforms.offset_copy(ax.transAxes, ax.figure, y=-points, units="points")
 
 
-def time_values(series: xr.DataArray, dim: Any) -> tuple[np.ndarray, str]:
-    """Dates as decimal years, which matplotlib draws for every calendar."""
-    dates = read_dates(
-        series, series[dim].drop_attrs().drop_encoding() if series[dim].dtype.kind in "MO" else series[dim], None
-    )
+def time_values(series: xr.DataArray, dim: Any, as_years: bool = False) -> tuple[np.ndarray, str]:
+    """Dates as decimal years, unless matplotlib can draw them: in its calendar, and with margins inside 1 to 9999."""
+    times = series[dim]
+    dates = read_dates(series, times.drop_attrs().drop_encoding() if times.dtype.kind in "MO" else times, None)
     if dates is None:
-        return series[dim].values, "Time"
-    if series[dim].dtype.kind == "M":
-        return series[dim].values, "Date"
+        return (times.values / np.timedelta64(1, "D"), "Days") if times.dtype.kind == "m" else (times.values, "Time")
+    if times.dtype.kind == "M" and not as_years and 1000 <= dates.year.min() <= dates.year.max() < 9000:
+        return times.values, "Date"
     return dates.year + (dates.month - 1 + (dates.day - 1 + dates.second / 86400) / 31) / 12, "Year"
+
+
+def leads_in_steps(result: Labelled) -> Labelled:
+    if (lead := result["lead"]).dtype.kind != "m":
+        return result
+    return result.assign_coords(lead=(lead.dims, in_steps(lead.values, *shift_scale(lead)), lead.attrs))
 
 
 def zero_line(ax: Any) -> None:

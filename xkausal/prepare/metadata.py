@@ -5,9 +5,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xkausal.prepare.grid.axes import Labelled, declared, first_copy, holds_dates
+from xkausal.prepare.grid.axes import Labelled, counted, declared, first_copy, holds_dates
 from xkausal.prepare.read.packing import FILL_ATTR, RANGE_ATTRS, Packing, numbers_in, valid_range
 from xkausal.prepare.time.calendars import has_mixed_calendars, in_one_calendar
 
@@ -28,6 +29,20 @@ _OTHER_STORAGE_ATTRS = ("scale_factor", "add_offset", "_Unsigned", "actual_range
 def for_json(value: Any) -> Any:
     """What ``json.dumps`` writes for a value that it does not know."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def in_steps(leads: np.ndarray, size: float, unit: str) -> np.ndarray:
+    """xarray may read a lead in days or hours from a file as a duration."""
+    if unit in ("step", "month", "year") or ((steps := leads / pd.Timedelta(size, unit).to_timedelta64()) % 1).any():
+        raise ValueError(f"The leads are durations, and no whole steps of {counted(size, unit)}. Count them in steps.")
+    return steps.astype(np.int64)
+
+
+def as_text(labels: np.ndarray) -> np.ndarray:
+    """xarray reads the names in a netCDF character array as bytes."""
+    if not labels.size or not isinstance(labels.flat[0], bytes):
+        return labels
+    return np.char.decode(labels.astype(bytes), "utf-8", "backslashreplace")
 
 
 def is_storage_attr(key: Any) -> bool:

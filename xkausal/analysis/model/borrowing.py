@@ -12,7 +12,7 @@ from xkausal._checks import warn
 from xkausal.analysis.cells import map_reader
 from xkausal.analysis.model.fitted import Fitted, harmonics
 from xkausal.analysis.model.matching import grid_places, require_level
-from xkausal.analysis.model.overlap import has_seen, warn_of_seen
+from xkausal.analysis.model.overlap import require_unseen
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.koopman.learning.codes import parts_of
 from xkausal.koopman.operator import Record
@@ -94,7 +94,7 @@ class FrozenReader:
     def __init__(self, fitted: Fitted, groups: Sequence[Sequence[SelectedField]], causes: Sequence[int]) -> None:
         """`causes` are the places among the `groups` of the variables that are tested as causes."""
         self.fitted, self._causes = fitted, [selection for index in causes for selection in groups[index]]
-        self._found, self._has_warned = dict[int, torch.Tensor](), False
+        self._found: dict[int, torch.Tensor] = {}
         selections = [selection for group in groups for selection in group]
         start, way_out = f"The model has learned features of {fitted.names}", "Rename the data's variables to those."
         if not any(map(self._namesakes, selections)):
@@ -123,9 +123,7 @@ class FrozenReader:
             for field in group.fields:
                 for index, matched in self._matches(field).items():
                     states[..., self.fitted.spans[index]] = self._series(index, matched, phases, has_cycle)
-                    if not self._has_warned and has_seen(self.fitted, index, Record(states, times.steps, phases)):
-                        self._has_warned = True
-                        warn_of_seen(field.name, "Δ is too large, and p-values and intervals do not hold.")
+                    require_unseen(self.fitted, index, Record(states, times.steps, phases))
             self._found[id(group)] = torch.as_tensor(np.column_stack([states.flatten(0, 1), phases.repeat(n_members)]))
         return self._found[id(group)]
 

@@ -18,6 +18,7 @@ from xkausal.koopman.learning.transfer import Prior
 from xkausal.koopman.operator import Operator, Record, Snapshots
 from xkausal.koopman.spectrum import Modes, find_modes, growth_rate
 from xkausal.prepare.grid.axes import counted
+from xkausal.prepare.metadata import in_steps, portable
 
 #: The dimensions of forecasts and their skill, which no grid may share.
 RESERVED = ("init", "lead", "member", "month", "variable")
@@ -137,6 +138,9 @@ class Fitted:
 
     def lead_coordinate(self, leads: object) -> xr.Variable:
         """Checked, and with the units that climpred reads."""
+        clock = self.variables[0].clock
+        if getattr(getattr(leads, "dtype", None), "kind", "") == "m":
+            leads = in_steps(np.asarray(leads), clock.size, clock.size_unit)
         steps = [whole_number("Each lead", lead, 0, maximum=_LONGEST_LEAD) for lead in listed("leads", leads)]
         if not steps or len(set(steps)) < len(steps):
             raise ValueError(f"leads must hold at least one lead, and none twice, not {steps[:20]}.")
@@ -145,17 +149,18 @@ class Fitted:
                 f"The model advances {self.operator.shift} steps at a time, so it cannot reach a lead of {uneven[0]}. "
                 "Use multiples of that, or fit with time_shift=1."
             )
-        clock = self.variables[0].clock
         attrs: dict[str, Any] = {"long_name": "lead", "step_size": clock.size, "step_unit": clock.size_unit}
         if clock.calendar and (clock.size == 1 or (clock.size, clock.size_unit) in _LEAD_UNITS):
             attrs["units"] = _LEAD_UNITS.get((int(clock.size), clock.size_unit), f"{clock.size_unit}s")
         return xr.Variable("lead", np.array(steps, dtype=np.int64), attrs)
 
     def result(self, analysis: str, arrays: dict[str, Any], coords: dict[Hashable, Any], **attrs: Any) -> xr.Dataset:
-        if shared := sorted(arrays.keys() & coords.keys()):
+        """Every result passes here. It shares no memory with the model or the data."""
+        labels = {*coords, *(key for array in arrays.values() for key in (*array.dims, *getattr(array, "coords", ())))}
+        if shared := sorted(arrays.keys() & labels):
             raise ValueError(f"The result has a coordinate {shared[0]!r}, and so cannot have that variable. Rename it.")
         cuts = {"decoupled": "; ".join(map(" -> ".join, self.cuts))} if self.cuts else {}
-        result = xr.Dataset(arrays, coords, {"analysis": analysis, **self.attrs, **cuts, **attrs})
+        result = xr.Dataset(arrays, coords, {"analysis": analysis, **self.attrs, **cuts, **attrs}).copy(deep=True)
         for array in result.data_vars.values():
             array.attrs.setdefault("analysis", analysis)
-        return result
+        return portable(result)

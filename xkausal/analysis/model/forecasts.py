@@ -2,29 +2,40 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
 from xkausal._runtime.memory import require_memory
 from xkausal._runtime.seeds import derive
-from xkausal.analysis.model.fitted import RESERVED
+from xkausal.analysis.model.fitted import RESERVED, Fitted
+from xkausal.analysis.model.levels import MARK
 from xkausal.analysis.model.new_data import NewData
 from xkausal.koopman.forecast import Noise, ensemble, roll_out
+from xkausal.prepare.grid.axes import bounds_name
 
 _IS_LATER = {"long_name": "whether the fit used nothing later than this start"}
 
 
-def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.Dataset:
-    fitted, operator = new.fitted, new.fitted.operator
-    if new.member_dim in ("init", "lead") or (n_members and new.member_dim == "member"):
-        raise ValueError(f"A forecast adds a dimension {new.member_dim!r}, and the data has one. Rename the data's.")
+def require_room(fitted: Fitted, n_values: int) -> None:
+    """For this many starts, leads and members."""
+    n_values *= fitted.operator.n_series
+    require_memory(32 * n_values, f"A forecast of {n_values:,} values", "Use fewer starts, leads or members.")
+
+
+def with_free_members(new: NewData, n_members: int) -> NewData:
+    """The data's members, under a name that a forecast does not use."""
+    is_taken = new.member_dim in ("init", "lead") or (n_members and new.member_dim == "member")
+    return replace(new, member_dim="init_member") if is_taken else new
+
+
+def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int, is_lazy: bool = False) -> xr.Dataset:
+    fitted, operator, new = new.fitted, new.fitted.operator, with_free_members(new, n_members)
     record, counts = new.record(), (leads.values // operator.shift).tolist()
-    states, size = record.states, max(1, n_members)
-    n_values = len(counts) * size * states.numel()
-    require_memory(24 * n_values, f"A forecast of {n_values:,} values", "Use fewer starts, leads or members.")
+    states, size, is_lazy = record.states, max(1, n_members), is_lazy or new.is_lazy
+    require_room(fitted, len(counts) * size * math.prod(states.shape[:2]))
     # A date names its start's noise, so the rest of the data has no say in it.
     names = np.round(new.positions * 1e7).astype(np.int64) % 2**62
     if n_members:
@@ -33,9 +44,9 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.
     else:
         rolled = roll_out(operator, states, record.phases, counts)[..., None, :]
     if (rolled.abs() >= operator.limits.to(rolled)).any():
-        warn(
-            "Some forecasts run far beyond the states that the model was fitted to, and a polynomial's are held at "
-            "three times the largest of those. Use shorter leads, or observable='auto', whose terms are bounded."
+        raise ValueError(
+            "Some forecasts run far beyond the states that the model was fitted to, where a polynomial does not hold. "
+            "Use shorter leads or other starts, or observable='auto', whose terms are bounded."
         )
     # (init, lead, the data's member, member, series)
     series = rolled.transpose(0, 1).cpu().numpy()
@@ -53,21 +64,30 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int) -> xr.
     coords: dict[Hashable, Any] = {**new.labels("init"), "lead": leads}
     coords["out_of_sample"] = xr.Variable("init", new.positions >= fitted.reading["last"] - 1e-9, _IS_LATER)
     coords |= {"member": np.arange(n_members)} if n_members else {}
-    taken, arrays = dict.fromkeys([*coords, *RESERVED]), {}
+    taken, arrays = dict.fromkeys([*coords, *RESERVED, *fitted.names]), {}
     for variable, columns in zip(fitted.variables, fitted.columns, strict=True):
         own_draws = None if draws is None else draws[kept]
-        values = variable.maps(series[(*kept, columns)], with_mean=True, draws=own_draws, is_lazy=new.is_lazy)
+        values = variable.maps(series[(*kept, columns)], with_mean=True, draws=own_draws, is_lazy=is_lazy)
         name = variable.about.name
         attrs = {"long_name": f"forecast of {name}", "removed": fitted.attrs["removed"]}
         arrays[name] = variable.labelled(values, [dim for dim in dims if dim], taken, **attrs)
     return fitted.result("forecast", arrays, coords)
 
 
-def anomalies(new: NewData, dim: Hashable) -> xr.Dataset:
-    coords = new.labels(dim)
-    taken, arrays = dict.fromkeys([*coords, *RESERVED]), {}
-    for variable, reading in zip(new.fitted.variables, new.readings, strict=True):
-        values, has_members = variable.anomalies(reading), new.member_dim in reading.values.dims
-        dims = [dim, new.member_dim] if has_members else [dim]
-        arrays[variable.about.name] = variable.labelled(values if has_members else values[:, 0], dims, taken)
-    return new.fitted.result("anomalies", arrays, coords)
+def anomalies(new: NewData, dim: Hashable, data: object = None) -> xr.Dataset:
+    fitted, coords = new.fitted, new.labels(dim)
+    # Without its bounds, a stamp at the end of a month would pass for the next.
+    if isinstance(data, xr.Dataset) and dim in data.coords and (bounds := bounds_name(data[dim])) in data.variables:
+        ends = data[bounds].variable
+        coords[bounds] = ends.set_dims((dim, ends.dims[-1]))[new.times.indices].compute()
+        coords[dim].attrs["bounds"] = bounds
+    taken, arrays = dict.fromkeys([*coords, *RESERVED, *fitted.names]), {}
+    for variable, reading in zip(fitted.variables, new.readings, strict=True):
+        values, has_members = variable.anomalies(reading), "_member" not in reading.values.dims
+        values, dims = (values, [dim, new.member_dim]) if has_members else (values[:, 0], [dim])
+        arrays[variable.about.name] = variable.labelled(values, dims, taken, **{MARK: variable.fingerprint})
+    result = fitted.result("anomalies", arrays, coords)
+    for array in result.data_vars.values():
+        # As if read from a file, to show that no arithmetic has touched it.
+        array.encoding["dtype"] = array.dtype
+    return result

@@ -1,6 +1,5 @@
 """Forecasts from models that never saw their own block of the record, and their skill."""
 
-from collections.abc import Hashable
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,13 +10,13 @@ from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.keywords import ModelOptions, with_options
 from xkausal.analysis.model import forecasts
 from xkausal.analysis.model.fit import Plan
-from xkausal.analysis.model.fitted import RESERVED, Fitted
+from xkausal.analysis.model.fitted import Fitted
 from xkausal.analysis.model.interface import MOST_MEMBERS
+from xkausal.analysis.model.levels import MARK
 from xkausal.analysis.model.new_data import NewData
+from xkausal.analysis.model.skill import Skill
 from xkausal.analysis.options import Data, Integers, Options
 from xkausal.prepare.read.record import Aligner
-
-_LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}
 
 
 @with_options
@@ -73,7 +72,10 @@ def hindcast(
     count, lead = whole_number("n_blocks", n_blocks, 2, maximum=len(steps)), whole.lead_coordinate(leads)
     longest, lag = int(lead.max()), max(item.lag for item in aligner.selections)
 
-    blocks, n_unstable = [], 0
+    n_maps = len(steps) * len(lead) * aligner.n_members * max(1, size)
+    forecasts.require_room(whole, n_maps)
+    is_large = any(variable.is_large(n_maps) for variable in whole.variables)
+    blocks, n_unstable, skill = [], 0, Skill(whole, lead, times.months)
     with progress_bar(options.progress, "Blocks") as advance:
         for block in np.array_split(np.arange(len(steps)), count):
             first, last = steps[block[0]], steps[block[-1]] + longest
@@ -81,20 +83,25 @@ def hindcast(
             fitted = _refit(plan, aligner.only((steps < first - lag) | (steps > last + lag)), decouple, what)
             n_unstable += not fitted.is_stable
             inside = (steps >= first - fitted.operator.lift.n_delays * plan.shift) & (steps <= last)
-            new = NewData.aligned(fitted, aligner.only(inside))
-            blocks.append(_block(new, steps[inside], np.isin(steps[inside], steps[block]), lead, size, options.seed))
+            new = forecasts.with_free_members(NewData.aligned(fitted, aligner.only(inside)), size)
+            starts = np.flatnonzero(np.isin(steps[inside], steps[block]))
+            predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=starts)
+            anomalies, wanted = forecasts.anomalies(new, "init"), steps[block, None] + lead.values
+            places = np.where(np.isin(wanted, steps[inside]), np.searchsorted(steps[inside], wanted), -1)
+            means = predicted.mean("member", skipna=False) if size else predicted
+            skill.add(means, anomalies, block, starts, places)
+            observed = _observed(anomalies, places, predicted)
+            blocks.append((predicted.drop_vars("out_of_sample"), observed))
             advance(1 / count)
     if n_unstable and whole.is_stable:
         warn(f"{n_unstable} of the {count} models are unstable. Use more n_blocks, or fewer variables or n_modes.")
 
     joined: dict[str, Any] = {"data_vars": "all", "coords": "minimal", "compat": "override", "join": "exact"}
-    predicted, observed, persisted = (xr.concat(parts, "init", **joined) for parts in zip(*blocks, strict=True))
-    means = predicted.mean("member", skipna=False) if size else predicted
-    skill = _skill(whole, means, observed, persisted, times.months, options.member_dim)
-    arrays = {**predicted.data_vars, **{f"{name}_observed": observed[name] for name in whole.names}}
-    if shared := sorted(set(whole.names) & {*skill, *(f"{name}_observed" for name in whole.names)}):
+    predicted, observed = (xr.concat(parts, "init", **joined) for parts in zip(*blocks, strict=True))
+    others = {f"{name}_observed": observed[name] for name in whole.names} | skill.scores()
+    if shared := sorted(set(whole.names) & set(others)):
         raise ValueError(f"A hindcast has a result {shared[0]!r} of its own. Rename that variable.")
-    result = whole.result("hindcast", arrays | skill, {}, n_blocks=count)
+    result = whole.result("hindcast", {name: predicted[name] for name in whole.names} | others, {}, n_blocks=count)
     del result.attrs["penalty"]
     return result
 
@@ -113,70 +120,14 @@ def _refit(plan: Plan, aligner: Aligner, decouple: Any, left_out: str) -> Fitted
         raise ValueError(f"The fit without {left_out} failed. {error} {way_out}") from error
 
 
-def _block(
-    new: NewData, steps: np.ndarray, is_start: np.ndarray, leads: xr.Variable, n_members: int, seed: int
-) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
-    """The forecasts, what happened, and the anomalies at the starts. `steps` are those of the new data's times."""
-    starts = np.flatnonzero(is_start)
-    predicted = forecasts.forecast(new, leads, n_members, seed).isel(init=starts).drop_vars("out_of_sample")
-    anomalies = forecasts.anomalies(new, "init")
-    wanted = steps[starts, None] + leads.values
-    places = np.searchsorted(steps, wanted).clip(max=len(steps) - 1)
-    bare = anomalies.drop_vars("init")
-    later = [
-        bare.isel(init=place).where(xr.Variable("init", is_there))
-        for place, is_there in zip(places.T, (steps[places] == wanted).T, strict=True)
-    ]
+def _observed(anomalies: xr.Dataset, places: np.ndarray, predicted: xr.Dataset) -> xr.Dataset:
+    """The anomalies at (init, lead) `places`, or NaN at −1. Where the forecast is lazy, a field is held only once."""
+    bare = anomalies.drop_vars("init").drop_encoding()
+    for name, forecast in predicted.data_vars.items():
+        del bare[name].attrs[MARK]
+        if forecast.chunks and not bare[name].chunks:
+            chunks = dict.fromkeys(bare[name].dims, -1) | {"init": "16MiB"}
+            bare[name] = bare[name].variable.astype(forecast.dtype).chunk(chunks)
+    later = [bare.isel(init=place.clip(0)).where(xr.Variable("init", place >= 0)) for place in places.T]
     observed = xr.concat(later, "lead", coords="minimal", compat="override", data_vars="all", join="exact")
-    observed = observed.transpose("init", "lead", ...).assign_coords(init=predicted["init"], lead=leads)
-    return predicted, observed, anomalies.isel(init=starts)
-
-
-def _sums(predicted: xr.DataArray, observed: xr.DataArray, months: xr.DataArray) -> xr.Dataset:
-    """For each month of the start, lead, member and cell."""
-    is_scored = predicted.notnull() & observed.notnull()
-    f, o = (values.astype(float).where(is_scored, 0) for values in (predicted, observed))
-    one = 1.0 * is_scored
-    products = {"n": (one, one), "f": (f, one), "o": (o, one), "ff": (f, f), "oo": (o, o), "fo": (f, o)}
-    return xr.Dataset({name: xr.dot(a * b, months, dim="init", optimize=True) for name, (a, b) in products.items()})
-
-
-def _scores(sums: xr.Dataset, weights: xr.DataArray) -> dict[str, xr.DataArray]:
-    def pooled(values: xr.DataArray) -> xr.DataArray:
-        return (values * weights).sum(set(values.dims) - {"month", "lead"}).reset_coords(drop=True)
-
-    def covariance(first: str, second: str) -> xr.DataArray:
-        return pooled(sums[first + second] - sums[first] * sums[second] / sums["n"].clip(min=1))
-
-    variances, count = covariance("f", "f") * covariance("o", "o"), pooled(sums["n"])
-    squares = pooled(sums["ff"] - 2 * sums["fo"] + sums["oo"]).clip(min=0)
-    return {
-        "correlation": covariance("f", "o") / variances.where((variances > 0) & (count > 2)) ** 0.5,
-        "rmse": (squares / count.where(count > 0)) ** 0.5,
-    }
-
-
-def _skill(
-    fitted: Fitted,
-    predicted: xr.Dataset,
-    observed: xr.Dataset,
-    persisted: xr.Dataset,
-    months: np.ndarray | None,
-    member_dim: Hashable | None,
-) -> dict[str, xr.DataArray]:
-    """Each member's cell loses its own mean, and they are then pooled by area."""
-    each = np.zeros(predicted.sizes["init"], dtype=int) if months is None else months
-    in_month = xr.DataArray(1.0 * (each[:, None] == np.unique(each)), {"month": np.unique(each)}, ("init", "month"))
-    found: dict[str, list[xr.DataArray]] = {}
-    taken = dict.fromkeys([*RESERVED, member_dim])
-    for variable, name in zip(fitted.variables, fitted.names, strict=True):
-        weights = variable.labelled(variable.grid.values, [], taken)
-        # Both are scored on the starts that the model could forecast from.
-        truth = observed[name].where(predicted[name].notnull())
-        for prefix, forecast in (("", predicted), ("persistence_", persisted)):
-            sums = _sums(forecast[name], truth, in_month)
-            for suffix, part in (("", sums.sum("month")), *([] if months is None else [("_by_month", sums)])):
-                for kind, values in _scores(part, weights).items():
-                    values.attrs = {"long_name": _LONG_NAMES[kind] + " of persistence" * bool(prefix)}
-                    found.setdefault(prefix + kind + suffix, []).append(values.transpose(..., "lead"))
-    return {name: xr.concat(parts, "variable").assign_coords(variable=fitted.names) for name, parts in found.items()}
+    return observed.transpose("init", "lead", ...).assign_coords(init=predicted["init"], lead=predicted["lead"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 import xarray as xr
@@ -13,7 +14,7 @@ from xkausal._checks import confidence_level, whole_number
 from xkausal._runtime.devices import solving_device, to_device
 from xkausal._runtime.torch_state import own_state
 from xkausal.analysis.losses import labelled_loss
-from xkausal.analysis.model import forecasts, modes, storage, summary
+from xkausal.analysis.model import files, forecasts, modes, storage, summary
 from xkausal.analysis.model.fitted import Fitted, Pretraining
 from xkausal.analysis.model.new_data import NewData
 from xkausal.analysis.options import Data, Integers
@@ -59,7 +60,7 @@ class KoopmanModel:
 
         It is on ``samples``, training or held out, and ``stage``. ``.kausal.plot()`` draws it.
         """
-        return labelled_loss(self._training().losses, (), "share of a linear model's error")
+        return labelled_loss(self._training().losses.copy(), (), "share of a linear model's error")
 
     def _training(self) -> Pretraining:
         if self._fitted.training is None:
@@ -188,7 +189,7 @@ class KoopmanModel:
     def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """`data` less the fit's climatology and trend: what to verify a forecast against."""
         new = NewData.of(self._fitted, data, member_dim)
-        return forecasts.anomalies(new, new.times.axis.dim)
+        return forecasts.anomalies(new, new.times.axis.dim, data)
 
     @own_state()
     def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:
@@ -202,9 +203,12 @@ class KoopmanModel:
         return KoopmanModel(self._fitted.decoupled(cause, effect))
 
     @own_state()
-    def save(self, path: str | os.PathLike) -> None:
-        """Write one netCDF file, or a zarr store if `path` ends in ``.zarr``. It replaces only a saved model."""
-        storage.save(self._fitted, path)
+    def save(self, path: str | os.PathLike | Any) -> None:
+        """Write one netCDF file, or zarr if `path` is a zarr store, or a name or URL that ends in ``.zarr``.
+
+        It replaces a saved model and nothing else. A save that fails leaves the earlier model.
+        """
+        files.write(storage.as_dataset(self._fitted), path)
 
     @own_state()
     def __repr__(self) -> str:
@@ -223,6 +227,6 @@ def fitted_of(model: KoopmanModel) -> Fitted:
 
 
 @own_state()
-def load_model(path: str | os.PathLike, *, device: str | torch.device = "auto") -> KoopmanModel:
+def load_model(path: str | os.PathLike | Any, *, device: str | torch.device = "auto") -> KoopmanModel:
     """Open a model that `KoopmanModel.save` wrote. The file holds only numbers and text, so no code runs."""
-    return KoopmanModel(storage.load(path, solving_device(device)))
+    return KoopmanModel(storage.from_dataset(files.read(path), solving_device(device)))

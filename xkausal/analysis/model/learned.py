@@ -15,7 +15,7 @@ from xkausal._runtime.seeds import derive
 from xkausal.analysis.cells import image_of, map_reader
 from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.fitted import Fitted, Pretraining, eof_columns
-from xkausal.analysis.model.overlap import has_seen, warn_of_seen
+from xkausal.analysis.model.overlap import require_unseen
 from xkausal.analysis.model.variable import ModelVariable
 from xkausal.analysis.options import Options
 from xkausal.koopman.learning.codes import learn_encoder
@@ -99,8 +99,8 @@ def trained(
 def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretraining, str]:
     """As `trained`, with the dictionary of another model."""
     assert lender.training is not None
-    if seen := next((name for index, name in enumerate(lender.names) if has_seen(lender, index, record)), None):
-        warn_of_seen(repr(seen), "the skill is overstated, and ensembles and intervals are too narrow.")
+    for index in range(len(lender.names)):
+        require_unseen(lender, index, record)
     device = record.states.device
     prior = Prior(*(part.to(device) for part in lender.training.prior))
     operator, residuals = refitted(to_device(lender.operator, device), prior, record)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xkausal._checks import warn
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import CycleRemoval, SharedTimes
@@ -34,7 +33,7 @@ def warn_of_own_means(states: np.ndarray, times: SharedTimes) -> None:
     early, late = (half.mean(0) for half in np.array_split(states, 2))
     lasts = (early - late).var(0) < 0.1 * (early + late).var(0) / 4
     if lasts.any() and differ_in_level(states[..., lasts], Sampling(times.steps, states.shape[1]), or_trend=False):
-        warn(
-            "The members have means of their own, which the model takes for a mode that never decays. Subtract each "
-            "member's mean, or give time dates and leave out anomalies=False."
+        raise ValueError(
+            "The members have means of their own, which the model would take for a mode that never decays. Subtract "
+            "each member's mean, or give time dates and leave out anomalies=False."
         )

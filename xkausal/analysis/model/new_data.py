@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
+from xkausal.analysis.model import levels
 from xkausal.analysis.model.fitted import Fitted
 from xkausal.analysis.model.matching import grid_places, require_level, require_units
 from xkausal.analysis.model.variable import ModelVariable, Reading
@@ -47,13 +48,19 @@ class NewData:
         dim = fitted.reading["member_dim"] if member_dim is None else member_dim
         selections = [_select(fitted, variable, data, dim) for variable in fitted.variables]
         has_members = member_dim is not None or any(item.member_dim is not None for item in selections)
-        return cls.aligned(fitted, Aligner([[item] for item in selections], dim if has_members else None))
+        new = cls.aligned(fitted, Aligner([[item] for item in selections], dim if has_members else None))
+        readings = []
+        for index, (reading, selection) in enumerate(zip(new.readings, selections, strict=True)):
+            readings.append(levels.checked(fitted, index, reading, selection.variable))
+            if selection.time.labels is None and any(fitted.variables[index].about.span):
+                _require_same_start(fitted, index, readings[-1])
+        return replace(new, readings=readings)
 
     @classmethod
     def aligned(cls, fitted: Fitted, aligner: Aligner) -> NewData:
         readings, dim = [], None
         parts = zip(fitted.variables, aligner.selections, aligner.indices, aligner.members, strict=True)
-        for variable, selection, times, members in parts:
+        for index, (variable, selection, times, members) in enumerate(parts):
             axis, values = variable.clock.matched(selection.time), selection.variable.variable
             indices = {axis.dim: times, **grid_places(variable, selection)}
             indices |= {} if members is None else {selection.member_dim: members}
@@ -71,7 +78,7 @@ class NewData:
                     f"{axis.owner} covers {axis.span()}, and the model has no climatology at those times of year. Pass "
                     "dates in the seasons of the fit, stamped as its data was."
                 )
-            own = _own_members(fitted, variable, selection, aligner)
+            own = _own_members(fitted, index, selection, aligner)
             readings.append(Reading(values, storage, slots, positions(axis)[times], own))
         return cls(fitted, aligner.times(), readings, dim, aligner.member_labels)
 
@@ -160,12 +167,6 @@ def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hash
         missing_values=[],
     )
     require_level(variable, selection.variable)
-    has_trend, is_as_long = any(variable.about.span), len(selection.time.keys) == fitted.attrs["n_times"]
-    if has_trend and selection.time.labels is None and not is_as_long:
-        warn(
-            f"{label(array)} has no time coordinate, so the trend is removed as if it began where the fit began. Give "
-            "the fit's data and this a time coordinate."
-        )
     axis = variable.clock.matched(selection.time)
     # Not every file of format 1 has stamps.
     if (own := fitted.reading.get("stamps", {}).get(variable.about.name)) is not None and own != stamp(axis):
@@ -178,18 +179,33 @@ def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hash
     return replace(selection, time=axis, lag=variable.about.lag)
 
 
-def _own_members(fitted: Fitted, variable: ModelVariable, selection: SelectedField, aligner: Aligner) -> np.ndarray:
+def _require_same_start(fitted: Fitted, index: int, reading: Reading) -> None:
+    """Without times, only the fit's own values can show where the data lies on its trend."""
+    variable, record = fitted.variables[index], fitted.record
+    known = np.round(fitted.reading["last"] - record.steps[-1] + record.steps)
+    _, old, new = np.intersect1d(known, np.round(reading.positions), return_indices=True)
+    own = record.states[..., fitted.columns[index].start].cpu().numpy()
+    is_same = np.abs(own[old] - variable.series(reading)[new, :1, 0]) < 0.02
+    if not reading.is_anomaly and not (is_same.sum(0) > max(5, len(old) / 2)).any():
+        raise ValueError(
+            f"{variable.about.source!r} has no time coordinate, so the trend to remove is unknown. Give the fit's data "
+            "and this a time coordinate, or pass a record that begins as the fit's did."
+        )
+
+
+def _own_members(fitted: Fitted, index: int, selection: SelectedField, aligner: Aligner) -> np.ndarray:
     """Which of the fit's members each one is. Any other gets the mean of their climatologies."""
     dim, known, array = fitted.reading["member_dim"], fitted.reading["members"], selection.variable
     alone = [str(array[dim].values)] if dim in array.coords and not array[dim].ndim else [""]
     names = alone if selection.member_dim is None else member_names(aligner)
     places = np.array([known.index(name) if name in known else -1 for name in names])
-    climatology = variable.baseline.climatology
-    if (places < 0).any() and climatology.shape[1] > 1:
+    variable = fitted.variables[index]
+    if (places < 0).any() and (climatology := variable.baseline.climatology).shape[1] > 1:
         variance = np.nansum(climatology.var(1) * variable.grid.values) / len(climatology)
-        if variance > (variable.about.spread / 2) ** 2:
-            warn(
-                f"{label(array)} is not one of the members that the model was fitted to, and their climatologies "
-                "differ, so their mean may not suit it. Fit the model to anomalies, and pass anomalies."
+        if variance > levels.Chance.of(fitted, index, 1).floor ** 2:
+            raise ValueError(
+                f"{label(array)} is not one of the members that the model was fitted to, {known[:8]}, and their "
+                f"climatologies differ. Label it along {dim!r} as the fit's data was, or fit the model to anomalies "
+                "and pass anomalies."
             )
     return places

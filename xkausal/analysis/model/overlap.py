@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import fft
 
-from xkausal._checks import warn
 from xkausal.analysis.model.fitted import Fitted, harmonics
 from xkausal.koopman.operator import Record
 
@@ -66,8 +65,10 @@ def has_seen(fitted: Fitted, index: int, record: Record) -> bool:
     )
 
 
-def warn_of_seen(name: str, consequence: str) -> None:
-    warn(
-        f"The model learned its features on this record of {name}, or on a close copy of part of it, so {consequence} "
-        "Fit the model to other data, or in a test pass observable='mlp' or 'cnn', which hold dates out."
-    )
+def require_unseen(fitted: Fitted, index: int, record: Record) -> None:
+    if has_seen(fitted, index, record):
+        raise ValueError(
+            f"The model learned its features on this record of {fitted.names[index]!r}, or on a close copy of part of "
+            "it, so any gain or skill would be overstated. Fit the model to other data, or leave out the times that it "
+            "saw. Or pass observable='mlp' or 'cnn', which hold dates out."
+        )

@@ -6,13 +6,8 @@ The fields of `Description` and `Clock` are part of it: a change needs a new `FO
 import hashlib
 import itertools
 import json
-import os
-import shutil
-import tempfile
 from collections.abc import Callable, Hashable
 from dataclasses import asdict
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,7 +26,8 @@ from xkausal.prepare.read.baseline import Baseline
 from xkausal.prepare.time.clock import Clock
 
 FORMAT = 2
-_FORMAT, _DESCRIPTION, _CHECKSUM = "xkausal_model_format", "xkausal_model", "xkausal_checksum"
+ATTRS = _FORMAT, _DESCRIPTION, _CHECKSUM = "xkausal_model_format", "xkausal_model", "xkausal_checksum"
+DAMAGED = "{} is damaged, or is not a saved model: {}. Copy it again, or delete it and save the model anew."
 _MAPS = {
     "climatology": ["slot", "member"],
     "slope": ["member"],
@@ -90,7 +86,7 @@ def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> FieldEncoder | 
     return FieldEncoder(Stencil(pixels, taps), filters, readout)
 
 
-def _as_dataset(fitted: Fitted) -> xr.Dataset:
+def as_dataset(fitted: Fitted) -> xr.Dataset:
     operator, lift, record = fitted.operator, fitted.operator.lift, fitted.record
     tensors = {
         "coefficients": (["term", "observable"], operator.coefficients),
@@ -123,17 +119,21 @@ def _as_dataset(fitted: Fitted) -> xr.Dataset:
         coords = []
         for number, (key, coord) in enumerate(grid.coords.items()):
             values = coord.values.astype(object) if coord.values.dtype.kind == "T" else coord.values
+            values = values.astype(bytes) if isinstance(values.flat[0], bytes) else values
             entry = {"name": key, "dims": coord.dims, "attrs": coord.attrs, "dtype": values.dtype.str}
             if values.dtype.kind in "iuf":
                 arrays[f"{prefix}coord{number}"] = ([dims[dim] for dim in coord.dims], values)
+            elif values.dtype.kind == "S":
+                # Latin-1 holds any bytes.
+                entry["values"] = np.char.decode(values, "latin-1").tolist()
             else:
-                kind = {"m": np.int64, "M": np.int64, "S": str}.get(values.dtype.kind, values.dtype)
-                entry["values"] = values.astype(kind).tolist()
+                entry["values"] = (values.astype(np.int64) if values.dtype.kind in "mM" else values).tolist()
             coords.append(entry)
         variables.append(
             {"about": asdict(variable.about), "clock": asdict(variable.clock), "dims": grid.dims, "coords": coords}
         )
     description = {
+        "arrays": list(arrays),
         "variables": variables,
         "lift": [lift.kind, lift.order],
         "operator": [operator.shift, operator.year, operator.penalties],
@@ -144,7 +144,9 @@ def _as_dataset(fitted: Fitted) -> xr.Dataset:
     return xr.Dataset(arrays, attrs={_FORMAT: FORMAT, _DESCRIPTION: text, _CHECKSUM: checksum})
 
 
-def _from_arrays(description: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> Fitted:
+def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
+    description, arrays = json.loads(stored.attrs[_DESCRIPTION]), _arrays(stored)
+
     def tensor(name: str) -> torch.Tensor:
         return torch.tensor(arrays.get(name, np.zeros(0)), device=device)
 
@@ -153,6 +155,7 @@ def _from_arrays(description: dict[str, Any], arrays: dict[str, np.ndarray], dev
         prefix, coords = f"variable{index}_", dict[Hashable, Any]()
         for number, coord in enumerate(entry["coords"]):
             values = coord["values"] if "values" in coord else arrays[f"{prefix}coord{number}"]
+            values = np.char.encode(values, "latin-1") if np.dtype(coord["dtype"]).kind == "S" else values
             coords[coord["name"]] = (coord["dims"], np.array(values, coord["dtype"]), coord["attrs"])
         climatology, slope, later_slope, eofs, mean, left_out, weight = (arrays[prefix + name] for name in _MAPS)
         about, clock, grid = Description(**entry["about"]), Clock(**entry["clock"]), (weight, coords, entry["dims"])
@@ -178,84 +181,27 @@ def _from_arrays(description: dict[str, Any], arrays: dict[str, np.ndarray], dev
     )
 
 
-def _is_zarr(path: str) -> bool:
-    return path.rstrip("/").endswith(".zarr") or os.path.isdir(path)
+def _arrays(stored: xr.Dataset) -> dict[str, np.ndarray]:
+    return {str(name): item.values for name, item in stored.variables.items()}
 
 
-def _open(path: str) -> xr.Dataset:
-    if _is_zarr(path):
-        return xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False)
-    return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
+def own_arrays(stored: xr.Dataset) -> list[Hashable]:
+    """Without those that a user has added. Earlier releases did not list them."""
+    if _FORMAT not in stored.attrs or int(stored.attrs[_FORMAT]) > FORMAT:
+        return []
+    return json.loads(stored.attrs[_DESCRIPTION]).get("arrays", list(stored.variables))
 
 
-def _checked(path: object) -> str:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must name a file or a zarr store, not {type(path).__name__}.")
-    return os.path.expanduser(os.fsdecode(path))
-
-
-def _may_replace(path: Path) -> bool:
-    if not (any(path.iterdir()) if path.is_dir() else path.stat().st_size):
-        return True
-    try:
-        with _open(str(path)) as stored:
-            return _FORMAT in stored.attrs
-    except Exception:
-        return False
-
-
-def save(fitted: Fitted, destination: object) -> None:
-    name, dataset = _checked(destination), _as_dataset(fitted)
-    if "://" in name:
-        if not _is_zarr(name):
-            raise ValueError(f"{name} is remote, where only zarr can be written. End the name in .zarr.")
-        dataset.to_zarr(name, mode="w-", consolidated=False)
-        return
-    path = Path(name).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    if path.exists() and not _may_replace(path):
-        raise FileExistsError(f"{name} exists and is not a saved model. Choose another name, or delete it first.")
-    # Written beside its place, so that a failure leaves the earlier model whole.
-    folder = Path(tempfile.mkdtemp(prefix=".xkausal-", dir=path.parent))
-    try:
-        if _is_zarr(name):
-            dataset.to_zarr(folder / "new", consolidated=False)
-            if path.exists():
-                path.rename(folder / "old")
-        else:
-            dataset.to_netcdf(folder / "new", engine="netcdf4")
-        os.replace(folder / "new", path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def load(source: object, device: torch.device) -> Fitted:
-    name = _checked(source)
-    if "://" not in name and not os.path.exists(name):
-        raise FileNotFoundError(f"There is no saved model at {name}. Check the path.")
-    if os.path.exists(os.path.join(name, "zarr.json")) and version("zarr").startswith("2."):
-        raise ValueError(
-            f"{name} is in zarr's format 3, which the installed zarr {version('zarr')} cannot read. Upgrade zarr, or "
-            "save the model under a name that ends in .nc."
-        )
-    damaged = f"{name} is damaged, or is not a saved model: {{}}. Copy it again, or fit and save the model anew."
-    try:
-        with _open(name) as stored:
-            attrs = dict(stored.attrs)
-            is_known = _FORMAT in attrs and int(attrs[_FORMAT]) <= FORMAT
-            arrays = {str(key): item.values for key, item in stored.variables.items()} if is_known else {}
-    # Each library under xarray has its own errors for a file that is cut short.
-    except Exception as error:
-        raise ValueError(damaged.format(f"it cannot be read ({error})")) from error
+def require_whole(stored: xr.Dataset, name: object) -> xr.Dataset:
+    attrs, arrays = stored.attrs, _arrays(stored)
     if _FORMAT not in attrs:
         raise ValueError(f"{name} is not a saved xkausal model. If it is data or a result, open it with xarray.")
-    if not is_known:
+    if int(attrs[_FORMAT]) > FORMAT:
         raise ValueError(
             f"{name} has the newer model format {attrs[_FORMAT]}, and this version reads up to format {FORMAT}. "
             "Upgrade xkausal."
         )
-    text = str(attrs.get(_DESCRIPTION))
-    if any(item.dtype.kind not in "iuf" for item in arrays.values()) or _checksum(text, arrays) != attrs.get(_CHECKSUM):
-        raise ValueError(damaged.format("its contents do not match its checksum"))
-    return _from_arrays(json.loads(text), arrays, device)
+    is_numeric = all(item.dtype.kind in "iuf" for item in arrays.values())
+    if not is_numeric or _checksum(attrs[_DESCRIPTION], arrays) != attrs.get(_CHECKSUM):
+        raise ValueError(DAMAGED.format(name, "its contents do not match its checksum"))
+    return stored

@@ -3,9 +3,10 @@
 import itertools
 import math
 import operator
+import zlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import dask.array
@@ -19,13 +20,14 @@ from xkausal._runtime import tasks
 from xkausal._runtime.seeds import derive
 from xkausal.koopman.learning.codes import FieldEncoder
 from xkausal.prepare.read.baseline import Baseline
+from xkausal.prepare.read.codes import CODES
 from xkausal.prepare.read.values import Storage
 from xkausal.prepare.time.clock import Clock
 
 #: A larger field is lazy, in chunks of the second size.
 _MOST_BYTES, _CHUNK_BYTES = 2**26, 2**24
 #: An anomaly of this many standard deviations of the most variable cell is a code, or in other units.
-_FAR = 30
+FAR = 30
 #: A missing cell counts as average, with a small weight. That decides only the EOFs that the other cells cannot see.
 _MISSING_WEIGHT = 0.05
 #: A map that lacks this share of the area gets a warning.
@@ -71,6 +73,11 @@ class Reading:
     positions: np.ndarray
     #: Which of the fit's members each one is, or −1.
     members: np.ndarray
+    #: Whether the baseline is already taken out.
+    is_anomaly: bool = False
+
+    def at(self, times: slice) -> "Reading":
+        return replace(self, values=self.values[times], slots=self.slots[times], positions=self.positions[times])
 
 
 class _Sums(NamedTuple):
@@ -80,8 +87,9 @@ class _Sums(NamedTuple):
     projections: np.ndarray
     missing_gram: np.ndarray
     missing_area: np.ndarray
-    #: The number of values beyond `_FAR`.
+    #: The number of values beyond `FAR`, and of those that are conventional codes.
     n_far: np.ndarray
+    n_codes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -104,9 +112,20 @@ class ModelVariable:
     def n_series(self) -> int:
         return len(self.eofs) + (0 if self.encoder is None else self.encoder.n_codes)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the baseline."""
+        digest = 0
+        for part in (*self.baseline.climatology, self.baseline.slope):
+            digest = zlib.crc32(np.nan_to_num(part).astype("<f8").tobytes(), digest)
+        return f"{digest:08x}"
+
     def _anomalies(self, reading: Reading, where: tuple[slice, ...], stored: np.ndarray) -> np.ndarray:
         """Of one block. Each value depends on itself alone, so nothing later can reach a forecast."""
         times, members, cells = where[0], reading.members[where[1]], _cells(where)
+        values = np.where(np.isnan(self.mean[cells]), np.nan, reading.storage.mask(reading.storage.unpack(stored)))
+        if reading.is_anomaly:
+            return values
         first, middle, last = self.about.span
         within = reading.positions[times].clip(first, last)
         slots = reading.slots[times].clip(max=len(self.baseline.climatology) - 1)
@@ -114,10 +133,9 @@ class ModelVariable:
         taken = own.at(slots, within - middle, reading.positions[times] - within)
         if taken.shape[1] > 1:
             taken = np.concatenate([taken, taken.mean(1, keepdims=True)], axis=1)[:, members]
-        anomalies = reading.storage.mask(reading.storage.unpack(stored)) - taken
-        return np.where(np.isnan(self.mean[cells]), np.nan, anomalies)
+        return values - taken
 
-    def _is_large(self, n_maps: int) -> bool:
+    def is_large(self, n_maps: int) -> bool:
         return self.grid.ndim > 0 and 8 * n_maps * self.grid.size > _MOST_BYTES
 
     def _chunks(self, leading: Sequence[int]) -> tuple:
@@ -131,7 +149,7 @@ class ModelVariable:
     def _blocks(self, reading: Reading) -> Any:
         """A dask array in blocks of a modest size, or a small array as it is."""
         values = reading.values
-        if values.chunks is None and not self._is_large(values.shape[0] * values.shape[1]):
+        if values.chunks is None and not self.is_large(values.shape[0] * values.shape[1]):
             return values.values
         if values.chunks is None:
             return values.chunk(dict(zip(values.dims, self._chunks(values.shape[:2]), strict=True))).data
@@ -144,11 +162,10 @@ class ModelVariable:
         blocks, reading = self._blocks(reading), replace(reading, values=xr.Variable((), 0))
         if isinstance(blocks, np.ndarray):
             return self._anomalies(reading, (slice(None),) * blocks.ndim, blocks)
+        return tasks.lazy_array(partial(self._rounded_anomalies, reading), blocks.chunks, self.eofs.dtype, blocks)
 
-        def anomalies(where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
-            return self._anomalies(reading, where, block).astype(self.eofs.dtype)
-
-        return tasks.lazy_array(anomalies, blocks.chunks, self.eofs.dtype, blocks)
+    def _rounded_anomalies(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+        return self._anomalies(reading, where, block).astype(self.eofs.dtype)
 
     def _sums(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> _Sums:
         cells, n_eofs = _cells(where), len(self.eofs)
@@ -158,10 +175,12 @@ class ModelVariable:
         for row in np.flatnonzero(is_missing.any(1)):
             lost = eofs[:, is_missing[row]]
             grams[row] = lost * area[is_missing[row]] @ lost.T
-        n_far = (np.abs(anomalies) > _FAR * self.about.largest_spread).sum(1)
+        is_far = np.abs(anomalies) > FAR * self.about.largest_spread
+        is_code = is_far.copy()
+        is_code[is_far] = np.isin(block[is_far.reshape(block.shape)].astype("f4"), CODES.astype("f4"))
         anomalies[np.isnan(anomalies)] = 0
         projections = (anomalies * area).astype(eofs.dtype, copy=False) @ eofs.T
-        sums = _Sums(projections.astype(float), grams, is_missing @ area, n_far)
+        sums = _Sums(projections.astype(float), grams, is_missing @ area, is_far.sum(1), is_code.sum(1))
         return each_field(sums, lambda values: values.reshape(block.shape[:2] + values.shape[1:]))
 
     def series(self, reading: Reading) -> np.ndarray:
@@ -194,10 +213,10 @@ class ModelVariable:
                     values[place[:2]] += part
         lost, name = total.missing_area, repr(self.about.source)
         if n_far := int(total.n_far.sum()):
-            warn(
-                f"{name} has {n_far} values over {_FAR} standard deviations from the model's climatology. Pass it in "
-                "the units of the fit, as anomalies only if the fit's data were, and with missing values as NaN."
-            )
+            far = f"{name} has {n_far} values over {FAR} standard deviations from the model's climatology"
+            if total.n_codes.any():
+                raise ValueError(f"{far}, with codes such as -999 among them. Set what is missing to NaN.")
+            warn(f"{far}. If they are missing or in other units, set them to NaN or convert them.")
         if n_sparse := int(((lost > _SPARSE) & (lost <= 0.5)).sum()):
             warn(
                 f"{name} lacks over {_SPARSE:.0%} of the model's area in {n_sparse} of its maps. Their state is "
@@ -214,22 +233,22 @@ class ModelVariable:
         self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False
     ) -> Any:
         """(..., series) → (..., *grid). `draws` seed noise for each map, as large as what the EOFs leave out."""
-        leading, has_noise = series.shape[:-1], draws is not None and self.about.explained_variance < 1
-        own = derive(0, self.about.name)
-
-        def maps(where: tuple[slice, ...]) -> np.ndarray:
-            where = where[: len(leading)]
-            values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
-            values += self.mean * with_mean
-            if draws is not None and has_noise:
-                for place, draw in np.ndenumerate(draws[where]):
-                    noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)
-                    values[place] += noise * self.left_out
-            return values
-
-        if self._is_large(math.prod(leading)) or (is_lazy and self.grid.ndim):
+        leading, maps = series.shape[:-1], partial(self._maps, series, with_mean, draws)
+        if self.is_large(math.prod(leading)) or (is_lazy and self.grid.ndim):
             return tasks.lazy_array(maps, self._chunks(leading), self.eofs.dtype)
         return maps(())
+
+    def _maps(
+        self, series: np.ndarray, with_mean: bool, draws: np.ndarray | None, where: tuple[slice, ...]
+    ) -> np.ndarray:
+        where, own = where[: series.ndim - 1], derive(0, self.about.name)
+        values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
+        values += self.mean * with_mean
+        if draws is not None and self.about.explained_variance < 1:
+            for place, draw in np.ndenumerate(draws[where]):
+                noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)
+                values[place] += noise * self.left_out
+        return values
 
     def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
         """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""

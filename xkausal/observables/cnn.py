@@ -54,7 +54,7 @@ class Tower(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         for layer in self.layers:
-            require_room(n_values=maps[:, 0].numel() * layer.out_channels // 4)
+            require_room(n_values=maps[:, 0].numel() * len(next(layer.parameters())) // 4)
             maps = torch.sigmoid(layer(maps))
         pooled = (self.row_pooling.T @ maps @ self.column_pooling).flatten(1)
         return pooled if self.summary is None else torch.sigmoid(self.summary(pooled))

@@ -64,9 +64,16 @@ def test_the_same_data_in_another_form_gives_the_same_forecast(model, recent, ch
     np.testing.assert_allclose(model.forecast(change(recent), 2).sosstsst, model.forecast(recent, 2).sosstsst)
 
 
-def test_undeclared_units_and_codes_get_a_warning(model, recent):
-    with pytest.warns(xkausal.KausalWarning, match="'sosstsst' has .* standard deviations"):
+def test_undeclared_units_and_codes_are_refused(model, recent):
+    with pytest.raises(ValueError, match=r"'sosstsst' lies .* standard deviations"):
         model.forecast(recent.assign(sosstsst=recent.sosstsst.drop_attrs() + 273.15), 1)
+    spoilt = recent.copy(deep=True)
+    spoilt.sosstsst[0, 2, 9] = -999
+    with pytest.raises(ValueError, match="codes such as -999"):
+        model.forecast(spoilt, 1)
+    spoilt.sosstsst[0, 2, 9] = 123
+    with pytest.warns(xkausal.KausalWarning, match="'sosstsst' has 1 values over 30 standard deviations"):
+        model.forecast(spoilt, 1)
 
 
 def test_a_code_that_the_fit_masked_is_masked_again(simulated):
@@ -105,7 +112,7 @@ def test_a_member_keeps_its_own_climatology(simulated, names):
     expected = model.forecast(runs, 2).x
     xr.testing.assert_allclose(model.forecast(runs[::-1], 2).x, expected.sel(model=names[::-1]))
     np.testing.assert_allclose(model.forecast(runs[1], 2).x, expected.sel(model=names[1]))
-    with pytest.warns(xkausal.KausalWarning, match="not one of the members"):
+    with pytest.raises(ValueError, match="not one of the members"):
         model.forecast(index, 2)
 
 
@@ -283,11 +290,14 @@ def test_missing_cells_do_not_weaken_the_start(model, simulated):
 
 def test_what_would_be_misread_later_is_said(cyclic):
     bare = cyclic.kausal.anomalies().drop_vars("time")
-    with pytest.warns(xkausal.KausalWarning, match="no time coordinate, so the trend"):
-        bare.kausal.fit_koopman(detrend=True).forecast(bare.isel(time=slice(-5, None)), 1)
+    trended = bare.isel(time=slice(360)).kausal.fit_koopman(detrend=True)
+    assert trended.forecast(bare, 1).a.notnull().all()
+    for count in (5, 360):
+        with pytest.raises(ValueError, match="no time coordinate, so the trend"):
+            trended.forecast(bare.tail(time=count), 1)
     with pytest.warns(xkausal.KausalWarning, match="'a' is not the Dataset's variable"):
         cyclic.kausal.fit_koopman([2 * cyclic.a, "b"])
-    with pytest.warns(xkausal.KausalWarning, match="means of their own"):
+    with pytest.raises(ValueError, match="means of their own"):
         xr.concat([bare, 5 - bare], "run").kausal.fit_koopman(member_dim="run")
     with pytest.raises(ValueError, match="plev=850, and the model at 500"):
         cyclic.assign_coords(plev=500).kausal.fit_koopman().forecast(cyclic.assign_coords(plev=850), 1)
@@ -326,8 +336,10 @@ def test_a_causes_lagged_copy_is_cut_with_it(cyclic):
 
 def test_members_means_are_no_skill(cyclic):
     noise = cyclic.a.copy(data=np.random.default_rng(0).standard_normal(720))
-    with pytest.warns(xkausal.KausalWarning, match="means of their own"):
-        result = xr.concat([noise, 9 - noise], "run").kausal.hindcast(leads=2, member_dim="run", anomalies=False)
+    with pytest.raises(ValueError, match="means of their own"):
+        xr.concat([noise, 9 - noise], "run").kausal.hindcast(leads=2, member_dim="run", anomalies=False)
+    cells = xr.concat([noise, 9 - noise[::-1].drop_vars("time")], "cell", coords="minimal", compat="override")
+    result = cells.kausal.hindcast(leads=2, anomalies=False)
     assert abs(result.correlation) < 0.15
 
 

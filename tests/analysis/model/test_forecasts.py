@@ -114,14 +114,14 @@ def test_rollouts_stay_bounded_from_a_huge_start(model, simulated):
     assert abs(forecast.sel(lead=600)).max() < 10 * simulated.sosstsst.std("time").max()
 
 
-def test_a_polynomial_that_runs_away_is_held_and_says_so(rng):
+def test_a_polynomial_that_runs_away_is_refused(rng):
     x = [0.3]
     for _ in range(200):
         x.append(3.9 * x[-1] * (1 - x[-1]))
     model = xr.DataArray(x, dims="time", name="x").kausal.fit_koopman(observable="polynomial")
     np.testing.assert_allclose(model.forecast(xr.DataArray(x, dims="time"), 3).x[:-3, 0], x[3:], atol=1e-6)
-    with pytest.warns(xkausal.KausalWarning, match="far beyond"):
-        assert abs(model.forecast(xr.DataArray([1.2], dims="time"), 50).x) < 3
+    with pytest.raises(ValueError, match="far beyond"):
+        model.forecast(xr.DataArray([1.2], dims="time"), 50)
 
 
 def test_dask_input_gives_the_same_forecast_lazily(model, simulated):

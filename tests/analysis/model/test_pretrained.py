@@ -131,17 +131,17 @@ def test_a_new_fit_needs_few_samples(model, rng):
     assert borrowed < min(1.3, default - 0.2)
 
 
-def test_it_warns_if_the_features_saw_the_record(model, ensemble, rng):
+def test_a_record_that_the_features_saw_is_refused(model, ensemble, rng):
     part = ensemble.isel(model=3, time=slice(200, 320))
     part = part.assign_coords(time=ensemble.time[:120].values)
-    with pytest.warns(xkausal.KausalWarning, match="learned its features on this record"):
+    with pytest.raises(ValueError, match="learned its features on this record"):
         part.kausal.causal_measure(*NAMES, time_shifts=1, observable=model)
-    with pytest.warns(xkausal.KausalWarning, match="skill is overstated"):
+    with pytest.raises(ValueError, match="skill would be overstated"):
         part.kausal.fit_koopman(observable=model)
     own = fold(rng, 240)
     refit = own.kausal.fit_koopman(observable=model)
     for record in (own, part):
-        with pytest.warns(xkausal.KausalWarning, match="learned its features on this record"):
+        with pytest.raises(ValueError, match="learned its features on this record"):
             record.kausal.causal_measure(*NAMES, time_shifts=1, observable=refit)
 
 
@@ -182,7 +182,7 @@ def test_the_weights_are_saved(cnn, rng, tmp_path, name):
         lambda m: new.kausal.fit_koopman(observable=m).forecast(new, 3),
     ):
         xr.testing.assert_allclose(use(loaded), use(model), rtol=1e-9)
-    with pytest.warns(xkausal.KausalWarning, match="learned its features"):
+    with pytest.raises(ValueError, match="learned its features"):
         cnn[1].isel(model=0).kausal.causal_measure(*NAMES, time_shifts=1, observable=loaded)
 
 
@@ -224,7 +224,7 @@ def test_short_members_that_the_model_saw_are_found(rng):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The network learned nothing")
         model = short.kausal.fit_koopman(observable=MLPFeatures(epochs=2), **options)
-    with pytest.warns(xkausal.KausalWarning, match="learned its features"):
+    with pytest.raises(ValueError, match="learned its features"):
         short.kausal.fit_koopman(observable=model, **options)
 
 

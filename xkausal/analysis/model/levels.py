@@ -1,6 +1,6 @@
 """Whether new data is raw or anomalies, and on the level of the fit's data. docs/model-method.md gives the rules.
 
-Attributes get lost, and outlive arithmetic, so the values of the latest times decide.
+Attributes get lost, and outlive arithmetic, so the values of the latest times come first.
 """
 
 import math
@@ -20,8 +20,8 @@ MARK, _AS_FITTED = "xkausal_baseline", "as fitted"
 _SAMPLE_BYTES = 2**23
 #: In standard errors.
 _SURE = 5
-#: In standard deviations: no change of climate shifts a variable further.
-_MOST_WARMING = 10
+#: In standard deviations: how far a change of climate may shift anomalies, and the spatial pattern of that shift.
+_MOST_SHIFT, _MOST_PATTERN = 6.5, 1.5
 
 
 class Chance(NamedTuple):
@@ -31,15 +31,18 @@ class Chance(NamedTuple):
     error: float
     #: A smaller pattern matters little, or may be the climatology's own sampling noise.
     floor: float
+    #: What the fit's largest event would leave in such a mean, twice over.
+    event: float
 
     @classmethod
     def of(cls, fitted: Fitted, index: int, n_times: int) -> "Chance":
-        about, series = fitted.variables[index].about, fitted.record.states[..., fitted.columns[index].start]
+        spread, states = fitted.variables[index].about.spread, fitted.record.states[..., fitted.columns[index]]
+        series, event = states[..., 0], 2 * float(states.norm(dim=-1).max()) / math.sqrt(n_times)
         share = float(series.square().mean())
         memory = np.clip(float((series[1:] * series[:-1]).mean()) / share, 0, 0.99)
         new, old = (min(1, (1 + memory) / (1 - memory) / n) for n in (n_times, len(series)))
         noise = fitted.reading["share_removed"] + 4 * old
-        return cls(about.spread * math.sqrt(share * (new + old)), about.spread * math.sqrt(0.25 + 2 * noise))
+        return cls(spread * math.sqrt(share * (new + old)), spread * math.sqrt(0.25 + 2 * noise), spread * event)
 
 
 class _Area:
@@ -86,14 +89,21 @@ def checked(fitted: Fitted, index: int, reading: Reading, array: xr.DataArray) -
 
     way_out = f"If it is such data, in a state this far from the fit's, set its attribute {MARK} to {_AS_FITTED!r}."
     climatology = area.size(plain - departures)
-    is_in_doubt = mark is not None and not is_raw and area.size(departures) > area.size(plain)
+    name, own_name = str(array.attrs.get("long_name", "")), variable.long_name
+    is_declared = mark is not None or ("anomal" in name.lower() and "anomal" not in (own_name or "anomal").lower())
+    is_in_doubt = is_declared and not is_raw and area.size(departures) > area.size(plain)
     if is_anomaly or (is_in_doubt and climatology > chance.floor):
         raise ValueError(
             f"{label(array)} looks like anomalies, and the model was fitted to data with a climatology of its own. "
             f"Pass data like the fit's, in its units, or model.anomalies of that, or fit to these anomalies. {way_out}"
         )
     is_mostly_far = area.mean(np.abs(departures) > far) > 0.5
-    if is_mostly_far or _own_climatology(variable, departures, phases, area, chance) > 3 * climatology:
+    is_declared_raw = own_name == f"{name} anomaly" and area.size(departures) > chance.floor
+    if (
+        is_mostly_far
+        or is_declared_raw
+        or _own_climatology(variable, departures, phases, area, chance) > 3 * climatology
+    ):
         raise ValueError(
             f"{label(array)} lies {area.size(departures) / variable.about.spread:.3g} standard deviations from the "
             "model's climatology. Pass data like the fit's: in its units, and as anomalies if it was. Or fit to this "
@@ -126,16 +136,19 @@ def _favoured(
 def _own_climatology(
     variable: ModelVariable, departures: np.ndarray, phases: np.ndarray, area: _Area, chance: Chance
 ) -> float:
-    """The size of a level, a fixed pattern or a seasonal cycle that no anomaly has, or else 0."""
+    """The size of the departures, if they have a level, a fixed pattern or a seasonal cycle that no anomaly has."""
     spread, year, mean = variable.about.spread, variable.clock.year, area.mean(departures, 0)
     level = float(area.mean(departures))
-    parts = [(abs(level), _MOST_WARMING * spread), (area.size(mean - level), 2 * spread + _SURE * chance.error)]
+    parts = [
+        (area.size(mean), max(_MOST_SHIFT * spread + 3 * chance.error, chance.event)),
+        (area.size(mean - level), _MOST_PATTERN * spread + max(_SURE * chance.error, chance.event)),
+    ]
     if 1 < year <= len(phases):
         waves = harmonics(phases)[:, [0, 1, 6, 7]]
         rest = np.where(area.weights > 0, departures - mean, 0)
         cycle = np.tensordot(waves, np.tensordot(np.linalg.pinv(waves, 1e-6), rest, 1), 1)
         parts.append((area.size(cycle), max(spread, area.size(rest - cycle)) * (0.5 + 3 * (year / len(phases)) ** 0.5)))
-    return math.hypot(*(size for size, _ in parts)) * any(size > limit for size, limit in parts)
+    return area.size(departures) * any(size > limit for size, limit in parts)
 
 
 def _are_swapped(

@@ -110,4 +110,5 @@ def as_variable(
         # A result may have to rename them, where two variables lie on different grids.
         for kind, coord in (("latitude", geography.lat_name), ("longitude", geography.lon_name)):
             grid.coords[coord] = grid[coord].assign_attrs({"standard_name": kind, **grid[coord].attrs}).variable
-    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out)
+    long_name = str(selection.variable.attrs.get("long_name") or source)
+    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out, None, long_name)

@@ -67,9 +67,9 @@ class Skill:
                 self.sums[name] = [_Sums(len(self.labels), n_leads, weights) for _ in range(2)]
             for window in _batches(np.arange(len(starts)), _READ // size):
                 needed = np.union1d(starts[window], places[window].clip(0))
-                values = known[needed].values.reshape(len(needed), -1, n_cells)
+                maps = known[needed].values.reshape(len(needed), -1, n_cells)
                 # A variable without members serves them all.
-                values = np.broadcast_to(values, (len(needed), size // n_cells, n_cells)).reshape(len(needed), -1)
+                values = np.broadcast_to(maps, (len(needed), size // n_cells, n_cells)).reshape(len(needed), -1)
                 for rows in _batches(window, _SCORED // (size * n_leads)):
                     predicted = forecast[rows[0] : rows[-1] + 1].values.reshape(len(rows), n_leads, -1)
                     observed = values[np.searchsorted(needed, places[rows])]

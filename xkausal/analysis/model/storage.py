@@ -129,9 +129,8 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
             else:
                 entry["values"] = (values.astype(np.int64) if values.dtype.kind in "mM" else values).tolist()
             coords.append(entry)
-        variables.append(
-            {"about": asdict(variable.about), "clock": asdict(variable.clock), "dims": grid.dims, "coords": coords}
-        )
+        plain = {"about": asdict(variable.about), "clock": asdict(variable.clock), "long_name": variable.long_name}
+        variables.append({**plain, "dims": grid.dims, "coords": coords})
     description = {
         "arrays": list(arrays),
         "variables": variables,
@@ -160,8 +159,8 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         climatology, slope, later_slope, eofs, mean, left_out, weight = (arrays[prefix + name] for name in _MAPS)
         about, clock, grid = Description(**entry["about"]), Clock(**entry["clock"]), (weight, coords, entry["dims"])
         baseline = Baseline(climatology, slope, later_slope)
-        encoder = _read_encoder(arrays, prefix)
-        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, eofs, mean, left_out, encoder))
+        rest = (eofs, mean, left_out, _read_encoder(arrays, prefix), entry.get("long_name"))
+        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, *rest))
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
     optional = ("directions", "input_scale", "slopes", "ridge", "pull")
     directions, input_scale, slopes, ridge, pull = (tensor(name) if name in arrays else None for name in optional)
@@ -169,7 +168,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
     components, coefficients, links, limits = map(tensor, ("components", "coefficients", "links", "limits"))
     operator = Operator(lift, shift, year, components, coefficients, tuple(penalties), links > 0, limits, ridge, pull)
     record = Record(tensor("states"), arrays["steps"], arrays["phases"])
-    rest = {name: description[name] for name in ("reading", "cuts", "attrs")}
+    plain = {name: description[name] for name in ("reading", "cuts", "attrs")}
     return Fitted(
         variables,
         operator,
@@ -177,7 +176,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         tensor("residuals"),
         arrays["cycle"],
         training=_read_training(arrays, tensor),
-        **rest,
+        **plain,
     )
 
 

@@ -107,6 +107,8 @@ class ModelVariable:
     left_out: np.ndarray
     #: A CNN, whose codes follow the EOFs' series in the state.
     encoder: FieldEncoder | None = None
+    #: The data's attribute, or else its name. Files of earlier releases lack it.
+    long_name: str | None = None
 
     @property
     def n_series(self) -> int:

@@ -36,7 +36,7 @@ def contents(path):
 
 ADDITIONS = {
     "group": lambda path: write(xr.Dataset({"obs": ("time", [1.0])}), path, group="observations"),
-    "variable": lambda path: write(xr.Dataset({"obs": ("day", [1.0])}, attrs=stored_attrs(path)), path),
+    "variable": lambda path: write(xr.Dataset({"time": np.arange(60)}, attrs=stored_attrs(path)), path),
     "attribute": lambda path: write(xr.Dataset(attrs=stored_attrs(path) | {"doi": "10.1/x"}), path),
     "array's attribute": lambda path: zarr.open_group(path)["states"].attrs.update(note="checked"),
     "file": lambda path: (path / "states" / "notes.txt").write_text("mine"),

@@ -61,7 +61,7 @@ def read(source: object) -> xr.Dataset:
     options = _options(place)
     try:
         with xr.open_dataset(place, **options) as stored:
-            model = stored[own_arrays(stored)].load()
+            model = stored.drop_vars(set(stored.variables) - set(own_arrays(stored))).load()
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
         # netCDF numbers its own errors below zero. The system's say nothing about the contents.
         if isinstance(error, OSError) and (error.errno or 0) >= 0:

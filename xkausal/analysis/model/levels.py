@@ -17,7 +17,7 @@ from xkausal.prepare.read.packing import ANY
 
 #: An attribute. It holds the `fingerprint` of what a model has subtracted, or the user's word that all is well.
 MARK, _AS_FITTED = "xkausal_baseline", "as fitted"
-_SAMPLE_BYTES = 2**23
+_SAMPLE_BYTES = 2**21
 #: In standard errors.
 _SURE = 5
 #: In standard deviations: how far a change of climate may shift anomalies, and the spatial pattern of that shift.

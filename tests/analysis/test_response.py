@@ -270,4 +270,4 @@ def test_a_response_says_that_it_is_to_an_area_mean(simulated):
     to, of = (simulated.kausal.causal_response(*boxes, time_shifts=1, over=over) for over in ("effect", "cause"))
     assert to.response.long_name == "response to the area mean of sosstsst"
     assert of.response.long_name == "response of the area mean of sossheig"
-    assert "area mean of sosstsst" in to.kausal.plot().get_title()
+    assert "area mean of sosstsst" in to.kausal.plot().get_title().replace("\n", " ")

@@ -186,7 +186,7 @@ def causal_response(
 def _warn_if_short_members_are_detrended(study: Study) -> None:
     removal, n_times = study.removal, len(study.times.steps)
     is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and study.settings.n_lags > 0
-    if is_biased and (removal.own_means or removal.detrend):
+    if is_biased and (removal.own_means or (removal.detrend and not study.shares_baseline)):
         why, way_out = "With detrend=True", "Leave it out"
         if removal.own_means:
             why = "Since they differ in their means or trends"

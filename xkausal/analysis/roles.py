@@ -150,8 +150,9 @@ def named_variables(data: Data, variables: Any, options: Options) -> dict[str, A
     if not isinstance(variables, Mapping):
         is_one = isinstance(variables, str | xr.DataArray) or not isinstance(variables, Iterable)
         listed = [variables] if is_one else list(variables)
-        names = [_node_name(node, dataset) for node in listed]
-        if len(set(names)) < len(names):
-            raise ValueError(f"Two of variables have the same name: {names}. Pass a dict from names to variables.")
-        variables = dict(zip(names, listed, strict=True))
-    return {str(name): node for name, node in variables.items()}
+        names = [str(_node_name(node, dataset)) for node in listed]
+    else:
+        names, listed = list(map(str, variables)), list(variables.values())
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two of variables have the same name: {names}. Pass a dict from distinct names to variables.")
+    return dict(zip(names, listed, strict=True))

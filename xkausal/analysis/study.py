@@ -18,6 +18,7 @@ from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.analysis.cells import cells_of
 from xkausal.analysis.model.borrowing import FrozenReader
 from xkausal.analysis.model.interface import fitted_of
+from xkausal.analysis.model.members import share_baselines
 from xkausal.analysis.options import Options
 from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
 from xkausal.analysis.targets import target_times
@@ -80,6 +81,8 @@ class Study:
         if is_regression and self.has_short_members and options.detrend == "auto" and self.removal.detrend:
             self.removal, self.settings = replace(self.removal, detrend=False), replace(self.settings, holds_line=True)
         cycle = replace(self.removal, base_period=None)
+        may_share = is_regression and self.has_short_members and bool(self.removal.seasonal)
+        self.removal = replace(self.removal, is_kept=may_share)
         # A record too short for its climatology is refused before it is read.
         cycle.plan(self.times.axis, self.times.indices)
         self.require_samples(shifts)
@@ -97,13 +100,16 @@ class Study:
         self._share_removed = cycle.plan(self.times.axis, self.times.indices).share_removed
         self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
+        fields = [field for group in self.variables for field in group.fields]
+        #: Whether the members have one climatology and trend.
+        self.shares_baseline = may_share and share_baselines(fields, self.times, self.removal)
         wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False
         if self.n_members > 1 and (is_regression or (wants_anomalies and self._has_design)):
             self._remove_member_means()
-        for group in self.variables:
-            for field in group.fields:
-                field.fill_absent()
+        for field in fields:
+            field.fill_absent()
         self._count_members(n_effects)
+        self._share_removed /= self._n_independent if self.shares_baseline else 1
         self._all_times = self.times
 
     @property

@@ -89,6 +89,7 @@ def link_text(result: xr.DataArray | xr.Dataset) -> str:
         name = str(result.attrs.get(role, role))
         if role == "cause" and (dim := component_dim(result)) and not result[dim].ndim:
             return f"{name} ({component_text(result)})"
+        name = f"{result.attrs[f'{role}_reduction']} of {name}" if f"{role}_reduction" in result.attrs else name
         return name if region in ("whole field", name) else f"{name} ({region})"
 
     others = [

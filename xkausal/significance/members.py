@@ -9,7 +9,7 @@ from xkausal._sampling import Sampling
 _LEVEL, _OVER_CHANCE = 0.001, 2.0
 # Removing a mean, or a line, lowers the persistence of T steps by up to this much over T (Levin, Lin and Chu 2002).
 _LOST_PERSISTENCE = (3.0, 7.5)
-_MEMORY_LEVEL, _MEMORY_BLOCKS = 0.05, 6
+_MEMORY_LEVEL, _MEMORY_BLOCKS, _CYCLE_LEVEL = 0.05, 6, 0.01
 
 
 def independent_members(values: np.ndarray) -> int:
@@ -43,6 +43,15 @@ def differ_in_memory(values: np.ndarray, present: np.ndarray) -> bool:
         if _MEMORY_BLOCKS * logs.mean(1).var() > critical * logs.var(1, ddof=1).mean():
             return True
     return False
+
+
+def differ_in_cycle(series: np.ndarray, phases: np.ndarray) -> bool:
+    """Whether the members of any (time, member, series) differ more at a harmonic of `phases` than beside it."""
+    apart, n_free = series - series.mean(1, keepdims=True), 2 * (series.shape[1] - 1)
+    sides = np.outer([0, -1, 1], np.arange(len(series)) * 2 * np.pi / len(series))
+    waves = np.exp(1j * (np.vstack([phases, 2 * phases])[:, None] + sides))
+    own, lower, higher = np.square(abs(np.tensordot(waves, apart - apart.mean(0), 1))).sum(2).swapaxes(0, 1)
+    return bool((own > fdtri(n_free, 2 * n_free, 1 - _CYCLE_LEVEL) * (lower + higher) / 2).any())
 
 
 def differ_in_level(series: np.ndarray, sampling: Sampling, *, or_trend: bool) -> bool:

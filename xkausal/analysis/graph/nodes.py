@@ -13,6 +13,7 @@ from xkausal.analysis.roles import entries, named_variables, read_entry
 from xkausal.observables.resolve import pretrained
 from xkausal.prepare.grid.axes import label, with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
+from xkausal.prepare.metadata import as_text
 from xkausal.prepare.read.selection import SelectedField
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.lags import Lagged
@@ -86,7 +87,7 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
     variable = with_context(with_time_variables(variable, dataset, options.time_dim), dataset)
     variable = variable.compute() if variable.nbytes <= _READ_AT_ONCE else variable
     if variable[dim].dtype.kind == "S":
-        variable = variable.assign_coords({dim: np.char.decode(variable[dim].values, errors="replace")})
+        variable = variable.assign_coords({dim: as_text(variable[dim].values)})
     parts = {}
     for place, key in enumerate(variable.get_index(dim)):
         # An error then names the station. A learned dictionary knows the variable by its own name.

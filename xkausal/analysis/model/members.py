@@ -7,7 +7,7 @@ import numpy as np
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.prepare.read.field import CleanedField
 from xkausal.prepare.read.record import CycleRemoval, SharedTimes
-from xkausal.significance.members import differ_in_level
+from xkausal.significance.members import differ_in_cycle, differ_in_level
 
 
 def share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal: CycleRemoval) -> bool:
@@ -19,7 +19,10 @@ def share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal:
     for field in fields:
         taken = field.area_baseline()
         means.append(field.area_mean.reshape(n_times, -1) + taken - taken.mean(1, keepdims=True))
-    if differ_in_level(np.stack(means, -1), Sampling(times.steps, n_members), or_trend=removal.detrend):
+    series, phases = np.stack(means, -1), times.phases
+    if differ_in_level(series, Sampling(times.steps, n_members), or_trend=removal.detrend):
+        return False
+    if removal.seasonal and phases is not None and differ_in_cycle(series, phases):
         return False
     for field in fields:
         field.share_baseline()

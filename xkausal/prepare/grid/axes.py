@@ -391,10 +391,43 @@ def _may_lie_elsewhere(variable: xr.DataArray, dataset: xr.Dataset, other: xr.Va
     return is_unlabelled and len(files - {None}) == 2 and not belongs_to(variable, dataset)
 
 
-def with_context(variable: xr.DataArray, dataset: xr.Dataset | xr.DataArray | None) -> xr.DataArray:
-    """Attach coordinates and cell areas that the file stores as data variables."""
-    if not isinstance(dataset, xr.Dataset):
+def _is_geographic(mapping: xr.Variable) -> bool:
+    name, text = (str(mapping.attrs.get(key, "")) for key in ("grid_mapping_name", "crs_wkt"))
+    text = text or str(mapping.attrs.get("spatial_ref", ""))
+    is_plain = re.match(r"\s*GEOGCR?S", text) and not re.search("DERIVINGCONVERSION|ob_tran", text)
+    return name == "latitude_longitude" or (not name and bool(is_plain))
+
+
+def _with_degrees(variable: xr.DataArray, dataset: xr.Dataset | None) -> xr.DataArray:
+    """Mark y and x as latitude and longitude where the grid mapping says so, as a GeoTIFF's does."""
+    coords = variable.coords.variables
+    available = {**({} if dataset is None else dataset.variables), **coords}
+    # Arithmetic drops the link to the mapping, and keeps the coordinate.
+    names = re.findall(r"[^\s:]+", declared(variable, "grid_mapping"))[:1] or [
+        name for name, coord in coords.items() if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(coord.attrs)
+    ]
+    if not names or not all(name in available and _is_geographic(available[name]) for name in names):
         return variable
+    marks, marked = by_attributes(variable.coords), {}
+    for axis, kind, limit in (("y", "latitude", 90.001), ("x", "longitude", 721)):
+        name = next((name for name in coords if str(name).lower() == axis or name in marks.get(axis.upper(), ())), None)
+        if name is None or _choose(variable, kind, marks) is not None:
+            return variable
+        attrs, values = coords[name].attrs, coords[name].values
+        # Regridding can leave a mapping behind that no longer holds, and integers number the pixels.
+        is_degrees = str(attrs.get("units", "deg")).lower().startswith("deg") and "standard_name" not in attrs
+        if not is_degrees or values.dtype.kind not in "iuf" or np.abs(values).max(initial=0) > limit:
+            return variable
+        if values.dtype.kind != "f" and is_numbering(coords[name]):
+            return variable
+        marked[name] = (coords[name].dims, values, {**attrs, "standard_name": kind})
+    return variable.assign_coords(marked)
+
+
+def with_context(variable: xr.DataArray, dataset: xr.Dataset | xr.DataArray | None) -> xr.DataArray:
+    """Attach coordinates and cell areas that the file stores as data variables, and obey the grid mapping."""
+    if not isinstance(dataset, xr.Dataset):
+        return _with_degrees(variable, None)
     listed = f"{declared(variable, 'coordinates')} {declared(variable, 'cell_measures')}".split()
     extra = {
         name: other.variable
@@ -414,4 +447,4 @@ def with_context(variable: xr.DataArray, dataset: xr.Dataset | xr.DataArray | No
             f"{label(variable)} takes the Dataset's {names} by position, though it may lie on another grid or in "
             "another order. Assign its own to it as coordinates of those names."
         )
-    return variable.assign_coords(extra) if extra else variable
+    return _with_degrees(variable.assign_coords(extra) if extra else variable, dataset)

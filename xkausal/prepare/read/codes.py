@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xkausal.prepare.read.unwritten import Patches
+
 _NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 10) for decimals in range(4)]
 _LARGE = [*_NINES, 777, 888, 888.8, 6999, 7777, 8888, 88888, 9.99e8, 1e10, 1e20, 2**15 - 1, 2**15, 2**31 - 1, 2**31]
 CODES = np.array([*_LARGE, *np.negative(_LARGE), -9, -9.9, -9.99, -9.999, 2**16 - 1, 2**32 - 1])
@@ -24,6 +26,7 @@ class Tally(NamedTuple):
     n_inside: int = 0
     n_outside: int = 0
     excess: Sequence[float] = ()
+    patches: Sequence[Patches] = ()
 
     def gap(self, value: float) -> float:
         return max(self.low - value, value - self.high)
@@ -42,9 +45,10 @@ class Tally(NamedTuple):
 
 
 def total(tallies: Sequence[Tally]) -> Tally:
-    counts, far, low, high, inside, outside, excess = zip(*tallies, strict=True)
+    counts, far, low, high, inside, outside, excess, patches = zip(*tallies, strict=True)
     aside = sum(counts, Counter[float]()), set().union(*far)
-    return Tally(*aside, min(low), max(high), sum(inside), sum(outside), sorted(set().union(*excess))[:9])
+    least, blocks = sorted(set().union(*excess))[:9], [block for part in patches for block in part]
+    return Tally(*aside, min(low), max(high), sum(inside), sum(outside), least, blocks)
 
 
 def _is_far(code: Any, low: Any, high: Any, mean: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import listed, warn
-from xkausal.prepare.grid.axes import label
+from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.read.codes import CODES, Tally, tally, total
 from xkausal.prepare.read.packing import ANY, Packing, declared_marks, valid_range
+from xkausal.prepare.read.unwritten import patches, unwritten
 
 MissingValues: TypeAlias = float | Collection[float] | Mapping[Hashable, float | Collection[float]] | None
 _MASKED = "taken as missing"
@@ -57,6 +58,8 @@ class Storage:
     is_as_read: bool
     #: The relative rounding error of the stored numbers.
     precision: float
+    #: For fills that are real values at other times: the times at which they are not.
+    only_at: Mapping[float, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, variable: xr.DataArray, missing_values: MissingValues = None) -> Storage:
@@ -95,7 +98,9 @@ class Storage:
     def mask(self, values: np.ndarray) -> np.ndarray:
         """In place."""
         for fill in self.fills:
-            values[(values >= fill - (error := self.packing.tolerance(fill))) & (values <= fill + error)] = np.nan
+            part, error = values[times := self.only_at.get(fill, slice(None))], self.packing.tolerance(fill)
+            part[(part >= fill - error) & (part <= fill + error)] = np.nan
+            values[times] = part
         if self.valid != ANY:
             values[self._excess(values) > 0] = np.nan
         return values
@@ -116,6 +121,8 @@ class Storage:
         if not values.size or (not self.guesses and self.valid == ANY):
             return Tally(Counter(), set())
         found, rest = tally(values, self._is_code)
+        if self.guesses:
+            found = found._replace(patches=[patches(values[:, varies(values)], self.packing.offset)])
         if self.valid == ANY:
             return found
         excess = self._excess(rest[:, varies(rest) | (len(rest) == 1)])
@@ -126,9 +133,17 @@ class Storage:
         found = total(tallies)
         settled = replace(self, fills=(), valid=self._range_to_obey(found, tell))
         masked, kept = dict[float, int](), dict[float, int]()
+        blanks = unwritten(found.patches, self.packing.offset, found.low, found.high) if found.patches else {}
+        blanks = {value: times for value, times in blanks.items() if not self._is_code(value)}
+        for value, times in blanks.items():
+            tell(
+                f"{self.owner} holds {self.packing.text(value)} all over a map or a tile at "
+                f"{counted(len(times), 'time')}, as a chunk does that was never written. It is {_MASKED} there. If it "
+                "is real, pass missing_values=[]."
+            )
         for value, count in found.counts.items() if self.guesses else ():
             is_flag, is_code = self._is_among(value, self.flags), self._is_code(value)
-            if settled._excess(value) > 0 or (is_flag and not found.low < found.high):
+            if value in blanks or settled._excess(value) > 0 or (is_flag and not found.low < found.high):
                 continue  # It is declared missing, or the flags are all there is, and so are categories.
             if is_code and (found.gap(value) > 0 if is_flag else found.is_missing(value)):
                 masked[value] = count
@@ -136,7 +151,7 @@ class Storage:
                 kept[value] = count
         if masked or kept:
             tell(self._describe(masked, kept))
-        return replace(settled, fills=tuple(masked))
+        return replace(settled, fills=(*masked, *blanks), only_at=blanks)
 
     def _range_to_obey(self, found: Tally, tell: Callable[[str], None]) -> tuple[float, float]:
         """A range that most values miss, or that real numbers cross without a break, may be that of other numbers."""

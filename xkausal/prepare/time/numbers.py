@@ -8,6 +8,7 @@ import numpy as np
 
 from xkausal._checks import warn
 from xkausal.prepare.time.calendars import DAY, Dates, calendar_name, from_months, from_stamps, later_by, make_stamps
+from xkausal.prepare.time.text import parse_dates
 
 #: The words that UDUNITS allows between a unit and its origin.
 SINCE = re.compile(r" (since|(after|from|ref)(?= +-?\d)) ", re.IGNORECASE)
@@ -22,6 +23,10 @@ def are_calendar_years(values: np.ndarray) -> bool:
 
 
 def _from_offsets(values: np.ndarray, units: str, calendar: str) -> Dates:
+    unit, _, origin = units.lower().partition(" since ")
+    # cftime reads only an origin that is in digits and starts with its year.
+    if re.search(r"^\W*(\d+(st|nd|rd|th)?\W*)?(?!utc|gmt)[a-z]{3}|^\s*(\d\d?[-/.]){1,2}\d{4}|^\s*\d{4}/", origin):
+        units = f"{unit} since {from_stamps(parse_dates([origin.strip()], calendar)).text(0)}"
     match = re.match(r"\s*(?:calendar[ _])?(month|(?:common_)?year|yr)s?\s+since\s+(-?\d+)(?:-(\d+))?", units.lower())
     if match is None:
         return from_stamps(np.asarray(cftime.num2date(values, units, calendar_name(calendar))))

@@ -1,4 +1,4 @@
-"""Interpolated, accumulated and smoothed series: how often each warns, and whether the warning's advice works.
+"""Interpolated, accumulated and smoothed series: how often each is refused or warns, and whether the advice works.
 
 A driver acts on a responder. A false alarm is a significant link from the responder to the driver.
 """
@@ -161,10 +161,13 @@ def outcome(ds: xr.Dataset, cause: str, effect: str) -> tuple[bool, bool]:
 
 def trial(title: str, seed: int) -> list[float]:
     before, after = CASES[title](np.random.default_rng(seed))
-    alarm, warned = outcome(before, "responder", "driver")
+    try:
+        first = [False, *reversed(outcome(before, "responder", "driver"))]
+    except ValueError:
+        first = [True, False, False]
     if after is None:
-        return [warned, alarm, np.nan, np.nan, np.nan]
-    return [warned, alarm, *outcome(after, "responder", "driver"), outcome(after, "driver", "responder")[0]]
+        return [*first, np.nan, np.nan, np.nan]
+    return [*first, *outcome(after, "responder", "driver"), outcome(after, "driver", "responder")[0]]
 
 
 def table(pool: Executor, n_trials: int) -> None:
@@ -172,7 +175,15 @@ def table(pool: Executor, n_trials: int) -> None:
     for title in CASES:
         shares = np.mean(list(pool.map(partial(trial, title), range(n_trials))), axis=0)
         rows.append([title, *("–" if np.isnan(share) else f"{100 * share:.0f}" for share in shares)])
-    header = ["series", "warns", "false alarms", "after the advice: false alarms", "warns", "true link found"]
+    header = [
+        "series",
+        "refused",
+        "warns",
+        "false alarms",
+        "after the advice: false alarms",
+        "warns",
+        "true link found",
+    ]
     write_table("processed", header, rows)
 
 

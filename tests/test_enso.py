@@ -68,7 +68,7 @@ def test_roni(simulated, rng):
     expected = pd.Series(monthly.ravel()).rolling(3, center=True).mean()
     np.testing.assert_allclose(field.kausal.roni(), expected, atol=1e-5)
     np.testing.assert_allclose(field.chunk(time=50).kausal.roni(), expected, atol=1e-5)
-    with pytest.warns(xkausal.KausalWarning, match="not NOAA's RONI"):
+    with pytest.raises(ValueError, match="not NOAA's RONI"):
         simulated.kausal.roni()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import listed, warn
+from xkausal._checks import listed
 from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.anomalies import as_differences, plan_cycle
 from xkausal.prepare.convert import as_labelled
@@ -29,6 +29,7 @@ _SST_NAMES = {"sst", "tos", "sosstsst", "sst_anom", "ssta", "analysed_sst"}
 _BASE_YEARS = 30
 _SMOOTHING = "centred 3-month mean"
 _TROPICS = Region(-20, 20)
+_KEPT_ATTRS = ("units", "units_metadata", "time_smoothing", "fill_method")
 
 
 def _choose_field(data: xr.Dataset | xr.DataArray, variable: Hashable | None) -> xr.DataArray:
@@ -116,7 +117,7 @@ def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | No
         )
     # Copied here, since whether arithmetic keeps their attributes depends on xarray's options.
     coords = {name: coord.variable for name, coord in cells.coords.items() if set(coord.dims) <= set(mean.dims)}
-    attrs = as_differences({key: field.attrs[key] for key in ("units", "units_metadata") if key in field.attrs})
+    attrs = as_differences({key: field.attrs[key] for key in _KEPT_ATTRS if key in field.attrs})
     attrs["region"] = selection.cut.description
     return _standing_alone(xr.DataArray(mean.data, coords, mean.dims, field.name, attrs), axis)
 
@@ -263,7 +264,7 @@ def roni(
     """The relative ONI: Niño-3.4 less the tropical mean (20°S–20°N), scaled to the variance of Niño-3.4.
 
     Each calendar month has its own factor, from the whole record, and the 3-month mean comes last. It needs SST
-    all around the tropics, and warns if it has less.
+    all around the tropics.
 
     Parameters
     ----------
@@ -287,9 +288,10 @@ def roni(
     assert geography is not None
     extent = bounding_box(geography.lat.values, geography.lon.values)
     if extent.east - extent.west < 340 or extent.south > -17 or extent.north < 17:
-        warn(
-            f"RONI subtracts the mean of the whole tropics, and {label(field)} covers only {extent}. The result "
-            "is relative to that area, so it is not NOAA's RONI. Pass global SST for that."
+        raise ValueError(
+            f"RONI subtracts the mean of the whole tropics, and {label(field)} covers only {extent}, so the result "
+            "is not NOAA's RONI. Pass global SST. For Niño-3.4 relative to this area, take "
+            "sst.kausal.index('nino34') - sst.kausal.index()."
         )
     relative = nino.copy(data=nino.data - tropics.data)
     factor = _monthly_spread(nino, axis) / _monthly_spread(relative, axis)
@@ -355,6 +357,6 @@ def enso_events(
     events.attrs = {
         "long_name": "ENSO episode: 1 El Niño, -1 La Niña, 0 neutral",
         "threshold": float(threshold),
-        "time_smoothing": "runs of centred means",
+        "time_smoothing": f"runs of means, in a centred {2 * min_length + 1}-month window",
     }
     return events

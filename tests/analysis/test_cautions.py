@@ -17,11 +17,17 @@ def copies(rng):
     return cases.monthly(cause=effect + cases.noise(rng, 1), effect=effect).squeeze()
 
 
+def told(message, *, is_refused):
+    return (
+        pytest.raises(ValueError, match=message) if is_refused else pytest.warns(xkausal.KausalWarning, match=message)
+    )
+
+
 @pytest.mark.parametrize("role", ["cause", "effect"])
 @pytest.mark.parametrize("width", [3, 5, 12])
 def test_a_running_mean_is_recognised(copies, role, width):
     smoothed = copies.assign({role: copies[role].rolling(time=width, center=True).mean()})
-    with pytest.warns(xkausal.KausalWarning, match=f"'{role}' is smoothed.*mean of {width} steps"):
+    with told(f"'{role}' is smoothed.*mean of {width} steps", is_refused=role == "cause"):
         smoothed.kausal.causal_measure("cause", "effect", time_shifts=1)
 
 
@@ -33,7 +39,7 @@ def test_a_low_pass_filter_is_recognised(copies):
 
 def test_oni_says_what_it_is_and_the_way_out_works(simulated):
     short = simulated.isel(time=slice(60))
-    with pytest.warns(xkausal.KausalWarning, match="centred 3-month mean"):
+    with pytest.raises(ValueError, match="centred 3-month mean"):
         short.kausal.causal_measure(short.kausal.oni(), ("sossheig", "nino4"), time_shifts=1)
     assert np.isfinite(short.kausal.causal_measure(short.kausal.index("nino34"), ("sossheig", "nino4"), time_shifts=1))
 
@@ -68,7 +74,7 @@ def test_the_same_step_can_be_tested_as_advised():
 )
 def test_a_processed_series_warns_and_the_advice_works(title, message):
     records = [processed.CASES[title](np.random.default_rng(seed)) for seed in range(5)]
-    with pytest.warns(xkausal.KausalWarning, match=message):
+    with told(message, is_refused=message.startswith("'responder' seems")):
         records[0][0].kausal.causal_measure("responder", "driver", time_shifts=1)
     assert sum(processed.outcome(advised, "responder", "driver")[0] for _, advised in records) <= 1
     assert processed.outcome(records[0][1], "driver", "responder") == (True, False)
@@ -106,7 +112,7 @@ def test_an_interpolated_field_is_seen_behind_its_cycle_and_its_coast(rng, chunk
 
 
 def test_a_node_of_a_graph_is_checked(rng):
-    with pytest.warns(xkausal.KausalWarning, match="'driver' seems to be a running total"):
+    with pytest.raises(ValueError, match="'driver' seems to be a running total"):
         processed.accumulated(rng, 24, 500)[0].kausal.causal_graph(time_shifts=1, n_permutations=39)
 
 
@@ -132,16 +138,16 @@ def test_lorenz96_is_not_taken_for_smoothed(rng, forcing, every):
 def test_the_advice_works_on_ages(rng):
     ds, measured = processed.interpolated(rng, every=3)[0].rename(time="age"), slice(None, None, 3)
     ds["age"] = ("age", 10.0 * ds.age.values[::-1], {"units": "yr BP"})
-    with pytest.warns(xkausal.KausalWarning, match=r"oldest first.*drop_vars\('age'\) with time_dim='age'"):
+    with pytest.raises(ValueError, match=r"oldest first.*drop_vars\('age'\) with time_dim='age'"):
         ds.kausal.causal_measure("responder", "driver", time_shifts=1)
     advised = ds.isel(age=measured).drop_vars("age")
     assert advised.kausal.permutation_test("driver", "responder", time_shifts=1, time_dim="age").p_value <= 0.05
 
 
 def advice(*arguments, **options):
-    with pytest.warns(xkausal.KausalWarning, match="seems to be interpolated") as caught:
+    with pytest.raises(ValueError, match="seems to be interpolated") as caught:
         xkausal.causal_measure(*arguments, time_shifts=1, **options)
-    return str(caught[0].message)
+    return str(caught.value)
 
 
 FORMS = {
@@ -160,7 +166,7 @@ def test_the_advice_on_interpolation_runs_as_printed(rng, form, step):
         (steps[rng.random(len(steps)) < 0.3], r"pass (\S+) with"),
     ):
         data = FORMS[form](ds.assign(responder=("time", np.interp(steps, kept, ds.responder[kept]))))
-        expression = re.search(pattern, advice(data, "driver", "responder"))[1]
+        expression = re.search(pattern, advice(data, "responder", "driver"))[1]
         advised = eval(expression, {"ds": data, "df": data, "measured": ds.time.values[kept]})
         assert len(advised.driver) == len(kept)
         test = xkausal.permutation_test(
@@ -186,9 +192,9 @@ def test_given_variables_and_mediators_are_checked(rng, make, sign):
         lambda: ds.kausal.causal_response("x", "y", time_shifts=1, through="driver"),
         lambda: ds.kausal.causal_graph(["x", "y"], time_shifts=1, given="driver", n_permutations=39),
     ):
-        with pytest.warns(xkausal.KausalWarning, match=f"'driver' seems to be [a-z ]*{sign}") as caught:
+        with pytest.raises(ValueError, match=f"'driver' seems to be [a-z ]*{sign}") as caught:
             call()
-        assert "ffill" not in str(caught[0].message)
+        assert "ffill" not in str(caught.value)
 
 
 @pytest.mark.parametrize("decimals", [1, 2])
@@ -206,3 +212,80 @@ def test_gaps_are_not_repeated_values(rng):
     with pytest.warns(xkausal.KausalWarning, match="gaps in time") as caught:
         ds.where(ds.time.dt.month.isin([6, 7])).kausal.causal_response("driver", "responder", n_lags=0, time_shifts=1)
     assert len(caught) == 1
+
+
+CALLS = {
+    "causal_measure": lambda k, x: k.causal_measure(x, "y", time_shifts=1),
+    "paper": lambda k, x: k.causal_measure(x, "y", time_shifts=1, protocol="paper", observable="identity"),
+    "permutation_test": lambda k, x: k.permutation_test(x, "y", time_shifts=1, n_permutations=39),
+    "causal_response": lambda k, x: k.causal_response(x, "y", time_shifts=1),
+    "robustness": lambda k, x: k.robustness(x, "y", time_shifts=1),
+    "causal_timeline": lambda k, x: k.causal_timeline(x, "y", time_shifts=1),
+    "conditional_forecast": lambda k, x: k.conditional_forecast(x, "y"),
+    "causal_map": lambda k, x: k.causal_map(x, "field", time_shifts=1, given="y"),
+    "causal_graph": lambda k, x: k.causal_graph([x, "y"], time_shifts=1),
+    "given": lambda k, x: k.causal_measure("field", "y", time_shifts=1, given=x),
+    "listed": lambda k, x: k.causal_measure([x, x.rename("twin")], "y", time_shifts=1),
+    "fit_koopman": lambda k, x: k.fit_koopman([x, "y"]),
+    "hindcast": lambda k, x: k.hindcast([x, "y"], leads=1),
+}
+LEAKS = {
+    "declared": lambda ds: ds.z.assign_attrs(time_smoothing="centred 3-month mean"),
+    "a mean without its ends": lambda ds: ds.z.rolling(time=5, center=True).mean(),
+    "a mean of another variable": lambda ds: 3 * ds.y.rolling(time=4, center=True, min_periods=1).mean().round(2) + 1,
+    "interpolated": lambda ds: ds.z.copy(data=np.interp(np.arange(480), np.arange(0, 480, 3), ds.z[::3])),
+    "a total": lambda ds: ds.z.copy(data=abs(ds.z.values).reshape(-1, 12).cumsum(1).ravel()),
+}
+
+
+@pytest.fixture
+def white(rng):
+    y, z, *field = rng.standard_normal((4, 480))
+    coords = {"time": pd.date_range("1950", periods=480, freq="MS"), "lat": [0.0, 10]}
+    return xr.Dataset({"y": ("time", y), "z": ("time", z), "field": (("lat", "time"), field)}, coords)
+
+
+@pytest.mark.parametrize("leak", LEAKS)
+@pytest.mark.parametrize("call", CALLS)
+def test_every_call_refuses_a_predictor_that_leaks(white, call, leak):
+    with pytest.raises(ValueError, match=r"'x' (is smoothed|seems to be (interpolated|a running total))"):
+        CALLS[call](white.kausal, LEAKS[leak](white).rename("x"))
+
+
+@pytest.mark.parametrize(("width", "declared"), [(3, {"time_smoothing": "centred 3-month mean"}), (5, {}), (12, {})])
+def test_the_lag_that_is_advised_is_the_least_that_holds_no_future(white, width, declared):
+    x, steps = white.y.rolling(time=width, center=True).mean().rename("x").assign_attrs(declared), (width - 1) // 2
+    for cause, effect, advised in ((steps - 1, 0, steps), (steps, 1, steps + 1)):
+        with pytest.raises(ValueError, match=rf"Lagged\(variable, {advised}\)"):
+            white.kausal.causal_measure(xkausal.Lagged(x, cause), xkausal.Lagged("y", effect), time_shifts=1)
+    skill = white.kausal.hindcast({"x": xkausal.Lagged(x, steps), "y": "y"}, leads=1).correlation
+    assert skill.sel(variable="y") < 0.15
+    assert white.kausal.causal_measure(xkausal.Lagged(x, steps), "y", time_shifts=1, relative=True) < 0.02
+
+
+def test_a_trailing_mean_runs_and_a_declared_one_in_silence(white):
+    x = white.y.rolling(time=5).mean().rename("x")
+    with pytest.warns(xkausal.KausalWarning, match="time_smoothing='trailing'"):
+        doubted = white.kausal.causal_measure(x, "y", time_shifts=1)
+    assert white.kausal.causal_measure(x.assign_attrs(time_smoothing="trailing"), "y", time_shifts=1) == doubted
+
+
+def test_each_winters_oni_holds_no_later_winter(white):
+    winters = white.assign(z=LEAKS["declared"](white)).isel(time=slice(None, None, 12))
+    plain = winters.drop_attrs().kausal.causal_measure("z", "y", time_shifts=1)
+    assert winters.kausal.causal_measure("z", "y", time_shifts=1) == plain
+
+
+def test_the_reversed_check_is_not_run_on_an_effect_that_holds_the_future(white):
+    with pytest.warns(xkausal.KausalWarning, match="'z' is smoothed"):
+        checks = white.kausal.robustness("y", LEAKS["declared"](white), time_shifts=1, n_permutations=39)
+    assert checks.p_value.isnull().sel(check=["as asked", "reversed"]).values.ravel().tolist() == [False, True]
+
+
+def test_episodes_and_tables_of_the_oni_are_refused(simulated, tmp_path):
+    rows = simulated.kausal.oni().fillna(0).values.reshape(-1, 12)
+    path = tmp_path / "oni.data"
+    np.savetxt(path, np.column_stack([np.unique(simulated.time.dt.year), rows]), ["%d"] + 12 * ["%.2f"])
+    for cause, steps in ((xkausal.open_index(path), 1), (simulated.kausal.enso_events(), 5)):
+        with pytest.raises(ValueError, match=rf"Lagged\(variable, {steps}\)"):
+            simulated.kausal.causal_measure(cause, ("sossheig", "nino4"), time_shifts=1)

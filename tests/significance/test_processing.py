@@ -54,6 +54,8 @@ def test_interpolation_is_recognised(rng, stored, kind, sign, spacing):
     knots = np.arange(0, 1012, spacing) if spacing else np.unique([0, 1000, *rng.choice(1000, 700)])
     values = interp1d(knots, red_noise(rng)[: len(knots)], kind)(STEPS)
     assert sign in interpolation(STORED[stored](values)[:, None])
+    if spacing or kind == "linear":
+        assert sign in interpolation(STORED[stored](values)[:, None], sure=True)
 
 
 @pytest.mark.parametrize("curve", [CubicSpline, PchipInterpolator])
@@ -68,6 +70,22 @@ def test_the_resets_of_a_total_are_found(rng, period, sign):
     found, true = resets(sign * total[:, None], declared=False), np.flatnonzero(np.diff(STEPS // period)) + 1
     assert set(found) <= set(true)
     assert len(found) >= len(true) / 10
+    assert (resets(sign * total[:, None], declared=False, sure=True) is not None) == (period > 4)
+
+
+SUSPECT = {
+    "two roundings": lambda rng: np.where(STEPS < 500, (x := 3 * red_noise(rng)).round(), x.round(2)),
+    "a sudden transient": lambda rng: 1 + np.tanh((STEPS - 100) / 3),
+    "a walk with a strong drift": lambda rng: np.cumsum(2.5 + rng.standard_normal(1000)),
+}
+
+
+@pytest.mark.parametrize("name", SUSPECT)
+def test_a_suspicion_is_not_sure(rng, name):
+    values = SUSPECT[name](rng)[:, None]
+    assert interpolation(values) or resets(values, declared=False) is not None
+    assert interpolation(values, sure=True) is None
+    assert resets(values, declared=False, sure=True) is None
 
 
 def test_short_forecasts_are_pooled(rng):

@@ -19,10 +19,12 @@ _SCATTER, _LINES = 0.12, 1.3
 _LOW_PASS_FALL = 25
 # A series is smooth by nature if its differences of this order are this much burstier than its first.
 _HIGH_ORDER, _BURSTIER = 10, 1.25
+# Rounding and the removal of a cycle leave this share of a mean's changes unexplained by its source.
+_EXACT, _MOST_COMPARED, _FEWEST_CHANGES = 0.005, 200, 5
 
 
-def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = None) -> str | None:
-    """How the leading EOF seems to have been smoothed in time, if it has.
+def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = None) -> float | None:
+    """The width of the running mean that the leading EOF seems to be, or infinity for another low-pass filter.
 
     A smoothed series is noise whose spectrum has been multiplied by a filter's gain. Chaos has troughs and steep
     tails too, but its troughs are shallow or lie between peaks, and its tail comes in bursts. Those show best in `raw`,
@@ -53,8 +55,30 @@ def smoothing(series: np.ndarray, sampling: Sampling, raw: np.ndarray | None = N
             and residuals[0] @ notches > _LEAST_DEPTH * notches @ notches
             and scatter < _SCATTER + 1.5 / np.sqrt(len(power))
         ):
-            return f"a running mean of {options[best - 1][0]} steps"
-    return "low-pass filtered" if is_steep and sampling.slots is not None and scatter < _LINES else None
+            return options[best - 1][0]
+    return np.inf if is_steep and sampling.slots is not None and scatter < _LINES else None
+
+
+def centred_mean_of(series: np.ndarray, sources: list[np.ndarray]) -> tuple[int, int] | None:
+    """The place of the source that `series` is a centred mean of, in any units, and the width. NaN marks a gap.
+
+    Such a mean changes by the value that enters its window less the one that leaves.
+    """
+    widths = np.array([1, *(width for width in _WIDTHS if width <= len(series) / 4)])
+    inner = np.arange(widths[-1] // 2 + 1, len(series) - widths[-1] // 2)
+    times = inner[np.isfinite(series[inner] - series[inner - 1])]
+    times = times[:: 1 + len(times) // _MOST_COMPARED, None]
+    changes = (series[times] - series[times - 1])[:, 0]
+    for place, source in enumerate(sources if len(times) >= _FEWEST_TIMES / 2 else []):
+        swaps = source[times + (widths - 1) // 2] - source[times - widths // 2 - 1]
+        sizes, swaps = np.square(changes) @ np.isfinite(swaps), np.nan_to_num(swaps)
+        misfit = 1 - np.square(changes @ swaps) / (sizes * np.square(swaps).sum(0)).clip(min=1e-300)
+        best, second = np.argsort(misfit)[:2]
+        # A wave fits many widths, and a few events fit by chance.
+        is_spread = np.square(changes).sum() ** 2 > _FEWEST_CHANGES * np.power(changes, 4).sum()
+        if widths[best] > 2 and is_spread and misfit[best] < _EXACT and misfit[second] > 10 * misfit[best] + _EXACT:
+            return place, int(widths[best])
+    return None
 
 
 def _spectrum(values: np.ndarray, slots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

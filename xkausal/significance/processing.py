@@ -9,6 +9,8 @@ import numpy as np
 _CLEAR = 3
 # Such stretches must fill this share of the record, and be this many times as frequent as chance makes them.
 _LEAST_SHARE, _ABOVE_CHANCE = 0.03, 3
+# They are sure if a difference of zero is this many times as frequent as any other.
+_SURE = 5
 # Fewer stretches, rises or resets than this can be a coincidence.
 _ENOUGH = 10
 # A series that lies at its least or greatest value for this share of the time has a state of rest.
@@ -17,12 +19,14 @@ _AT_REST = 0.1
 _AT_RESETS, _AT_DECLARED_RESETS = 0.99, 0.9
 # With no resets, a total's rises vary by this much of their mean; by the second if its start is not in the record.
 _UNSTEADY, _INTERMITTENT = 0.4, 2
+# Packing into 16 bits lets a total fall by this share of its range.
+_ROUNDING = 1e-4
 
 HELD, HELD_UNEVENLY = "it repeats each value", "it repeats values"
 
 
-def interpolation(values: np.ndarray) -> str | None:
-    """How the series seems to have been interpolated, if it has.
+def interpolation(values: np.ndarray, *, sure: bool = False) -> str | None:
+    """How the series seems to have been interpolated, if it has. With `sure`, only if nothing else explains it.
 
     Between two samples an interpolant is a polynomial, so its differences of some order vanish to within rounding,
     and at the samples they do not. A series that is smooth by nature has no such kinks.
@@ -31,14 +35,14 @@ def interpolation(values: np.ndarray) -> str | None:
         return None
     # Over longer steps a gentle slope stands clear of coarse rounding.
     strided = [_joined(values[::stride]) for stride in (1, 3, 9)]
-    if held := _held(strided[0]):
+    if (held := _held(strided[0])) and not (sure and held == HELD_UNEVENLY):
         return held
     # Whole °F stored in tenths of a °C are rounded more coarsely than their digits show.
     # The median gap between values would hide sparse filling, and one stray value would set the least.
     levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
     spacing = float(np.quantile(np.diff(levels), 0.1)) if len(levels) > 1 and np.median(counts) > 1 else 0.0
     for order, shape in ((2, "straight lines"), (4, "cubic pieces")):
-        if any(_has_pieces(series, order, spacing) for series in strided):
+        if any(_has_pieces(series, order, spacing, sure) for series in strided):
             return f"it runs in {shape}"
     return None
 
@@ -48,7 +52,7 @@ def _joined(values: np.ndarray) -> np.ndarray:
     return np.pad(values.astype(float), ((0, 1), (0, 0)), constant_values=np.nan).T.ravel()
 
 
-def _has_pieces(series: np.ndarray, order: int, least_unit: float) -> bool:
+def _has_pieces(series: np.ndarray, order: int, least_unit: float, sure: bool) -> bool:
     slopes = np.diff(series, order - 1)
     differences, sizes = np.abs(np.diff(slopes)), np.abs(series[order:])
     if (differences > 0).sum() < _ENOUGH:
@@ -62,7 +66,9 @@ def _has_pieces(series: np.ndarray, order: int, least_unit: float) -> bool:
     }:
         error = (2 ** (order - 1) - 0.5) * unit
         steep = np.abs(slopes[1:]) > _CLEAR * error
-        if (steep & (differences < error)).sum() < _ENOUGH:
+        # However a series was rounded, a difference of one unit is about as common as none.
+        bins, counts = np.unique(differences[steep & np.isfinite(differences)] // error, return_counts=True)
+        if counts[bins == 0].sum() < max(_ENOUGH, sure * _SURE * counts[bins > 0].max(initial=0)):
             continue
         # Chance gives as many differences just above the rounding error as within it.
         pieces, by_chance = (
@@ -121,10 +127,11 @@ def _beats_chance(runs: np.ndarray, by_chance: np.ndarray, slopes: np.ndarray, l
     return bool(both_ways >= least)
 
 
-def resets(values: np.ndarray, *, declared: bool) -> np.ndarray | None:
+def resets(values: np.ndarray, *, declared: bool, sure: bool = False) -> np.ndarray | None:
     """If the series is a running total, the steps at which it is seen to start again.
 
-    A total moves away from zero by irregular amounts, and comes back only at once, when it is reset.
+    A total moves away from zero by irregular amounts, and comes back only at once, when it is reset. An undeclared
+    one is `sure` if it falls at no other time, and its cycle is too long to be the day's own.
     """
     present = values[np.isfinite(values)]
     if len(np.unique(present)) < _ENOUGH:
@@ -137,7 +144,11 @@ def resets(values: np.ndarray, *, declared: bool) -> np.ndarray | None:
         return None
     falls = np.where(changes < 0, -changes, 0)
     if falls.sum() < (1 - _AT_RESETS) * rises.sum():
-        return np.array([], int) if declared or _grows_like_a_total(values, changes) else None
+        # A smooth transient also never falls, but it seldom turns from speeding up to slowing down.
+        turns = np.diff(np.sign(np.diff(rises))).nonzero()[0]
+        is_exact = not falls.any() and len(turns) > max(2 * _ENOUGH, len(rises) / 2)
+        is_total = declared or (_grows_like_a_total(values, changes) and (is_exact or not sure))
+        return np.array([], int) if is_total else None
 
     sizes = np.sort(falls[falls > 0])[::-1]
     share = _AT_DECLARED_RESETS if declared else _AT_RESETS
@@ -150,8 +161,16 @@ def resets(values: np.ndarray, *, declared: bool) -> np.ndarray | None:
         # Months and years are uneven, but long.
         is_total = bool((np.diff(steps) >= _ENOUGH).all() and len(rises) >= 3 * n_resets)
         is_total &= values[1:][is_reset].sum() < values[:-1][is_reset].sum() / 4
+    if sure and not declared:
+        others = (falls > _ROUNDING * np.nanmax(values)).any(1).nonzero()[0] + 1
+        is_total &= period > 4 and not ((others - steps[0]) % period).any() if period > 1 else _to_zero(values, falls)
     # A clock also rises and starts again, but evenly.
     return steps if is_total and np.ptp(rises) > 0.05 * rises.mean() else None
+
+
+def _to_zero(values: np.ndarray, falls: np.ndarray) -> bool:
+    """Whether each fall leaves no more than one step can bring."""
+    return bool((values[1:][falls > _ROUNDING * np.nanmax(values)] <= np.nanmax(np.diff(values, axis=0))).all())
 
 
 def _restarts_each_cycle(values: np.ndarray, start: int, period: int) -> bool:

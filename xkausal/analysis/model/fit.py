@@ -13,8 +13,10 @@ from xkausal import _constants as constants
 from xkausal._checks import one_of, warn, whole_number
 from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
+from xkausal._sampling import Sampling
 from xkausal._version import __version__
 from xkausal.analysis.keywords import ModelOptions, with_options
+from xkausal.analysis.leaks import Subject, check_processing
 from xkausal.analysis.model import learned
 from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.fitted import Fitted, harmonics
@@ -154,6 +156,12 @@ class Plan:
 
         reduced = self._reduce(fields, len(times.steps), removal)
         record, cycle, year = self._record(reduced, times, removal)
+        if aligner is self.aligner:
+            shape = (len(times.steps), aligner.n_members, -1)
+            subjects = [Subject([f], "cause", own.reshape(shape)) for f, (_, own) in zip(fields, reduced, strict=True)]
+            check_processing(
+                subjects, times, Sampling(times.steps, aligner.n_members, None, times.slots), suspects=True
+            )
         if not is_dated:
             warn_of_own_means(record.states.cpu().numpy(), times)
         template = as_observable(self.observable)

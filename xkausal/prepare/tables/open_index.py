@@ -74,6 +74,10 @@ def _description(notes: list[Line], found: Values, path: Path) -> tuple[str, dic
             name, attrs = match[1], attrs | {"units": match[2], "long_name": match[3]}
         elif match := _UNITS.search(line.text):
             attrs["units"] = match[1].strip()
+    # NOAA PSL heads its columns with nothing, and names the index in the file's name and below the table.
+    titles = [name, found.attrs.get("column", ""), *(line.text for line in notes)]
+    if any(re.match(r"\W*(r?oni(?![a-z])|(relative )?oceanic ni.o index)", title.lower()) for title in titles):
+        attrs["time_smoothing"] = "centred 3-month mean"
     return name, {key: text for source in (attrs, found.attrs) for key, text in source.items() if text}
 
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -50,11 +50,17 @@ _TOTAL = (
 )
 
 
-class Subject(NamedTuple):
+@dataclass(frozen=True)
+class Subject:
     fields: Sequence[CleanedField]
     role: Role
     #: (time, member, EOF).
     series: np.ndarray
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """The first member's leading EOF, without what was filled in."""
+        return np.where(np.isfinite(self.fields[0].raw[:, 0]).any(1), self.series[:, 0, 0], np.nan)
 
 
 class _Finding(NamedTuple):
@@ -117,11 +123,11 @@ class _Record:
     def _undeclared_smoothing(self, subject: Subject) -> Iterator[_Finding]:
         """The values of a mean do not show where it is stamped. Its source does, and so do the steps that it lacks."""
         field, others = subject.fields[0], [item for item in self.subjects if item is not subject]
-        mean, *sources = (self.on_every_step(item.series[:, 0, 0]) for item in (subject, *others))
+        mean, *sources = (self.on_every_step(item.measured) for item in (subject, *others))
         if match := centred_mean_of(mean, sources):
-            source, width = others[match[0]].fields[0], match[1]
-            reach = (width - 1) // 2 + field.selection.lag - source.selection.lag
-            yield from self._smoothed(subject, field, f"a running mean of {width} steps of {source.name}", reach)
+            source, steps = others[match[0]].fields[0], match[1]
+            reach = (steps - 1) // 2 + field.selection.lag - source.selection.lag
+            yield from self._smoothed(subject, field, f"a running mean of {steps} steps of {source.name}", reach)
         elif width := smoothing(subject.series, self.sampling, self.on_every_step(field.raw)):
             how = f"by its spectrum, {f'a running mean of {width} steps' if width < np.inf else 'low-pass filtered'}"
             if width < np.inf and _lacks_both_ends(field, int(width)):

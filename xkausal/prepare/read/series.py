@@ -2,8 +2,10 @@
 
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
+import cloudpickle
 import dask
 import dask.array
 import numpy as np
@@ -63,6 +65,23 @@ def settle(variable: xr.DataArray, dim: Hashable, storage: Storage) -> xr.Variab
     return xr.Variable((), dask.array.from_delayed(settled, (), meta=np.empty((), dtype=object)))
 
 
+@dataclass(frozen=True)
+class _Picklable:
+    """Kernels are closures, which plain pickle refuses."""
+
+    function: Callable[..., np.ndarray]
+
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
+        return self.function(*blocks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (cloudpickle.dumps(self.function),)
+
+
+def _unpickled(pickled: bytes) -> _Picklable:
+    return _Picklable(cloudpickle.loads(pickled))
+
+
 def along_time(
     variable: xr.DataArray,
     dim: Hashable,
@@ -86,7 +105,7 @@ def along_time(
         return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
 
     result = xr.apply_ufunc(
-        apply,
+        _Picklable(apply),
         variable,
         settle(variable, dim, storage) if settled is None else settled,
         input_core_dims=[[dim], []],

@@ -263,6 +263,14 @@ def test_the_lag_that_is_advised_is_the_least_that_holds_no_future(white, width,
     assert white.kausal.causal_measure(xkausal.Lagged(x, steps), "y", time_shifts=1, relative=True) < 0.02
 
 
+@pytest.mark.parametrize("width", [3, 12])
+def test_a_short_mean_is_known_by_its_source(white, width):
+    short = white.isel(time=slice(100))
+    short = short.assign(x=short.y.rolling(time=width, center=True).mean()).dropna("time")
+    with pytest.raises(ValueError, match=f"mean of {width} steps of 'y'"):
+        short.kausal.causal_measure("x", "y", time_shifts=1)
+
+
 def test_a_trailing_mean_runs_and_a_declared_one_in_silence(white):
     x = white.y.rolling(time=5).mean().rename("x")
     with pytest.warns(xkausal.KausalWarning, match="time_smoothing='trailing'"):

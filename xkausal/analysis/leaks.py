@@ -124,6 +124,9 @@ class _Record:
         """The values of a mean do not show where it is stamped. Its source does, and so do the steps that it lacks."""
         field, others = subject.fields[0], [item for item in self.subjects if item is not subject]
         mean, *sources = (self.on_every_step(item.measured) for item in (subject, *others))
+        if self.sampling.slots is not None and 4 * (year := len(np.unique(self.sampling.slots))) < len(mean):
+            # A mean and its source lose slightly different cycles, and the change over a year holds neither.
+            mean, *sources = (series[year:] - series[:-year] for series in (mean, *sources))
         if match := centred_mean_of(mean, sources):
             source, steps = others[match[0]].fields[0], match[1]
             reach = (steps - 1) // 2 + field.selection.lag - source.selection.lag

@@ -19,7 +19,7 @@ _SCATTER, _LINES = 0.12, 1.3
 _LOW_PASS_FALL = 25
 # A series is smooth by nature if its differences of this order are this much burstier than its first.
 _HIGH_ORDER, _BURSTIER = 10, 1.25
-# Rounding and the removal of a cycle leave this share of a mean's changes unexplained by its source.
+# Rounding may leave this share of a mean's changes unexplained by its source.
 _EXACT, _MOST_COMPARED, _FEWEST_CHANGES = 0.005, 200, 5
 
 

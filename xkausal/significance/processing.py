@@ -147,6 +147,8 @@ def resets(values: np.ndarray, *, declared: bool, sure: bool = False) -> np.ndar
         # A smooth transient also never falls, but it seldom turns from speeding up to slowing down.
         turns = np.diff(np.sign(np.diff(rises))).nonzero()[0]
         is_exact = not falls.any() and len(turns) > max(2 * _ENOUGH, len(rises) / 2)
+        # Nor does a walk with a strong drift, but its steps keep clear of zero.
+        is_exact &= bool(np.nanstd(changes) > np.nanmean(changes) / 2)
         is_total = declared or (_grows_like_a_total(values, changes) and (is_exact or not sure))
         return np.array([], int) if is_total else None
 

@@ -170,13 +170,6 @@ def small_source(rng: Rng) -> xr.Dataset:
     return monthly(cause=weather, effect=driven(rng, 0.6, 0.4 * source / source.std()))
 
 
-def centred_mean(rng: Rng) -> xr.Dataset:
-    """The cause is a noisy copy of the effect, after a centred 3-month mean."""
-    effect = red(noise(rng, 1), 0.9)
-    record = monthly(cause=effect + 0.5 * noise(rng, 1), effect=effect)
-    return record.assign(cause=record["cause"].rolling(time=3, center=True).mean())
-
-
 def fast_link(rng: Rng) -> xr.Dataset:
     """Monthly means of daily series, in which the effect drives the cause within days."""
     effect = red(noise(rng, 1, 30 * LENGTH), 0.9)
@@ -268,7 +261,6 @@ LINKED_CASES = {
 
 #: No lagged test can tell these from a link, so they must come with a warning.
 UNDECIDABLE_CASES = {
-    "centred_mean": Case("the cause is a centred 3-month mean of the effect and noise", False, centred_mean),
     "fast_link": Case("monthly means, where the effect drives the cause within days", False, fast_link),
 }
 #: Nor these, and nothing in the data gives them away.

@@ -129,13 +129,13 @@ def test_members_of_unlike_memory_keep_the_level(forced):
 
 
 def test_short_members_share_a_climatology_unless_they_differ(rng):
-    ds = responses.ensemble(responses.POOLED, rng, 300, 36).assign_coords(
+    ds = responses.ensemble(responses.POOLED, rng, 1500, 36).assign_coords(
         time=xr.date_range("1980", periods=36, freq="MS")
     )
     cycle, shifts = np.cos(ds.time.dt.month * np.pi / 6), [1, 3, 6]
     for seasons, tolerance in (
         (5 * cycle, 0.03),
-        (5 * cycle * xr.DataArray(rng.standard_normal(300), dims="member"), 0.12),
+        (5 * cycle * xr.DataArray(rng.standard_normal(1500), dims="member"), 0.12),
     ):
         response = (ds + seasons).kausal.causal_response(*NAMES, time_shifts=shifts, **BY_MEMBER).response
         np.testing.assert_allclose(response, responses.true_response(responses.POOLED, shifts), atol=tolerance)

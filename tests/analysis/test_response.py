@@ -254,7 +254,7 @@ def test_a_graph_with_one_state_at_a_longer_shift(system):
 def test_the_interval_holds_the_doubt_about_a_drift_that_a_slow_effect_hides():
     matrix = [[0.5, 0], [0.3, 0.9]]
     _, low, high, _ = np.stack(
-        [responses.drifting("a 20-year wave of 1σ", matrix, 5000 + i) for i in range(60)], axis=1
+        [responses.drifting("a 20-year wave of 1σ", matrix, 5000 + i) for i in range(120)], axis=1
     )
     truth = responses.true_response(matrix)
     assert ((low <= truth) & (truth <= high)).mean() > 0.9

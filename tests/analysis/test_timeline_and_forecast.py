@@ -78,15 +78,17 @@ def test_forecasts_come_back_on_the_effects_grid(simulated):
         "sosstsst", "sossheig", effect_region="nino4", time_shifts=[1, 3], ensemble=2
     )
     assert forecast.joint.dims == ("ensemble", "time_shift", "time", "lat", "lon")
-    expected = simulated.sossheig.kausal.select_region("nino4").kausal.anomalies(detrend=True)[210:]
+    box = simulated.sossheig.kausal.select_region("nino4")
+    # Least squares on the months and a line, over the 210 that train.
+    design = np.column_stack([np.eye(12)[np.arange(300) % 12], np.arange(300)])
+    fitted = design @ np.linalg.pinv(design[:210]) @ box.values[:210].reshape(210, -1)
+    expected = (box - fitted.reshape(box.shape))[210:]
     xr.testing.assert_allclose(forecast.observed, expected, atol=1e-6)
     assert (forecast.joint.isnull() == expected.isnull()).all()
     assert ((forecast.joint - expected) ** 2).mean() < ((forecast.marginal - expected) ** 2).mean()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"anomalies": "harmonic"}, {"anomalies": False}, {"given": ["cause", "other"]}]
-)
+@pytest.mark.parametrize("options", [{}, {"anomalies": "harmonic"}, {"anomalies": False}, {"given": "other"}])
 def test_a_forecast_never_sees_a_later_date(linked, options):
     plain = linked.assign(other=linked.effect.roll(time=99))
     changed = plain.copy(deep=True)

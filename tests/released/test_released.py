@@ -51,7 +51,13 @@ def as_dataset(result):
 
 
 @pytest.mark.parametrize(("release", "name"), [(key, name) for key, names in record.PINNED.items() for name in names])
-def test_the_papers_protocol_and_conditional_forecasts_keep_their_numbers(dataset, release, name):
+def test_the_papers_protocol_and_conditional_forecasts_keep_their_numbers(dataset, release, name, monkeypatch):
+    def of_whole_anomalies(data, *names, forecast=xkausal.conditional_forecast, **options):
+        """Those releases took the climatology and the trend from the whole record."""
+        anomalies = data.kausal.anomalies(detrend=options.get("protocol") != "paper")
+        return forecast(anomalies, *names, anomalies=False, detrend=False, **options)
+
+    monkeypatch.setattr(xkausal, "conditional_forecast", of_whole_anomalies)
     then, now = map(as_dataset, (stored(name, release), record.run(record.PINNED[release][name], dataset)))
     # Networks train in float32, whose rounding differs between processors.
     tolerance = 1e-2 if name.endswith("mlp") else 1e-5

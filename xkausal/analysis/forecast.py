@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 from xkausal._checks import whole_number
+from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.keywords import ForecastOptions, with_options
 from xkausal.analysis.labels import provenance, settle_ensemble, shift_coordinate
@@ -69,6 +70,7 @@ def conditional_forecast(
         )
     study.require_samples(shifts, count)
     models = study.models(shifts, count)
+    warn_about_the_pair(study)
 
     group = study.effect
     shape = (n_times - count, study.n_members, group.n_cells)

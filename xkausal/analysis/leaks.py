@@ -1,4 +1,4 @@
-"""Smoothed, interpolated and accumulated series. A predictor that surely is one is refused, and a suspicion warns."""
+"""Smoothed, interpolated and accumulated series. One that surely is so is refused, and a suspicion warns."""
 
 import itertools
 import math
@@ -75,7 +75,7 @@ def check_processing(subjects: Sequence[Subject], times: SharedTimes, sampling: 
     record, messages = _Record(subjects, times, sampling, steps), []
     for subject in subjects:
         found = [item for item in record.findings(subject) if suspects or item.is_sure]
-        if subject.role != "effect" and (sure := [item for item in found if item.is_sure]):
+        if sure := [item for item in found if item.is_sure]:
             raise ValueError(sure[0].message)
         messages += [item.message for item in found[:1]]
     for message in dict.fromkeys(messages):

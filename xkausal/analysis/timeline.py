@@ -79,12 +79,9 @@ def causal_timeline(
     return settle_ensemble(timeline, study)
 
 
-def _by_member(study: Study, scores: Scores) -> np.ndarray:
+def _by_member(scores: Scores) -> np.ndarray:
     """Each date's gain, as a mean over the members whose mask includes that date."""
-    if (is_target := study.sampling.is_target) is None:
-        return scores.gain
-    shares = is_target[scores.target_times].mean(1)
-    return scores.gain * shares.mean() / shares
+    return scores.gain * scores.n_samples.mean() / scores.n_samples
 
 
 def _by_date(study: Study) -> xr.DataArray:
@@ -94,7 +91,7 @@ def _by_date(study: Study) -> xr.DataArray:
     values = np.full((len(scores), len(places), len(shifts)), np.nan)
     for member, row in enumerate(scores):
         for column, item in enumerate(row):
-            values[member, item.target_times, column] = _by_member(study, item)
+            values[member, item.target_times, column] = _by_member(item)
     coords = {dim: study.times.labels(places), "place": (dim, places), **shift_coordinates(study, shifts)}
     return xr.DataArray(values, coords, ("ensemble", dim, "time_shift"))
 
@@ -137,7 +134,7 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
     scores = score(study, study.models(shifts), shifts)
     places = origin + np.array(shifts)
     values = [
-        [_by_member(study, item)[item.target_times == place].item() for item, place in zip(row, places, strict=True)]
+        [_by_member(item)[item.target_times == place].item() for item, place in zip(row, places, strict=True)]
         for row in scores
     ]
     coords = {

@@ -24,7 +24,7 @@ SHIFTS_AT_ONCE = 12
 _EOFS_WITH_A_PAST, _SAMPLES_PER_PAST = 10, 24
 # The share of the samples that the cause's and the state's distributed lags may number.
 _CAUSE_SHARE, STATE_SHARE = 0.03, 0.15
-_FEWEST_TIMES, _FEWEST_SAMPLES, FEWEST_SPARE_SAMPLES = 2, 20, 8
+_FEWEST_TIMES, FEWEST_SAMPLES, FEWEST_SPARE_SAMPLES = 2, 20, 8
 
 
 class TooFewSamplesError(ValueError):
@@ -48,7 +48,7 @@ class ResponseFit:
 
 def has_enough_for_a_response(sampling: Sampling, shift: int, n_lags: int) -> bool:
     pairs = sampling.pairs(shift, n_lags + 1)
-    return len(pairs.times) >= _FEWEST_TIMES and pairs.counted.sum() >= _FEWEST_SAMPLES
+    return len(pairs.times) >= _FEWEST_TIMES and pairs.counted.sum() >= FEWEST_SAMPLES
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from xkausal.analysis.study import Study
 from xkausal.discovery.graph import FEW_NODES
 from xkausal.koopman.joint_response import joint_responses
 from xkausal.koopman.model import Inputs
-from xkausal.koopman.response import TooFewSamplesError
+from xkausal.koopman.response import FEWEST_SAMPLES, TooFewSamplesError
 
 _VALUES_PER_BATCH = 2**21
 
@@ -69,7 +69,9 @@ def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.n
         effects = [node for node in nodes if (masks[node] == mask).all()]
         arguments = study, own, variables, means
         slopes = _jointly(*arguments) if is_joint else _pair_by_pair(*arguments, nodes, effects)
-        responses[:, effects] = slopes[:, effects]
+        # A cause that was hardly measured at these dates is unknown, not determined.
+        is_known = (present & mask).sum((1, 2)) >= FEWEST_SAMPLES
+        responses[np.ix_(is_known, effects)] = slopes[np.ix_(is_known, effects)]
     where = present.reshape(n_nodes, -1)
     spreads = ([means[:, rows].std(1, where=where[:, rows]) for rows in side] for side in rows_in_use(study))
     of_cause, of_effect = map(np.column_stack, spreads)

@@ -21,7 +21,7 @@ from xkausal.analysis.model import learned
 from xkausal.analysis.model.borrowing import Matched
 from xkausal.analysis.model.fitted import Fitted, harmonics
 from xkausal.analysis.model.interface import KoopmanModel, fitted_of
-from xkausal.analysis.model.members import share_baselines, warn_of_own_means
+from xkausal.analysis.model.members import require_one_mean, share_baselines
 from xkausal.analysis.model.new_data import member_names
 from xkausal.analysis.model.reduction import as_variable, borrowed_eofs, new_over_fitted, own_eofs
 from xkausal.analysis.options import Data, Options
@@ -163,7 +163,7 @@ class Plan:
                 subjects, times, Sampling(times.steps, aligner.n_members, None, times.slots), suspects=True
             )
         if not is_dated:
-            warn_of_own_means(record.states.cpu().numpy(), times)
+            require_one_mean(record.states.cpu().numpy(), times)
         template = as_observable(self.observable)
         if isinstance(template, CNNFeatures):
             pairs = plain_pairs(record, self.shift, year)

@@ -29,7 +29,7 @@ def share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal:
     return True
 
 
-def warn_of_own_means(states: np.ndarray, times: SharedTimes) -> None:
+def require_one_mean(states: np.ndarray, times: SharedTimes) -> None:
     """Runs from different starts differ in their means too, but not alike in both halves of the record."""
     if min(states.shape[:2]) < 2:
         return

@@ -27,7 +27,7 @@ def told(message, *, is_refused):
 @pytest.mark.parametrize("width", [3, 5, 12])
 def test_a_running_mean_is_recognised(copies, role, width):
     smoothed = copies.assign({role: copies[role].rolling(time=width, center=True).mean()})
-    with told(f"'{role}' is smoothed.*mean of {width} steps", is_refused=role == "cause"):
+    with pytest.raises(ValueError, match=f"'{role}' is smoothed.*mean of {width} steps"):
         smoothed.kausal.causal_measure("cause", "effect", time_shifts=1)
 
 
@@ -74,7 +74,7 @@ def test_the_same_step_can_be_tested_as_advised():
 )
 def test_a_processed_series_warns_and_the_advice_works(title, message):
     records = [processed.CASES[title](np.random.default_rng(seed)) for seed in range(5)]
-    with told(message, is_refused=message.startswith("'responder' seems")):
+    with told(message, is_refused=not re.search("smoothed|repeats", message)):
         records[0][0].kausal.causal_measure("responder", "driver", time_shifts=1)
     assert sum(processed.outcome(advised, "responder", "driver")[0] for _, advised in records) <= 1
     assert processed.outcome(records[0][1], "driver", "responder") == (True, False)
@@ -107,7 +107,7 @@ def test_an_interpolated_field_is_seen_behind_its_cycle_and_its_coast(rng, chunk
     field = xr.DataArray(values, {"time": months, "lat": np.arange(4.0), "lon": np.arange(5.0)})
     daily = field.interp(time=pd.date_range(months[0], months[-1])).astype("float32")
     ds = xr.Dataset({"sst": daily, "wind": ("time", rng.standard_normal(len(daily)))})
-    with pytest.warns(xkausal.KausalWarning, match="'sst' seems to be interpolated"):
+    with pytest.raises(ValueError, match="'sst' seems to be interpolated"):
         (ds.chunk(chunks) if chunks else ds).kausal.causal_measure("wind", "sst", time_shifts=1)
 
 
@@ -122,7 +122,7 @@ def test_the_attribute_counts_only_where_the_values_agree(rng):
     total = flux.reshape(-1, 24).cumsum(1).ravel()
     ds = xr.Dataset({"air": ("time", rng.standard_normal(960))}, {"time": times})
     declared, options = {"GRIB_stepType": "accum"}, {"time_shifts": 1, "anomalies": "diurnal"}
-    with pytest.warns(xkausal.KausalWarning, match="every 24 steps, as at 2015-01-02.01:00"):
+    with pytest.raises(ValueError, match=r"every 24 steps, as at 2015-01-02.01:00"):
         ds.assign(heat=("time", total, declared)).kausal.causal_measure("air", "heat", **options)
     assert np.isfinite(ds.assign(heat=("time", flux, declared)).kausal.causal_measure("air", "heat", **options))
 
@@ -284,10 +284,9 @@ def test_each_winters_oni_holds_no_later_winter(white):
     assert winters.kausal.causal_measure("z", "y", time_shifts=1) == plain
 
 
-def test_the_reversed_check_is_not_run_on_an_effect_that_holds_the_future(white):
-    with pytest.warns(xkausal.KausalWarning, match="'z' is smoothed"):
-        checks = white.kausal.robustness("y", LEAKS["declared"](white), time_shifts=1, n_permutations=39)
-    assert checks.p_value.isnull().sel(check=["as asked", "reversed"]).values.ravel().tolist() == [False, True]
+def test_an_effect_that_hides_its_present_is_refused(white):
+    with pytest.raises(ValueError, match="'z' is smoothed"):
+        white.kausal.robustness("y", LEAKS["declared"](white), time_shifts=1, n_permutations=39)
 
 
 def test_episodes_and_tables_of_the_oni_are_refused(simulated, tmp_path):

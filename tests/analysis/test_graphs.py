@@ -233,7 +233,7 @@ def test_the_default_graph_keeps_a_link_within_the_step_out_of_the_lags(rng):
     assert graph.time_shift.values.tolist() == list(range(13))
     assert graph.oriented.sel(cause="x", effect="y", time_shift=[0, 1, 2]).values.tolist() == [True, False, False]
     xr.testing.assert_equal(graph, ds.kausal.causal_graph(seed=5))
-    both_ways = ds.kausal.causal_graph(require=[("x", "y"), ("y", "x")])
+    both_ways = ds.assign(y=ds.y.roll(time=200)).kausal.causal_graph(require=[("x", "y"), ("y", "x")])
     assert both_ways.assumed.sel(cause="y", effect="x").values.tolist() == [0] + [1] * 12
 
 

@@ -58,11 +58,12 @@ def test_a_station_that_starts_late_costs_only_its_own_tests(rng):
     # The third is s5 → s1, which would have to hold s0 fixed.
     with pytest.warns(xkausal.KausalWarning, match="too few dates for 3 pairs"):
         graph = late.kausal.causal_graph(time_shifts=1).squeeze()
-    full = whole.kausal.causal_graph(time_shifts=1).squeeze()
     assert graph.p_value.sel(cause="s0", effect="s5").isnull() and graph.n_samples.sel(cause="s0", effect="s5") == 0
     assert np.diag(graph.n_samples, 1).tolist()[2:] == [478, 478, 178]
     assert np.diag(graph.oriented, 1).all()
-    np.testing.assert_allclose(np.diag(graph.response, 1), np.diag(full.response, 1), atol=0.1)
+    for first, years in ((0, slice(250)), (2, slice(None)), (4, slice(300, None))):
+        own = whole.isel(time=years).kausal.causal_graph(time_shifts=1).squeeze()
+        assert graph.response[first, first + 1] == pytest.approx(own.response[first, first + 1].item(), abs=0.04)
 
 
 @pytest.mark.parametrize("missing", [slice(100, None), slice(200)])

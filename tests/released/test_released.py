@@ -54,7 +54,7 @@ def as_dataset(result):
 def test_the_papers_protocol_and_conditional_forecasts_keep_their_numbers(dataset, release, name, monkeypatch):
     def of_whole_anomalies(data, *names, forecast=xkausal.conditional_forecast, **options):
         """Those releases took the climatology and the trend from the whole record."""
-        anomalies = data.kausal.anomalies(detrend=options.get("protocol") != "paper")
+        anomalies = data.astype(float).kausal.anomalies(detrend=options.get("protocol") != "paper")
         return forecast(anomalies, *names, anomalies=False, detrend=False, **options)
 
     monkeypatch.setattr(xkausal, "conditional_forecast", of_whole_anomalies)

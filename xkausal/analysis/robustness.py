@@ -77,14 +77,6 @@ def _with_longer_memory(study: Study) -> Study:
     return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags))
 
 
-def _reversed(study: Study) -> Study:
-    """An effect that holds the future cannot be a cause."""
-    twin = study.reversed()
-    with collected_warnings():
-        warn_about_the_pair(twin)
-    return twin
-
-
 def _with_surrogate(study: Study, kind: str) -> Study:
     twin = copy.copy(study)
     twin.options = replace(study.options, surrogate=kind, block_length=None)
@@ -145,7 +137,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
         "fewer modes": (lambda: _with_eofs(study, 0.5), modes),
         "more modes": (lambda: _with_eofs(study, 2), modes),
         "other surrogate": (lambda: _with_surrogate(study, other_kind), lambda twin: f"surrogate={other_kind!r}"),
-        "reversed": (lambda: _reversed(study), lambda twin: "the effect as the cause"),
+        "reversed": (study.reversed, lambda twin: "the effect as the cause"),
     }
     results, notes = [asked], [period(study)]
     with progress_bar(options.progress, "Checks") as advance:

@@ -19,7 +19,7 @@ from xkausal.discovery.stepwise import Stepwise
 _PRODUCT_ROUNDS = 4
 # A cause is tested with its products, and would pass with one that chance had picked. So this level holds over all
 # products of all effects, and takes little of the graph's 5%.
-_PRODUCT_LEVEL = 0.005
+_PRODUCT_LEVEL = 0.002
 # There are about 20 nonlinear terms of a cause at a lag, and together they get a fifth of a graph's rate.
 _CHOICES = 100
 _SHORTLIST = 12

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FEWEST_CELLS = 4
+# Two neighbours tie by chance, and then in every member that is a copy.
+_FEWEST_CELLS, _FEWEST_VALUES = 4, 24
 # Within this share of the range from its end, a value is a physical limit: no rain, or water that freezes.
 _AT_LIMIT = 0.02
 
@@ -55,6 +56,6 @@ def unwritten(blocks: Sequence[Patches], blank: float, low: float, high: float) 
         tile = leaps[leaps >= 2 * n_ties.max() + _FEWEST_CELLS].min(initial=n_cells.max() + 1)
         times = np.flatnonzero((counts >= tile) | ((counts == n_cells) & (counts >= leaps[-1])))
         # Members may start alike, and one step far from the rest is named as a stray.
-        if times.any() and is_apart < len(times) < len(counts) / 2:
+        if times.any() and is_apart < len(times) < len(counts) / 2 and counts[times].sum() >= _FEWEST_VALUES:
             found[value] = times
     return found

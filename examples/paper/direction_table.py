@@ -39,7 +39,9 @@ def p_values(case: common.Case, shift: int, n_permutations: int) -> Iterator[tup
             pair = [baseline(cause, effect).p_value, baseline(effect, cause).p_value]
         yield name, pair, ""
     for method in case.methods:
-        tests = case.both_ways(xkausal.permutation_test, method, time_shifts=shift, n_permutations=n_permutations)
+        # The default refuses a transient unless its surrogate is named.
+        options = {"surrogate": "shift" if method.startswith(common.DEFAULT) else "auto", "time_shifts": shift}
+        tests = case.both_ways(xkausal.permutation_test, method, n_permutations=n_permutations, **options)
         yield method, [test["p_value"].item() for test in tests], common.warned(*tests)
 
 

@@ -49,8 +49,9 @@ def test_a_reanalysis_ensemble(data):
     assert test.p_value <= 0.05
 
 
-def test_the_default_graph_has_the_recharge_oscillator_and_the_indian_ocean(data):
+@pytest.mark.parametrize("shifts", [None, [1, 2, 3]])
+def test_the_default_graph_has_the_recharge_oscillator_and_the_indian_ocean(data, shifts):
     links = (
-        xr.load_dataset(data / "oras5_indices.nc").kausal.causal_graph(time_shifts=[1, 2, 3]).kausal.to_networkx().edges
+        xr.load_dataset(data / "oras5_indices.nc").kausal.causal_graph(time_shifts=shifts).kausal.to_networkx().edges
     )
     assert [links[pair]["sign"] for pair in (("WWV", "Nino34"), ("Nino34", "WWV"), ("Nino34", "IOB"))] == [1, -1, 1]

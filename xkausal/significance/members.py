@@ -29,14 +29,14 @@ def independent_members(values: np.ndarray) -> int:
 def differ_in_memory(values: np.ndarray, present: np.ndarray) -> bool:
     """Whether the members of (time, member, EOF) values differ in that, by more than the parts of each member do.
 
-    Memory shows in the size of the changes over one step, and over three, beside that of the values.
+    Memory shows in how the changes grow with their span. Unlike a slow series itself, they soon forget each other.
     """
     series = [own[kept] for own, kept in zip(values.swapaxes(0, 1), present.T, strict=True)]
-    if min(map(len, series)) < 4 * _MEMORY_BLOCKS:
-        return False
-    parts = [np.array_split(own - own.mean(0), _MEMORY_BLOCKS) for own in series]
-    for lag in (1, 3):
-        sizes = [[[np.square(x).mean() for x in (part[lag:] - part[:-lag], part)] for part in own] for own in parts]
+    parts = [np.array_split(own, _MEMORY_BLOCKS) for own in series]
+    for spans in ((1, 3), (3, 9)):
+        if min(map(len, series)) < 2 * spans[1] * _MEMORY_BLOCKS:
+            break
+        sizes = [[[np.square(part[n:] - part[:-n]).mean() for n in spans] for part in own] for own in parts]
         logs = np.log(np.clip(sizes, 1e-300, None)) @ [1, -1]
         logs -= logs.mean(0)
         critical = fdtri(len(logs) - 1, (len(logs) - 1) * (_MEMORY_BLOCKS - 1), 1 - _MEMORY_LEVEL / 2)

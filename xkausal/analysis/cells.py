@@ -26,7 +26,7 @@ _BYTES_PER_VALUE = 4000
 
 
 def cells_per_task(n_rows: int, device: DeviceChoice, cpu_values: int = _VALUES_PER_TASK) -> int:
-    """A GPU is only kept busy by as many as its memory allows."""
+    """On a CPU, `cpu_values` values' worth. On a GPU as many as its memory allows, which keeps it busy."""
     return max(math.ceil(cpu_values / n_rows), batch_size(_BYTES_PER_VALUE * n_rows, solving_device(device)))
 
 

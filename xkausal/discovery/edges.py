@@ -140,7 +140,7 @@ def _at_shifts(
         outcome = replace(test, shifts=shifts, settings=settings).run(effect, cause, given, conditions, products)
         outcome = outcome._replace(measure=outcome.measure / np.array([[dates[place].share] for place in places]))
         # Shifts that are tested together have no holes.
-        later = np.array([graph.targets(shift).sum() for shift in shifts]) - graph.targets(shift).sum()
+        later = np.array([graph.targets[shift].sum() for shift in shifts]) - graph.targets[shift].sum()
         n_samples = np.array([dates[place].n_samples + later for place in places])
         least_p = np.array([[item.least_p] * len(shifts) for item in terms])
         yield places, Edges(outcome, joined(by_shift, np.stack, -1), n_samples, least_p)

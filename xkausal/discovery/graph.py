@@ -37,12 +37,9 @@ class Graph:
     #: (variable, time, member): what was measured, if not all was.
     present: np.ndarray | None = None
 
-    def targets(self, shift: int) -> np.ndarray:
-        """(time, member): what a test at this shift predicts, if its variables have no holes."""
-        return self._targets[shift]
-
     @cached_property
-    def _targets(self) -> dict[int, np.ndarray]:
+    def targets(self) -> dict[int, np.ndarray]:
+        """For each shift, (time, member): what a test predicts, if its variables have no holes."""
         sampling, masks = self.test.sampling, {}
         for shift in self.test.shifts:
             settings = self.test.settings if self.test.protocol.has_lags else replace(self.test.settings, n_lags=1)

@@ -22,7 +22,7 @@ _MOST_FILLED = 0.1
 class Dates(NamedTuple):
     #: What may be predicted, or None for all.
     allowed: np.ndarray | None
-    #: The times that the cause rolls through. In a long hole of its own it would gain nothing, and so too little.
+    #: The times that the cause is rolled over. Rolling its long holes over the samples would make the null too low.
     times: np.ndarray | slice
     #: How many samples the test has, and what share those are of the ones that it fits.
     n_samples: int
@@ -43,7 +43,7 @@ def _earlier(present: np.ndarray, lag: int) -> np.ndarray:
 
 
 def dates_of(graph: Graph, cause: int, effect: int, shift: int, terms: Terms) -> Dates:
-    present, possible = graph.present, graph.targets(shift)
+    present, possible = graph.present, graph.targets[shift]
     if present is None:
         return Dates(None, slice(None), int(possible.sum()), 1.0)
     given, newest = graph.given(cause, effect, shift), max(shift, 1) if graph.paths == "all" else 1

@@ -96,7 +96,7 @@ class Rolls:
     leverages: Tensor
     #: Of those two.
     spectra: list[Tensor]
-    #: The `rarity` of the cause, as far as which the leverages are evened out.
+    #: The cause's `rarity` w. Each of the n leverages ℓ has become (1 − w)ℓ + w/n.
     rare: Tensor
 
     @classmethod

@@ -11,6 +11,7 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.devices import DeviceChoice, solving_device
+from xkausal.koopman.linalg import peak_signs
 
 Block = np.ndarray | Tensor
 
@@ -112,7 +113,8 @@ def reduce_to_eofs(
         large = norms.square() > least
         count = max(constants.USUAL_EOFS, int(large.sum()))
         scores, basis, norms = scores[:, :count], basis[:, :count], norms[:count]
-    factors = _signs(scores[:n_fit]) / norms
+    # A rule in time, so that cell order cannot change an EOF's sign.
+    factors = peak_signs(scores[:n_fit]) / norms
     scores, cells = scores * factors, scores.new_zeros(len(norms) + 1, 0)
     if with_patterns:
         cells = torch.cat(list(blocks.map(fit.patterns, basis * factors)), dim=1)
@@ -124,7 +126,7 @@ def reduce_to_eofs(
         series = series / series[:n_fit].std(0).clamp_min(1e-300)
         _, values, rotation = torch.linalg.svd(series[:n_fit], full_matrices=False)
         inputs = series @ rotation[values > 1e-6 * values[0]].T
-        inputs, left_out = inputs * _signs(inputs[:n_fit]), torch.zeros_like(squares)
+        inputs, left_out = inputs * peak_signs(inputs[:n_fit]), torch.zeros_like(squares)
     inputs = inputs / inputs[:n_fit].square().mean(0).sum().sqrt()
     target = solving_device(device)
     return EOFs(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
@@ -151,15 +153,10 @@ def regression_maps(block: np.ndarray, series: np.ndarray, dtype: np.dtype) -> R
 def single_series(values: Tensor) -> EOFs:
     """What `reduce_to_eofs` makes of one cell, for each of a batch of them: (..., sample, 1)."""
     mean = values.mean(-2)
-    signs = _signs(values - mean[..., None, :])[..., None, :]
+    signs = peak_signs(values - mean[..., None, :])[..., None, :]
     scores = (values - mean[..., None, :]) * signs
     inputs = scores / scores.square().mean(-2, keepdim=True).sqrt()
     return EOFs(inputs, scores, signs, mean, torch.zeros_like(values[..., 0]))
-
-
-def _signs(scores: Tensor) -> Tensor:
-    """Make each EOF's largest excursion positive: a rule in time, so cell order cannot change it."""
-    return scores.gather(-2, scores.abs().argmax(-2, keepdim=True))[..., 0, :].sign()
 
 
 def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_eofs: int) -> Tensor:

@@ -15,7 +15,7 @@ from xkausal.koopman.linalg import diagonal, sum_of_squares, whitener
 from xkausal.koopman.projection import LEAST_INNOVATION, control_basis
 from xkausal.koopman.response import FEWEST_SPARE_SAMPLES, SHIFTS_AT_ONCE, STATE_SHARE, Samples
 from xkausal.koopman.settings import Settings
-from xkausal.koopman.slow_controls import SlowControls
+from xkausal.koopman.slow_controls import SlowControls, both_drift
 from xkausal.observables.terms import make_terms, plan_controls
 
 
@@ -39,7 +39,8 @@ def joint_responses(
     terms = [take(values, starts.rows(-1)) for values in make_terms(plan, variables, sampling)]
 
     drifts = slow.may_serve(series)[:, None].expand(-1, len(series))
-    drifts = drifts & slow.both_drift(series, states).fill_diagonal_(False) if drifts.any() else drifts
+    if drifts.any():
+        drifts = drifts & both_drift(slow.drift_scores(series, states)).fill_diagonal_(False)
     for has_cosines in drifts.unique().tolist():
         optional = [x for block, x in zip(plan, terms, strict=True) if not (has_cosines and block.is_average)]
         basis = control_basis(join([*controls, *[slow.cosines] * has_cosines]), optional, take(series, starts.rows()))

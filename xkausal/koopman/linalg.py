@@ -79,10 +79,15 @@ def residualise(series: Tensor, basis: Tensor, n_fit: int | None = None) -> Tens
     return minus_fit(series, series[..., :n_fit] @ basis[..., :n_fit].mT, basis)
 
 
+def peak_signs(columns: Tensor) -> Tensor:
+    """The sign of each column's largest excursion."""
+    return columns.gather(-2, columns.abs().argmax(-2, keepdim=True))[..., 0, :].sign()
+
+
 def principal_components(rows: Tensor, count: int) -> Tensor:
     """The (count, feature) weights of the leading ones. Each one's largest is positive, whichever solver found it."""
     if rows.shape[-2] > rows.shape[-1]:
         weights = torch.linalg.svd(rows, full_matrices=False).U.mT[..., :count, :]
     else:
         weights = torch.linalg.eigh(rows @ rows.mT).eigenvectors.mT.flip(-2)[..., :count, :]
-    return weights * weights.gather(-1, weights.abs().argmax(-1, keepdim=True)).sign()
+    return weights * peak_signs(weights.mT)[..., None]

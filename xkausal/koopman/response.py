@@ -17,7 +17,7 @@ from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, residualise
 from xkausal.koopman.mediation import MediatorPath
 from xkausal.koopman.projection import Estimate, Projection, control_basis
-from xkausal.koopman.slow_controls import SlowControls
+from xkausal.koopman.slow_controls import SlowControls, both_drift, may_drift
 from xkausal.observables.terms import make_terms, plan_controls
 
 SHIFTS_AT_ONCE = 12
@@ -42,7 +42,7 @@ class ResponseFit:
     n_spare: np.ndarray
     #: Whether slow cosines are held fixed, for each test of a batch.
     holds_drift: Tensor
-    #: Where they are not: see `SlowControls.doubt`.
+    #: From 0 to 1: how likely a drift is where they are not held.
     doubt: Tensor
 
 
@@ -183,7 +183,7 @@ def _basis(
     *,
     is_whole: bool = False,
 ) -> tuple[Tensor, np.ndarray, Tensor, Tensor]:
-    """What is held fixed beside a cause's `features`, each shift's spare samples, and `ResponseFit`'s last two.
+    """What is held fixed beside a cause's `features`, each shift's spare samples, `holds_drift` and `doubt`.
 
     That is the past of the cause and of `state`, whose first variable is the effect, and those of them in `present`.
     """
@@ -196,11 +196,11 @@ def _basis(
     slow, drifts = SlowControls.of(settings, sampling, starts, model.device), features.new_zeros((), dtype=torch.bool)
     blocks, doubt = [slow.line], features.new_zeros(())
     if len(slow.cosines):
-        evidence = join([state[0][..., :1, :], leading[:1]]), join([*state, leading])
+        scores = slow.drift_scores(join([state[0][..., :1, :], leading[:1]]), join([*state, leading]))
         if settings.holds_drift or slow.may_serve(leading[:1]):
-            drifts = slow.both_drift(*evidence)[..., :1, 1:] | settings.holds_drift
+            drifts = both_drift(scores)[..., :1, 1:] | settings.holds_drift
             blocks.append(slow.cosines * drifts)
-        doubt = slow.doubt(*evidence)[..., None, None] * ~drifts
+        doubt = may_drift(scores)[..., None, None] * ~drifts
     n_cosines = sum(block.shape[-2] for block in blocks[1:])
     blocks += [at(record, 0) for record in present]
     blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]

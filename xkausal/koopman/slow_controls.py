@@ -59,17 +59,7 @@ class SlowControls:
         fast = residualise(take(causes, self.starts.rows()), orthonormalise(join([self.line, self.cosines])))
         return torch.linalg.vecdot(fast[:, lag:], fast[:, :-lag]) < (1 - 1 / longest_memory) * sum_of_squares(fast)
 
-    def both_drift(self, series: Tensor, states: Tensor) -> Tensor:
-        """For each two of the series, (..., series, series). Drift in one alone makes no false link."""
-        scores = self._unexplained_memory(series, states).clamp_min(0)
-        return scores[..., None] * scores[..., None, :] > _DRIFT_PRODUCT
-
-    def doubt(self, series: Tensor, states: Tensor) -> Tensor:
-        """From 0 to 1: how likely it is that any of the series drifts. A persistent one can hide its own."""
-        low, high = _DOUBT
-        return ((self._unexplained_memory(series, states).amax(-1) - low) / (high - low)).clamp(0, 1)
-
-    def _unexplained_memory(self, series: Tensor, states: Tensor) -> Tensor:
+    def drift_scores(self, series: Tensor, states: Tensor) -> Tensor:
         """z-scores: how well its own past average predicts each series, given the recent `states`.
 
         A slow swing that the variables make themselves scores zero, however large it is. A test of the cosines would
@@ -86,3 +76,15 @@ class SlowControls:
         scores = torch.cosine_similarity(errors, averages, dim=-1, eps=TINY) * n_spare**0.5
         # Removing the mean and the trend each biases a z-score by −√(2 span / n).
         return scores + len(self.line) * (2 * span / len(starts.times)) ** 0.5
+
+
+def both_drift(scores: Tensor) -> Tensor:
+    """For each two series' `drift_scores`, (..., series, series). Drift in one alone makes no false link."""
+    scores = scores.clamp_min(0)
+    return scores[..., None] * scores[..., None, :] > _DRIFT_PRODUCT
+
+
+def may_drift(scores: Tensor) -> Tensor:
+    """From 0 to 1: how likely it is that any of the series drifts. A persistent one can hide its own drift."""
+    low, high = _DOUBT
+    return ((scores.amax(-1) - low) / (high - low)).clamp(0, 1)

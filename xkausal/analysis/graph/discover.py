@@ -101,7 +101,7 @@ def causal_graph(
     names, shifts = list(map(str, nodes)), sorted(options.shifts)
     if len(nodes) < 2:
         raise ValueError(f"A graph needs at least two variables, not {names}.")
-    knowledge = read_knowledge(forbid, require, names, shifts, shifts[adds_same_step:])
+    knowledge = read_knowledge(forbid, require, names, shifts, shifts[1:] if adds_same_step else shifts)
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
     study = Study(groups, options, shifts, replace(options.settings(), direct=paths != "all"), n_effects=len(nodes))
@@ -111,9 +111,9 @@ def causal_graph(
     series = to_device([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
-    present, rules = study.present[kept], (paths, knowledge.is_measured, knowledge.required)
+    present, means, inputs = study.present[kept], standard_means(study, kept), [series[i] for i in kept]
     holes = None if (present == study.is_usable).all() else present
-    graph = Graph(test, [series[i] for i in kept], standard_means(study, kept), len(nodes), *rules, holes)
+    graph = Graph(test, inputs, means, len(nodes), paths, knowledge.is_measured, knowledge.required, holes)
     if any(map(graph.has_default_design, shifts)):
         # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
         smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])

@@ -1,13 +1,12 @@
 """A model as one Dataset of numbers and text. docs/models.md describes the format.
 
-The fields of `Description` and `Clock` are part of it: a change needs a new `FORMAT`, and a way to read the old.
+Every key of the file is spelt out here. To change one, raise `FORMAT` and go on reading the old.
 """
 
 import hashlib
 import itertools
 import json
 from collections.abc import Callable, Hashable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,11 @@ _MAPS = {
     "left_out": [],
     "weight": [],
 }
+_ABOUT = (
+    *("name", "source", "lag", "units", "region", "grid_mapping", "levels", "whole_sizes", "places", "missing"),
+    *("valid", "is_diurnal", "span", "spread", "largest_spread", "explained_variance", "borrows_eofs"),
+)
+_CLOCK = ("unit", "step", "step_text", "size", "size_unit", "calendar", "year", "parts", "spacing")
 _CNN = {"pixels": ["cell"], "taps": ["tap", "pixel"], "filters": ["filter", "entry"], "readout": ["input", "code"]}
 
 
@@ -129,7 +133,9 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
             else:
                 entry["values"] = (values.astype(np.int64) if values.dtype.kind in "mM" else values).tolist()
             coords.append(entry)
-        plain = {"about": asdict(variable.about), "clock": asdict(variable.clock), "long_name": variable.long_name}
+        about = {key: getattr(variable.about, key) for key in _ABOUT}
+        clock = {key: getattr(variable.clock, key) for key in _CLOCK}
+        plain = {"about": about, "clock": clock, "long_name": variable.long_name}
         variables.append({**plain, "dims": grid.dims, "coords": coords})
     description = {
         "arrays": list(arrays),

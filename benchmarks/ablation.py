@@ -17,7 +17,7 @@ from benchmarks import calibration, cases, climate_cases, estimates, linear_syst
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import carry, chance, measure, shrinkage
+from xkausal.koopman import carry, chance, regression
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.observables import terms
 
@@ -197,7 +197,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         ),
     ),
     "a group for each kind of nonlinear term": (
-        altered(measure.Terms, "of", _in_one_group),
+        altered(regression.Terms, "of", _in_one_group),
         found("the effect's state sets the link: found", "interaction"),
     ),
     "their threshold": (constant("NONLINEAR_HALFWAY", 1e-9), found("a plain linear link: found", "linear")),
@@ -206,17 +206,19 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         Check("the first of 40 patterns drives an index: found", passes(_leading_source, 1)),
     ),
     "the dependence taken out of the rolls": (
-        altered(measure, "without_dependence", lambda _, linear, *rest: linear),
+        altered(regression, "without_dependence", lambda _, linear, *rest: linear),
         found_later(linear_systems.PACIFIC, 60),
     ),
     "leave-one-out errors in κ": (
         altered(
-            measure, "_inflation", lambda kappa, e, rho, scores, rows: kappa(e, rho, scores, [1e-9 * x for x in rows])
+            regression,
+            "_inflation",
+            lambda kappa, e, rho, scores, rows: kappa(e, rho, scores, [1e-9 * x for x in rows]),
         ),
         found("30 annual values: link found", "thirty_years"),
     ),
     "ρ in κ": (
-        altered(measure, "_inflation", lambda kappa, e, rho, *rest: kappa(e, torch.ones_like(rho), *rest)),
+        altered(regression, "_inflation", lambda kappa, e, rho, *rest: kappa(e, torch.ones_like(rho), *rest)),
         small_p("a skewed field, no link", 0.05, _skewed_field),
     ),
     "the far tail restored, T̃": (
@@ -224,7 +226,9 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
         small_p("shared stormy spells, no link", 0.01, climate_cases.stormy_field),
     ),
     "the misfit in the rolls, ω": (
-        altered(shrinkage.Shrinkage, "widened", lambda widened, rolls, gains: widened(replace(rolls, misfit=1), gains)),
+        altered(
+            regression.Shrinkage, "widened", lambda widened, rolls, gains: widened(replace(rolls, misfit=1), gains)
+        ),
         Check(
             "Rössler, 20 short runs: false link",
             lambda i: calibration.rossler_ensemble(i, reverse=True) <= calibration.LEVEL,
@@ -233,7 +237,7 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     ),
     "the penalty on the drift's cosines": (constant("DRIFT_THRESHOLD", 0), WEAK_LINK),
     "the drift taken out of the cause": (
-        altered(measure, "without_drift", lambda _, *unchanged: unchanged[:2]),
+        altered(regression, "without_drift", lambda _, *unchanged: unchanged[:2]),
         Check(
             "a wave that is faint in the effect: false link",
             passes(cases.pair(climate_cases.faint_wave), 6),

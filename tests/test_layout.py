@@ -1,20 +1,15 @@
 """Data flows one way, and the imports show it."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "xkausal"
-CORE = (
-    "xkausal.koopman",
-    "xkausal.observables",
-    "xkausal.regressors",
-    "xkausal._runtime.seeds",
-    "xkausal._runtime.devices",
-)
-LABELLED = ("xarray", "cf_xarray", "pandas", "dask", "xkausal.prepare", "xkausal.analysis")
+LABELLED = ("xarray", "cf_xarray", "pandas", "dask", "xkausal.prepare", "xkausal.analysis", "xkausal.options")
+TORCH = ("torch", "xkausal.koopman", "xkausal.observables", "xkausal.analysis", "xkausal._runtime.devices")
 
 
 def imports(path):
@@ -28,27 +23,25 @@ def imports(path):
 @pytest.mark.parametrize(
     ("pattern", "banned"),
     [
-        *(
-            (pattern, LABELLED)
-            for pattern in (
-                "koopman/**/*.py",
-                "observables/*.py",
-                "regressors.py",
-                "significance/*.py",
-                "discovery/*.py",
-                "_[cst]*.py",
-            )
-        ),
-        ("koopman/**/*.py", ("xkausal.significance", "xkausal.discovery")),
-        ("significance/*.py", ("xkausal.koopman", "xkausal.discovery")),
+        *((pattern, LABELLED) for pattern in ("koopman/*.py", "observables/*.py", "regressors.py", "_[cst]*.py")),
         ("observables/*.py", ("xkausal.koopman",)),
-        ("prepare/**/*.py", ("torch", "xkausal.analysis", *CORE)),
+        ("prepare/**/*.py", TORCH),
+        ("indices/*.py", TORCH),
     ],
 )
 def test_layers_keep_apart(pattern, banned):
     found = [(path.name, name) for path in PACKAGE.glob(pattern) for name in imports(path)]
     assert found
     assert [item for item in found if item[1].startswith(banned)] == []
+
+
+def test_no_import_goes_in_a_circle():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    needs = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0]) if part in paths}
+        for module, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == set(paths)
 
 
 def test_no_private_name_is_used_outside_its_module():

@@ -9,25 +9,24 @@ from . import (
 from ._checks import KausalWarning as KausalWarning
 from ._version import __version__ as __version__
 from .accessor import KausalAccessor as KausalAccessor
-from .analysis.forecast import conditional_forecast as conditional_forecast
-from .analysis.graph.comparison import compare_graphs as compare_graphs
-from .analysis.graph.discover import causal_graph as causal_graph
-from .analysis.graph.links import to_networkx as to_networkx
-from .analysis.maps import causal_map as causal_map
-from .analysis.measure import causal_measure as causal_measure
-from .analysis.model.fit import fit_koopman as fit_koopman
-from .analysis.model.hindcast import hindcast as hindcast
-from .analysis.model.interface import KoopmanModel as KoopmanModel, load_model as load_model
-from .analysis.permutation import permutation_test as permutation_test
-from .analysis.response import causal_response as causal_response
-from .analysis.robustness import robustness as robustness
-from .analysis.timeline import causal_timeline as causal_timeline
-from .enso import enso_events as enso_events, index as index, oni as oni, roni as roni
-from .events import auroc as auroc, event_labels as event_labels
+from .graph.comparison import compare_graphs as compare_graphs, to_networkx as to_networkx
+from .graph.discover import causal_graph as causal_graph
+from .indices.enso import enso_events as enso_events, index as index, oni as oni, roni as roni
+from .indices.events import auroc as auroc, event_labels as event_labels
+from .indices.open_index import open_index as open_index
+from .links.maps import causal_map as causal_map
+from .links.measure import causal_measure as causal_measure
+from .links.permutation import permutation_test as permutation_test
+from .links.robustness import robustness as robustness
+from .links.timeline import causal_timeline as causal_timeline
+from .model.fit import fit_koopman as fit_koopman
+from .model.hindcast import hindcast as hindcast
+from .model.interface import KoopmanModel as KoopmanModel, load_model as load_model
+from .paper.forecast import conditional_forecast as conditional_forecast
 from .prepare.anomalies import anomalies as anomalies, climatology as climatology
 from .prepare.grid.flatten import flatten as flatten, unflatten as unflatten
 from .prepare.grid.region_cells import select_region as select_region
 from .prepare.grid.regions import REGIONS as REGIONS, Region as Region
-from .prepare.tables.open_index import open_index as open_index
 from .prepare.time.lags import Lagged as Lagged
 from .regressors import DMD as DMD, PINV as PINV, Ridge as Ridge
+from .response.response import causal_response as causal_response

@@ -8,7 +8,7 @@ from scipy.signal import butter, filtfilt
 
 import xkausal
 from benchmarks import cases, climate_cases, processed
-from xkausal.significance.processing import interpolation
+from xkausal.analysis.processing import interpolation
 
 
 @pytest.fixture

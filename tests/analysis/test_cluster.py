@@ -11,7 +11,7 @@ import xarray as xr
 
 import xkausal
 from xkausal._runtime.blocks import Blocks
-from xkausal.prepare.read import store
+from xkausal.prepare import store
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*within one time step")
 NAMES = ("sosstsst", "sossheig")

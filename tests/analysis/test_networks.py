@@ -6,11 +6,11 @@ import xarray as xr
 
 import xkausal
 from benchmarks import calibration, cases
-from xkausal.analysis.options import Options
 from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.observables import CNNFeatures, MLPFeatures
-from xkausal.prepare.read.field import CleanedField
+from xkausal.options import Options
+from xkausal.prepare.field import CleanedField
 
 NAMES = ("cause", "effect")
 

@@ -5,8 +5,8 @@ import xarray as xr
 
 import xkausal
 from benchmarks import cases, climate_cases
-from xkausal.koopman.fixed_design import FixedDesignModel
-from xkausal.significance import intervals, statistics
+from xkausal.koopman import statistics
+from xkausal.koopman.fit import FixedDesignModel
 
 
 def run(ds, **options):
@@ -141,7 +141,7 @@ def test_adjusted_p_values_hold_the_family_wise_rate(rng):
 def test_the_interval_allows_for_memory(rng):
     """A correction c against errors c + noise, both red: Δ is var(c), with a known standard error."""
     correction, noise = cases.red(cases.noise(rng, 2, 20_000), 0.5).T * np.sqrt(0.75) * [[0.1], [1]]
-    low, high = intervals.confidence_interval(correction * (correction + 2 * noise), correction**2, 1, 0.95)
+    low, high = statistics.confidence_interval(correction * (correction + 2 * noise), correction**2, 1, 0.95)
     assert (high - low) / 2 == pytest.approx(1.1 * 1.96 * 0.2 * np.sqrt(1.25 / 0.75 / 20_000), rel=0.2)
 
 

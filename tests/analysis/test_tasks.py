@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from xkausal._runtime import tasks
-from xkausal.koopman.fixed_design import FixedDesignModel
+from xkausal.koopman.fit import FixedDesignModel
 
 OPTIONS = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": [1, 3], "n_permutations": 60}
 

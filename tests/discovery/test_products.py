@@ -2,9 +2,8 @@ import numpy as np
 import torch
 
 from xkausal._sampling import Sampling
-from xkausal.discovery import conditions
-from xkausal.discovery.pool import Pool
-from xkausal.discovery.stepwise import Stepwise
+from xkausal.graph import conditions
+from xkausal.graph.search import Pool, Stepwise
 
 
 def test_the_level_of_products_holds_over_the_whole_graph(rng, monkeypatch):

@@ -2,8 +2,7 @@ import numpy as np
 import torch
 
 from xkausal._sampling import Sampling
-from xkausal.discovery.pool import Pool
-from xkausal.discovery.stepwise import Stepwise
+from xkausal.graph.search import Pool, Stepwise
 
 
 def test_deviances_and_gains_are_those_of_least_squares(rng):

@@ -10,10 +10,10 @@ from benchmarks import calibration, cases, climate_cases, estimates
 from tests import twin
 from xkausal._runtime.blocks import Blocks
 from xkausal._sampling import Sampling
-from xkausal.koopman import fixed_design
+from xkausal.koopman import fit
 from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.observables.terms import Past
-from xkausal.significance.members import independent_members
+from xkausal.prepare.members import independent_members
 
 NAMES = ("cause", "effect")
 
@@ -133,15 +133,15 @@ def test_the_options_choose_the_estimator_and_the_attributes_name_it(rng):
 
 
 def test_each_shift_is_fitted_once_however_many_there_are(linked, monkeypatch):
-    fits, measure = [], fixed_design.regress
-    monkeypatch.setattr(fixed_design, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
+    fits, measure = [], fit.regress
+    monkeypatch.setattr(fit, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
     linked.kausal.permutation_test(*NAMES, time_shifts=range(1, 71))
     assert len(fits) == 70
 
 
 def test_a_map_fits_its_cells_together_whatever_they_hold(rng, monkeypatch):
-    fits, measure = [], fixed_design.regress
-    monkeypatch.setattr(fixed_design, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
+    fits, measure = [], fit.regress
+    monkeypatch.setattr(fit, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
     cause = cases.unit_red(rng) + 1.5 * np.sin(np.arange(cases.LENGTH)[:, None] / 21)
     cells = np.hstack([cases.henon(rng)[0], cases.noise(rng, 4)]).reshape(-1, 2, 3)
     assert cases.monthly(cause=cause, effect=cells).kausal.causal_map(*NAMES, time_shifts=1).attrs["batched"] == 1
@@ -160,8 +160,8 @@ def test_a_state_that_the_record_cannot_hold_is_refused(rng):
 
 
 def test_an_ensemble_of_the_default_is_fitted_once(rng, monkeypatch):
-    calls, measure = [], fixed_design.regress
-    monkeypatch.setattr(fixed_design, "regress", lambda *arguments: calls.append(1) or measure(*arguments))
+    calls, measure = [], fit.regress
+    monkeypatch.setattr(fit, "regress", lambda *arguments: calls.append(1) or measure(*arguments))
     result = cases.pair(cases.linear)(rng).kausal.causal_measure(*NAMES, time_shifts=1, ensemble=4)
     assert len(calls) == 1 and result.sizes["ensemble"] == 4
 

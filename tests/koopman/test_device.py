@@ -14,11 +14,11 @@ from xkausal._runtime.devices import solving_device
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import single_series
 from xkausal.koopman.linalg import principal_components
-from xkausal.koopman.paper import autoencoders
-from xkausal.koopman.paper.model import PaperModel
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.koopman.training import descend
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
+from xkausal.observables.training import descend
+from xkausal.paper import autoencoders
+from xkausal.paper.fit import PaperModel
 
 META = torch.device("meta")
 SAMPLING = Sampling(np.arange(480), slots=np.arange(480) % 12, phases=np.arange(480)[None] * np.pi / 6)

@@ -4,8 +4,7 @@ import torch
 
 from benchmarks import cases
 from xkausal._sampling import Sampling
-from xkausal.koopman.design import Design
-from xkausal.koopman.drift import Drift, drift_penalty, without_drift
+from xkausal.koopman.design import Design, Drift, drift_penalty, without_drift
 from xkausal.observables.terms import drift
 
 N = cases.LENGTH

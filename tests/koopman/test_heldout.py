@@ -7,11 +7,11 @@ from tests import reference
 from xkausal._runtime.blocks import Blocks
 from xkausal._sampling import Sampling
 from xkausal.koopman import eof
-from xkausal.koopman.conditional import predict_later
 from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import HeldOut
 from xkausal.koopman.settings import Settings
+from xkausal.paper.conditional import predict_later
 from xkausal.regressors import Ridge
 
 CPU = torch.device("cpu")

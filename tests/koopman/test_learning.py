@@ -11,11 +11,11 @@ from benchmarks import cases
 from tests.koopman.test_device import META, SAMPLING, NoMixedDevices
 from tests.koopman.test_heldout import CPU, eofs_of, model_of
 from xkausal._sampling import Sampling
-from xkausal.koopman.learning import dictionary, small, transfer
-from xkausal.koopman.learning.jobs import Job
-from xkausal.koopman.learning.sized import SizedTrainer
+from xkausal.koopman import trainers
 from xkausal.koopman.model import Cells
 from xkausal.koopman.operator import Record, Snapshots, fit_operator, plain_pairs
+from xkausal.koopman.trainers import Job, SizedTrainer
+from xkausal.model import dictionary
 from xkausal.observables import CNNFeatures, Image, MLPFeatures, networks
 
 
@@ -57,8 +57,8 @@ def trainer_of(kind, sampling, device=CPU):
     if kind == "sized":
         return SizedTrainer(MLPFeatures(hidden_channels=[4], epochs=5), device, True, None)
     cells = Cells(torch.tensor(np.random.default_rng(0).standard_normal((sampling.n_times, 12))), [Image.of([1, 3, 4])])
-    fields = small.Field.all_of(cells, device) if kind == "cnn" else ()
-    return small.Trainer(CNNFeatures(epochs=5), sampling, device, True, fields)
+    fields = trainers.Field.all_of(cells, device) if kind == "cnn" else ()
+    return trainers.Trainer(CNNFeatures(epochs=5), sampling, device, True, fields)
 
 
 @pytest.mark.parametrize("kind", ["mlp", "cnn", "sized"])
@@ -86,7 +86,7 @@ def test_a_learned_link_has_its_true_size(rng):
 @pytest.mark.parametrize("kind", ["mlp", "cnn"])
 @torch.no_grad()
 def test_training_for_a_test_stays_on_the_device(kind, monkeypatch):
-    monkeypatch.setattr(small, "_curves", lambda sums: [sums])
+    monkeypatch.setattr(trainers, "_curves", lambda sums: [sums])
     pairs, series = SAMPLING.pairs(1, 2), torch.empty(2, 478, dtype=torch.float64, device=META)
     train = replace(trainer_of(kind, SAMPLING, META), template=CNNFeatures(epochs=1))
     with NoMixedDevices():
@@ -112,12 +112,12 @@ def test_the_prior_recovers_how_far_the_members_differ(rng):
     memories = rng.normal(0.5, 0.15, 150)
     record = record_of(np.stack([cases.red(rng.standard_normal((200, 1)), phi) for phi in memories], 1))
     operator = fit_operator(record, "identity", 1, 0, 0)[0]
-    prior = transfer.ensemble_prior(operator, record, [slice(1)])
+    prior = dictionary.ensemble_prior(operator, record, [slice(1)])
     assert prior.mean[1].item() == pytest.approx(memories.mean(), abs=0.02)
     assert prior.penalties[1].item() ** -0.5 == pytest.approx(memories.std(), rel=0.15)
 
     new = record_of(record.states[:40, :1].clone())
-    refit = transfer.refitted(operator, prior, new)[0]
+    refit = dictionary.refitted(operator, prior, new)[0]
     x = new.states.numpy().ravel()
     design, penalties = np.column_stack([np.ones(39), x[:-1]]), refit.ridge.numpy()
     expected = np.linalg.solve(
@@ -130,6 +130,6 @@ def test_the_prior_recovers_how_far_the_members_differ(rng):
 def test_a_record_unlike_the_ensemble_is_set_free(rng):
     record = record_of(cases.red(rng.standard_normal((200, 100, 1)), 0.8))
     operator = fit_operator(record, "identity", 1, 0, 0)[0]
-    prior = transfer.ensemble_prior(operator, record, [slice(1)])
+    prior = dictionary.ensemble_prior(operator, record, [slice(1)])
     new = record_of(cases.red(rng.standard_normal((500, 1, 1)), 0.2))
-    assert transfer.refitted(operator, prior, new)[0].coefficients[1].item() == pytest.approx(0.2, abs=0.12)
+    assert dictionary.refitted(operator, prior, new)[0].coefficients[1].item() == pytest.approx(0.2, abs=0.12)

@@ -6,10 +6,10 @@ import xarray as xr
 import xkausal
 from tests import reference
 from xkausal._sampling import Sampling
-from xkausal.koopman.paper import leastsquares
-from xkausal.koopman.paper.model import PaperModel
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import PolynomialFeatures, RandomFourierFeatures, TimeDelayFeatures
+from xkausal.paper import leastsquares
+from xkausal.paper.fit import PaperModel
 
 PAPER = {"protocol": "paper", "anomalies": False}
 

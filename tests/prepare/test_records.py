@@ -7,7 +7,7 @@ import xarray as xr
 
 import xkausal
 from tests.prepare.forms import FORMS
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.values import Storage
 
 BOXES = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": 3}
 

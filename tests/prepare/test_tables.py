@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import xkausal
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.values import Storage
 
 VALUES = np.random.default_rng(0).normal(0, 3, (6, 12)).round(2)
 EXPECTED = np.where(np.arange(72) < 68, VALUES.ravel(), np.nan)

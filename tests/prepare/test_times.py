@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.read.record import SharedTimes
+from xkausal.prepare.preprocessor import SharedTimes
 from xkausal.prepare.time.axis import read_time_axis, shared_times
 
 MONTHS = pd.date_range("1980", periods=120, freq="MS")

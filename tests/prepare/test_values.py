@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.read.values import Storage
+from xkausal.prepare.values import Storage
 
 TIME = pd.date_range("1980", periods=360, freq="MS")
 NOISE = np.random.default_rng(0).standard_normal(360)
@@ -363,7 +363,7 @@ def test_lazy_anomalies_read_nothing_until_they_are_computed(coded):
 
 def test_a_cluster_gives_the_same_warning(coded, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("xkausal.prepare.read.store._CLUSTER_BLOCK_VALUES", 600)
+    monkeypatch.setattr("xkausal.prepare.store._CLUSTER_BLOCK_VALUES", 600)
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
         for read in (READERS["anomalies"], READERS["causal_measure"]):
             with pytest.warns(xkausal.KausalWarning, match=r"-999 \(123 times\)") as caught:

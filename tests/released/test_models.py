@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import xkausal
-from xkausal.analysis.model.storage import FORMAT
+from xkausal.model.storage import FORMAT
 
 FOLDER = Path(__file__).parent / "models"
 

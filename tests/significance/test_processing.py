@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from benchmarks.cases import red
 from benchmarks.processed import counts, rain, sea_ice, snow_depth
 from xkausal import systems
-from xkausal.significance.processing import interpolation, resets
+from xkausal.analysis.processing import interpolation, resets
 
 STEPS = np.arange(1000)
 STORED = {"double": lambda x: x, "single": lambda x: x.astype("float32"), "rounded": lambda x: x.round(2)}

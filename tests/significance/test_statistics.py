@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from xkausal.significance import intervals, statistics
+from xkausal.koopman import statistics
 
 
 def pooled(values):
@@ -80,5 +80,5 @@ def test_pooling_leaves_larger_p_values_alone_and_finds_one_link_in_thousands(rn
 
 def test_the_variance_of_a_sum_of_red_noise(rng):
     scores = lfilter([1], [1, -0.7], rng.standard_normal((400, 1, 1, 1, 600)))
-    covariance, _ = intervals.robust_covariance(scores, np.array([0]), np.array([600]), 1)
+    covariance, _ = statistics.robust_covariance(scores, np.array([0]), np.array([600]), 1)
     assert covariance.mean() == pytest.approx(600 / 0.3**2, rel=0.15)

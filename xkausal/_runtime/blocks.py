@@ -8,8 +8,7 @@ from typing import Any, Self
 
 from dask.delayed import Delayed
 
-from xkausal._runtime.cluster import gather, persist
-from xkausal._runtime.tasks import share, task
+from xkausal._runtime.tasks import gather, persist, share, task
 
 # Arguments go to the scheduler for this many blocks at a time, which keeps each graph small.
 _BLOCKS_AT_ONCE = 32

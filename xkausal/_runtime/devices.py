@@ -1,10 +1,14 @@
-"""Where the work runs, and how much of it at a time."""
+"""Where torch's work runs, how much of it at a time, and with which random streams."""
 
 import copy
 import functools
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +16,7 @@ from xkausal._runtime.locks import Lock
 
 # Small enough to stay in cache, which matters more on a CPU than the overhead of a call.
 _CPU_BATCH_BYTES = 8 * 2**20
+_global_generator_lock = Lock()
 
 
 class Pinned:
@@ -97,3 +102,25 @@ def to_device(item: Any, device: torch.device) -> Any:
     if is_dataclass(item) and not isinstance(item, type):
         return replace(item, **{f.name: to_device(getattr(item, f.name), device) for f in fields(item)})
     return item
+
+
+def derive(seed: int, *labels: int | str) -> int:
+    """A seed that depends only on `seed` and the labels."""
+    key = [zlib.crc32(label.encode()) if isinstance(label, str) else int(label) for label in labels]
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def stream(seed: int, *labels: int | str) -> np.random.Generator:
+    return np.random.default_rng(derive(seed, *labels))
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's global generator, which layers draw from, and restore it afterwards."""
+    gpus = [device] if device is not None and device.type == "cuda" else []
+    with _global_generator_lock, torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield

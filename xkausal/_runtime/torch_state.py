@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager, nullcontext
 
 import torch
 
-from xkausal._runtime.cluster import cancelling_on_failure, in_worker_task
 from xkausal._runtime.locks import Lock, Process
+from xkausal._runtime.tasks import cancelling_on_failure, in_worker_task
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Labelled results: prepare the fields, run the torch core, and put the labels back."""
+"""What every analysis shares: from a call's names to prepared variables, and from arrays back to labels."""

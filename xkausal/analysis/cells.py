@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from xkausal._records import Record, joined
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import DeviceChoice, batch_size, solving_device
 from xkausal._runtime.progress import part_of, progress_bar
+from xkausal._runtime.tasks import Record, joined
 from xkausal.koopman.model import Cells
 from xkausal.observables.base import Image
 from xkausal.observables.networks import MOST_PIXELS, coarse_image
-from xkausal.prepare.read.field import CleanedField
-from xkausal.prepare.read.layout import circles_the_globe, image_layout
+from xkausal.prepare.field import CleanedField
+from xkausal.prepare.selection import circles_the_globe, image_layout
 
 _VALUES_PER_TASK = 50_000
 # What a cell's regressions at twelve shifts hold for each of its values.

@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xkausal._version import __version__
-from xkausal.analysis.roles import CAUSE, EFFECT
+from xkausal.analysis.roles import CAUSE, EFFECT, months_apart
 from xkausal.analysis.study import Study
-from xkausal.analysis.targets import months_apart
 from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.surrogates import Surrogates
+from xkausal.prepare.field import CleanedField
 from xkausal.prepare.grid.axes import Labelled
-from xkausal.prepare.read.field import CleanedField
-from xkausal.prepare.read.selection import SelectedField
+from xkausal.prepare.selection import SelectedField
 
 _MAX_GAPS_LISTED = 20
 _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")

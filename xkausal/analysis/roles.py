@@ -1,24 +1,32 @@
-"""From the names in a call to what is to be read of each variable."""
+"""From the names in a call to what is to be read of each variable, and which dates are predicted."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xkausal.analysis.options import Data, Options
+from xkausal._checks import warn
+from xkausal.options import Data, Options
 from xkausal.prepare.convert import as_labelled, as_xarray
 from xkausal.prepare.grid.axes import label
 from xkausal.prepare.grid.extra_dims import require_dims_exist
+from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, known_name
-from xkausal.prepare.read.selection import SelectedField, look_up
-from xkausal.prepare.read.values import require_names_exist
+from xkausal.prepare.preprocessor import SharedTimes
+from xkausal.prepare.selection import SelectedField, look_up
+from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import timed_fields
-from xkausal.prepare.time.lags import Lagged, lagged_name, without_lag
+from xkausal.prepare.time.lags import Lagged, earlier, lagged_name, without_lag
+from xkausal.prepare.values import require_names_exist
 
 #: The places of the roles among the variables of a study. Any others follow them.
 EFFECT, CAUSE, FIRST_GIVEN = 0, 1, 2
+# Stamps of one season differ by a month between files, so smaller offsets are not worth a warning.
+_LATER_SEASON, _EARLIER_SEASON = 2, -3
 
 
 def names_a_region(entry: object, dataset: xr.Dataset | None) -> bool:
@@ -156,3 +164,82 @@ def named_variables(data: Data, variables: Any, options: Options) -> dict[str, A
     if len(set(names)) < len(names):
         raise ValueError(f"Two of variables have the same name: {names}. Pass a dict from distinct names to variables.")
     return dict(zip(names, listed, strict=True))
+
+
+def target_times(options: Options, times: SharedTimes, members: xr.DataArray | None) -> np.ndarray | None:
+    """What `months` and `when` allow, as `Sampling.is_target` holds it. `members` has the members in order."""
+    masks = []
+    if options.target_months is not None:
+        masks.append(times.in_months(options.target_months)[:, None])
+    if options.when is not None:
+        masks.append(_matched(options.when, times, options.member_dim, members))
+    if not masks:
+        return None
+    allowed = functools.reduce(np.logical_and, masks)
+    return allowed[:, :1] if (allowed == allowed[:, :1]).all() else allowed
+
+
+def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, members: xr.DataArray | None) -> np.ndarray:
+    """Dates that the mask does not cover are not predicted."""
+    when, lag = without_lag(when)
+    when = as_xarray(when)
+    if not isinstance(when, xr.DataArray) or when.dtype != bool or not when.ndim:
+        found = f"{when.dtype} on {list(when.dims)}" if isinstance(when, xr.DataArray) else type(when).__name__
+        raise ValueError(
+            f"when must be a boolean DataArray over time, not {found}. Pass a comparison, such as "
+            "when=ds.kausal.enso_events() != 1."
+        )
+    when = when.squeeze().rename("when")
+    dims = [dim for dim in when.dims if dim != member_dim]
+    if len(dims) != 1:
+        raise ValueError(
+            f"when must lie on time, and on member_dim if there is one, not on {list(when.dims)}. Select among the "
+            "other dimensions, or name the members' with member_dim=."
+        )
+    values = when.transpose(dims[0], ...).values.reshape(when.sizes[dims[0]], -1)
+    if members is not None and member_dim in when.dims:
+        values = values[:, member_order(members, when, member_dim)]
+    places = earlier(times.axis, read_time_axis(when, None, dims[0]), lag)[times.indices]
+    if (places < 0).all():
+        raise ValueError(
+            f"when shares no date with the record, {times.text(0)} to {times.text(-1)}. Pass a mask of that period."
+        )
+    allowed = values[places] & (places >= 0)[:, None]
+    if not allowed.any():
+        raise ValueError(f"when is false at every date from {times.text(0)} to {times.text(-1)}. Widen it.")
+    return allowed
+
+
+def _month_of_year(axis: TimeAxis) -> float | None:
+    """Where in the year annual values are stamped. None if they are labelled by the year alone."""
+    if axis.dates is None or axis.labels is None or not axis.is_annual:
+        return None
+    if axis.labels.dtype.kind in "iuf" and not axis.decoding_attrs and axis.labels.values.max() < 10_000:
+        return None
+    # pandas stamps the mean of a calendar year on its first day or on its last.
+    return float(np.median(np.where((axis.dates.month == 12) & (axis.dates.day == 31), 1, axis.dates.month)))
+
+
+def months_apart(cause: SelectedField, effect: SelectedField) -> int | None:
+    """For one value a year: how many months after the cause the effect of the same calendar year lies."""
+    first, second = _month_of_year(cause.time), _month_of_year(effect.time)
+    if first is None or second is None:
+        return None
+    return round(second - first + (cause.lag - effect.lag) * effect.time.step)
+
+
+def warn_if_lead_differs(first: SelectedField, second: SelectedField, shifts: list[int]) -> None:
+    """For a cause and its effect. One who lags either has chosen the lead."""
+    cause, effect = first.time, second.time
+    offset = 0 if first.lag or second.lag else months_apart(first, second) or 0
+    if offset >= _LATER_SEASON and min(shifts) == 1:
+        warn(
+            f"By their stamps, {effect.owner} comes {offset} months after {cause.owner} in the same year, so time "
+            f"shift 1 is a lead of {offset + effect.step:.0f} months. Add time_shifts=0 for the {offset} months. The "
+            "coordinate lead_months gives each lead."
+        )
+    elif offset <= _EARLIER_SEASON and 0 in shifts:
+        warn(
+            f"By their stamps, {effect.owner} comes {-offset} months before {cause.owner} in the same year, so at "
+            "time shift 0 the effect precedes the cause. Use time_shifts from 1, or swap the two."
+        )

@@ -16,20 +16,19 @@ from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.analysis.cells import cells_of
-from xkausal.analysis.model.borrowing import FrozenReader
-from xkausal.analysis.model.interface import fitted_of
-from xkausal.analysis.model.members import share_baselines
-from xkausal.analysis.options import Options
-from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
-from xkausal.analysis.targets import target_times
+from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN, target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.heldout import pairs_at
 from xkausal.koopman.model import Inputs, Model, Question
-from xkausal.koopman.response import has_enough_for_a_response
 from xkausal.koopman.settings import Settings
-from xkausal.prepare.read.record import Aligner, CycleRemoval, FieldGroup, SharedTimes, usable_samples
-from xkausal.prepare.read.selection import SelectedField
-from xkausal.significance.members import differ_in_level, differ_in_memory, independent_members
+from xkausal.model.borrowing import FrozenReader
+from xkausal.model.interface import fitted_of
+from xkausal.model.members import share_baselines
+from xkausal.options import Options
+from xkausal.prepare.members import differ_in_level, differ_in_memory, independent_members
+from xkausal.prepare.preprocessor import Aligner, CycleRemoval, FieldGroup, SharedTimes, usable_samples
+from xkausal.prepare.selection import SelectedField
+from xkausal.response.controls import has_enough_for_a_response
 
 
 class Study:

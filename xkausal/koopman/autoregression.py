@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from xkausal import _constants as constants
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, place, take
-from xkausal.koopman.drift import Drift
+from xkausal.koopman.design import Drift
 from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, inverse_of, orthonormalise, orthonormaliser, residualise
 from xkausal.observables.terms import Past, cycles, drift
 

@@ -8,7 +8,7 @@ from xkausal._runtime.devices import to_device
 from xkausal._runtime.memory import require_memory
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
-from xkausal.koopman.learning.frozen import Frozen
+from xkausal.koopman.frozen import Frozen
 from xkausal.koopman.model import Model, Question
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image

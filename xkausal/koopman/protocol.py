@@ -10,22 +10,21 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import one_of
-from xkausal._runtime.devices import resolve_device, solving_device, to_device
+from xkausal._runtime.devices import derive, resolve_device, solving_device, to_device
 from xkausal._runtime.memory import machine_memory, require_memory
 from xkausal._runtime.progress import Advance, silent
-from xkausal._runtime.seeds import derive
 from xkausal._sampling import Sampling
+from xkausal.koopman.crossfit import learn_terms
 from xkausal.koopman.eof import EOFs, single_series
-from xkausal.koopman.fixed_design import FixedDesignModel
+from xkausal.koopman.fit import FixedDesignModel
 from xkausal.koopman.heldout import pairs_at, planned_terms
-from xkausal.koopman.learning.crossfit import learn_terms
 from xkausal.koopman.model import Cells, Inputs, Model, Question
-from xkausal.koopman.paper.autoencoders import Schedule
-from xkausal.koopman.paper.model import PaperModel, train_pairs
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.resolve import Pair, PretrainedFeatures, describe, fresh_pair
+from xkausal.paper.autoencoders import Schedule
+from xkausal.paper.fit import PaperModel, train_pairs
 
 
 class Protocol(ABC):

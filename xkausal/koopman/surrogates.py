@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xkausal._runtime.seeds import stream
+from xkausal._runtime.devices import stream
 from xkausal._sampling import Sampling, chance_rolls
 
 KINDS = ("shift", "year", "block", "phase", "member", "shuffle")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from xkausal._runtime.seeds import seeded
+from xkausal._runtime.devices import seeded
 from xkausal.observables.base import Image, Learned, Observable, width
 from xkausal.observables.mlp import Dense
 

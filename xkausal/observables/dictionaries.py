@@ -14,7 +14,7 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
-from xkausal._runtime.seeds import stream
+from xkausal._runtime.devices import stream
 from xkausal._tensors import join
 from xkausal.observables.base import Observable
 from xkausal.observables.prescribed import (

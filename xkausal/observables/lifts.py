@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xkausal._runtime.seeds import stream
+from xkausal._runtime.devices import stream
 from xkausal.observables import prescribed
 from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.mlp import MLPFeatures

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from xkausal._runtime.seeds import seeded
+from xkausal._runtime.devices import seeded
 from xkausal.observables.base import Image, Learned, Unsized, require_room, width
 
 _SIZES = Unsized((16, 32))

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import whole_number
+from xkausal._runtime.devices import derive, stream
 from xkausal._runtime.memory import require_memory
-from xkausal._runtime.seeds import derive, stream
 from xkausal.observables.base import Image, Observable
 
 

@@ -6,13 +6,17 @@ from typing import Any
 import xarray as xr
 
 from xkausal.plot.graphs import plot_comparison, plot_graph
-from xkausal.plot.losses import plot_loss
 from xkausal.plot.maps import plot_map
-from xkausal.plot.modes import plot_amplitudes, plot_mode, plot_precursor, plot_spectrum
-from xkausal.plot.plumes import plot_plume, plot_skill
-from xkausal.plot.responses import plot_response
-from xkausal.plot.robustness import plot_robustness
-from xkausal.plot.series import plot_directions, plot_forecast, plot_measure, plot_timeline
+from xkausal.plot.models import plot_amplitudes, plot_mode, plot_plume, plot_precursor, plot_skill, plot_spectrum
+from xkausal.plot.series import (
+    plot_directions,
+    plot_forecast,
+    plot_loss,
+    plot_measure,
+    plot_response,
+    plot_robustness,
+    plot_timeline,
+)
 
 __all__ = [
     "plot",

@@ -1,13 +1,21 @@
-"""Δ by shift, Δ by date, and forecasts."""
+"""Results against the time shift or the date: Δ, responses, robustness, forecasts and a network's training."""
 
+import itertools
+import textwrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xkausal._checks import optional_import
 from xkausal.plot import style as st
 from xkausal.prepare.grid.axes import find_geography, require_time_dim
 from xkausal.prepare.grid.weights import cell_weights
+
+_COLOURS = (st.BLUE, st.VERMILION, st.GREEN, st.ORANGE, st.SKY, "black")
+# More amplitudes than this are points on a curve, and not cases to compare.
+_MOST_AMPLITUDE_LINES = 4
+_MOST_NUMBERED_SHIFTS = 16
 
 
 def _line_with_spread(ax: Any, x: np.ndarray, values: xr.DataArray, **style: Any) -> Any:
@@ -155,4 +163,115 @@ def plot_forecast(forecast: xr.Dataset, *, ax: Any = None, time_shift: int | Non
     st.set_texts(ax, x=x_label, y=st.with_units(what, observed), title=title)
     ax.margins(y=0.14)
     st.legend(ax, ncols=3, loc="upper left")
+    return ax
+
+
+def plot_response(result: xr.Dataset, *, ax: Any = None, time_shift: int | None = None, **style: Any) -> Any:
+    """The response with its interval: a line for each component and amplitude, and for the direct and mediated parts.
+
+    With more amplitudes than shifts, or more than four, it is a curve against the amplitude for each shift.
+    """
+    ax = st.axes(ax, (6.5, 4.2))
+    if time_shift is not None and "time_shift" in result.dims:
+        result = result.sel(time_shift=[st.at(result, "time_shift", time_shift)["time_shift"].item()])
+    result = (result if "time_shift" in result.dims else result.expand_dims("time_shift")).sortby("time_shift")
+    title = st.link_text(result)
+    if result.sizes.get("amplitude", 0) > min(result.sizes["time_shift"], _MOST_AMPLITUDE_LINES):
+        result, along = result.sortby("amplitude"), "amplitude"
+        x, size = result["amplitude"].values, 1.0
+        name = f"Anomaly of {result.attrs.get('cause', 'the cause')}"
+        st.set_texts(ax, x=f"{name} (σ)" if result.attrs.get("standardized") else st.with_units(name, result[along]))
+        ax.axvline(0, color="0.4", linewidth=0.6, zorder=0)
+    else:
+        along, (x, size) = "time_shift", st.shift_axis(ax, result)
+
+    dims = [dim for dim in result["response"].dims if dim != along]
+    places = np.ndindex(*(result.sizes[dim] for dim in dims))
+    parts = [name for name in ("response", "direct", "mediated") if name in result]
+    lines = list(itertools.product((result.isel(dict(zip(dims, place, strict=True))) for place in places), parts))
+    is_crowded, labels = len(lines) > len(_COLOURS), []
+    colours: Any = _COLOURS
+    if is_crowded:
+        colours = optional_import("matplotlib", "plot").colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+    for index, ((case, part), colour, marker) in enumerate(zip(lines, colours, itertools.cycle("os^Dv<"))):
+        words = [part.replace("response", "total")] if len(parts) > 1 else []
+        labels.append(", ".join([*words, *_case_words(case, along, dims)]))
+        look = {"color": colour, "marker": marker if len(x) <= 40 else None, "markersize": 4, "label": labels[-1]}
+        # At one shift the intervals would hide each other.
+        at = x if len(x) > 1 else x + min(0.1, 0.8 / len(lines)) * size * (index - (len(lines) - 1) / 2)
+        (line,) = ax.plot(at, case[part].values, **{**look, **style})
+        prefix = "" if part == "response" else f"{part}_"
+        if f"{prefix}ci_lower" in case:
+            bounds = (case[f"{prefix}ci_{side}"].values for side in ("lower", "upper"))
+            if len(x) > 1:
+                ax.fill_between(x, *bounds, color=line.get_color(), alpha=0.05 if is_crowded else 0.2, linewidth=0)
+            else:
+                ax.vlines(at, *bounds, color=line.get_color())
+    if len(x) == 1:
+        ax.set(xlim=(x[0] - size / 2, x[0] + size / 2), xticks=x)
+    st.zero_line(ax)
+    level = result["ci_lower"].attrs.get("confidence") if "ci_lower" in result else None
+    st.set_texts(ax, title=title + (f", with {level:.0%} intervals" if level else ""), y=st.response_label(result))
+    st.legend_below(ax, 3, [] if "label" in style else list(filter(None, labels)))
+    return ax
+
+
+def _case_words(case: xr.Dataset, along: str, dims: list[Any]) -> list[str]:
+    words = [st.component_text(case)] if st.component_dim(case) in dims else []
+    if along == "amplitude":
+        return [*words, st.lead_text(case)]
+    return words + ([f"amplitude {case['amplitude'].item():+g}"] if "amplitude" in case.coords else [])
+
+
+def plot_robustness(result: xr.Dataset, *, ax: Any = None, alpha: float = 0.05, **style: Any) -> Any:
+    """A row for each check and a column for each shift: the relative Δ, outlined where p ≤ `alpha`."""
+    result = result.expand_dims([dim for dim in ("check", "time_shift") if dim not in result.dims]).sortby("time_shift")
+    measure, p = (result[name].transpose("check", "time_shift").values for name in ("causal_measure", "p_value"))
+    n_checks, n_shifts = measure.shape
+    ax = st.axes(ax, (np.clip(4 + 0.45 * n_shifts, 7, 11), 1.4 + 0.36 * n_checks))
+    limit = max(100 * np.nanmax(measure, initial=0), 1)
+    image = ax.imshow(100 * measure, aspect="auto", **{"cmap": "Blues", "vmin": 0, "vmax": limit, **style})
+    for row, column in np.argwhere(np.isfinite(measure)):
+        passed = p[row, column] <= alpha
+        if passed:
+            edges = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * [[0.47], [0.43]]
+            ax.plot(column + edges[0], row + edges[1], color="black", linewidth=1.2)
+        if n_shifts <= _MOST_NUMBERED_SHIFTS:
+            value = 100 * measure[row, column]
+            look = {"color": "white" if value > 0.6 * limit else "black", "weight": "bold" if passed else "normal"}
+            ax.text(column, row, f"{round(value, 1) + 0:.1f}", ha="center", va="center", fontsize="small", **look)
+    for row in np.flatnonzero(np.isnan(measure).all(1)):
+        reason = str(np.atleast_1d(result["note"].values)[row]) if "note" in result.coords else "not run"
+        shown = textwrap.shorten(reason, 55 + 2 * min(n_shifts, 12), placeholder=" …")
+        look = {"fontsize": "x-small", "color": "0.35"}
+        ax.text((n_shifts - 1) / 2, row, shown, ha="center", va="center", parse_math=False, **look)
+    x, _ = st.shift_axis(ax, result)
+    stride = 1 + n_shifts // 20
+    ax.set_xticks(range(0, n_shifts, stride), [f"{place:g}" for place in x[::stride]])
+    ax.set_yticks(range(n_checks), result["check"].values.tolist())
+    st.colorbar(ax, image, "Δ / marginal error (%)")
+    st.set_texts(ax, title=f"{st.link_text(result)}\noutlined: p ≤ {alpha:g}")
+    return ax
+
+
+def plot_loss(result: xr.Dataset | xr.DataArray, *, ax: Any = None, time_shift: int | None = None, **style: Any) -> Any:
+    """The training and held-out error of each network, at one shift. A held-out curve below 1 has learned something."""
+    loss = st.at(result["loss"] if isinstance(result, xr.Dataset) else result, "time_shift", time_shift)
+    loss = loss.mean("ensemble", keep_attrs=True) if "ensemble" in loss.dims else loss
+    ax = st.axes(ax, (7, 4.2))
+    colours = itertools.cycle((st.BLUE, st.VERMILION, st.GREEN, st.ORANGE))
+    for network, colour in zip(
+        loss.transpose("network", ...) if "network" in loss.dims else [loss], colours, strict=False
+    ):
+        for curve in network.transpose("samples", ...) if "samples" in network.dims else [network]:
+            names = [str(curve[name].item()) for name in ("network", "samples") if name in curve.coords]
+            look = {"color": colour, "linestyle": "--" if "training" in names else "-", "label": ", ".join(names)}
+            ax.plot(curve["stage"], curve, **(look | style))
+    ax.axhline(1, color="0.4", linewidth=0.6, zorder=0)
+    ax.locator_params(axis="x", integer=True)
+    when = f", {st.lead_text(loss)}" if "time_shift" in loss.coords else ""
+    st.set_texts(
+        ax, title=f"Loss{when}", x="Stage of the training", y=str(loss.attrs.get("long_name", "")).capitalize()
+    )
+    st.legend_below(ax, 2)
     return ax

@@ -1,7 +1,7 @@
 """Attributes and encodings of results: they write to any format, and name only variables that are there."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xkausal.prepare.grid.axes import Labelled, counted, declared, first_copy, holds_dates
-from xkausal.prepare.read.packing import FILL_ATTR, RANGE_ATTRS, Packing, numbers_in, valid_range
+from xkausal.prepare.packing import FILL_ATTR, RANGE_ATTRS, Packing, numbers_in, valid_range
 from xkausal.prepare.time.calendars import has_mixed_calendars, in_one_calendar
 
 #: Attributes that name other variables. xarray moves them to the encoding under decode_coords="all".
@@ -133,3 +133,11 @@ def grid_mappings(variable: xr.DataArray, dataset: xr.Dataset | None) -> dict[Ha
                 mapping = first_copy(mapping, dim)
             found[name] = xr.Variable((), 0, mapping.attrs)
     return found
+
+
+def labelled_loss(values: np.ndarray, dims: Sequence[str], long_name: str) -> xr.DataArray:
+    """From (*dims, training or held out, stage) values."""
+    stages = ("stage", np.arange(1, 1 + values.shape[-1]), {"long_name": "stage of the training"})
+    coords = {"samples": ["training", "held out"], "stage": stages}
+    attrs = {"analysis": "loss", "long_name": long_name, "units": "1"}
+    return xr.DataArray(values, coords, (*dims, "samples", "stage"), "loss", attrs)

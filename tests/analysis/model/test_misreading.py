@@ -12,7 +12,7 @@ from scipy import signal
 
 import xkausal
 from xkausal._runtime import memory
-from xkausal.analysis.model import skill, variable
+from xkausal.model import hindcast, variable
 from xkausal.observables import CNNFeatures, MLPFeatures
 
 MONTHS = pd.date_range("1980", periods=240, freq="MS")
@@ -162,7 +162,11 @@ def test_lazy_results_pickle_and_write_to_zarr(tmp_path):
 def test_a_large_hindcast_is_lazy_and_scored_in_parts(monkeypatch):
     field = red(cell=range(150))
     field[::7, :9] = np.nan
-    for module, name, size in ((variable, "_MOST_BYTES", 2**20), (skill, "_READ", 2**13), (skill, "_SCORED", 2**15)):
+    for module, name, size in (
+        (variable, "_MOST_BYTES", 2**20),
+        (hindcast, "_READ", 2**13),
+        (hindcast, "_SCORED", 2**15),
+    ):
         monkeypatch.setattr(module, name, size)
     tracemalloc.start()
     result = field.kausal.hindcast(leads=range(1, 25), n_blocks=2, n_modes=2, observable="identity")

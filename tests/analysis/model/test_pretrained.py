@@ -12,11 +12,11 @@ from scipy import signal
 
 import xkausal
 from benchmarks import cases, network_cases
-from xkausal.analysis.model.new_data import NewData
-from xkausal.analysis.model.overlap import has_seen
 from xkausal.koopman import Kausal
-from xkausal.koopman.learning import codes
 from xkausal.koopman.operator import Record
+from xkausal.model import codes
+from xkausal.model.borrowing import has_seen
+from xkausal.model.new_data import NewData
 from xkausal.observables import CNNFeatures, MLPFeatures
 
 NAMES = ("cause", "effect")

@@ -9,8 +9,8 @@ import xarray as xr
 
 import xkausal
 from benchmarks.oscillators import oscillation, slow_manifold, wave_fields
-from xkausal.analysis.model.modes import fitted_intervals
-from xkausal.koopman.spectrum import floquet_vectors
+from xkausal.model.modes import fitted_intervals
+from xkausal.model.spectrum import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
 
 LINEAR = {"observable": "identity", "seasonal": False}

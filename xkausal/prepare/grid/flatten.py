@@ -20,9 +20,9 @@ from xkausal.prepare.grid.axes import (
 from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
 from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import for_json, physical_attrs, portable
-from xkausal.prepare.read.series import along_time
-from xkausal.prepare.read.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.series import along_time
 from xkausal.prepare.time.coordinate import with_time_variables
+from xkausal.prepare.values import MissingValues, Storage, require_names_exist
 
 # The grid travels as text on the feature coordinate, where arithmetic, netCDF and zarr all leave it be.
 _GRID = "kausal_grid"

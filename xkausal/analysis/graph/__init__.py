@@ -1,1 +1,0 @@
-"""A causal graph with its labels: its nodes, its links, and comparisons between graphs."""

@@ -1,1 +1,0 @@
-"""A Koopman model with its labels: fitting, modes, forecasts and files."""

@@ -1,0 +1,1 @@
+"""Climate indices and events, and the text tables in which they are published."""

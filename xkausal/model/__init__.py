@@ -1,0 +1,1 @@
+"""The Koopman model: its fit, modes, forecasts and files."""

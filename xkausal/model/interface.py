@@ -1,0 +1,232 @@
+"""The class that users hold."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+import xarray as xr
+
+from xkausal._checks import confidence_level, whole_number
+from xkausal._runtime.devices import solving_device, to_device
+from xkausal._runtime.torch_state import own_state
+from xkausal.model import files, forecasts, modes, storage, summary
+from xkausal.model.fitted import Fitted, Pretraining
+from xkausal.model.new_data import NewData
+from xkausal.observables.resolve import PretrainedFeatures, pretrained
+from xkausal.options import Data, Integers
+from xkausal.prepare.grid.axes import counted
+from xkausal.prepare.metadata import labelled_loss
+
+MOST_MEMBERS = 10**5
+
+
+class _NoTraining(ValueError, AttributeError):
+    """Also an AttributeError, so that tools which list a model's properties pass over `loss`."""
+
+
+class KoopmanModel:
+    """A fitted Koopman operator, with the climatology, trend and EOFs of its data. No method changes it.
+
+    Get one from `fit_koopman` or `load_model`. Methods that take `data` need the fit's variables, grids, units and time
+    step, as a Dataset or a dict. They take `member_dim` where its members lie along another dimension than the fit's.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        if not isinstance(fitted, Fitted):
+            raise TypeError("Get a KoopmanModel from fit_koopman or load_model.")
+        self._fitted = fitted
+
+    def __reduce__(self) -> tuple[type, tuple[Fitted]]:
+        # Whoever receives it may have no GPU.
+        return KoopmanModel, (to_device(self._fitted, torch.device("cpu")),)
+
+    @property
+    def variables(self) -> list[str]:
+        """Their names, as results and `decouple` use them."""
+        return self._fitted.names
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether no mode grows."""
+        return self._fitted.is_stable
+
+    @property
+    def loss(self) -> xr.DataArray:
+        """A learned dictionary's forecast error over the training, as a share of a linear model's.
+
+        It is on ``samples``, training or held out, and ``stage``. ``.kausal.plot()`` draws it.
+        """
+        return labelled_loss(self._training().losses.copy(), (), "share of a linear model's error")
+
+    def _training(self) -> Pretraining:
+        if self._fitted.training is None:
+            raise _NoTraining(
+                f"This model has the fixed dictionary {self._fitted.attrs['observable']!r}, and has learned none. Fit "
+                "it with observable='mlp' or 'cnn'."
+            )
+        return self._fitted.training
+
+    def _as_observable(self) -> PretrainedFeatures:
+        self._training()
+        if self._fitted.cuts:
+            raise ValueError("A dictionary does not carry a decoupled model's cuts. Pass the model before decouple.")
+        attrs, operator = self._fitted.attrs, to_device(self._fitted.operator, torch.device("cpu"))
+        members = counted(attrs["n_fitted_members"], "member") + " with no gain" * attrs["learned"].endswith("nothing")
+        return PretrainedFeatures(operator, f"{attrs['observable']} of {attrs['model_variables']}, fitted to {members}")
+
+    def _seed(self, seed: int | None) -> int:
+        return self._fitted.reading["seed"] if seed is None else whole_number("seed", seed, 0)
+
+    @own_state()
+    def spectrum(self, *, confidence: float = 0.95, n_bootstrap: int = 200, seed: int | None = None) -> xr.Dataset:
+        """The period and decay time of each mode, slowest decay first, and each conjugate pair once.
+
+        Parameters
+        ----------
+        confidence : float
+            The level of the block-bootstrap intervals. They allow for bias from noise and from time averaging.
+        n_bootstrap : int
+            The number of refits. 0 leaves the intervals NaN.
+        seed : int, optional
+            The default is the fit's.
+
+        Returns
+        -------
+        Dataset
+            ``period`` and ``decay_time`` on ``mode``, in time steps, each with ``_lower`` and ``_upper``. The period is
+            infinite for a mode that does not oscillate, and the decay time negative for one that grows. ``residual``
+            is near 0 for a mode that the data follows, and near 1 for noise. ``explained_variance`` is the mode's
+            share of the state's variance. Modes overlap, so the shares need not sum to 1.
+        """
+        count = whole_number("n_bootstrap", n_bootstrap, 0, maximum=10**6)
+        if 0 < count < 20:
+            raise ValueError(f"n_bootstrap={count} is too few for an interval. Use 20 or more, or 0 for none.")
+        return modes.spectrum(self._fitted, confidence_level(confidence), count, self._seed(seed))
+
+    @own_state()
+    def modes(self, *, month: int | None = None) -> xr.Dataset:
+        """Each mode's pattern: ``<variable>_amplitude`` and ``<variable>_phase`` on ``mode`` and the variable's grid.
+
+        With the amplitude and phase of `transform`, a mode adds ``sst_amplitude * amplitude * cos(phase - sst_phase)``
+        to ``sst``. So a cell with a larger phase peaks later. Phase 0 is the peak of the first variable's leading EOF.
+
+        Parameters
+        ----------
+        month : int, optional
+            For a model with seasons, the pattern in this month. The default is the mean over the year.
+        """
+        return modes.patterns(self._fitted, month)
+
+    @own_state()
+    def transform(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
+        """Each mode's ``amplitude`` and ``phase`` over time. The amplitude has a mean square of 1 in the fit."""
+        return modes.amplitudes(NewData.of(self._fitted, data, member_dim))
+
+    @own_state()
+    def optimal_precursor(
+        self, lead: Integers, *, target: str | Sequence[str] | None = None, month: int | None = None
+    ) -> xr.Dataset:
+        """The small anomaly whose variance grows most, and what it becomes.
+
+        Variance is the mean square over the area, with each variable scaled to a variance of 1.
+
+        Parameters
+        ----------
+        lead : int or sequence of int
+            In time steps.
+        target : str or list of str, optional
+            Count only these variables at the end. The default is all.
+        month : int, optional
+            For a model with seasons, the month of the start. The default is the month of the largest growth.
+
+        Returns
+        -------
+        Dataset
+            ``<variable>_initial``, ``<variable>_final``, and ``growth``, the final variance over the initial one.
+        """
+        fitted = self._fitted
+        targets = fitted.find("target", fitted.names if target is None else target)
+        result = modes.precursor(fitted, fitted.lead_coordinate(lead), month, targets)
+        return result.squeeze("lead") if isinstance(lead, Integral) else result
+
+    @own_state()
+    def forecast(
+        self,
+        data: Data,
+        leads: Integers,
+        *,
+        n_members: int = 0,
+        seed: int | None = None,
+        member_dim: Hashable | None = None,
+    ) -> xr.Dataset:
+        """Forecast from every time of `data`. Each forecast uses the fit, and nothing later than its start.
+
+        Parameters
+        ----------
+        leads : int or sequence of int
+            In time steps. Lead 0 is the start as the EOFs see it.
+        n_members : int
+            Add noise drawn from the fit's held-out residuals, along a dimension ``member``.
+        seed : int, optional
+            The default is the fit's.
+
+        Returns
+        -------
+        Dataset
+            Each variable on ``(init, lead)`` and its grid, less whatever the attribute ``removed`` names. It is NaN
+            from a start whose data is mostly missing. The coordinate ``out_of_sample`` is false for a start before the
+            end of the fit, whose skill is overstated. Fields are lazy if they are large, or if `data` is.
+        """
+        lead = self._fitted.lead_coordinate(leads)
+        count = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
+        return forecasts.forecast(NewData.of(self._fitted, data, member_dim), lead, count, self._seed(seed))
+
+    @own_state()
+    def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
+        """`data` less the fit's climatology and trend: what to verify a forecast against."""
+        new = NewData.of(self._fitted, data, member_dim)
+        return forecasts.anomalies(new, new.times.axis.dim, data)
+
+    @own_state()
+    def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:
+        """A new model in which the effect sees the cause at its mean. Every other link stays as it was fitted.
+
+        Parameters
+        ----------
+        cause, effect : str or list of str
+            With lists, each cause is cut from each effect other than itself. A cause's `Lagged` copies go with it.
+        """
+        return KoopmanModel(self._fitted.decoupled(cause, effect))
+
+    @own_state()
+    def save(self, path: str | os.PathLike | Any) -> None:
+        """Write one netCDF file, or zarr if `path` is a zarr store, or a name or URL that ends in ``.zarr``.
+
+        It replaces a saved model and nothing else. A save that fails leaves the earlier model.
+        """
+        files.write(storage.as_dataset(self._fitted), path)
+
+    @own_state()
+    def __repr__(self) -> str:
+        return summary.as_text(self._fitted)
+
+    @own_state()
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._fitted)
+
+
+pretrained.register(KoopmanModel, KoopmanModel._as_observable)
+
+
+def fitted_of(model: KoopmanModel) -> Fitted:
+    return model._fitted
+
+
+@own_state()
+def load_model(path: str | os.PathLike | Any, *, device: str | torch.device = "auto") -> KoopmanModel:
+    """Open a model that `KoopmanModel.save` wrote. The file holds only numbers and text, so no code runs."""
+    return KoopmanModel(storage.from_dataset(files.read(path), solving_device(device)))

@@ -1,0 +1,274 @@
+"""One variable of a fitted model: from data on its grid to a few series, and back."""
+
+import itertools
+import math
+import operator
+import zlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import dask.array
+import numpy as np
+import torch
+import xarray as xr
+
+from xkausal._checks import warn
+from xkausal._runtime import tasks
+from xkausal._runtime.devices import derive
+from xkausal._runtime.tasks import each_field
+from xkausal.model.codes import FieldEncoder
+from xkausal.prepare.cleaning import Baseline
+from xkausal.prepare.codes import CODES
+from xkausal.prepare.time.clock import Clock
+from xkausal.prepare.values import Storage
+
+#: A larger field is lazy, in chunks of the second size.
+_MOST_BYTES, _CHUNK_BYTES = 2**26, 2**24
+#: An anomaly of this many standard deviations of the most variable cell is a code, or in other units.
+FAR = 30
+#: A missing cell counts as average, with a small weight. That decides only the EOFs that the other cells cannot see.
+_MISSING_WEIGHT = 0.05
+#: A map that lacks this share of the area gets a warning.
+_SPARSE = 0.25
+
+
+@dataclass(frozen=True)
+class Description:
+    """Plain values, as a file holds them."""
+
+    name: str
+    #: What to look for in new data, and how many steps earlier.
+    source: str
+    lag: int
+    units: str
+    region: str
+    grid_mapping: str
+    levels: dict[str, float]
+    #: For each dimension of the grid: its size before the region was cut, and the places that the region has.
+    whole_sizes: Sequence[int]
+    places: Sequence[Sequence[int]]
+    #: What the fit took as missing, beside what the file declared.
+    missing: Sequence[float]
+    valid: Sequence[float]
+    is_diurnal: bool
+    #: The first, middle and last `positions` of the trend.
+    span: Sequence[float]
+    #: Standard deviations: the root mean square over the area, and that of the most variable cell.
+    spread: float
+    largest_spread: float
+    explained_variance: float
+    #: Whether the EOFs are another model's. They are then not quite orthogonal on these cells.
+    borrows_eofs: bool = False
+
+
+@dataclass(frozen=True)
+class Reading:
+    """New data on a model's grid: values as stored, (time, member, *grid), and where they lie in its baseline."""
+
+    values: xr.Variable
+    storage: Storage
+    slots: np.ndarray
+    positions: np.ndarray
+    #: Which of the fit's members each one is, or −1.
+    members: np.ndarray
+    #: Whether the baseline is already taken out.
+    is_anomaly: bool = False
+
+    def at(self, times: slice) -> "Reading":
+        return replace(self, values=self.values[times], slots=self.slots[times], positions=self.positions[times])
+
+
+class _Sums(NamedTuple):
+    """Over some cells, for each (time, member) map."""
+
+    #: The area-weighted products with the EOFs, and the EOFs' Gram matrix over the missing cells.
+    projections: np.ndarray
+    missing_gram: np.ndarray
+    missing_area: np.ndarray
+    #: The number of values beyond `FAR`, and of those that are conventional codes.
+    n_far: np.ndarray
+    n_codes: np.ndarray
+
+
+@dataclass(frozen=True)
+class ModelVariable:
+    """anomaly = mean + series @ eofs + what the EOFs leave out. The mean is NaN in cells that are not used."""
+
+    about: Description
+    clock: Clock
+    #: Each cell's share of the area, with the grid's coordinates.
+    grid: xr.DataArray
+    baseline: Baseline
+    #: (series, *grid), in the variable's units.
+    eofs: np.ndarray
+    mean: np.ndarray
+    left_out: np.ndarray
+    #: A CNN, whose codes follow the EOFs' series in the state.
+    encoder: FieldEncoder | None = None
+    #: The data's attribute, or else its name. Files of earlier releases lack it.
+    long_name: str | None = None
+
+    @property
+    def n_series(self) -> int:
+        return len(self.eofs) + (0 if self.encoder is None else self.encoder.n_codes)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the baseline."""
+        digest = 0
+        for part in (*self.baseline.climatology, self.baseline.slope):
+            digest = zlib.crc32(np.nan_to_num(part).astype("<f8").tobytes(), digest)
+        return f"{digest:08x}"
+
+    def _anomalies(self, reading: Reading, where: tuple[slice, ...], stored: np.ndarray) -> np.ndarray:
+        """Of one block. Each value depends on itself alone, so nothing later can reach a forecast."""
+        times, members, cells = where[0], reading.members[where[1]], _cells(where)
+        values = np.where(np.isnan(self.mean[cells]), np.nan, reading.storage.mask(reading.storage.unpack(stored)))
+        if reading.is_anomaly:
+            return values
+        first, middle, last = self.about.span
+        within = reading.positions[times].clip(first, last)
+        slots = reading.slots[times].clip(max=len(self.baseline.climatology) - 1)
+        own = Baseline(*(part[cells] for part in self.baseline))
+        taken = own.at(slots, within - middle, reading.positions[times] - within)
+        if taken.shape[1] > 1:
+            taken = np.concatenate([taken, taken.mean(1, keepdims=True)], axis=1)[:, members]
+        return values - taken
+
+    def is_large(self, n_maps: int) -> bool:
+        return self.grid.ndim > 0 and 8 * n_maps * self.grid.size > _MOST_BYTES
+
+    def _chunks(self, leading: Sequence[int]) -> tuple:
+        """Whole maps, split along the first dimensions first."""
+        n_maps, sizes = max(1, _CHUNK_BYTES // (8 * self.grid.size)), []
+        for size in leading[::-1]:
+            sizes.append(min(size, n_maps))
+            n_maps //= sizes[-1]
+        return dask.array.core.normalize_chunks((*sizes[::-1], *self.grid.shape), (*leading, *self.grid.shape))
+
+    def _blocks(self, reading: Reading) -> Any:
+        """A dask array in blocks of a modest size, or a small array as it is."""
+        values = reading.values
+        if values.chunks is None and not self.is_large(values.shape[0] * values.shape[1]):
+            return values.values
+        if values.chunks is None:
+            return values.chunk(dict(zip(values.dims, self._chunks(values.shape[:2]), strict=True))).data
+        most = max(1, _CHUNK_BYTES // (8 * math.prod(map(max, values.chunks[1:]))))
+        parts = (min(most, size - start) for size in values.chunks[0] for start in range(0, size, most))
+        return values.data.rechunk({0: tuple(parts)})
+
+    def anomalies(self, reading: Reading) -> Any:
+        """(time, member, *grid). Lazy if the data is lazy or large."""
+        blocks, reading = self._blocks(reading), replace(reading, values=xr.Variable((), 0))
+        if isinstance(blocks, np.ndarray):
+            return self._anomalies(reading, (slice(None),) * blocks.ndim, blocks)
+        return tasks.lazy_array(partial(self._rounded_anomalies, reading), blocks.chunks, self.eofs.dtype, blocks)
+
+    def _rounded_anomalies(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+        return self._anomalies(reading, where, block).astype(self.eofs.dtype)
+
+    def _sums(self, reading: Reading, where: tuple[slice, ...], block: np.ndarray) -> _Sums:
+        cells, n_eofs = _cells(where), len(self.eofs)
+        anomalies = (self._anomalies(reading, where, block) - self.mean[cells]).reshape(math.prod(block.shape[:2]), -1)
+        area, eofs = self.grid.values[cells].ravel(), self.eofs[cells].reshape(n_eofs, -1)
+        is_missing, grams = np.isnan(anomalies) & (area > 0), np.zeros((len(anomalies), n_eofs, n_eofs))
+        for row in np.flatnonzero(is_missing.any(1)):
+            lost = eofs[:, is_missing[row]]
+            grams[row] = lost * area[is_missing[row]] @ lost.T
+        is_far = np.abs(anomalies) > FAR * self.about.largest_spread
+        is_code = is_far.copy()
+        is_code[is_far] = np.isin(block[is_far.reshape(block.shape)].astype("f4"), CODES.astype("f4"))
+        anomalies[np.isnan(anomalies)] = 0
+        projections = (anomalies * area).astype(eofs.dtype, copy=False) @ eofs.T
+        sums = _Sums(projections.astype(float), grams, is_missing @ area, is_far.sum(1), is_code.sum(1))
+        return each_field(sums, lambda values: values.reshape(block.shape[:2] + values.shape[1:]))
+
+    def series(self, reading: Reading) -> np.ndarray:
+        """(time, member, series). A CNN reads the maps in batches of dates."""
+        series = self._of_eofs(reading)
+        if self.encoder is None:
+            return series
+        anomalies, codes = self.anomalies(reading), []
+        size = max(1, _MOST_BYTES // (8 * math.prod(anomalies.shape[1:])))
+        for times in (slice(start, start + size) for start in range(0, len(series), size)):
+            cells = ((np.asarray(anomalies[times]) - self.mean) / self.about.spread).reshape(-1, self.grid.size)
+            maps = self.encoder.stencil.coarsened(torch.as_tensor(cells, dtype=torch.float64))
+            codes.append(self.encoder(maps.numpy(), series[times].reshape(len(maps), -1)))
+        return np.dstack([series, np.vstack(codes).reshape(*series.shape[:2], -1)])
+
+    def _of_eofs(self, reading: Reading) -> np.ndarray:
+        """(time, member, series): the EOFs fitted to the cells that hold data. A map that mostly lacks it gives NaN."""
+        blocks, reading, n_eofs = self._blocks(reading), replace(reading, values=xr.Variable((), 0)), len(self.eofs)
+        if isinstance(blocks, np.ndarray):
+            total = self._sums(reading, (slice(None),) * blocks.ndim, blocks)
+        else:
+            edges = (itertools.pairwise([0, *itertools.accumulate(sizes)]) for sizes in blocks.chunks)
+            places = [tuple(slice(*ends) for ends in place) for place in itertools.product(*edges)]
+            shared, parts = tasks.share(partial(self._sums, reading)), blocks.to_delayed().ravel()
+            work = [tasks.task(operator.call, shared, tasks.share(at), p) for at, p in zip(places, parts, strict=True)]
+            found = tasks.compute(work)
+            total = each_field(found[0], lambda values: np.zeros(blocks.shape[:2] + values.shape[2:]))
+            for place, sums in zip(places, found, strict=True):
+                for values, part in zip(total, sums, strict=True):
+                    values[place[:2]] += part
+        lost, name = total.missing_area, repr(self.about.source)
+        if n_far := int(total.n_far.sum()):
+            far = f"{name} has {n_far} values over {FAR} standard deviations from the model's climatology"
+            if total.n_codes.any():
+                raise ValueError(f"{far}, with codes such as -999 among them. Set what is missing to NaN.")
+            warn(f"{far}. If they are missing or in other units, set them to NaN or convert them.")
+        if n_sparse := int(((lost > _SPARSE) & (lost <= 0.5)).sum()):
+            warn(
+                f"{name} lacks over {_SPARSE:.0%} of the model's area in {n_sparse} of its maps. Their state is "
+                "inferred from the rest, and may be too weak. Fill them in, or leave those times out."
+            )
+        whole = np.diag([np.sum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
+        if self.about.borrows_eofs:
+            eofs = self.eofs.reshape(n_eofs, -1)
+            whole = eofs * self.grid.values.ravel() @ eofs.T
+        grams = whole - (1 - _MISSING_WEIGHT) * total.missing_gram
+        return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total.projections[..., None])[..., 0], np.nan)
+
+    def maps(
+        self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False
+    ) -> Any:
+        """(..., series) → (..., *grid). `draws` seed noise for each map, as large as what the EOFs leave out."""
+        leading, maps = series.shape[:-1], partial(self._maps, series, with_mean, draws)
+        if self.is_large(math.prod(leading)) or (is_lazy and self.grid.ndim):
+            return tasks.lazy_array(maps, self._chunks(leading), self.eofs.dtype)
+        return maps(())
+
+    def _maps(
+        self, series: np.ndarray, with_mean: bool, draws: np.ndarray | None, where: tuple[slice, ...]
+    ) -> np.ndarray:
+        where, own = where[: series.ndim - 1], derive(0, self.about.name)
+        values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
+        values += self.mean * with_mean
+        if draws is not None and self.about.explained_variance < 1:
+            for place, draw in np.ndenumerate(draws[where]):
+                noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)
+                values[place] += noise * self.left_out
+        return values
+
+    def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
+        """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""
+        grid, attrs = self.grid, {"units": self.about.units, **attrs}
+
+        def differs(name: Hashable) -> bool:
+            return name in taken and not (taken[name] is not None and taken[name].equals(grid[name].variable))
+
+        clashes = {dim for dim in grid.dims if differs(dim)}
+        clashes |= {dim for name in grid.coords if differs(name) for dim in grid[name].dims}
+        clashes |= {name for name in grid.coords if differs(name) or clashes & set(grid[name].dims)}
+        grid = grid.rename({name: f"{name}_{self.about.name.replace(' ', '_')}" for name in clashes})
+        taken |= {name: grid[name].variable for name in (*grid.dims, *grid.coords)}
+        if self.about.grid_mapping and not clashes:
+            attrs["grid_mapping"] = self.about.grid_mapping
+        attrs = {key: value for key, value in attrs.items() if value != ""}
+        return xr.DataArray(values, grid.coords, (*dims, *grid.dims), attrs=attrs)
+
+
+def _cells(where: tuple[slice, ...]) -> Any:
+    return (..., *where[2:])

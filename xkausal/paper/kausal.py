@@ -1,0 +1,213 @@
+"""The tensor interface of the paper's appendix."""
+
+import copy
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xkausal._checks import MOST_LISTED, listed, whole_number
+from xkausal._runtime.blocks import Blocks
+from xkausal._runtime.devices import resolve_device, solving_device
+from xkausal._runtime.torch_state import own_state
+from xkausal._sampling import Sampling
+from xkausal.koopman.eof import reduce_to_eofs
+from xkausal.koopman.model import Cells, Inputs, Model, Question
+from xkausal.koopman.protocol import Paper, protocol_named
+from xkausal.koopman.settings import Settings
+from xkausal.observables.base import Image, learning_rate, width
+from xkausal.observables.resolve import Pair, as_observable
+from xkausal.paper.autoencoders import Schedule
+from xkausal.paper.fit import PaperModel, train_pairs
+from xkausal.regressors import Regressor, check_regressor
+
+
+class Kausal:
+    """The causal measure between two tensors, as in the paper's appendix. Results lie on the effect's device.
+
+    Parameters
+    ----------
+    cause, effect : Tensor
+        Shaped (channel, ..., time), without missing values.
+    marginal_observable, joint_observable : Observable, nn.Module or str, optional
+        ψ(E) and ψ(E, C). The default is 500 random Fourier features, and under ``"heldout"`` the default
+        estimator's terms. Your own module may map (sample, channel, ...) to (sample, feature),
+        or (channel, ..., time) to (feature, time).
+    regressor : Regressor, optional
+        ``PINV()`` under ``"paper"``. Under ``"heldout"``, only `forecast` takes one, and its default is ``Ridge()``.
+    protocol : {"paper", "heldout"}
+        ``"paper"`` is the published computation. It is differentiable, and fitted and scored on the
+        same samples, so its Δ is no evidence of a link by itself. ``"heldout"`` is the accessor's
+        default. Its `evaluate` trains learned observables itself, and is not differentiable. Its `forecast` takes
+        only fixed ones.
+    seed : int
+        Draws the random features and the initial weights.
+    device : str or torch.device
+        ``"auto"`` takes CUDA, then MPS, then the CPU.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from xkausal.koopman import Kausal
+    >>> cause = torch.sin(torch.arange(200.0) ** 2)[None]
+    >>> model = Kausal(cause, cause.roll(1), "identity", "identity")
+    >>> round(float(model.evaluate(time_shift=1)), 1)
+    0.5
+    """
+
+    @own_state()
+    def __init__(
+        self,
+        cause: Tensor,
+        effect: Tensor,
+        marginal_observable: object = None,
+        joint_observable: object = None,
+        regressor: Regressor | None = None,
+        *,
+        protocol: str = "paper",
+        seed: int = 0,
+        device: str | torch.device = "auto",
+    ) -> None:
+        self._protocol = protocol_named(protocol)
+        check_regressor(regressor)
+        self.cause, self.effect = _checked("cause", cause), _checked("effect", effect)
+        if self.cause.shape[-1] != self.effect.shape[-1]:
+            raise ValueError(
+                f"cause has {self.cause.shape[-1]} time steps and effect has {self.effect.shape[-1]}. Time is "
+                "the last axis: pass tensors shaped (channel, ..., time) over the same period."
+            )
+        self.regressor, self.protocol, self.seed = regressor, protocol, whole_number("seed", seed, 0)
+        self.device = resolve_device(device)
+        self._sampling = Sampling(np.arange(self.effect.shape[-1]))
+        if joint_observable is marginal_observable:
+            joint_observable = copy.deepcopy(joint_observable)
+        self.marginal_observable, self.joint_observable = (
+            as_observable("auto" if choice is None else choice) for choice in (marginal_observable, joint_observable)
+        )
+        self._images = [[Image.of(series.shape[:-1] or (1,))] for series in (self.effect, self.cause)]
+        if isinstance(self._protocol, Paper):
+            # The user's own observables are bound now, and kept, so that `fit` and gradients reach them.
+            self._protocol.check_size(self._settings(), self._sampling.n_times, *map(width, self._images))
+            self._protocol.bind(self._pair, self._images[0], self._images[0], self._images[1], self.seed)
+            for observable in self._pair:
+                observable.to(self.device)
+
+    @property
+    def _pair(self) -> Pair:
+        return self.marginal_observable, self.joint_observable
+
+    def _settings(self) -> Settings:
+        return Settings(
+            observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device, keeps_layers=True
+        )
+
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        effect, cause = (
+            x.reshape(-1, x.shape[-1]).T.to(solving_device(self.device)) for x in (self.effect, self.cause)
+        )
+        return effect.double(), cause.double()
+
+    def _n_train(self, n_train: int | None, at_most: int) -> int:
+        n_train = at_most if n_train is None else whole_number("n_train", n_train, 2)
+        if n_train > at_most:
+            raise ValueError(f"n_train={n_train} is too many of {self._sampling.n_times} steps: at most {at_most}.")
+        return n_train
+
+    @own_state()
+    def fit(
+        self,
+        n_train: int | None = None,
+        epochs: int | None = None,
+        lr: float | None = None,
+        batch_size: int | None = None,
+        *,
+        weight_decay: float = 1e-2,
+    ) -> tuple[list[float], list[float]]:
+        """Train learned observables, in place, to reconstruct the effect over the first `n_train` steps.
+
+        The defaults are the whole record, the paper's epochs and learning rate, and full batches.
+
+        Returns
+        -------
+        marginal_loss, joint_loss : list of float
+            The loss by epoch. Empty for an observable that has nothing to learn.
+        """
+        if not isinstance(self._protocol, Paper):
+            raise ValueError(
+                "Under protocol='heldout', evaluate trains the observables itself, away from "
+                "the samples that it scores. Leave out fit, and set epochs and lr on the observable."
+            )
+        n_train = self._n_train(n_train, self._sampling.n_times)
+        schedule = Schedule(
+            None if epochs is None else whole_number("epochs", epochs),
+            None if lr is None else learning_rate(lr),
+            None if batch_size is None else whole_number("batch_size", batch_size),
+            weight_decay,
+        )
+        effect, cause = (values[:n_train] for values in self._matrices())
+        marginal, joint = train_pairs([self._pair], effect, cause, effect.shape[1], schedule, self.seed, self.device)
+        return marginal, joint
+
+    def _model(self, settings: Settings, shifts: Sequence[int], n_train: int | None = None) -> Model:
+        self._protocol.check(settings, shifts)
+        if not self._protocol.has_enough(settings, self._sampling, shifts[-1], n_train):
+            n_times = n_train or self._sampling.n_times
+            raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
+        matrices = self._matrices()
+        if isinstance(self._protocol, Paper):
+            return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair, self.regressor)
+
+        def inputs(values: Tensor, images: list[Image]) -> Inputs:
+            weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))
+            eofs = reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
+            return self._protocol.inputs(settings, lambda: eofs, lambda _: [Cells(values, images)])
+
+        effect, cause = map(inputs, matrices, self._images)
+        return self._protocol.build(settings, Question(effect, cause, [], self._sampling, shifts, n_train))[0]
+
+    @own_state()
+    def evaluate(self, time_shift: int | Sequence[int] = 1) -> Tensor:
+        """Δ = marginal error − joint error, as a float64 scalar, or as a vector for a sequence of shifts.
+
+        All the shifts in a sequence share one factorisation.
+        """
+        single = not isinstance(time_shift, Iterable) or getattr(time_shift, "ndim", 1) == 0
+        asked = [whole_number("time_shift", shift, maximum=MOST_LISTED) for shift in listed("time_shift", time_shift)]
+        if not asked:
+            raise ValueError("time_shift is empty. Pass a positive integer, or a sequence of them.")
+        shifts = sorted(set(asked))
+        measures = self._model(self._settings(), shifts).measure().to(solving_device(self.effect.device))
+        return measures[0] if single else measures[[shifts.index(shift) for shift in asked]]
+
+    @own_state()
+    def forecast(self, n_train: int, time_shift: int = 1) -> tuple[Tensor, Tensor]:
+        """The paper's conditional forecasts, from operators fitted on the first `n_train` steps.
+
+        Each forecast is fed back as the identity observables. The other observables see the observed data.
+
+        Returns
+        -------
+        marginal, joint : Tensor
+            Forecasts of ``effect[..., n_train:]``.
+        """
+        n_train = self._n_train(n_train, self._sampling.n_times - 1)
+        shift = whole_number("time_shift", time_shift)
+        with torch.no_grad():
+            _, *rollouts = self._model(self._settings().for_forecast(), [shift], n_train).forecast(n_train, shift)
+        scale = math.sqrt(width(self._images[0])) if self._protocol.uses_eofs else 1.0
+        home = solving_device(self.effect.device)
+        marginal, joint = ((x[:, 0].T * scale).reshape(*self.effect.shape[:-1], -1).to(home) for x in rollouts)
+        return marginal, joint
+
+
+def _checked(name: str, series: Tensor) -> Tensor:
+    series = series if isinstance(series, Tensor) else torch.as_tensor(np.array(series))
+    if series.ndim == 0 or series.numel() == 0 or series.is_complex():
+        raise ValueError(f"{name} must be a real tensor shaped (channel, ..., time), not {tuple(series.shape)}.")
+    if not series.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinite values. Drop those cells, or use the xarray accessor.")
+    if (series == series[..., :1]).all():
+        raise ValueError(f"{name} is constant along its last axis, which must be time.")
+    return series

@@ -1,1 +1,0 @@
-"""From a selection to clean blocks of cells."""

@@ -1,0 +1,231 @@
+"""What is to be read of one variable, and where its cells lie on an image. This touches coordinates only."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xkausal._checks import warn
+from xkausal.prepare.convert import as_xarray
+from xkausal.prepare.grid.axes import (
+    Geography,
+    declared,
+    field_names,
+    find_geography,
+    first_copy,
+    is_static,
+    label,
+    with_context,
+    without_multi_indexes,
+)
+from xkausal.prepare.grid.extra_dims import horizontal_dims, settle_extra_dims
+from xkausal.prepare.grid.region_cells import RegionCells, RegionLike, find_region_cells
+from xkausal.prepare.grid.regions import bounding_box, named_region, unwrapped
+from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.metadata import grid_mappings
+from xkausal.prepare.time.axis import TimeAxis, read_time_axis
+from xkausal.prepare.time.coordinate import with_time_variables
+from xkausal.prepare.time.lags import lagged_name
+from xkausal.prepare.values import MissingValues, Storage
+
+_DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
+
+
+def look_up(dataset: xr.Dataset | None, variable: object, role: str) -> xr.DataArray:
+    variable = as_xarray(variable)
+    if isinstance(variable, xr.DataArray):
+        return variable
+    if isinstance(variable, xr.Dataset):
+        raise TypeError(f"{role} is a whole Dataset or table. Pass one of its variables, or a list of them.")
+    if not isinstance(variable, Hashable) or variable is None:
+        raise TypeError(
+            f"{role} must be a variable name, a DataArray, a Series or a list of them, not {type(variable).__name__}."
+        )
+    if dataset is None:
+        raise ValueError(
+            f"{role}={variable!r} is a name, but there is no Dataset to find it in. Pass the DataArray itself."
+        )
+    if variable not in dataset.variables:
+        choices = [str(name) for name in field_names(dataset)]
+        near = difflib.get_close_matches(str(variable), choices, n=1)
+        box_advice = " For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))."
+        raise ValueError(
+            f"Unknown variable {variable!r} for {role}. The Dataset has {', '.join(map(repr, choices))}."
+            + (f" Did you mean {near[0]!r}?" if near else "")
+            + (box_advice if isinstance(variable, tuple) else "")
+        )
+    return dataset[variable]
+
+
+def _warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geography, cut: RegionCells) -> None:
+    """A result labelled with a region's name should be of that region."""
+    box, inside = named_region(name)[1], cut.inside
+    lat, lon = (cut.take(axis).set_dims(inside.sizes).values[inside.values] for axis in (geography.lat, geography.lon))
+    for whole, found, low, high in (
+        (geography.lat, lat, box.south, box.north),
+        (geography.lon, box.eastward(lon), 0, box.east - box.west),
+    ):
+        if len(geography.dims) == 2 and min(whole.shape) > 1:
+            spacing = max(np.nanmedian(np.abs(np.diff(whole.values, axis=axis))) for axis in range(whole.ndim))
+            if max(found.min() - low, high - found.max()) > max(1.5 * spacing, 0.2 * (high - low)):
+                warn(
+                    f"{label(variable)} covers only {bounding_box(lat, lon)} of {cut.description}, so the result is "
+                    "of that part. Pass data that covers the region, or a Region of your own."
+                )
+                return
+
+
+@dataclass(frozen=True)
+class SelectedField:
+    variable: xr.DataArray
+    time: TimeAxis
+    member_dim: Hashable | None
+    geography: Geography | None
+    cut: RegionCells
+    storage: Storage
+    #: Area weights on the cut grid, with its coordinates. Zero outside the region.
+    grid: xr.DataArray
+    weighting: str
+    #: The CF link to the projection, whose variables are among the grid's coordinates.
+    grid_mapping: str = ""
+    #: Each time takes the value of this many steps before.
+    lag: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        variable: xr.DataArray,
+        dataset: xr.Dataset | None,
+        region: RegionLike | None,
+        *,
+        time_dim: Hashable | None = None,
+        member_dim: Hashable | None = None,
+        feature_dims: Collection[Hashable] = (),
+        cell_area: xr.DataArray | None = None,
+        missing_values: MissingValues = None,
+        averaged: bool = False,
+    ) -> SelectedField:
+        """`averaged` says that the cells go into one mean, which changes what is said of other dimensions."""
+        mappings = grid_mappings(variable, dataset)
+        variable = without_multi_indexes(with_context(with_time_variables(variable, dataset, time_dim), dataset))
+        repeated = {
+            name: first_copy(coord.variable, member_dim)
+            for name, coord in variable.coords.items()
+            if coord.ndim > 1 and member_dim in coord.dims and is_static(coord.variable, member_dim)
+        }
+        variable = variable.assign_coords(repeated)
+        time = read_time_axis(variable, dataset, time_dim)
+        if variable.size == 0:
+            raise ValueError(f"{label(variable)} is empty: its sizes are {dict(variable.sizes)}. Check the selection.")
+        geography = find_geography(variable, time.dim)
+        if member_dim == time.dim:
+            raise ValueError(
+                f"member_dim={member_dim!r} is the time dimension of {label(variable)}. Name the members'."
+            )
+        variable = settle_extra_dims(variable, geography, (time.dim, member_dim, *feature_dims), averaged=averaged)
+        storage = Storage.of(variable, missing_values)
+        cut = find_region_cells(variable, region, geography, time.dim)
+        if isinstance(region, str) and geography is not None:
+            _warn_if_partly_covered(variable, region, geography, cut)
+        space = [dim for dim in variable.dims if dim not in (time.dim, member_dim)]
+        weights, weighting = cell_weights(variable, geography, time.dim, cell_area if space else None)
+        if not set(weights.dims) | set(cut.inside.dims) <= set(space):
+            raise ValueError(
+                f"The grid, region or cell area of {label(variable)} changes along {member_dim!r}. All members "
+                "must share one."
+            )
+        sizes = {dim: len(cut.indices[dim]) if dim in cut.indices else variable.sizes[dim] for dim in space}
+        weights = (cut.take(weights) * cut.inside).set_dims(sizes)
+        if not weights.any():
+            raise ValueError(
+                f"The cell area {weighting!r} is zero or missing in every selected cell of {label(variable)}."
+            )
+        beyond = [name for name, coord in variable.coords.items() if not coord.dims or set(coord.dims) - set(space)]
+        coords = cut.take(variable.coords.to_dataset().drop_vars(beyond))
+        if geography is not None:
+            for name, values in ((geography.lat_name, geography.lat), (geography.lon_name, geography.lon)):
+                if name not in coords.coords:
+                    coords.coords[name] = cut.take(values)
+        coords = coords.compute().drop_encoding()
+        for coord in coords.variables.values():
+            coord.attrs = {key: value for key, value in coord.attrs.items() if key in _DESCRIPTIVE_ATTRS}
+        grid = xr.DataArray(weights, coords=coords.coords).assign_coords(mappings if space else {})
+        mapping = declared(variable, "grid_mapping") if mappings and space else ""
+        member_dim = member_dim if member_dim in variable.dims else None
+        return cls(variable, time, member_dim, geography, cut, storage, grid, weighting, mapping)
+
+    @property
+    def name(self) -> str:
+        """As a result records it."""
+        return lagged_name("unnamed" if self.variable.name is None else self.variable.name, self.lag)
+
+    @property
+    def has_components(self) -> bool:
+        """Whether it is several series, such as principal components, and not a field with an area mean."""
+        return self.grid.size > 1 and not horizontal_dims(self.variable, self.geography) & set(self.grid.dims)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The flat places on the cut grid that lie in the region."""
+        return np.flatnonzero(self.cut.inside.set_dims(self.grid.sizes).values)
+
+    def on_grid(self, values: xr.Variable) -> np.ndarray:
+        """A variable of the uncut grid, for every place of the cut one."""
+        return self.cut.take(values).set_dims(self.grid.sizes).values
+
+
+def circles_the_globe(selection: SelectedField, cells: np.ndarray) -> bool:
+    """Whether the last column of the `image_layout` lies next to the first."""
+    geography = selection.geography
+    if geography is None or not geography.dims:
+        return False
+    around = np.unique(selection.on_grid(geography.lon).ravel()[cells].round(4) % 360)
+    holes = np.diff(around, prepend=around[-1] - 360)
+    # On a curvilinear grid the cells' longitudes differ from row to row, so the columns set the spacing.
+    return len(around) > 2 and bool(holes.max() < 1.5 * 360 / image_layout(selection, cells)[0][2])
+
+
+def image_layout(selection: SelectedField, cells: np.ndarray) -> tuple[tuple[int, int, int], np.ndarray]:
+    """A (channel, row, column) shape and each cell's flat place in it, the same however the file is ordered."""
+    grid, geography = selection.grid, selection.geography
+    places = dict(zip(grid.dims, np.unravel_index(cells, grid.shape) if grid.ndim else (), strict=True))
+    ranks = {
+        dim: np.argsort(grid.indexes[dim].argsort())[index] if dim in grid.indexes else index
+        for dim, index in places.items()
+    }
+    others = sorted(grid.dims, key=str)
+    if geography is not None and geography.dims:
+        lat, lon = (selection.on_grid(values).ravel()[cells] for values in (geography.lat, geography.lon))
+        lat, lon = lat.round(4), unwrapped(lon).round(4)
+        others = [dim for dim in others if dim not in geography.dims]
+        plane = _map_axes(lat, lon, [places[dim] for dim in geography.dims], geography.is_regular)
+    else:
+        n_plane = 2 if len(others) >= 2 else 0
+        plane = [ranks[dim] for dim in others[len(others) - n_plane :]] or [np.zeros_like(cells)] * 2
+        others = others[: len(others) - n_plane]
+    channel = np.zeros_like(cells)
+    for dim in others:
+        channel = channel * grid.sizes[dim] + ranks[dim]
+    axes = [np.unique(index, return_inverse=True)[1] for index in (channel, *plane)]
+    channels, rows, columns = (int(index.max()) + 1 for index in axes)
+    return (channels, rows, columns), np.ravel_multi_index(axes, (channels, rows, columns))
+
+
+def _map_axes(lat: np.ndarray, lon: np.ndarray, places: Sequence[np.ndarray], regular: bool) -> list[np.ndarray]:
+    """Values that order the cells into rows, south to north, and columns, west to east."""
+    fills_a_grid = len(np.unique(lat)) * len(np.unique(lon)) <= 4 * len(lat)
+    n_sites = len(np.unique(np.column_stack(places), axis=0))
+    if regular or (fills_a_grid and len(np.unique(lat + 1j * lon)) == n_sites):
+        return [lat, lon]
+    if len(places) == 2:
+        slopes = np.linalg.lstsq(
+            np.column_stack([*places, np.ones(len(lat))]), np.column_stack([lat, lon]), rcond=None
+        )[0]
+        row = int(np.abs(slopes[1, 0] * slopes[0, 1]) > np.abs(slopes[0, 0] * slopes[1, 1]))
+        return [places[row] * (np.sign(slopes[row, 0]) or 1), places[1 - row] * (np.sign(slopes[1 - row, 1]) or 1)]
+    # Stations have no neighbours to convolve, so they form one row, west to east.
+    return [np.zeros(len(lat)), np.unique(np.column_stack([lon, lat, *places]), axis=0, return_inverse=True)[1].ravel()]

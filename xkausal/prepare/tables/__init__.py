@@ -1,1 +1,0 @@
-"""The text tables in which climate indices are published."""

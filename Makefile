@@ -10,7 +10,7 @@ TORCH := torch==2.13.0
 unexport PYTHONDONTWRITEBYTECODE
 # One thread a process: OpenMP threads that compete for a core slow each other a hundredfold.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
-STUDIES := calibration estimates ablation responses models networks discovery graphs processed release speed scale gpu
+STUDIES := calibration estimates ablation responses models networks discovery graphs speed scale gpu
 
 .PHONY: demo test test-rates test-peers test-oldest lint docs paper figures $(STUDIES)
 

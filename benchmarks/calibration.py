@@ -67,22 +67,6 @@ def theirs(peer: Callable, name: str, trial: int, shifts: Sequence[int] = SHIFTS
         )
 
 
-def in_a_map(name: str, trial: int) -> np.ndarray:
-    """The effect as a field of one cell, or with the trial's parity the cause."""
-    data, over = record(name, trial).squeeze(), ("effect", "cause")[trial % 2]
-    data[over] = data[over].expand_dims(lat=[0.0], lon=[0.0])
-    with silenced():
-        return xkausal.causal_map(data, "cause", "effect", over=over, time_shifts=SHIFTS, seed=trial)[
-            "p_value"
-        ].values.ravel()
-
-
-def in_a_graph(name: str, trial: int) -> np.ndarray:
-    with silenced():
-        graph = xkausal.causal_graph(record(name, trial), time_shifts=SHIFTS, seed=trial)
-    return graph["p_value"].sel(cause="cause", effect="effect").values
-
-
 ROSSLER = {
     "weak": ("weak coupling, c₁ = 0.05", {"c1": 0.05}),
     "strong": ("strong coupling, c₁ = 0.5", {"c1": 0.5}),
@@ -122,9 +106,9 @@ def percent(*shares: np.ndarray | float) -> list[str]:
     return ["–" if np.isnan(share) else f"{100 * share:.1f}" for share in np.hstack(shares)]
 
 
-def by_shift(*names: str, shifts: Sequence[int] = SHIFTS) -> list[str]:
+def by_shift(*names: str) -> list[str]:
     """A heading for each name and shift."""
-    return [f"{name}, shift {shift}" for name in names for shift in shifts]
+    return [f"{name}, shift {shift}" for name in names for shift in SHIFTS]
 
 
 def default_test(pool: Executor, n_trials: int) -> None:
@@ -186,30 +170,11 @@ def published(pool: Executor, n_trials: int) -> None:
     write_table("published", ["records", "trials", '`protocol="paper"`', "kausal 1.0.1"], rows)
 
 
-def other_routes(pool: Executor, n_trials: int) -> None:
-    tests = (partial(ours, observable="mlp"), partial(ours, observable="cnn"), in_a_map, in_a_graph)
-    rows = [
-        [ALL_CASES[name].title, *percent(*(rates(pool, partial(test, name), n_trials) for test in tests))]
-        for name in RESPONDERS
-    ]
-    write_table("other_routes", ["case", *by_shift("MLP", "CNN", "map", "graph")], rows)
-
-
-def chaos(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for kind, (title, _) in ROSSLER.items():
-        shares = [rates(pool, partial(rossler, kind, reverse=reverse), n_trials) for reverse in (False, True)]
-        rows.append([title, n_trials, *(round(n_trials * share) for share in shares)])
-    write_table("rossler_starts", ["coupling", "random starts", "true direction found", "false direction found"], rows)
-
-
 if __name__ == "__main__":
     run_parts(
         __doc__,
         default=(default_test, 200),
         undecidable=(undecidable, 200),
         foreign=(foreign, 200),
-        routes=(other_routes, 60),
-        chaos=(chaos, N_STARTS),
         published=(published, 10),
     )

@@ -74,11 +74,6 @@ def linear(rng: Rng, strength: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
     return cause, driven(rng, 0.8, strength * cause)
 
 
-def white_driver(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
-    cause = noise(rng, 1)
-    return cause, driven(rng, 0.6, 0.5 * cause)
-
-
 def quadratic(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     cause = unit_red(rng)
     return cause, driven(rng, 0.6, 0.35 * (cause**2 - 1))

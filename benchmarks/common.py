@@ -17,8 +17,13 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
+from scipy.signal import lfilter
+
+import xkausal
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("XKAUSAL_DATA", ROOT.parent / "shared" / "data"))
@@ -28,10 +33,23 @@ def enso_fields() -> xr.Dataset:
     """ERSSTv5 `sst` and GODAS `ssh`, or where that file is absent, simulated fields of about the same size."""
     if (DATA / "enso_sst_ssh_2deg.nc").exists():
         return xr.load_dataset(DATA / "enso_sst_ssh_2deg.nc")
-    from xkausal.datasets import simulated_enso
-
     print("The real data is absent, so the ENSO fields are simulated.")
-    return simulated_enso(n_years=41).isel(lon=slice(None, None, 2)).rename(sosstsst="sst", sossheig="ssh")
+    fields = xkausal.datasets.simulated_enso(n_years=41)
+    return fields.isel(lon=slice(None, None, 2)).rename(sosstsst="sst", sossheig="ssh")
+
+
+def red_noise(*shape: int) -> np.ndarray:
+    return lfilter(
+        np.float32([1]), np.float32([1, -0.7]), np.random.default_rng(shape).standard_normal(shape, np.float32), 0
+    )
+
+
+def indices() -> xr.Dataset:
+    """Ten ORAS5 indices, or where that file is absent, simulated ones."""
+    if (DATA / "oras5_indices.nc").exists():
+        return xr.load_dataset(DATA / "oras5_indices.nc")
+    dates = pd.date_range("1979", periods=552, freq="MS")
+    return xr.Dataset({f"x{i}": ("time", series) for i, series in enumerate(red_noise(552, 10).T)}, {"time": dates})
 
 
 def median_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -72,11 +90,8 @@ def trial_pool() -> ProcessPoolExecutor:
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A table that says which version of the package made it."""
-    # Not at the top: benchmarks.release puts an earlier release on the path before its first import.
-    from xkausal import __version__
-
     lines = [f"| {' | '.join(map(str, line))} |\n" for line in (header, ["---"] * len(header), *rows)]
-    return f"{''.join(lines)}\n<small>Made by xkausal {__version__}.</small>\n"
+    return f"{''.join(lines)}\n<small>Made by xkausal {xkausal.__version__}.</small>\n"
 
 
 def write_table(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, save: bool = True) -> None:

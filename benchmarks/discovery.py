@@ -1,7 +1,6 @@
-"""Causal maps against known patches and against no link."""
+"""The small p-values of causal maps where there is no link."""
 
 from concurrent.futures import Executor
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -29,28 +28,6 @@ def small_patch(rng: np.random.Generator, shape: tuple[int, int] = (50, 100)) ->
     return cases.monthly(cause=cause, effect=field).squeeze().assign(patch=(("lat", "lon"), patch))
 
 
-PATCHES = {
-    "63 of 291 cells follow the square of an index": cases.driven_patch,
-    "50 of 5,000 cells: e' = 0.6e + 0.25c": small_patch,
-}
-
-
-def patch_scores(name: str, trial: int) -> tuple[float, float]:
-    field = PATCHES[name](np.random.default_rng(trial))
-    with silenced():
-        found = (field.kausal.causal_map("cause", "effect", time_shifts=1, seed=trial)["q_value"] <= RATE).values[0]
-    patch = field["patch"].values
-    return found[patch].mean(), found[~patch].sum() / max(found.sum(), 1)
-
-
-def maps(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for name in PATCHES:
-        recall, false_share = np.mean(list(pool.map(partial(patch_scores, name), range(n_trials))), axis=0)
-        rows.append([name, f"{recall:.2f}", f"{false_share:.3f}"])
-    write_table("map_recall", ["field", "recall", f"false discoveries at q ≤ {RATE}"], rows)
-
-
 def null_map(trial: int) -> np.ndarray:
     """Every other field is skewed like rain."""
     rng = np.random.default_rng([1, trial])
@@ -71,4 +48,4 @@ def tails(pool: Executor, n_trials: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, maps=(maps, 20), tails=(tails, 30))
+    run_parts(__doc__, tails=(tails, 30))

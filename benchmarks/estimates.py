@@ -1,7 +1,6 @@
-"""Δ itself: its bias and intervals where it is zero or known, and how far a few months move it."""
+"""Δ itself: its bias and intervals where it is known."""
 
 import functools
-import itertools
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -16,7 +15,6 @@ from benchmarks.common import DATA, run_parts, silenced, write_table
 
 SHIFTS = (1, 6, 12)
 NINO = {"cause_region": "nino3", "effect_region": "nino4"}
-LEAST_PEAK, N_DECADES = 0.03, 32
 
 
 @functools.cache
@@ -24,42 +22,13 @@ def observed(name: str) -> xr.Dataset:
     return xr.load_dataset(DATA / f"{name}.nc")
 
 
-def other_decades(trial: int, **regions: str) -> xr.Dataset:
-    """GODAS sea level of 1980–2020, and ERSSTv5 SST from 13 to 44 years earlier."""
-    effect = observed("enso_sst_ssh_2deg")["ssh"]
-    cause = observed("ersstv5_tropical_pacific")["sst"][12 * trial : 12 * trial + len(effect)]
-    cause = cause.assign_coords(time=effect["time"].values)
-    with silenced():
-        return xkausal.permutation_test(effect, cause, time_shifts=SHIFTS, n_permutations=1, **regions)
-
-
 def tested(record: xr.Dataset, shifts: Sequence[int], **options: object) -> xr.Dataset:
     with silenced():
         return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1, **options)
 
 
-def slow_fields(trial: int, **settings: float) -> xr.Dataset:
-    return tested(cases.slow_fields(np.random.default_rng([1, trial]), **settings), SHIFTS)
-
-
-UNLINKED = {
-    "fields of 20 slow patterns, φ = 0.9": slow_fields,
-    "the same, φ = 0.95": partial(slow_fields, memory=0.95),
-    "the same, φ = 0.85, and c responds to e": partial(slow_fields, memory=0.85, coupling=0.2),
-    "observed SST of other decades → SSH": other_decades,
-    "the same, Niño-3 → Niño-4": partial(other_decades, **NINO),
-}
-
-
-def unlinked(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for title, test in UNLINKED.items():
-        count = min(n_trials, N_DECADES) if getattr(test, "func", test) is other_decades else n_trials
-        results = xr.concat(list(pool.map(test, range(count))), "trial", coords="all")
-        relative = 100 * results["causal_measure"] / results["marginal_error"]
-        sizes = [f"{x.mean():+.2f} ± {x.std():.2f}" for x in relative.values.T]
-        rows.append([title, count, *sizes, f"{float((results['ci_lower'] > 0).mean()):.1%}"])
-    write_table("unlinked", ["case", "records", *(f"shift {s}" for s in SHIFTS), "intervals above zero"], rows)
+def slow_fields(trial: int) -> xr.Dataset:
+    return tested(cases.slow_fields(np.random.default_rng([1, trial])), SHIFTS)
 
 
 WHITE = "e' = 0.6e + 0.5c, white c"
@@ -213,56 +182,15 @@ def warming(pool: Executor, n_trials: int) -> None:
     write_table("warming", ["system", *(f"rise of {rise}" for rise in RISES)], rows)
 
 
-def brief_link(start: int, trial: int) -> float:
-    """p for a link that acts for a sixth of the record."""
-    rng, acts = np.random.default_rng([3, trial]), np.zeros((cases.LENGTH, 1))
-    acts[cases.SPIN_UP + start :][: cases.N_MONTHS // 6] = 1
-    cause = cases.unit_red(rng)
-    record = cases.monthly(cause=cause, effect=cases.driven(rng, 0.6, 0.9 * acts * cause))
-    with silenced():
-        return xkausal.permutation_test(record, "cause", "effect", time_shifts=1)["p_value"].item()
-
-
-def ends(pool: Executor, n_trials: int) -> None:
-    starts = {"first sixth": 0, "middle": 200, "last sixth": 400}
-    found = [np.array(list(pool.map(partial(brief_link, start), range(n_trials)))) <= 0.05 for start in starts.values()]
-    write_table("ends", list(starts), [[f"{x.mean():.0%}" for x in found]])
-
-
-def movement(name: str, pair: Sequence[str], dropped: Sequence[int] = (1, 2, 3, 4), **regions: str) -> np.ndarray:
-    """The peak of the relative Δ, and the most that any shift moves without some months, as a share of it.
-
-    A positive count drops the last months, and a negative one the first.
-    """
+def movement(name: str, pair: Sequence[str], dropped: Sequence[int], **regions: str) -> np.ndarray:
+    """The peak of the relative Δ, and the most that any shift moves without the last months, as a share of it."""
     with silenced():
         whole, *shorter = (
             xkausal.causal_measure(observed(name).isel(time=span), *pair, relative=True, **regions).values
-            for span in (slice(None), *(slice(-count) if count > 0 else slice(-count, None) for count in dropped))
+            for span in (slice(None), *(slice(-count) for count in dropped))
         )
     return np.array([whole.max(), np.abs(shorter - whole).max() / whole.max()])
 
 
-def steadiness(pool: Executor, n_trials: int) -> None:
-    pairs = list(itertools.permutations(map(str, observed("oras5_indices").data_vars), 2))
-    early = np.array(list(pool.map(partial(movement, "oras5_indices", dropped=[-4]), pairs)))[:, 1]
-    peaks, moves = np.transpose(list(pool.map(partial(movement, "oras5_indices"), pairs)))
-    groups = {
-        f"ORAS5 pairs with a peak over {LEAST_PEAK:.0%}": moves[peaks > LEAST_PEAK],
-        "the same, without the first four months": early[peaks > LEAST_PEAK],
-        "Niño-3 SST → Niño-4 SSH": movement("enso_sst_ssh_2deg", ("sst", "ssh"), **NINO)[1:],
-        "the whole fields": movement("enso_sst_ssh_2deg", ("sst", "ssh"))[1:],
-    }
-    rows = [[title, len(x), f"{np.median(x):.1%}", f"{x.max():.1%}", (x > 0.25).sum()] for title, x in groups.items()]
-    write_table("steadiness", ["data", "pairs", "median", "largest", "pairs over 25%"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        unlinked=(unlinked, 100),
-        known=(known, 300),
-        shifts=(every_shift, 100),
-        warming=(warming, 50),
-        ends=(ends, 200),
-        steadiness=(steadiness, 1),
-    )
+    run_parts(__doc__, known=(known, 300), shifts=(every_shift, 100), warming=(warming, 50))

@@ -13,8 +13,7 @@ import torch
 import xarray as xr
 
 import xkausal
-from benchmarks.common import enso_fields, median_seconds, silenced, write_table
-from benchmarks.release import indices, red_noise
+from benchmarks.common import enso_fields, indices, median_seconds, red_noise, silenced, write_table
 from xkausal.observables import MLPFeatures
 
 Work = Callable[..., xr.Dataset | xr.DataArray]

@@ -65,12 +65,12 @@ GENERATED = {
 }
 
 
-def lorenz96(seed: int, forcing: float = 10, n_nodes: int = 20, step: float = 0.1) -> tuple[xr.Dataset, np.ndarray]:
-    """500 samples with noise of 0.1, and the true links on (cause, effect)."""
-    rng, times = np.random.default_rng(seed), 20 + step * np.arange(500)
+def lorenz96(seed: int, n_nodes: int) -> tuple[xr.Dataset, np.ndarray]:
+    """500 samples with a forcing of 10 and noise of 0.1, and the true links on (cause, effect)."""
+    rng, times = np.random.default_rng(seed), 20 + 0.1 * np.arange(500)
 
     def tendency(time: float, x: np.ndarray) -> np.ndarray:
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + forcing
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 10
 
     values = solve_ivp(tendency, (0, times[-1]), rng.normal(size=n_nodes), "DOP853", times, rtol=1e-6).y.T
     truth = sum(np.roll(np.eye(n_nodes), offset, axis=0) for offset in (1, -1, -2)) > 0

@@ -1,21 +1,18 @@
-"""Causal graphs beside PCMCI+ and a linear VAR, their false alarms, and their speed."""
+"""Causal graphs beside PCMCI+ and a linear VAR, and their false alarms."""
 
 import itertools
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy.stats import false_discovery_control, mannwhitneyu
 from statsmodels.tsa.api import VAR
 
 import xkausal
 from benchmarks import calibration, cases, climate_cases
-from benchmarks.common import DATA, in_fresh_process, memory, run_parts, silenced, write_table
-from benchmarks.graph_cases import GENERATED, MAX_LAG, lorenz96
+from benchmarks.common import DATA, run_parts, silenced, write_table
+from benchmarks.graph_cases import GENERATED, MAX_LAG
 
 RATE = 0.05
 LEVELS = (0.005, 0.01, 0.02, 0.05)
@@ -94,58 +91,6 @@ def generated(pool: Executor, n_trials: int) -> None:
             print(rows[-1], flush=True)
     header = ["networks", "method", "lagged: F1", "lagged: false", "arrows: F1", "same step: false", "arrows: reversed"]
     write_table("graphs_generated", header, rows)
-
-
-def own_scores(n_nodes: int, share: float, seed: int) -> list[np.ndarray]:
-    """For each method, (setting, score): F1, recall and false discoveries. PCMCI+ gets q at each lag, or over all."""
-    nodes, weights = cases.network(np.random.default_rng([seed, n_nodes, int(100 * share)]), n_nodes, share)
-    truth, between = weights != 0, ~np.eye(n_nodes, dtype=bool)
-    with silenced():
-        ours = [nodes.kausal.causal_graph(time_shifts=LAGS, paths="exact", seed=seed)["q_value"].values[between]]
-        results = [pcmci(nodes, tau_min=1, tau_max=MAX_LAG, pc_alpha=level) for level in (0.01, 0.05, 0.2)]
-    p_values = [result["p_matrix"][between][:, 1:] for result in results]
-    theirs = [false_discovery_control(p, axis=axis).reshape(p.shape) for p in p_values for axis in (0, None)]
-
-    def scores(q: np.ndarray) -> list[float]:
-        n_right, n_found = (q[truth[between]] <= RATE).sum(), (q <= RATE).sum()
-        return [2 * n_right / (n_found + truth.sum()), n_right / truth.sum(), (n_found - n_right) / max(n_found, 1)]
-
-    return [np.array(list(map(scores, settings))) for settings in (ours, theirs)]
-
-
-def seasonal(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for n_nodes, count in ((10, n_trials), (30, max(1, n_trials // 3))):
-        for title, share in (("linear", 0.0), ("half nonlinear", 0.5)):
-            trials = pool.map(partial(own_scores, n_nodes, share), range(count))
-            for method, each in zip(METHODS, zip(*trials, strict=True), strict=False):
-                scores = max(np.mean(each, axis=0).tolist())
-                rows.append([n_nodes, title, count, method, *(f"{x:.3f}" for x in scores)])
-    write_table("graphs", ["nodes", "links", "networks", "method", "F1", "recall", "false discoveries"], rows)
-
-
-def lorenz_scores(forcing: float, step: float, seed: int) -> list[list[float]]:
-    """The AUROC of each setting of each method, over the links between different nodes."""
-    nodes, truth = lorenz96(seed, forcing, step=step)
-    others = ~truth & ~np.eye(len(nodes), dtype=bool)
-    with silenced():
-        ours = nodes.kausal.causal_graph(time_shifts=1, seed=seed)["p_value"].values[..., 0]
-        theirs = [
-            pcmci(nodes, tau_min=1, tau_max=1, pc_alpha=level)["p_matrix"][..., 1] for level in (0.001, 0.01, 0.05)
-        ]
-    linear = [var_p_values(nodes, order).min(-1) for order in LAGS]
-    return [
-        [mannwhitneyu(p[others], p[truth]).statistic / truth.sum() / others.sum() for p in settings]
-        for settings in ([ours], theirs, linear)
-    ]
-
-
-def lorenz(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for forcing, step in ((10, 0.1), (40, 0.1), (10, 0.05)):
-        trials = pool.map(partial(lorenz_scores, forcing, step), range(n_trials))
-        rows.append([forcing, step, *(f"{np.mean(each, axis=0).max():.3f}" for each in zip(*trials, strict=True))])
-    write_table("graphs_lorenz", ["forcing", "time step", *METHODS], rows)
 
 
 def p_and_q(graph: xr.Dataset, pairs: np.ndarray) -> np.ndarray:
@@ -241,48 +186,5 @@ def false_alarms(pool: Executor, n_trials: int) -> None:
     write_table("graph_false_alarms", ["no link", *RATES], rows)
 
 
-def timed(n_nodes: int, n_steps: int, options: dict, on_a_cluster: bool) -> tuple[float, float]:
-    """Seconds, and the peak GiB of the largest process."""
-    from distributed import Client
-
-    rng = np.random.default_rng(0)
-    weights = 0.5 * np.eye(n_nodes)
-    for _ in range(round(1.5 * n_nodes)):
-        weights[*rng.choice(n_nodes, 2, replace=False)] = rng.choice([-0.2, 0.2])
-    values = rng.standard_normal((n_steps, n_nodes))
-    for step in range(1, n_steps):
-        values[step] += weights @ values[step - 1]
-    dates = xr.date_range("1900", periods=n_steps, freq="MS" if n_steps < 2000 else "D")
-    stations = xr.DataArray(values, {"time": dates, "station": range(n_nodes)})
-    with silenced(), ExitStack() as stack:
-        client = on_a_cluster and stack.enter_context(Client(n_workers=2, threads_per_worker=1, dashboard_address=None))
-        start = time.perf_counter()
-        stations.kausal.causal_graph(node_dim="station", **options)
-        seconds = time.perf_counter() - start
-        return seconds, max([memory("VmHWM"), *(client.run(memory, "VmHWM").values() if client else ())])
-
-
-def speed(pool: Executor, n_trials: int) -> None:
-    one, exact, rows = {"time_shifts": 1}, {"time_shifts": [0, *LAGS], "paths": "exact"}, []
-    for n_nodes, n_steps, title, options, on_a_cluster in (
-        (11, 4600, "one shift", one, False),
-        (100, 1000, "one shift", one, False),
-        (100, 1000, "one shift, on a local cluster of two workers", one, True),
-        (100, 1000, '`"exact"`, shifts 0 to 3', exact, False),
-        (100, 1000, "the default shifts, 0 to 12", {}, False),
-    ):
-        seconds, peak = in_fresh_process(timed, n_nodes, n_steps, options, on_a_cluster)
-        rows.append([n_nodes, f"{n_steps:,}", title, f"{seconds:.1f} s", f"{peak:.2f} GiB"])
-    write_table("graph_speed", ["nodes", "steps", "call", "time", "peak memory of a process"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        generated=(generated, 40),
-        seasonal=(seasonal, 24),
-        lorenz=(lorenz, 40),
-        unrelated=(unrelated_graphs, 100),
-        nulls=(false_alarms, 100),
-        speed=(speed, 1),
-    )
+    run_parts(__doc__, generated=(generated, 40), unrelated=(unrelated_graphs, 100), nulls=(false_alarms, 100))

@@ -1,20 +1,16 @@
-"""Koopman models: spectra against known and published values, forecasts against XRO, and speed against xeofs."""
+"""Koopman models: spectra against known values, forecasts against XRO, and the coverage of their members."""
 
 from __future__ import annotations
 
-import tempfile
-import time
 from concurrent.futures import Executor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import xkausal  # noqa: F401
-from benchmarks.common import DATA, enso_fields, in_fresh_process, memory, run_parts, silenced, write_table
-from benchmarks.oscillators import averaged_waves, noisy_indices, slow_manifold, wave_fields
-from benchmarks.scale import write_fields
+from benchmarks.common import DATA, enso_fields, run_parts, silenced, write_table
+from benchmarks.oscillators import averaged_waves, noisy_indices, wave_fields
 
 LINEAR = {"observable": "identity", "seasonal": False}
 SETTINGS = {"linear inverse model": LINEAR, "default": {}}
@@ -75,59 +71,6 @@ def waves(pool: Executor, n_trials: int, first_seed: int = 0) -> None:
                 rows.append([case, f"{period}, {decay}", setting, *cells])
     parts = [f"{name}: {what}" for name in ("period", "decay") for what in ("bias", "error", "covered")]
     write_table("model_waves", ["record", "true period, decay", "setting", *parts], rows, save=not first_seed)
-
-
-def _pop(fields: list[xr.DataArray], n_eofs: int):
-    import xeofs
-
-    with silenced():
-        return xeofs.single.POP(n_modes=n_eofs, n_pca_modes=n_eofs, use_coslat=True).fit(fields, "time")
-
-
-def _detrended_anomalies(field: xr.DataArray) -> xr.DataArray:
-    """As a user of xeofs would make them."""
-    anomalies = (field.groupby("time.month") - field.groupby("time.month").mean()).drop_vars("month")
-    return anomalies - xr.polyval(anomalies.time, anomalies.polyfit("time", 1).polyfit_coefficients)
-
-
-def known(pool: Executor, n_trials: int) -> None:
-    def text(period: object, decay_time: object) -> str:
-        return f"{float(period):.1f}, {float(decay_time):.1f}"
-
-    indices, sst, rows = xr.load_dataset(DATA / "oras5_indices.nc")[["Nino34", "WWV"]], enso_fields().sst, []
-    values = indices.to_dataarray().values.T.astype(float)
-    for shift in (1, 3, 6):
-        exponent = np.log(np.linalg.eigvals(np.linalg.lstsq(values[:-shift], values[shift:])[0])[0]) / shift
-        own = indices.kausal.fit_koopman(time_shift=shift, **LINEAR).spectrum(n_bootstrap=0).isel(mode=0)
-        reference = text(2 * np.pi / abs(exponent.imag), -1 / exponent.real)
-        rows.append(
-            [
-                f"Niño-3.4 and WWV, shift {shift}: period, decay",
-                text(own.period, own.decay_time),
-                f"{reference} (NumPy)",
-            ]
-        )
-    model, pop = sst.kausal.fit_koopman(n_modes=10, **LINEAR), _pop([_detrended_anomalies(sst)], 10)
-    own = nearest(model.spectrum(n_bootstrap=0), 42, 10)
-    theirs = xr.Dataset({"period": abs(pop.periods()), "decay_time": pop.damping_times()})
-    theirs = nearest(theirs.real, 42, 10)
-    reference = f"{text(theirs.period, theirs.decay_time)} (xeofs POP)"
-    rows.append(["SST, 10 EOFs: ENSO's period, decay", text(own.period, own.decay_time), reference])
-    growth = model.optimal_precursor(range(1, 13)).growth
-    rows.append(
-        ["SST, 10 EOFs: lead of the largest growth", int(growth.idxmax()), "6–7 (Penland and Sardeshmukh 1995)"]
-    )
-    runs = slow_manifold(np.random.default_rng(0), -0.05, -0.4)
-    spectrum = runs.kausal.fit_koopman(observable="polynomial", member_dim="run").spectrum(n_bootstrap=0)
-    trusted = spectrum.decay_time[spectrum.residual < 1e-4].values
-    rows.append(
-        [
-            "slow manifold: decay of modes with residual < 10⁻⁴",
-            ", ".join(f"{x:.4f}" for x in trusted),
-            "20, 10, 2.5 (exact)",
-        ]
-    )
-    write_table("model_known", ["quantity, in time steps", "xkausal", "reference"], rows)
 
 
 def _later(series: xr.DataArray, leads: xr.DataArray) -> xr.DataArray:
@@ -221,48 +164,5 @@ def ensembles(pool: Executor, n_trials: int) -> None:
     write_table("model_ensembles", ["fitted to", *map(str, [1, *LEADS]), "mean", "over series"], rows)
 
 
-def _large(path: Path) -> list[str]:
-    data, start = xr.open_zarr(path, consolidated=False), time.perf_counter()
-    model = data.kausal.fit_koopman(progress=False)
-    seconds, peak = time.perf_counter() - start, memory("VmHWM")
-    forecast = model.forecast(data, range(1, 19))
-    assert forecast.sst.chunks and np.isfinite(forecast.sst[-1, -1]).all()
-    return [f"{seconds:.0f}", f"{peak:.2f}", f"{forecast.nbytes / 1e9:.0f}", f"{memory('VmHWM'):.2f}"]
-
-
-def speed(pool: Executor, n_trials: int) -> None:
-    fields = enso_fields()
-    anomalies = [_detrended_anomalies(field) for field in fields.values()]
-    work = {
-        "xeofs POP, with anomalies from xarray": lambda: _pop([*map(_detrended_anomalies, fields.values())], 20),
-        "xeofs POP, anomalies not counted": lambda: _pop(anomalies, 20),
-        "xkausal, linear inverse model": lambda: fields.kausal.fit_koopman(**LINEAR),
-        "xkausal, default": fields.kausal.fit_koopman,
-    }
-    seconds = {name: [] for name in work}
-    # In turns, so that a slow spell of the machine falls on all alike.
-    for _ in range(1 + n_trials):
-        for name, call in work.items():
-            time.sleep(0.2)
-            start = time.perf_counter()
-            call()
-            seconds[name].append(time.perf_counter() - start)
-    write_table("model_speed", ["fit", "seconds"], [[name, f"{np.median(s[1:]):.2f}"] for name, s in seconds.items()])
-
-
-def large(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for name, *shape in (
-        ("2,000 months, 0.5°", 2000, (360, 720), "MS", 24),
-        ("480 months, 0.25°", 480, (720, 1440), "MS", 6),
-    ):
-        with tempfile.TemporaryDirectory() as folder:
-            write_fields(path := Path(folder) / "fields.zarr", *shape)
-            rows.append([name, f"{8 * shape[0] * np.prod(shape[1]) / 1e9:.1f}", *in_fresh_process(_large, path)])
-    header = ["simulated pair", "GB", "fit: seconds", "fit: peak GiB", "lazy forecast: GB", "with it: peak GiB"]
-    write_table("model_memory", header, rows)
-
-
 if __name__ == "__main__":
-    parts = {"waves": (waves, 200), "speed": (speed, 15)}
-    run_parts(__doc__, known=(known, 1), skill=(skill, 1), ensembles=(ensembles, 1), large=(large, 1), **parts)
+    run_parts(__doc__, waves=(waves, 200), skill=(skill, 1), ensembles=(ensembles, 1))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -18,13 +17,11 @@ def _effect(rng: Rng, forcing: np.ndarray, size: float) -> np.ndarray:
     return driven(rng, 0.6, size * ((forcing - forcing.mean()) / forcing.std())[:, None])
 
 
-def of_directions(
-    law: Callable[..., np.ndarray], n_channels: int, size: float, n_months: int = N_MONTHS
-) -> Callable[[Rng], xr.Dataset]:
+def of_directions(law: Callable[..., np.ndarray], n_channels: int, size: float) -> Callable[[Rng], xr.Dataset]:
     """`law` takes three orthogonal combinations of the cause's channels."""
 
     def make(rng: Rng) -> xr.Dataset:
-        cause = unit_red(rng, n_channels, n_months + SPIN_UP)
+        cause = unit_red(rng, n_channels, N_MONTHS + SPIN_UP)
         directions = np.linalg.qr(rng.standard_normal((n_channels, 3)))[0]
         return monthly(cause=cause, effect=_effect(rng, law(*(cause @ directions).T), size))
 
@@ -38,14 +35,10 @@ def weather(rng: Rng, shape: tuple[int, int], smoothing: float, n_months: int = 
 
 
 def of_weather(
-    law: Callable[[np.ndarray], np.ndarray],
-    shape: tuple[int, int],
-    smoothing: float,
-    size: float,
-    n_months: int = N_MONTHS,
+    law: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int], smoothing: float, size: float
 ) -> Callable[[Rng], xr.Dataset]:
     def make(rng: Rng) -> xr.Dataset:
-        field = weather(rng, shape, smoothing, n_months)
+        field = weather(rng, shape, smoothing)
         return monthly(cause=field, effect=_effect(rng, law(field), size))
 
     return make
@@ -121,11 +114,4 @@ OTHER_CASES = {
     "hot_area": Case(
         "the area beyond ±1.5σ", True, of_weather(lambda x: (abs(x) > 1.5).mean((1, 2)), (16, 16), 0.7, 0.35)
     ),
-}
-
-#: Three of them for any number of months, to cut into an ensemble and short records of one system.
-TRANSFER_CASES = {
-    "even_wave": partial(of_directions, lambda x, *_: np.cos(2 * x), 8, 0.4),
-    "product": partial(of_directions, lambda x, y, _: x * y, 10, 0.35),
-    "spot": partial(of_weather, lambda x: x.max((1, 2)), (12, 16), 1, 0.35),
 }

@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 import functools
-import tempfile
-import time
 from concurrent.futures import Executor
 from functools import partial
-from pathlib import Path
 
-import dask.array
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import xkausal
-from benchmarks import cases, climate_cases, network_cases
-from benchmarks.calibration import ALL_CASES, LINKED, PLAIN_NULLS, RESPONDERS, by_shift, ours, percent, rates, record
-from benchmarks.common import DATA, in_fresh_process, memory, run_parts, silenced, write_table
+from benchmarks import cases, network_cases
+from benchmarks.calibration import ALL_CASES, PLAIN_NULLS, RESPONDERS, by_shift, ours, percent, rates, record
+from benchmarks.common import DATA, run_parts, silenced, write_table
 from benchmarks.models import HELD_OUT, LEADS
 from xkausal.observables import RandomFourierFeatures
 
 #: Records that only ever train. They are even, as the CMIP6 models that may train are.
 TRAINING_TRIALS = range(4800, 4824, 2)
-_SHORT = 240
 
 
 def _is_field(name: str) -> bool:
@@ -38,12 +32,6 @@ def _rates(pool: Executor, name: str, observables: list, n_trials: int, shifts: 
         cells += percent(rates(pool, test, n_trials) if is_run else np.full(len(shifts), np.nan))
     print(name, *cells, sep=" | ", flush=True)
     return cells
-
-
-def power(pool: Executor, n_trials: int) -> None:
-    names = [*LINKED, *cases.FOREIGN_CASES, "thirty_years"]
-    rows = [[ALL_CASES[name].title, *_rates(pool, name, ["auto", "mlp", "cnn"], n_trials, [1])] for name in names]
-    write_table("network_power", ["link", "default", "MLP", "CNN"], rows)
 
 
 def links(pool: Executor, n_trials: int) -> None:
@@ -76,56 +64,6 @@ def nulls(pool: Executor, n_trials: int) -> None:
         own = _rates(pool, name, ["auto", "mlp", "cnn"], n_trials, [1, 6])
         rows.append([ALL_CASES[name].title, *own, *percent(rates(pool, partial(_pretrained_null, name), n_trials))])
     write_table("learned", ["case", *by_shift("default", "MLP", "CNN", "pretrained")], rows)
-
-
-def responders(pool: Executor, n_trials: int) -> None:
-    named = climate_cases.RESPONDER_CASES.items()
-    rows = [[case.title, *_rates(pool, name, ["auto", "mlp"], n_trials, [1, 6])] for name, case in named]
-    write_table("network_responders", ["case", *by_shift("default", "MLP")], rows)
-
-
-def _null_tail(trial: int) -> np.ndarray:
-    data = cases.pair(cases.independent)(np.random.default_rng([7, trial]))
-    with silenced():
-        tests = [
-            data.kausal.permutation_test("cause", "effect", time_shifts=[1, 6], n_permutations=399, observable=choice)
-            for choice in ("auto", "mlp")
-        ]
-    return np.array([test["p_value"].values for test in tests])
-
-
-def tails(pool: Executor, n_trials: int) -> None:
-    p = np.array(list(pool.map(_null_tail, range(n_trials), chunksize=10)))
-    rows = [[f"p ≤ {level}", *percent(*(p <= level).mean(0))] for level in (0.05, 0.01, 0.0025)]
-    write_table("network_tails", ["level", *by_shift("default", "MLP")], rows)
-
-
-@functools.cache
-def _one_system(name: str) -> tuple[xkausal.KoopmanModel, xr.Dataset]:
-    """A model of the first 9,600 months, as eight members, and the months after them."""
-    data = network_cases.TRANSFER_CASES[name](9600 + 100 * _SHORT)(np.random.default_rng(0))
-    members = [data.isel(time=slice(start, start + 1200)) for start in range(0, 9600, 1200)]
-    ensemble = xr.concat([member.assign_coords(time=members[0]["time"]) for member in members], "model")
-    with silenced():
-        return ensemble.kausal.fit_koopman(observable="cnn", member_dim="model"), data.isel(time=slice(9600, None))
-
-
-def _short_record(name: str, trial: int) -> list[float]:
-    model, later = _one_system(name)
-    data = later.isel(time=slice(_SHORT * trial, _SHORT * (trial + 1)))
-    with silenced():
-        return [
-            data.kausal.permutation_test("cause", "effect", time_shifts=1, observable=choice)["p_value"].item()
-            for choice in ("auto", "cnn", model)
-        ]
-
-
-def transfer(pool: Executor, n_trials: int) -> None:
-    rows = [
-        [ALL_CASES[name].title, *percent(rates(pool, partial(_short_record, name), min(100, n_trials)))]
-        for name in network_cases.TRANSFER_CASES
-    ]
-    write_table("network_transfer", ["the effect feels", "default", "trained on the record", "pretrained"], rows)
 
 
 def _correlations(model: xkausal.KoopmanModel, data: xr.Dataset, first: int) -> np.ndarray:
@@ -188,28 +126,5 @@ def forecasts(pool: Executor, n_trials: int) -> None:
     write_table("network_skill", ["fitted to", "dictionary", *map(str, LEADS), "mean", "over the default"], rows)
 
 
-def _large(path: Path) -> list[str]:
-    data, start = xr.open_zarr(path, consolidated=False), time.perf_counter()
-    with silenced():
-        data.kausal.fit_koopman(observable="cnn", member_dim="model", progress=False)
-    return [f"{data.nbytes / 1e9:.1f}", f"{time.perf_counter() - start:.0f}", f"{memory('VmHWM'):.2f}"]
-
-
-def large(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for n_members in (10, 40):
-        coords = {"time": pd.date_range("1900", periods=1200, freq="MS"), "model": np.arange(n_members)}
-        coords |= {"lat": np.arange(-89, 90, 2.0), "lon": np.arange(0, 360, 2.0)}
-        shape = tuple(map(len, coords.values()))
-        field = dask.array.random.default_rng(0).standard_normal(shape, chunks=(240, 1, -1, -1), dtype=np.float32)
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "ensemble.zarr"
-            xr.Dataset({"field": (tuple(coords), field)}, coords).to_zarr(path, consolidated=False)
-            rows.append([n_members, *in_fresh_process(_large, path)])
-    write_table("network_memory", ["members", "GB", "seconds", "peak GiB"], rows)
-
-
 if __name__ == "__main__":
-    parts = {"forecasts": (forecasts, 1), "large": (large, 1), "tails": (tails, 1000)}
-    parts |= {"responders": (responders, 60)}
-    run_parts(__doc__, power=(power, 100), nulls=(nulls, 100), links=(links, 60), transfer=(transfer, 100), **parts)
+    run_parts(__doc__, links=(links, 60), nulls=(nulls, 100), forecasts=(forecasts, 1))

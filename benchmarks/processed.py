@@ -1,4 +1,4 @@
-"""Interpolated, accumulated and smoothed series: how often each is refused or warns, and whether the advice works.
+"""Simulated series that are interpolated, accumulated or smoothed, for the tests of the refusals and warnings.
 
 A driver acts on a responder. A false alarm is a significant link from the responder to the driver.
 """
@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
@@ -18,11 +17,10 @@ from scipy.signal import butter, filtfilt, lfilter
 
 import xkausal
 from benchmarks.cases import Rng, red
-from benchmarks.common import run_parts, write_table
 
 N_STEPS = 1000
-#: A record as it was processed, and as the warning advises it. Ordinary records have no second.
-Records = tuple[xr.Dataset, xr.Dataset | None]
+#: A record as it was processed, and as the warning advises it.
+Records = tuple[xr.Dataset, xr.Dataset]
 
 
 def record(driver: np.ndarray, responder: np.ndarray, step: str | None = None) -> xr.Dataset:
@@ -45,13 +43,12 @@ def interpolated(
     kind: str = "linear",
     *,
     every: int | None = None,
-    share: float = 0.3,
     decimals: int = 15,
     filled_forward: bool = False,
     **keywords,
 ) -> Records:
     ds, steps = pair(rng, **keywords), np.arange(N_STEPS)
-    kept = steps[::every] if every else np.sort(rng.choice(N_STEPS, int(share * N_STEPS), replace=False))
+    kept = steps[::every] if every else np.sort(rng.choice(N_STEPS, int(0.3 * N_STEPS), replace=False))
     curve = (CubicSpline if kind == "spline" else partial(interp1d, kind=kind))(kept, ds[name].values[kept])
     ds = ds.isel(time=slice(kept[0], kept[-1] + 1)).assign(
         {name: ("time", curve(steps[kept[0] : kept[-1] + 1]).round(decimals))}
@@ -87,16 +84,6 @@ def running_mean(values: np.ndarray) -> np.ndarray:
     return np.convolve(values, np.ones(5) / 5, "same")
 
 
-def bin_means(rng: Rng) -> Records:
-    ds = pair(rng)
-    return ds.coarsen(time=4).mean(), ds
-
-
-def ordinary(rng: Rng, make: Callable[[Rng], np.ndarray], step: str | None = None) -> Records:
-    driver = make(rng)
-    return record(driver, respond(rng, driver), step), None
-
-
 def sea_ice(rng: Rng) -> np.ndarray:
     return np.clip(0.5 + 0.3 * red(rng.standard_normal(N_STEPS), 0.9), 0, 1).round(2)
 
@@ -111,13 +98,13 @@ def counts(rng: Rng) -> np.ndarray:
     return rng.poisson(2, N_STEPS).astype(float)
 
 
-def lorenz96(rng: Rng, every: int | None = None, forcing: float = 8, n: int = 500) -> np.ndarray:
-    """One of 20 variables, sampled every 0.05 to 0.5 time units."""
+def lorenz96(rng: Rng, every: int, forcing: float, n: int = 500) -> np.ndarray:
+    """One of 20 variables, sampled after `every` steps of 0.05 time units."""
 
     def slope(x: np.ndarray) -> np.ndarray:
         return (x[index - 19] - x[index - 2]) * x[index - 1] - x + forcing
 
-    index, every = np.arange(20), every or int(rng.choice([1, 2, 4, 10]))
+    index = np.arange(20)
     x, dt, path = forcing + rng.standard_normal(20), 0.05, []
     for _ in range(400 + n * every):
         a = slope(x)
@@ -131,23 +118,13 @@ def lorenz96(rng: Rng, every: int | None = None, forcing: float = 8, n: int = 50
 CASES: dict[str, Callable[[Rng], Records]] = {
     "responder linear between 30% of the steps": interpolated,
     "the same, monthly and rounded to 0.01": partial(interpolated, step="MS", decimals=2),
-    "the same, with an AR(2) driver": partial(interpolated, memory=(1, -1.3, 0.5)),
     "the same, advised to fill it forward": partial(interpolated, filled_forward=True, memory=(1, -1.3, 0.5)),
-    "responder linear over gaps in 20% of the steps": partial(interpolated, share=0.8),
     "responder a spline through every 4th step": partial(interpolated, kind="spline", every=4),
-    "responder the nearest of every 4th step": partial(interpolated, kind="nearest", every=4),
     "driver filled forward from 30% of the steps": partial(interpolated, name="driver", kind="previous"),
-    "rain totalled over 6 steps": partial(accumulated, period=6),
     "rain totalled over 24 steps": partial(accumulated, period=24),
     "rain totalled over months of 30 or 31 steps": partial(accumulated, period=30.44),
     "responder a centred mean of 5 steps": partial(smoothed, smooth=running_mean),
     "responder low-pass filtered": partial(smoothed, smooth=partial(filtfilt, *butter(4, 0.3))),
-    "both averaged into bins of 4 steps": bin_means,
-    "unprocessed: rain with dry spells": partial(ordinary, make=rain),
-    "unprocessed: sea ice": partial(ordinary, make=sea_ice),
-    "unprocessed: snow depth": partial(ordinary, make=snow_depth),
-    "unprocessed: counts": partial(ordinary, make=counts),
-    "unprocessed: Lorenz-96, monthly stamps": partial(ordinary, make=lorenz96, step="MS"),
 }
 
 
@@ -157,35 +134,3 @@ def outcome(ds: xr.Dataset, cause: str, effect: str) -> tuple[bool, bool]:
         warnings.simplefilter("always")
         test = xkausal.permutation_test(ds, cause, effect, time_shifts=1, n_permutations=39, progress=False)
     return test.p_value.item() <= 0.05, bool(caught)
-
-
-def trial(title: str, seed: int) -> list[float]:
-    before, after = CASES[title](np.random.default_rng(seed))
-    try:
-        first = [False, *reversed(outcome(before, "responder", "driver"))]
-    except ValueError:
-        first = [True, False, False]
-    if after is None:
-        return [*first, np.nan, np.nan, np.nan]
-    return [*first, *outcome(after, "responder", "driver"), outcome(after, "driver", "responder")[0]]
-
-
-def table(pool: Executor, n_trials: int) -> None:
-    rows = []
-    for title in CASES:
-        shares = np.mean(list(pool.map(partial(trial, title), range(n_trials))), axis=0)
-        rows.append([title, *("–" if np.isnan(share) else f"{100 * share:.0f}" for share in shares)])
-    header = [
-        "series",
-        "refused",
-        "warns",
-        "false alarms",
-        "after the advice: false alarms",
-        "warns",
-        "true link found",
-    ]
-    write_table("processed", header, rows)
-
-
-if __name__ == "__main__":
-    run_parts(__doc__, table=(table, 40))

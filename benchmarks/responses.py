@@ -1,4 +1,4 @@
-"""`causal_response` against responses that are known exactly, and against published coefficients."""
+"""`causal_response` against responses that are known exactly. The tests share these cases, and have more here."""
 
 import itertools
 from functools import partial
@@ -36,16 +36,6 @@ DRIFTS = {
 #: The lag-1 correlations of the cause and the effect.
 MEMORIES = [(0.5, 0.5), (0.5, 0.9), (0.9, 0.5)]
 POOLED = [[0.7, 0], [0.4, 0.6]]
-#: The numbers of runs, of steps and of copies of each run; and n_lags.
-ENSEMBLES = {
-    "1 of 480 steps": ((1, 480, 1), "auto"),
-    "40 of 12 steps": ((40, 12, 1), "auto"),
-    "the same, `n_lags=1`": ((40, 12, 1), 1),
-    "12 of 36 months": ((12, 36, 1), "auto"),
-    "4 of 120 months": ((4, 120, 1), "auto"),
-    "5 near copies of 480 steps": ((1, 480, 5), "auto"),
-    "20 runs of 24 steps, each in 5 near copies": ((20, 24, 5), "auto"),
-}
 _MONTHLY = (36, 120)
 #: The cause, the effect, what is held fixed, and the coefficient of Kretschmer et al. (2021).
 PUBLISHED = [
@@ -128,21 +118,6 @@ def estimate(matrix: list, trial: int) -> np.ndarray:
     return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values
 
 
-def known(pool, n_trials: int) -> None:
-    rows = []
-    for title, matrix in MATRICES.items():
-        value, low, high = np.stack(list(pool.map(partial(estimate, matrix), range(n_trials), chunksize=10)), axis=1)
-        truth = true_response(matrix)
-        bias, covered = (
-            np.abs(value.mean(0) - truth).max() / np.abs(truth).max(),
-            ((low <= truth) & (truth <= high)).mean(0),
-        )
-        rows.append([title, f"{bias:.1%}", f"{covered.mean():.1%}", f"{covered.min():.1%} to {covered.max():.1%}"])
-    write_table(
-        "response_known", ["system", "largest bias / peak", "95% intervals that cover", "range over shifts"], rows
-    )
-
-
 def split(matrix: np.ndarray, trial: int, shifts: range = range(1, 13)) -> np.ndarray:
     """(value or bound, part, shift)."""
     record = linear_system(matrix, np.random.default_rng(trial))
@@ -202,21 +177,6 @@ def pooled(shape: tuple[int, int, int], n_lags: int | str, trial: int) -> np.nda
     return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values
 
 
-def members(pool, n_trials: int, first: int = 0) -> None:
-    rows, truth = [], true_response(POOLED, [1, 3, 6])
-    for title, (shape, n_lags) in ENSEMBLES.items():
-        trials = range(first, first + n_trials)
-        value, low, high = np.stack(list(pool.map(partial(pooled, shape, n_lags), trials, chunksize=10)), axis=1)
-        covered = calibration.percent(((low <= truth) & (truth <= high)).mean(0))
-        bias = np.abs(value.mean(0) - truth).max() / truth.max()
-        rows.append([title, f"{bias:.1%}", *covered, *(f"{x:.2f}" for x in np.median(high - low, axis=0))])
-    write_table(
-        "response_members",
-        ["members", "largest bias / peak", *calibration.by_shift("% covered", "width", shifts=[1, 3, 6])],
-        rows,
-    )
-
-
 def source(strength: float, trial: int, memory: float = 0.5) -> np.ndarray:
     """Shares of cells with p ≤ 0.05 and with q ≤ 0.05, in the source and far from it; and the intervals' coverage."""
     field, pattern = planted_pattern(np.random.default_rng(trial), strength, memory)
@@ -228,16 +188,6 @@ def source(strength: float, trial: int, memory: float = 0.5) -> np.ndarray:
     covered = ((result["ci_lower"] <= truth) & (truth <= result["ci_upper"])).mean().item()
     far = size < (0.05 if strength else 2)
     return np.array([q.any(), q[size > 0.5].mean(), p[far].mean(), q[far].sum() / max(q.sum(), 1), covered])
-
-
-def sources(pool, n_trials: int, first: int = 0) -> None:
-    rows = []
-    for memory, strength in [(0.5, 0), (0.5, 0.3), (0.5, 0.6), (0.95, 0), (0.95, 2)]:
-        trial = partial(source, strength, memory=memory)
-        shares = np.mean(list(pool.map(trial, range(first, first + n_trials), chunksize=5)), 0)
-        rows.append([memory, strength, *(f"{share:.1%}" for share in shares)])
-    header = ["maps with any q ≤ 0.05", "source cells with q ≤ 0.05", "other cells with p ≤ 0.05", "false discoveries"]
-    write_table("response_sources", ["memory of the field", "forcing / noise", *header, "intervals that cover"], rows)
 
 
 def _false_alarms(name: str, trial: int) -> np.ndarray:
@@ -282,29 +232,6 @@ def drifts(pool, n_trials: int) -> None:
     write_table("response_drift", [*header, "intervals that cover"], rows)
 
 
-def _shapes(trial: int) -> list[float]:
-    rng, one = np.random.default_rng(trial), {"cause": "cause", "effect": "effect", "time_shifts": 1, "seed": trial}
-    field, pattern = planted_pattern(rng)
-    with silenced():
-        even = xkausal.causal_response(cases.pair(cases.quadratic)(rng).squeeze(), **one, amplitudes=[-2, 2])[
-            "response"
-        ]
-        maps = [xkausal.causal_response(field, **one, over="cause", observable=kind) for kind in ("auto", "rff")]
-    correlations = [np.corrcoef(item["response"].values.ravel(), pattern.ravel())[0, 1] for item in maps]
-    return [*even.values.ravel(), *correlations]
-
-
-def shapes(pool, n_trials: int) -> None:
-    titles = [f"e' = 0.6e + 0.35(c² − 1) at amplitude {level}; the truth is 1.4" for level in ("−2", "+2")]
-    titles += [f"correlation of the sensitivity with a planted dipole, {kind}" for kind in ("default", "RFF")]
-    values = np.transpose(list(pool.map(_shapes, range(n_trials))))
-    rows = [
-        [title, *(f"{x:.2f}" for x in (row.mean(), row.min(), row.max()))]
-        for title, row in zip(titles, values, strict=True)
-    ]
-    write_table("response_shapes", ["quantity", "mean", "lowest", "highest"], rows)
-
-
 def seasonal_series(name: str) -> xr.DataArray:
     """In units of its standard deviation before detrending, as the authors had it."""
     dataset = xr.load_dataset(DATA / "teleconnections" / f"{name}.nc")
@@ -317,25 +244,5 @@ def published_coefficient(cause: str, effect: str, given: str | None) -> float:
     return xkausal.causal_response(seasonal_series(effect), seasonal_series(cause), **options)["response"].item()
 
 
-def published(pool, n_trials: int) -> None:
-    if (DATA / "teleconnections").exists():
-        with silenced():
-            rows = [
-                [*(name or "" for name in link), value, f"{published_coefficient(*link):.3f}"]
-                for *link, value in PUBLISHED
-            ]
-        write_table("response_published", ["cause", "effect", "given", "published", "xkausal"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        known=(known, 500),
-        unlinked=(unlinked, 200),
-        drifts=(drifts, 200),
-        mediation=(mediation, 300),
-        members=(members, 1000),
-        sources=(sources, 200),
-        shapes=(shapes, 30),
-        published=(published, 1),
-    )
+    run_parts(__doc__, unlinked=(unlinked, 200), drifts=(drifts, 200), mediation=(mediation, 300))

@@ -1,4 +1,7 @@
-"""Time and peak memory on large simulated input. Each measurement is a fresh process. Needs 7 GB of disk."""
+"""Time of the default analyses, and time and peak memory on large simulated input.
+
+Each row is measured in a fresh process. Needs 7 GB of disk.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +10,80 @@ import signal
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask.array
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xkausal
 from benchmarks import cases
-from benchmarks.common import ROOT, in_fresh_process, memory, write_table
+from benchmarks.common import (
+    enso_fields,
+    in_fresh_process,
+    indices,
+    median_seconds,
+    memory,
+    red_noise,
+    silenced,
+    write_table,
+)
 
-NINO = {"cause_region": "nino3", "effect_region": "nino4"}
 QUICK = {"time_shifts": 1, "n_permutations": 99}
+
+
+def analyses() -> list[tuple[str, Callable[[], object]]]:
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    fields, nodes = enso_fields(), indices()
+    days = xr.DataArray(red_noise(4600, 11), {"time": pd.date_range("2000", periods=4600), "node": list("abcdefghijk")})
+    test = partial(xkausal.permutation_test, fields, ("sst", "nino3"), ("ssh", "nino4"))
+    index_map = partial(xkausal.causal_map, fields, xkausal.index(fields["sst"], "nino34"), "ssh")
+    one_map = partial(xkausal.causal_map, fields, "sst", time_shifts=1)
+
+    def pcmci() -> None:
+        PCMCI(DataFrame(nodes.to_dataarray().values.T), ParCorr()).run_pcmciplus(tau_min=1, tau_max=1)
+
+    return [
+        ("`causal_measure`, Pacific SST → SSH, twelve shifts", partial(xkausal.causal_measure, fields, "sst", "ssh")),
+        ("`permutation_test`, Niño-3 → Niño-4, twelve shifts", test),
+        ("the same, shift 6 alone", partial(test, time_shifts=6)),
+        ('the same, twelve shifts, `months="DJF"`', partial(test, months="DJF")),
+        ("`causal_map`, Niño-3.4 SST field → Pacific SSH, one shift", partial(one_map, "ssh", cause_region="nino34")),
+        ("`causal_map`, the Niño-3.4 index → Pacific SSH, one shift", partial(index_map, time_shifts=1)),
+        ("the same, shift 6 alone", partial(index_map, time_shifts=6)),
+        ("the same, twelve shifts", index_map),
+        ('the same, twelve shifts, `months="DJF"`', partial(index_map, months="DJF")),
+        ("`causal_map`, each cell of SST → Niño-4 SSH, one shift", partial(one_map, ("ssh", "nino4"), over="cause")),
+        ("`causal_graph` of ten indices, one shift", partial(xkausal.causal_graph, nodes, time_shifts=1)),
+        ("the same, twelve shifts", partial(xkausal.causal_graph, nodes, time_shifts=range(1, 13))),
+        (
+            "`causal_graph` of eleven simulated series of 4,600 days, one shift",
+            partial(xkausal.causal_graph, days.to_dataset("node"), time_shifts=1),
+        ),
+        (
+            "`causal_response`, Niño-3.4 → Pacific SSH, twelve shifts",
+            partial(xkausal.causal_response, fields, "sst", "ssh", cause_region="nino34"),
+        ),
+        ("PCMCI+ with ParCorr on the ten indices, one lag", pcmci),
+    ]
+
+
+def time_analysis(row: int) -> list[str]:
+    title, work = analyses()[row]
+    with silenced():
+        return [title, f"{median_seconds(work, 5):.2f} s"]
+
+
+def defaults() -> None:
+    rows = [in_fresh_process(time_analysis, row) for row in range(len(analyses()))]
+    write_table("default_speed", ["work", "time"], rows)
 
 
 def write_fields(path: Path, n_times: int, shape: tuple[int, int], frequency: str, times_per_chunk: int) -> None:
@@ -43,13 +105,9 @@ def write_fields(path: Path, n_times: int, shape: tuple[int, int], frequency: st
     xr.Dataset(fields, coords).to_zarr(path, mode="w", encoding=encoding, consolidated=False)
 
 
-def run_test(path: Path, curvilinear: bool, options: dict) -> tuple[float, float, float]:
+def run_test(path: Path, options: dict) -> tuple[float, float, float]:
     """Seconds, and GiB at the peak and before the start."""
     ds = xr.open_zarr(path, consolidated=False)
-    if curvilinear:
-        lon, lat = np.meshgrid(ds.lon, ds.lat)
-        ds = ds.drop_vars(["lat", "lon"]).rename(lat="y", lon="x")
-        ds = ds.assign_coords(nav_lat=(("y", "x"), lat + np.sin(np.deg2rad(2 * lon))), nav_lon=(("y", "x"), lon))
     before, start = memory("VmRSS"), time.perf_counter()
     test = xkausal.permutation_test(ds, "sst", "ssh", progress=False, **options).compute()
     assert test["p_value"][0] <= 0.05
@@ -94,19 +152,14 @@ def on_one_machine() -> None:
         path = Path(folder) / "fields.zarr"
         for shape in ((24, 43), (72, 144), (228, 455), (720, 1440)):
             write_fields(path, 480, shape, "MS", 1)
-            curves["cells"].append((shape[0] * shape[1], *in_fresh_process(run_test, path, False, QUICK)))
-        rows = []
-        for grid in ("regular", "curvilinear"):
-            seconds, peak, _ = in_fresh_process(run_test, path, grid == "curvilinear", NINO)
-            rows.append([grid, f"{seconds:.0f} s", f"{peak:.2f} GiB"])
-        write_table("region_memory", ["grid", "time", "peak memory of the process"], rows)
+            curves["cells"].append((shape[0] * shape[1], *in_fresh_process(run_test, path, QUICK)))
         for n_times in (3650, 11540, 36500):
             write_fields(path, n_times, (32, 64), "D", 365)
-            curves["daily samples"].append((n_times, *in_fresh_process(run_test, path, False, QUICK)))
+            curves["daily samples"].append((n_times, *in_fresh_process(run_test, path, QUICK)))
         write_fields(path, 480, (24, 43), "MS", 480)
         for count in (200, 2000, 20000):
             options = {"time_shifts": 1, "n_permutations": count, "surrogate": "phase"}
-            curves["permutations"].append((count, *in_fresh_process(run_test, path, False, options)))
+            curves["permutations"].append((count, *in_fresh_process(run_test, path, options)))
 
     rows = [
         [f"{size:,} {name}", f"{seconds:.1f} s", f"{peak - before:.2f} GiB"]
@@ -114,23 +167,8 @@ def on_one_machine() -> None:
         for size, seconds, peak, before in points
     ]
     write_table("growth", ["size", "time", "memory added"], rows)
-    draw_growth(curves)
-
-
-def draw_growth(curves: dict[str, list[tuple]]) -> None:
-    figure, axes = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
-    for ax, (name, points) in zip(axes, curves.items(), strict=True):
-        sizes, seconds = np.transpose(points)[:2]
-        ax.loglog(sizes, seconds, "o-", color="#0072B2", label="measured")
-        ax.loglog(sizes, seconds[-1] * sizes / sizes[-1], ":", color="0.4", label="linear")
-        ax.set(xlabel=name, ylim=(0.2, None))
-        ax.set_xticks(sizes, [f"{size:,.0f}" for size in sizes])
-        ax.set_xticks([], minor=True)
-    axes[0].set_ylabel("seconds")
-    axes[0].legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "figures" / "growth.png", dpi=100)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["machine", "cluster"]:
-        {"machine": on_one_machine, "cluster": on_cluster}[part]()
+    for part in sys.argv[1:] or ["defaults", "machine", "cluster"]:
+        {"defaults": defaults, "machine": on_one_machine, "cluster": on_cluster}[part]()

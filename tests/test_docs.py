@@ -46,6 +46,12 @@ def test_shell_blocks_hold_only_commands_that_are_tested():
             assert command[:2] == ["pip", "install"]
 
 
+def test_each_table_stands_once_on_the_page_of_evidence():
+    pattern = r"^```\{include\} tables/(\S+)$"
+    found = [(page.name, name) for page in PAGES for name in re.findall(pattern, page.read_text("utf-8"), flags=re.M)]
+    assert sorted(found) == sorted(("evidence.md", table.name) for table in (ROOT / "docs" / "tables").glob("*.md"))
+
+
 @pytest.mark.parametrize("module", ["", "plot", "datasets", "systems", "koopman", "observables", "regressors"])
 def test_each_public_name_has_a_page(module):
     listed = set(re.findall(r"^   (\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), flags=re.M))

@@ -48,7 +48,7 @@ def on_cluster(cluster, monkeypatch):
     def run(analysis, data):
         with monkeypatch.context() as patch, cluster.as_current(), dask.config.set(scheduler="distributed"):
             patch.setattr(store, "_CLUSTER_BLOCK_VALUES", 12_000)
-            patch.setattr(store.LocalStore, "__init__", lambda self, shape, dtype: pytest.fail(f"read {shape} here"))
+            patch.setattr(store, "_empty_blocks", lambda shape, *_, **__: pytest.fail(f"read {shape} here"))
             return analysis(data.chunk(time=70, lat=4).kausal).compute()
 
     return run
@@ -71,7 +71,7 @@ def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monk
     total, killed = Blocks.total, []
 
     def lose_a_worker_first(self):
-        if self.parts[0].steps[0][0].__name__ == "weighted" and not killed:
+        if self.steps[0][0][0].__name__ == "weighted" and not killed:
             holder = next(w for w, keys in cluster.has_what().items() if any("xkausal-values" in str(k) for k in keys))
             killed.append(cluster.run(os.getpid, workers=[holder])[holder])
             psutil.Process(killed[0]).kill()

@@ -178,4 +178,4 @@ def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
 @pytest.mark.parametrize(("decay", "n_samples", "expected"), [(0.5, 480, 10), (0.98, 480, 40), (0.98, 72, 6)])
 def test_automatic_eofs_follow_the_spectrum_and_the_length(rng, decay, n_samples, expected):
     field = rng.standard_normal((n_samples, 200)) * decay ** np.arange(200)
-    assert reduce_to_eofs(Blocks.of([field.copy]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected
+    assert reduce_to_eofs(Blocks([field]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected

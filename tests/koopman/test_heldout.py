@@ -24,7 +24,7 @@ def model_of(effect, cause, sampling, shifts, observable, cells=(None, None), **
 
 def eofs_of(values, n_modes=10):
     return reduce_to_eofs(
-        Blocks.of(part.copy for part in np.array_split(values, min(3, values.shape[1]), axis=1)),
+        Blocks(np.array_split(values, min(3, values.shape[1]), axis=1)),
         values.shape,
         n_modes,
         CPU,

@@ -160,7 +160,7 @@ class Kausal:
             return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair, self.regressor)
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
-            weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))
+            weighted = Blocks([values.detach()]).map(torch.div, math.sqrt(values.shape[1]))
             eofs = reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
             return self._protocol.inputs(settings, lambda: eofs, lambda _: [Cells(values, images)])
 

@@ -11,17 +11,14 @@ import xarray as xr
 from xkausal._checks import warn
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.progress import Advance
-from xkausal._runtime.tasks import active_client
 from xkausal.prepare import cleaning
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.grid.axes import label
 from xkausal.prepare.packing import ANY
 from xkausal.prepare.selection import SelectedField
-from xkausal.prepare.store import ClusterStore, read_selection
+from xkausal.prepare.store import read_blocks
 from xkausal.prepare.time.cycle import Cycle
 
-# This many series are no larger than the EOFs of a field, so they come to the client as they are.
-_FEW_CELLS = 10
 _RAW_CELLS = 6
 
 
@@ -42,22 +39,18 @@ class CleanedField:
     ) -> None:
         self.selection, self.n_members = selection, n_members
         self.name = label(selection.variable)
-        client = active_client() if selection.variable.chunks and len(selection.cells) > _FEW_CELLS else None
-        self._store = (
-            read_selection(selection, np.sort(times), members, advance)
-            if client is None
-            else ClusterStore(client, selection, np.sort(times), members)
-        )
-        #: Where each shared time, oldest first, lies in the store.
+        self._blocks, self._spans, self._dtype = read_blocks(selection, np.sort(times), members, advance)
+        #: Where each shared time, oldest first, lies in the blocks.
         self._times = np.searchsorted(np.sort(times), times)
         self._survey(max_missing)
-        advance(0 if client is None else 1)
+        advance(0 if self._blocks.client is None else 1)
 
     def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
-        return [values[..., span] for span in self._store.spans]
+        return [values[..., span] for span in self._spans]
 
     def _update(self, function: Callable[..., Any], *shared: Any, own: Sequence[Any] | None = None) -> list[Any]:
-        return list(self._store.update(self._store.blocks.map(function, *shared, own=own)))
+        vars(self).pop("area_mean", None)
+        return list(self._blocks.map(function, *shared, own=own).update(self._dtype))
 
     def _decode(self) -> Sequence[cleaning.Survey]:
         """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""
@@ -104,7 +97,7 @@ class CleanedField:
                 f"steps, and max_missing={max_missing:g} drops them all. Raise max_missing."
             )
         if (missing_share[self._keep] > 0).any():
-            counts = self._store.blocks.map(cleaning.count_present, own=self._by_block(self._keep)).total()
+            counts = self._blocks.map(cleaning.count_present, own=self._by_block(self._keep)).total()
             has_data = 2 * counts >= self._keep.sum()
         #: (time, member): where most cells hold data. A variable without members has one.
         self.present = has_data[self._times]
@@ -114,15 +107,13 @@ class CleanedField:
         self._times, self.present = self._times[shared], self.present[shared]
         kept, wanted = np.flatnonzero(self._keep), np.zeros_like(self._keep)
         wanted[kept[((np.arange(_RAW_CELLS) + 0.5) * len(kept) / _RAW_CELLS).astype(int)]] = True
-        picked = self._store.blocks.map(cleaning.pick, own=self._by_block(wanted))
+        picked = self._blocks.map(cleaning.pick, own=self._by_block(wanted))
         #: A few cells from across the field, (time, member, cell), with their cycle and their holes.
         self.raw = np.concatenate(list(picked), axis=-1)[self._times]
         if caution := cycle.caution(self.raw.reshape(len(self.raw), -1), self.name, "anomalies"):
             warn(caution)
         settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
-        reports = self._store.update(
-            self._store.blocks.map(cleaning.remove_cycle, *settings, own=self._by_block(self._keep))
-        )
+        reports = self._blocks.map(cleaning.remove_cycle, *settings, own=self._by_block(self._keep)).update(self._dtype)
         self.cycle, places = cycle, self._by_block(self.selection.cells)
         removals = [self._keep_baseline(*pair) for pair in zip(reports, places, strict=True)]
         variance, alive = np.hstack([item.variance for item in removals]), np.hstack([item.alive for item in removals])
@@ -144,15 +135,15 @@ class CleanedField:
         counts = [int(keep.sum()) for keep in self._by_block(self._keep)]
         self.spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(counts, initial=0))]
         views = zip(self._by_block(self._keep), self.spans, strict=True)
-        self._views = self._store.blocks.place([cleaning.View(k, self.weights[s], self.n_members) for k, s in views])
+        self._views = self._blocks.place([cleaning.View(k, self.weights[s], self.n_members) for k, s in views])
 
     @property
     def blocks(self) -> Blocks:
         """The usable (row, cell) values, after `finish`."""
-        return self._store.blocks.map(cleaning.usable, own=self._views)
+        return self._blocks.map(cleaning.usable, own=self._views)
 
     def weighted(self, rows: slice, factor: float) -> Blocks:
-        return self._store.blocks.map(cleaning.weighted, rows, factor, own=self._views)
+        return self._blocks.map(cleaning.weighted, rows, factor, own=self._views)
 
     def combined(self, matrix: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """These rows, less each cell's mean, times a dense or sparse (usable cell, column) matrix."""
@@ -162,13 +153,11 @@ class CleanedField:
     def remove_from_each_member(self, terms: np.ndarray) -> None:
         """The fit of (time, term) values, after `finish`."""
         self._update(cleaning.remove_from_each_member, np.linalg.qr(terms)[0])
-        vars(self).pop("area_mean", None)
 
     def fill_absent(self) -> None:
         """The times and members that are not `present`, after `finish`."""
         if not self.present.all():
             self._update(cleaning.carry_forward, self.present)
-            vars(self).pop("area_mean", None)
 
     def _keep_baseline(self, removal: cleaning.Removal, places: np.ndarray) -> cleaning.Removal:
         """Each block's goes straight to its places, so that a large field's is never held twice."""
@@ -187,7 +176,6 @@ class CleanedField:
         own = [Baseline(*(part[..., cells] for part in self.baseline)) for cells in places]
         self._update(cleaning.share_baseline, self.cycle.slots, self.years, own=own)
         self.baseline = Baseline(*(part.mean(-2, keepdims=True) for part in self.baseline))
-        vars(self).pop("area_mean", None)
 
     @property
     def years(self) -> np.ndarray:
@@ -201,7 +189,7 @@ class CleanedField:
 
     @cached_property
     def area_mean(self) -> np.ndarray:
-        return self._store.blocks.map(cleaning.area_sum, own=self._views).total()
+        return self._blocks.map(cleaning.area_sum, own=self._views).total()
 
     def spreads(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Each usable cell's standard deviation."""

@@ -1,12 +1,7 @@
-"""Read a selection once: into memory, into a temporary file if it is large, or onto the workers of a dask cluster.
+"""Read a selection once: into memory, into a temporary file if it is large, or onto the workers of a dask cluster."""
 
-A store is a (time, member, cell) array that is worked on one block of cells at a time. `spans` gives their cells.
-"""
-
-import functools
 import itertools
 import math
-import operator
 import tempfile
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
@@ -17,13 +12,15 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
-from xkausal._runtime.blocks import Blocks
+from xkausal._runtime.blocks import Blocks, DiskArray
 from xkausal._runtime.progress import Advance
-from xkausal._runtime.tasks import fetch, persist, share, task
+from xkausal._runtime.tasks import active_client, share, task
 from xkausal.prepare.grid.region_cells import as_indexers
 from xkausal.prepare.selection import SelectedField
 
 _MAX_RUNS = 8
+# This many series are no larger than the EOFs of a field, so they come to the client as they are.
+_FEW_CELLS = 10
 #: Work on a block takes several copies of it, and a field is on disk because memory is short.
 _MOST_CELLS_ON_DISK = 2048
 _CLUSTER_BLOCK_VALUES = 2**22
@@ -34,66 +31,42 @@ def memory_budget() -> int:
     return parse_bytes(dask.config.get("xkausal.field-memory", "256MiB"))
 
 
-def _working_dtype(shape: Sequence[int], source_dtype: np.dtype) -> np.dtype:
-    """A field too large for memory keeps the precision of its source."""
-    return np.result_type(source_dtype, np.float64 if 8 * math.prod(shape) <= memory_budget() else np.float32)
-
-
-class LocalStore:
-    """On disk, each block is one run of bytes."""
-
-    def __init__(self, shape: tuple[int, int, int], source_dtype: np.dtype) -> None:
-        self.shape = shape
-        self._memory = np.empty(shape) if 8 * math.prod(shape) <= memory_budget() else None
-        self._dtype = _working_dtype(shape, source_dtype)
-        if self._memory is None:
-            self._file = tempfile.TemporaryFile(prefix="xkausal-")  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        size = max(1, min(memory_budget() // 8, 2**24) // (8 * shape[0] * shape[1]))
-        size = size if self._memory is not None else min(size, _MOST_CELLS_ON_DISK)
-        self.spans = [slice(start, min(start + size, shape[2])) for start in range(0, shape[2], size)]
-        self._n_times = shape[0]
-
-    @property
-    def blocks(self) -> Blocks:
-        return Blocks.of(functools.partial(self.read, span, slice(self._n_times)) for span in self.spans)
-
-    def update(self, pairs: Blocks) -> Iterator[Any]:
-        """Write each block's new values, which may have fewer times, and yield the report that is paired with them."""
-        for span, (values, report) in zip(self.spans, pairs, strict=True):
-            self.write(values, span)
-            self._n_times = len(values)
-            yield report
-
-    def _seek(self, block: slice, time: int = 0) -> None:
-        n_times, n_members, _ = self.shape
-        place = n_members * (n_times * block.start + time * (block.stop - block.start))
-        self._file.seek(place * self._dtype.itemsize)
-
-    def read(self, block: slice, times: slice = slice(None)) -> np.ndarray:
-        if self._memory is not None:
-            return self._memory[times, :, block]
-        start, stop, _ = times.indices(self.shape[0])
-        values = np.zeros((stop - start, self.shape[1], block.stop - block.start), self._dtype)
-        self._seek(block, start)
-        self._file.readinto(values.data)
-        return values
-
-    def write(self, values: np.ndarray, cells: slice, first_time: int = 0) -> None:
-        times = slice(first_time, first_time + len(values))
-        if self._memory is not None:
-            self._memory[times, :, cells] = values
-            return
-        for block in self.spans:
-            start, stop = max(block.start, cells.start), min(block.stop, cells.stop)
-            if start < stop:
+def read_blocks(
+    selection: SelectedField, times: np.ndarray, members: np.ndarray | None, advance: Advance
+) -> tuple[Blocks, list[slice], np.dtype]:
+    """(time, member, cell) blocks, the cells of each, and the precision to keep them in. `times` must ascend."""
+    grid = {dim: selection.cut.indices.get(dim, np.arange(size)) for dim, size in selection.grid.sizes.items()}
+    indices = {selection.time.dim: times, **({} if members is None else {selection.member_dim: members}), **grid}
+    shape = len(times), 1 if members is None else len(members), len(selection.cells)
+    # A field too large for memory keeps the precision of its source.
+    fits = 8 * math.prod(shape) <= memory_budget()
+    dtype = np.result_type(selection.variable.dtype, np.float64 if fits else np.float32)
+    if selection.variable.chunks and shape[2] > _FEW_CELLS and (client := active_client()) is not None:
+        parts, spans = _as_tasks(selection, indices, shape)
+        return Blocks(parts, client), spans, dtype
+    dtype = np.dtype(float) if fits else dtype
+    arrays, spans = _empty_blocks(shape, dtype, on_disk=not fits)
+    for period, cells, values in _pieces(selection, indices, shape[1], advance):
+        for array, span in zip(arrays, spans, strict=True):
+            if (start := max(span.start, cells.start)) < (stop := min(span.stop, cells.stop)):
                 part = values[..., start - cells.start : stop - cells.start]
-                if stop - start < block.stop - block.start:
-                    whole = self.read(block, times)
-                    whole[..., start - block.start : stop - block.start] = part
-                    part = whole
-                self._seek(block, first_time)
-                self._file.write(np.ascontiguousarray(part, self._dtype).data)
+                array[period, :, start - span.start : stop - span.start] = part
+    return Blocks(arrays), spans, dtype
+
+
+def _empty_blocks(shape: tuple[int, int, int], dtype: np.dtype, *, on_disk: bool) -> tuple[list[Any], list[slice]]:
+    n_rows, n_cells = shape[0] * shape[1], shape[2]
+    size = max(1, min(memory_budget() // 8, 2**24) // (8 * n_rows))
+    size = min(size, _MOST_CELLS_ON_DISK) if on_disk else size
+    spans = [slice(start, min(start + size, n_cells)) for start in range(0, n_cells, size)]
+    shapes = {span.start: (*shape[:2], span.stop - span.start) for span in spans}
+    if not on_disk:
+        return [np.empty(own) for own in shapes.values()], spans
+    file = tempfile.TemporaryFile(prefix="xkausal-")  # noqa: SIM115
+    arrays = [DiskArray(file, n_rows * start * dtype.itemsize, own, dtype) for start, own in shapes.items()]
+    # They are all dropped together.
+    weakref.finalize(arrays[0], file.close)
+    return arrays, spans
 
 
 def _spans(chunks: Sequence[int], limit: int) -> Iterator[slice]:
@@ -120,26 +93,14 @@ def _read_unchunked(variable: xr.Variable, indices: dict[Hashable, np.ndarray]) 
     return variable.isel(as_indexers(indices)).values
 
 
-def _wanted_indices(
-    selection: SelectedField, times: np.ndarray, members: np.ndarray | None
-) -> dict[Hashable, np.ndarray]:
-    """In the order of a store's axes: time, member, and then the grid's."""
-    grid = {dim: selection.cut.indices.get(dim, np.arange(size)) for dim, size in selection.grid.sizes.items()}
-    return {selection.time.dim: times, **({} if members is None else {selection.member_dim: members}), **grid}
-
-
-def read_selection(
-    selection: SelectedField, times: np.ndarray, members: np.ndarray | None, advance: Advance
-) -> LocalStore:
-    """`times` must ascend. Each chunk of the source is read once."""
-    variable, grid, cells = selection.variable.variable, selection.grid, selection.cells
-    time_dim, indices = selection.time.dim, _wanted_indices(selection, times, members)
-    n_members = 1 if members is None else len(members)
-    store = LocalStore((len(times), n_members, len(cells)), variable.dtype)
-
+def _pieces(
+    selection: SelectedField, indices: dict[Hashable, np.ndarray], n_members: int, advance: Advance
+) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Times, cells and their values, such that each chunk of the source is read once."""
+    variable, grid, cells, time_dim = selection.variable.variable, selection.grid, selection.cells, selection.time.dim
     lazy = None if variable.chunks is None else variable.isel(as_indexers(indices))
     limit = memory_budget() // 4 // variable.dtype.itemsize // n_members
-    time_chunks = (1,) * len(times) if lazy is None else lazy.chunksizes[time_dim]
+    time_chunks = (1,) * len(indices[time_dim]) if lazy is None else lazy.chunksizes[time_dim]
     slabs, slab_size = [slice(None)], grid.size
     if grid.ndim:
         slab_size = grid.size // grid.shape[0]
@@ -159,44 +120,26 @@ def read_selection(
         first, last = np.searchsorted(cells, [offset, offset + values.shape[-1]]).tolist()
         if last - first < values.shape[-1]:
             values = values[..., cells[first:last] - offset]
-        store.write(values, slice(first, last), period.start)
+        yield period, slice(first, last), values
         advance(1 / len(pieces))
-    return store
 
 
 def _inside(values: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
     return values if is_inside.all() else values.compress(is_inside, axis=-1)
 
 
-def _values(pair: tuple[np.ndarray, Any], dtype: str) -> np.ndarray:
-    return pair[0].astype(dtype, copy=False)
-
-
-class ClusterStore:
-    """Every block stays a node of a graph that starts at the source, so a lost worker's blocks are made again."""
-
-    def __init__(self, client: Any, selection: SelectedField, times: np.ndarray, members: np.ndarray | None) -> None:
-        indices, cells = _wanted_indices(selection, times, members), selection.cells
-        lazy = selection.variable.variable.isel(as_indexers(indices)).transpose(*indices).data
-        lazy = lazy if members is not None else lazy[:, None]
-        size = max(1, _CLUSTER_BLOCK_VALUES // (lazy.shape[0] * lazy.shape[1]))
-        lazy = lazy.reshape(*lazy.shape[:2], -1).rechunk((-1, -1, size))
-        self._client, self._dtype = client, _working_dtype((*lazy.shape[:2], len(cells)), lazy.dtype).str
-        is_inside, self.spans, self._parts = np.zeros(lazy.shape[2], dtype=bool), [], []
-        is_inside[cells] = True
-        for start, part in zip(range(0, lazy.shape[2], size), lazy.to_delayed().ravel(), strict=True):
-            first, last = np.searchsorted(cells, [start, start + size]).tolist()
-            if first < last:
-                self.spans.append(slice(first, last))
-                self._parts.append(task(_inside, part, share(is_inside[start : start + size])))
-
-    @property
-    def blocks(self) -> Blocks:
-        return Blocks.of(self._parts, self._client)
-
-    def update(self, pairs: Blocks) -> Iterator[Any]:
-        started = pairs.tasks()
-        values = [task(_values, pair, self._dtype) for pair in started]
-        kept = persist(self._client, [*values, *(task(operator.getitem, pair, 1) for pair in started)])
-        self._parts = kept[: len(values)]
-        return iter(fetch(self._client, kept[len(values) :]))
+def _as_tasks(
+    selection: SelectedField, indices: dict[Hashable, np.ndarray], shape: tuple[int, int, int]
+) -> tuple[list[Any], list[slice]]:
+    lazy, cells = selection.variable.variable.isel(as_indexers(indices)).transpose(*indices).data, selection.cells
+    lazy = lazy if selection.member_dim in indices else lazy[:, None]
+    size = max(1, _CLUSTER_BLOCK_VALUES // (shape[0] * shape[1]))
+    lazy = lazy.reshape(*shape[:2], -1).rechunk((-1, -1, size))
+    is_inside, parts, spans = np.zeros(lazy.shape[2], dtype=bool), [], []
+    is_inside[cells] = True
+    for start, part in zip(range(0, lazy.shape[2], size), lazy.to_delayed().ravel(), strict=True):
+        first, last = np.searchsorted(cells, [start, start + size]).tolist()
+        if first < last:
+            spans.append(slice(first, last))
+            parts.append(task(_inside, part, share(is_inside[start : start + size])))
+    return parts, spans

@@ -6,8 +6,7 @@ import xarray as xr
 
 from xkausal._sampling import Sampling
 from xkausal.koopman.surrogates import KINDS, Surrogates
-from xkausal.prepare.time.axis import read_time_axis, regular_steps
-from xkausal.prepare.time.cycle import season_slots
+from xkausal.prepare.time.axis import read_time_axis
 
 CPU = torch.device("cpu")
 SAMPLING = Sampling(np.arange(120), n_members=4, slots=np.arange(120) % 12)
@@ -59,8 +58,8 @@ def test_number_of_distinct_surrogates(kind, count):
 def year_rolls(dates):
     """The slots of a record with these dates, and all of its year surrogates."""
     axis = read_time_axis(xr.DataArray(np.zeros(len(dates)), {"time": dates}))
-    slots = season_slots(axis)[0]
-    surrogates = Surrogates("year", Sampling(regular_steps([axis], [np.arange(len(dates))]), slots=slots), 0)
+    slots = axis.slots
+    surrogates = Surrogates("year", Sampling(axis.steps, slots=slots), 0)
     return slots, surrogates.rows(range(surrogates.n_distinct), CPU).numpy()
 
 

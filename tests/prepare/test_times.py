@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.preprocessor import SharedTimes
 from xkausal.prepare.time.axis import read_time_axis, shared_times
 
 MONTHS = pd.date_range("1980", periods=120, freq="MS")
@@ -315,7 +314,7 @@ def test_parts_of_months_match_whatever_their_stamps_and_other_divisions_do_not(
 
 
 def times_of(time):
-    return SharedTimes(read_time_axis(series(time)), np.arange(len(time)), np.arange(len(time)))
+    return read_time_axis(series(time))
 
 
 SEASONS = pd.date_range("1979-12", periods=40, freq="QS-DEC")
@@ -329,7 +328,7 @@ def test_months_on_seasons_name_whole_steps(time):
     for months in ([1], [1, 2, 3], [12, 1, 2, 3]):
         with pytest.raises(ValueError, match=r"cuts through.*\[12, 1, 2\]"):
             times.in_months(months)
-    np.testing.assert_array_equal(*shared_times([times.axis, times_of(SEASONS).axis]))
+    np.testing.assert_array_equal(*shared_times([times, times_of(SEASONS)]))
 
 
 def test_months_on_other_steps():
@@ -342,7 +341,7 @@ def test_months_on_other_steps():
 
 def test_seasons_that_only_share_a_stamps_month_are_not_paired():
     with pytest.raises(ValueError, match="offset"):
-        shared_times([times_of(time).axis for time in (SEASONS, SEASONS + pd.offsets.MonthEnd())])
+        shared_times([times_of(time) for time in (SEASONS, SEASONS + pd.offsets.MonthEnd())])
 
 
 def test_results_carry_one_calendar(tmp_path):

@@ -24,7 +24,7 @@ from xkausal.analysis.processing import (
 from xkausal.analysis.roles import CAUSE, EFFECT, warn_if_lead_differs
 from xkausal.analysis.study import Study
 from xkausal.prepare.field import CleanedField
-from xkausal.prepare.preprocessor import SharedTimes
+from xkausal.prepare.time.axis import TimeAxis
 
 #: A "cause" only predicts, as does a model's variable. A "node" is an effect as well.
 Role = Literal["cause", "effect", "node", "given"]
@@ -79,10 +79,10 @@ class _Finding(NamedTuple):
     is_sure: bool
 
 
-def check_processing(subjects: Sequence[Subject], times: SharedTimes, sampling: Sampling, *, suspects: bool) -> None:
+def check_processing(subjects: Sequence[Subject], times: TimeAxis, sampling: Sampling, *, suspects: bool) -> None:
     """Each variable gets one warning at most. Without `suspects`, only what is sure counts."""
     # Gaps are shortened, so that a huge one does not fill the memory.
-    steps = np.append(0, np.cumsum(np.diff(times.steps).clip(max=len(times.steps))))
+    steps = np.append(0, np.cumsum(np.diff(times.steps).clip(max=len(times))))
     record, messages = _Record(subjects, times, sampling, steps), []
     for subject in subjects:
         found = [item for item in record.findings(subject) if suspects or item.is_sure]
@@ -96,7 +96,7 @@ def check_processing(subjects: Sequence[Subject], times: SharedTimes, sampling: 
 @dataclass(frozen=True)
 class _Record:
     subjects: Sequence[Subject]
-    times: SharedTimes
+    times: TimeAxis
     sampling: Sampling
     steps: np.ndarray
 
@@ -224,7 +224,7 @@ def warn_if_processed(study: Study, indices: Iterable[int], *, only_cause: int |
     roles: dict[int, Role] = {
         index: "node" if only_cause is None else "cause" if index == only_cause else "effect" for index in indices
     }
-    has_eofs, shape = study.protocol.uses_eofs, (len(study.times.steps), study.n_members, 1)
+    has_eofs, shape = study.protocol.uses_eofs, (len(study.times), study.n_members, 1)
     subjects = [
         Subject(
             study.variables[index].fields,

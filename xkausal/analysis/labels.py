@@ -27,7 +27,7 @@ Q_VALUE_ATTRS = {"long_name": "false discovery rate", "units": "1"}
 
 def shift_coordinate(study: Study, shifts: Sequence[int] | np.ndarray, dim: Any = "time_shift") -> xr.Variable:
     # Not in "units": xarray would read "days" back as a timedelta.
-    count, unit = study.times.axis.frequency
+    count, unit = study.times.frequency
     size = 1.0 if unit == "step" else count
     return xr.Variable(
         dim, np.asarray(shifts, dtype=np.int64), {"long_name": "time shift", "step_size": size, "step_unit": unit}
@@ -39,7 +39,7 @@ def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Varia
     coords: dict[Any, xr.Variable] = {"time_shift": shift_coordinate(study, shifts)}
     offset = months_apart(study.cause.fields[0].selection, study.effect.fields[0].selection)
     if offset is not None:
-        leads = offset + int(study.times.axis.step) * np.array(shifts)
+        leads = offset + int(study.times.step) * np.array(shifts)
         coords["lead_months"] = xr.Variable("time_shift", leads, {"long_name": "months from the cause to the effect"})
     return coords
 
@@ -115,8 +115,8 @@ def provenance(
     sizes = [eofs.inputs.shape[1] for eofs in known if eofs] if analysis in _ONE_EFFECT else None
     attrs |= {
         "period": f"{times.text(0)} to {times.text(-1)}",
-        "time_step": times.axis.step_text,
-        "n_times": len(times.steps),
+        "time_step": times.step_text,
+        "n_times": len(times),
         "n_members": study.n_members,
         "n_samples": int(study.is_usable.sum()),
         "n_gaps": len(gaps),

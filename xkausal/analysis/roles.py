@@ -16,7 +16,6 @@ from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.grid.regions import Region, known_name
-from xkausal.prepare.preprocessor import SharedTimes
 from xkausal.prepare.selection import SelectedField, look_up
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import timed_fields
@@ -166,7 +165,7 @@ def named_variables(data: Data, variables: Any, options: Options) -> dict[str, A
     return dict(zip(names, listed, strict=True))
 
 
-def target_times(options: Options, times: SharedTimes, members: xr.DataArray | None) -> np.ndarray | None:
+def target_times(options: Options, times: TimeAxis, members: xr.DataArray | None) -> np.ndarray | None:
     """What `months` and `when` allow, as `Sampling.is_target` holds it. `members` has the members in order."""
     masks = []
     if options.target_months is not None:
@@ -179,7 +178,7 @@ def target_times(options: Options, times: SharedTimes, members: xr.DataArray | N
     return allowed[:, :1] if (allowed == allowed[:, :1]).all() else allowed
 
 
-def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, members: xr.DataArray | None) -> np.ndarray:
+def _matched(when: object, times: TimeAxis, member_dim: Hashable | None, members: xr.DataArray | None) -> np.ndarray:
     """Dates that the mask does not cover are not predicted."""
     when, lag = without_lag(when)
     when = as_xarray(when)
@@ -199,7 +198,7 @@ def _matched(when: object, times: SharedTimes, member_dim: Hashable | None, memb
     values = when.transpose(dims[0], ...).values.reshape(when.sizes[dims[0]], -1)
     if members is not None and member_dim in when.dims:
         values = values[:, member_order(members, when, member_dim)]
-    places = earlier(times.axis, read_time_axis(when, None, dims[0]), lag)[times.indices]
+    places = earlier(times, read_time_axis(when, None, dims[0]), lag)
     if (places < 0).all():
         raise ValueError(
             f"when shares no date with the record, {times.text(0)} to {times.text(-1)}. Pass a mask of that period."

@@ -26,8 +26,9 @@ from xkausal.model.interface import fitted_of
 from xkausal.model.members import share_baselines
 from xkausal.options import Options
 from xkausal.prepare.members import differ_in_level, differ_in_memory, independent_members
-from xkausal.prepare.preprocessor import Aligner, CycleRemoval, FieldGroup, SharedTimes, usable_samples
+from xkausal.prepare.preprocessor import Aligner, CycleRemoval, FieldGroup, usable_samples
 from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.time.axis import TimeAxis
 from xkausal.response.controls import has_enough_for_a_response
 
 
@@ -83,11 +84,11 @@ class Study:
         may_share = is_regression and self.has_short_members and bool(self.removal.seasonal)
         self.removal = replace(self.removal, is_kept=may_share)
         # A record too short for its climatology is refused before it is read.
-        cycle.plan(self.times.axis, self.times.indices)
+        cycle.plan(self.times)
         self.require_samples(shifts)
         if whole_fields:
             sizes = [sum(len(selection.cells) for selection in group) for group in groups]
-            n_rows = len(self.times.steps) * self.n_members
+            n_rows = len(self.times) * self.n_members
             self.protocol.check_size(self.settings, n_rows, sum(sizes) - sizes[CAUSE], sizes[CAUSE], ocean_share=0.5)
         with progress_bar(options.progress, "Reading") as advance:
             n_nodes = self._n_nodes if self._has_design else None
@@ -96,13 +97,13 @@ class Study:
             )
         self._is_present = None if self.is_usable.all() else self.is_usable
         # Reading drops the steps that hold no data.
-        self._share_removed = cycle.plan(self.times.axis, self.times.indices).share_removed
+        self._share_removed = cycle.plan(self.times).share_removed
         self._is_target = target_times(options, self.times, aligner.with_members)
         self.require_samples(shifts)
         fields = [field for group in self.variables for field in group.fields]
         #: Whether the members have one climatology and trend.
         self.shares_baseline = may_share and share_baselines(fields, self.times, self.removal)
-        wants_anomalies = self.times.axis.dates is not None and options.anomalies is not False
+        wants_anomalies = self.times.dates is not None and options.anomalies is not False
         if self.n_members > 1 and (is_regression or (wants_anomalies and self._has_design)):
             self._remove_member_means()
         for field in fields:
@@ -141,7 +142,7 @@ class Study:
 
     @property
     def has_short_members(self) -> bool:
-        return self.n_members > 1 and len(self.times.steps) < LONG_MEMBER
+        return self.n_members > 1 and len(self.times) < LONG_MEMBER
 
     def _remove_member_means(self) -> None:
         """Members that differ in their means or trends would make a link between any two variables."""
@@ -149,7 +150,7 @@ class Study:
         if not has_trend and not has_means:
             return
         means = np.column_stack([self.area_mean(index) for index in range(len(self.variables))])
-        series = means.reshape(len(self.times.steps), self.n_members, -1)
+        series = means.reshape(len(self.times), self.n_members, -1)
         if not differ_in_level(
             series, replace(self.sampling, is_target=None), or_trend=has_trend or self.removal.detrend
         ):
@@ -207,7 +208,7 @@ class Study:
     def within(self, start: int, stop: int) -> Study:
         """These times of the whole record. The anomalies stay those of the whole."""
         twin, span = copy.copy(self), slice(start, stop)
-        twin.times = replace(self.times, indices=self.times.indices[span], steps=self.times.steps[span])
+        twin.times = self.times.take(span)
         twin._is_target = None if self._is_target is None else self._is_target[span]
         twin._is_present = None if self._is_present is None else self._is_present[span]
         twin._rows, twin._eofs = slice(start * self.n_members, stop * self.n_members), {}
@@ -222,7 +223,7 @@ class Study:
         shift = next((shift for shift in sorted(shifts) if not self.has_enough(shift, n_train)), None)
         if shift is None:
             return
-        n_times = len(self.times.steps)
+        n_times = len(self.times)
         limits = [f"{n_times} time steps" if n_train is None else f"the first {n_train} of {n_times} time steps"]
         if self.times.gaps:
             limits.append(f"{len(self.times.gaps)} gaps")
@@ -241,7 +242,7 @@ class Study:
             group = self.variables[index]
             self._eofs[key] = reduce_to_eofs(
                 group.weighted(self._rows),
-                (len(self.times.steps) * self.n_members, group.n_cells),
+                (len(self.times) * self.n_members, group.n_cells),
                 self.settings.n_modes,
                 self.settings.device,
                 n_train and n_train * self.n_members,
@@ -260,7 +261,7 @@ class Study:
     def series(self, index: int) -> np.ndarray:
         """A variable's EOFs, (time, member, EOF)."""
         eofs = self.eofs_in_use(index) or self.eofs(index)
-        return eofs.inputs.cpu().numpy().reshape(len(self.times.steps), self.n_members, -1)
+        return eofs.inputs.cpu().numpy().reshape(len(self.times), self.n_members, -1)
 
     def inputs(self, index: int, n_train: int | None = None) -> Inputs:
         fields = self.variables[index].fields
@@ -308,8 +309,7 @@ def longest_shift(works: Callable[[int], bool], failing: int) -> int:
     return bisect.bisect(range(1, failing), False, key=lambda shift: not works(shift))
 
 
-def plan_removal(options: Options, times: SharedTimes) -> CycleRemoval:
-    axis = times.axis
+def plan_removal(options: Options, axis: TimeAxis) -> CycleRemoval:
     if options.anomalies in (True, "harmonic") and axis.dates is None:
         raise ValueError(
             f"anomalies={options.anomalies!r} needs dates, and the time of {axis.owner} is no calendar. Assign dates "

@@ -48,8 +48,8 @@ def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], Su
 
 def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
     """Which times lie in the years that supply most of Δ, and the names of those years."""
-    times, n_times = study.times, len(study.times.steps)
-    years = np.zeros(n_times, dtype=int) if times.axis.dates is None else times.axis.dates.year[times.indices]
+    times, n_times = study.times, len(study.times)
+    years = np.zeros(n_times, dtype=int) if times.dates is None else times.dates.year
     has_years = len(np.unique(years)) >= _FEWEST_YEARS
     parts = years if has_years else np.arange(n_times) * min(_N_PARTS, n_times) // n_times
     distinct, places = np.unique(parts[scores.target_times], return_inverse=True)
@@ -110,7 +110,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
     asked, scores, surrogates = _test(study, shifts)
     warn_if_significant_in_the_same_step(study, asked.relative, asked.p <= 0.05)
     influential = [_influential(study, item) for item in scores]
-    n_times, other_kind = len(study.times.steps), "shift" if surrogates.kind == "phase" else "phase"
+    n_times, other_kind = len(study.times), "shift" if surrogates.kind == "phase" else "phase"
 
     def period(twin: Study) -> str:
         return f"{twin.times.text(0)} to {twin.times.text(-1)}"

@@ -14,7 +14,7 @@ from xkausal.analysis.study import Study, longest_shift
 from xkausal.koopman.model import Scores
 from xkausal.links.measure import score
 from xkausal.options import Data, MeasureOptions, Options, with_options
-from xkausal.prepare.preprocessor import SharedTimes
+from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.cycle import date_number
 
 
@@ -62,9 +62,9 @@ def causal_timeline(
         study = _within_reach(study, start)
     timeline = _by_date(study) if start is None else _from_origin(study, start, open_ended)
     if window is not None:
-        if window > timeline.sizes[times.axis.dim]:
+        if window > timeline.sizes[times.dim]:
             raise ValueError(
-                f"window={window} is longer than the {timeline.sizes[times.axis.dim]} dates. Use a shorter one."
+                f"window={window} is longer than the {timeline.sizes[times.dim]} dates. Use a shorter one."
             )
         timeline = timeline.copy(data=_running_mean(timeline.values, times.steps[timeline["place"].values], window))
     timeline = timeline.drop_vars("place").rename("causal_measure")
@@ -84,20 +84,20 @@ def _by_member(scores: Scores) -> np.ndarray:
 
 
 def _by_date(study: Study) -> xr.DataArray:
-    shifts, dim = study.options.shifts, study.times.axis.dim
-    places = np.arange(len(study.times.steps))
+    shifts, dim = study.options.shifts, study.times.dim
+    places = np.arange(len(study.times))
     scores = score(study, study.models(shifts), shifts)
     values = np.full((len(scores), len(places), len(shifts)), np.nan)
     for member, row in enumerate(scores):
         for column, item in enumerate(row):
             values[member, item.target_times, column] = _by_member(item)
-    coords = {dim: study.times.labels(places), "place": (dim, places), **shift_coordinates(study, shifts)}
+    coords = {dim: study.times.coordinate(places), "place": (dim, places), **shift_coordinates(study, shifts)}
     return xr.DataArray(values, coords, ("ensemble", dim, "time_shift"))
 
 
-def _unbroken_steps(times: SharedTimes, origin: int) -> tuple[int, int]:
+def _unbroken_steps(times: TimeAxis, origin: int) -> tuple[int, int]:
     """How many steps lie before and after `origin` with no gap between."""
-    run = np.flatnonzero(times.steps - np.arange(len(times.steps)) == times.steps[origin] - origin)
+    run = np.flatnonzero(times.steps - np.arange(len(times)) == times.steps[origin] - origin)
     return int(origin - run[0]), int(run[-1] - origin)
 
 
@@ -112,7 +112,7 @@ def _within_reach(study: Study, origin: int) -> Study:
 
 
 def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
-    sampling, dim = study.sampling, study.times.axis.dim
+    sampling, dim = study.sampling, study.times.dim
     _, n_after = _unbroken_steps(study.times, origin)
     shifts = (
         list(range(1, 1 + longest_shift(study.has_enough, n_after + 1))) if open_ended else sorted(study.options.shifts)
@@ -137,17 +137,17 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
         for row in scores
     ]
     coords = {
-        dim: study.times.labels(places),
+        dim: study.times.coordinate(places),
         "place": (dim, places),
         "time_shift": shift_coordinate(study, shifts, dim),
     }
     return xr.DataArray(values, coords, ("ensemble", dim))
 
 
-def _find_time(times: SharedTimes, origin: Any) -> int:
+def _find_time(times: TimeAxis, origin: Any) -> int:
     """The first time in the period that `origin` names."""
     origin = origin.values[()] if isinstance(origin, xr.DataArray) else origin
-    labels, dates = times.labels(np.arange(len(times.steps))).values, times.axis.dates
+    labels, dates = times.coordinate().values, times.dates
     if (
         labels.dtype.kind in "iuf"
         and isinstance(origin, int | float | np.number)
@@ -157,7 +157,7 @@ def _find_time(times: SharedTimes, origin: Any) -> int:
     elif dates is None:
         matches = labels == origin
     else:
-        matches = times.axis.between(*(date_number(origin, "origin", end=end) for end in (False, True)))[times.indices]
+        matches = times.between(*(date_number(origin, "origin", end=end) for end in (False, True)))
         exact = labels == (
             np.datetime64(origin) if labels.dtype.kind == "M" and not isinstance(origin, int) else origin
         )

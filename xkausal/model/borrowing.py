@@ -17,9 +17,9 @@ from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.matching import grid_places, require_level
 from xkausal.model.variable import ModelVariable
 from xkausal.prepare.field import CleanedField
-from xkausal.prepare.preprocessor import FieldGroup, SharedTimes
+from xkausal.prepare.preprocessor import FieldGroup
 from xkausal.prepare.selection import SelectedField
-from xkausal.prepare.time.clock import time_of_year
+from xkausal.prepare.time.axis import TimeAxis
 
 #: Two records are one where their innovations have at least this correlation,
 _SAME = 0.5
@@ -181,10 +181,10 @@ class FrozenReader:
         wanted = selection.lag if selection.lag in named.values() or not self._is_cause(selection) else 0
         return [index for index, lag in named.items() if lag == wanted]
 
-    def read(self, group: FieldGroup, times: SharedTimes, has_cycle: bool) -> torch.Tensor:
+    def read(self, group: FieldGroup, times: TimeAxis, has_cycle: bool) -> torch.Tensor:
         """See `Inputs.pretrained`. `has_cycle` says that the seasonal cycle was left in the data."""
         if id(group) not in self._found:
-            phases, n_members = time_of_year(times.axis)[times.indices], group.fields[0].n_members
+            phases, n_members = times.time_of_year, group.fields[0].n_members
             states = torch.zeros(len(phases), n_members, self.fitted.operator.n_series, dtype=torch.float64)
             for field in group.fields:
                 for index, matched in self._matches(field).items():

@@ -33,9 +33,10 @@ from xkausal.observables.resolve import as_observable, describe
 from xkausal.options import Data, ModelOptions, Options, with_options
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.field import CleanedField
-from xkausal.prepare.preprocessor import Aligner, CycleRemoval, SharedTimes
+from xkausal.prepare.preprocessor import Aligner, CycleRemoval
 from xkausal.prepare.selection import SelectedField
-from xkausal.prepare.time.clock import Clock, positions, stamp, time_of_year
+from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.clock import Clock, stamp
 from xkausal.prepare.time.lags import without_lag
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
@@ -142,10 +143,10 @@ class Plan:
             fitted_of(observable).variables[0].clock.matched(groups[0][0].time)
         return cls(sources, arrays, Aligner(groups, options.member_dim), observable, seasonal, shift, options)
 
-    def fit(self, aligner: Aligner) -> tuple[Fitted, SharedTimes]:
+    def fit(self, aligner: Aligner) -> tuple[Fitted, TimeAxis]:
         """On the times of `aligner`. Also gives those of them that hold data."""
         options, times = self.options, aligner.times()
-        is_dated = times.axis.dates is not None and options.anomalies is not False
+        is_dated = times.dates is not None and options.anomalies is not False
         removal = replace(plan_removal(options, times), is_kept=True, takes_mean=is_dated)
         with progress_bar(options.progress, "Reading") as advance:
             groups, times = aligner.read(removal, options.max_missing, advance, marks_holes=False)
@@ -153,10 +154,10 @@ class Plan:
         is_shared = not (is_dated or removal.detrend) or share_baselines(fields, times, removal)
         n_sharing = aligner.n_members if is_shared else 1
 
-        reduced = self._reduce(fields, len(times.steps), removal)
+        reduced = self._reduce(fields, len(times), removal)
         record, cycle, year = self._record(reduced, times, removal)
         if aligner is self.aligner:
-            shape = (len(times.steps), aligner.n_members, -1)
+            shape = (len(times), aligner.n_members, -1)
             subjects = [Subject([f], "cause", own.reshape(shape)) for f, (_, own) in zip(fields, reduced, strict=True)]
             check_processing(
                 subjects, times, Sampling(times.steps, aligner.n_members, None, times.slots), suspects=True
@@ -185,12 +186,12 @@ class Plan:
         reading = {
             "share_removed": share_removed,
             # A fitted mean errs by 1 / n, and the end of a fitted line by 4 / n.
-            "level_error": (1 + 3 * removal.detrend) / len(times.steps) / n_sharing,
+            "level_error": (1 + 3 * removal.detrend) / len(times) / n_sharing,
             "time_dim": options.time_dim and str(options.time_dim),
             "member_dim": options.member_dim and str(options.member_dim),
             "feature_dims": list(map(str, options.feature_dims)),
             "members": member_names(aligner),
-            "last": float(positions(times.axis)[times.indices[-1]]),
+            "last": float(times.positions[-1]),
             "stamps": {name: stamp(field.selection.time) for name, field in zip(self.sources, fields, strict=True)},
             "seed": int(options.seed),
         }
@@ -202,8 +203,8 @@ class Plan:
             "time_shift": self.shift,
             "penalty": operator.penalties[0],
             "fitted_period": f"{times.text(0)} to {times.text(-1)}",
-            "time_step": times.axis.step_text,
-            "n_times": len(times.steps),
+            "time_step": times.step_text,
+            "n_times": len(times),
             "n_fitted_members": aligner.n_members,
             "n_gaps": len(times.gaps),
             "removed": str(removal),
@@ -233,16 +234,16 @@ class Plan:
         return reduced
 
     def _record(
-        self, reduced: Sequence[learned.Reduced], times: SharedTimes, removal: CycleRemoval
+        self, reduced: Sequence[learned.Reduced], times: TimeAxis, removal: CycleRemoval
     ) -> tuple[Record, np.ndarray, float]:
         """The states less any seasonal cycle that was left in the data, that cycle, and the `_year`."""
         series = np.concatenate([own for _, own in reduced], axis=1)
         states = torch.as_tensor(series, device=solving_device(self.options.device))
-        phases = time_of_year(times.axis)[times.indices]
+        phases = times.time_of_year
         record = Record(states.view(len(phases), -1, series.shape[1]), times.steps, phases)
         embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)
         self._require_pairs(embedded)
-        year = self.lender.operator.year if self.lender else self._year(embedded, Clock.of(times.axis), times)
+        year = self.lender.operator.year if self.lender else self._year(embedded, Clock.of(times.whole), times)
         waves = harmonics(phases) * (year > 0 and removal.leaves_seasons)
         cycle = np.linalg.lstsq(waves, record.states.mean(1).cpu().numpy(), rcond=1e-6)[0]
         return replace(record, states=record.states - states.new_tensor(waves @ cycle)[:, None]), cycle, year
@@ -258,7 +259,7 @@ class Plan:
                 "shift. Use a longer record, a shorter time_shift, or fewer variables or n_modes."
             )
 
-    def _year(self, record: Record, clock: Clock, times: SharedTimes) -> float:
+    def _year(self, record: Record, clock: Clock, times: TimeAxis) -> float:
         """The steps in a year, or 0 for no seasons. A season that the record lacks could only be guessed."""
         phases, n_parts = record.phases[record.starts(self.shift)], min(12, int(clock.year))
         parts = (phases / (2 * math.pi) * n_parts + 1e-6).astype(int)
@@ -266,7 +267,7 @@ class Plan:
         has_seasons = n_parts > 1 and fewest >= 0.6 * _FEWEST_YEARS * clock.year / n_parts
         if self.seasonal is True and not has_seasons:
             raise ValueError(
-                f"seasonal=True needs about {_FEWEST_YEARS} years of dates in every season, and {times.axis.owner} "
-                f"covers {times.axis.span()} with a step of {times.axis.step_text}. Pass seasonal=False."
+                f"seasonal=True needs about {_FEWEST_YEARS} years of dates in every season, and {times.owner} "
+                f"covers {times.span()} with a step of {times.step_text}. Pass seasonal=False."
             )
         return clock.year if has_seasons and self.seasonal else 0.0

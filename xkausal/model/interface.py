@@ -189,7 +189,7 @@ class KoopmanModel:
     def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """`data` less the fit's climatology and trend: what to verify a forecast against."""
         new = NewData.of(self._fitted, data, member_dim)
-        return forecasts.anomalies(new, new.times.axis.dim, data)
+        return forecasts.anomalies(new, new.times.dim, data)
 
     @own_state()
     def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:

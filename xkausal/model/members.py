@@ -7,12 +7,13 @@ import numpy as np
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.prepare.field import CleanedField
 from xkausal.prepare.members import differ_in_cycle, differ_in_level
-from xkausal.prepare.preprocessor import CycleRemoval, SharedTimes
+from xkausal.prepare.preprocessor import CycleRemoval
+from xkausal.prepare.time.axis import TimeAxis
 
 
-def share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal: CycleRemoval) -> bool:
+def share_baselines(fields: Sequence[CleanedField], times: TimeAxis, removal: CycleRemoval) -> bool:
     """Give short members one baseline, unless they differ. Their own are mostly noise, and shorten decay times."""
-    n_times, n_members = len(times.steps), fields[0].n_members
+    n_times, n_members = len(times), fields[0].n_members
     if n_members == 1 or n_times >= LONG_MEMBER:
         return False
     means = []
@@ -29,7 +30,7 @@ def share_baselines(fields: Sequence[CleanedField], times: SharedTimes, removal:
     return True
 
 
-def require_one_mean(states: np.ndarray, times: SharedTimes) -> None:
+def require_one_mean(states: np.ndarray, times: TimeAxis) -> None:
     """Runs from different starts differ in their means too, but not alike in both halves of the record."""
     if min(states.shape[:2]) < 2:
         return

@@ -107,7 +107,7 @@ def patterns(fitted: Fitted, month: int | None) -> xr.Dataset:
 
 
 def amplitudes(new: NewData) -> xr.Dataset:
-    fitted, record, time_dim = new.fitted, new.record(), new.times.axis.dim
+    fitted, record, time_dim = new.fitted, new.record(), new.times.dim
     values = fitted.modes.amplitudes(record.states, fitted.modes.orbit.places(record.phases)).numpy()
     dims = [time_dim, "mode"] if new.member_dim is None else [time_dim, new.member_dim, "mode"]
     values = values[:, 0] if new.member_dim is None else values

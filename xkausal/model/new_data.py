@@ -18,9 +18,10 @@ from xkausal.model.variable import ModelVariable, Reading
 from xkausal.prepare.convert import as_labelled, as_xarray
 from xkausal.prepare.grid.axes import bounds_name, field_names, holds_dates, is_named, label
 from xkausal.prepare.grid.region_cells import as_indexers
-from xkausal.prepare.preprocessor import Aligner, SharedTimes
+from xkausal.prepare.preprocessor import Aligner
 from xkausal.prepare.selection import SelectedField
-from xkausal.prepare.time.clock import positions, stamp, time_of_year
+from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.clock import stamp
 
 
 def member_names(aligner: Aligner) -> list[str]:
@@ -37,7 +38,7 @@ def member_names(aligner: Aligner) -> list[str]:
 @dataclass(frozen=True)
 class NewData:
     fitted: Fitted
-    times: SharedTimes
+    times: TimeAxis
     readings: list[Reading]
     member_dim: Hashable | None
     member_labels: np.ndarray | None
@@ -79,7 +80,7 @@ class NewData:
                     "dates in the seasons of the fit, stamped as its data was."
                 )
             own = _own_members(fitted, index, selection, aligner)
-            readings.append(Reading(values, storage, slots, positions(axis)[times], own))
+            readings.append(Reading(values, storage, slots, axis.positions[times], own))
         return cls(fitted, aligner.times(), readings, dim, aligner.member_labels)
 
     @property
@@ -88,7 +89,7 @@ class NewData:
 
     @property
     def positions(self) -> np.ndarray:
-        return positions(self.times.axis)[self.times.indices]
+        return self.times.positions
 
     def record(self) -> Record:
         """The state at each time, with its delays. NaN where it is not known."""
@@ -97,7 +98,7 @@ class NewData:
         n_members = max(part.shape[1] for part in series)
         states = np.dstack([part.repeat(n_members // part.shape[1], axis=1) for part in series])
         states[np.isnan(states).any(-1)] = np.nan
-        phases = time_of_year(times.axis)[times.indices]
+        phases = times.time_of_year
         anomalies = fitted.record.states.new_tensor(states - fitted.mean_cycle(phases)[:, None])
         record = fitted.embedded(Record(anomalies, times.steps, phases))
         if record.states.isnan().any(-1).all():
@@ -105,13 +106,13 @@ class NewData:
             raise ValueError(
                 f"At no time do {', '.join(fitted.names)} all hold data"
                 + (f", with the {n_past} steps before that its delays need" if n_past else "")
-                + f". {times.axis.owner} covers {times.axis.span()}. Pass more times, with values in most cells."
+                + f". {times.owner} covers {times.span()}. Pass more times, with values in most cells."
             )
         return record
 
     def labels(self, dim: Hashable) -> dict[Hashable, Any]:
         """The times along `dim`, and the members."""
-        times = self.times.labels(np.arange(len(self.times.steps)))
+        times = self.times.coordinate()
         members = {} if self.member_dim is None else {self.member_dim: self.member_labels}
         return {dim: xr.Variable(dim, times.values, times.attrs), **members}
 

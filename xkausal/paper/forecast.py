@@ -61,7 +61,7 @@ def conditional_forecast(
         )
     n_train = n_train if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)
     study = Study(groups, options, shifts, maps_back=True, n_train=n_train)
-    n_times = len(study.times.steps)
+    n_times = len(study.times)
     count = study.removal.n_fit(n_times)
     if not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
         raise ValueError(
@@ -88,7 +88,7 @@ def conditional_forecast(
         rollouts = rollouts[..., np.concatenate([start + rank for start, rank in zip([0, *edges], ranks, strict=True)])]
     observed = np.concatenate([field.observed() for field in group.fields], axis=1)[count * study.n_members :]
 
-    time_dim, member_dim = study.times.axis.dim, "_member"
+    time_dim, member_dim = study.times.dim, "_member"
     source = group.fields[0].selection.variable
     units = {"units": source.attrs["units"]} if "units" in source.attrs and not len(edges) else {}
 
@@ -107,7 +107,7 @@ def conditional_forecast(
     arrays = zip(_LONG_NAMES, (observed.reshape(shape), *rollouts), strict=True)
     result = xr.Dataset({name: on_grid(name, values) for name, values in arrays})
     result = result.assign_coords(
-        {time_dim: study.times.labels(np.arange(count, n_times)), "time_shift": shift_coordinate(study, shifts)}
+        {time_dim: study.times.coordinate(np.arange(count, n_times)), "time_shift": shift_coordinate(study, shifts)}
     )
     result = settle_ensemble(result.squeeze("time_shift") if options.time_shifts is None else result, study)
     if study.member_labels is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +17,8 @@ from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis, regular_steps, shared_times
-from xkausal.prepare.time.clock import positions
-from xkausal.prepare.time.cycle import BasePeriod, Cycle, season_slots
+from xkausal.prepare.time.cycle import BasePeriod, Cycle
 from xkausal.prepare.time.lags import earlier
-from xkausal.prepare.time.periods import first_months
 
 # With two years, each year's anomalies are the other's with the sign changed, and no fold is held out.
 _MIN_YEARS = 3
@@ -50,90 +48,24 @@ class CycleRemoval:
         """Whether the annual cycle stays in the data."""
         return self.seasonal in (False, "diurnal")
 
-    def plan(self, axis: TimeAxis, indices: np.ndarray) -> Cycle:
+    def plan(self, times: TimeAxis) -> Cycle:
         cycle = Cycle.plan(
-            axis,
-            indices,
+            times,
             seasonal=self.seasonal,
             detrend=self.detrend,
             base_period=self.base_period,
             min_cycles=_MIN_YEARS,
             is_optional=True,
-            n_fit=None if self.n_train is None else self.n_fit(len(indices)),
+            n_fit=None if self.n_train is None else self.n_fit(len(times)),
         )
         if not self.is_kept:
             return cycle
-        return replace(cycle, is_kept=True, elapsed=positions(axis)[indices] if self.detrend else None)
+        return replace(cycle, is_kept=True, elapsed=times.positions if self.detrend else None)
 
     def __str__(self) -> str:
         cycle = {True: "seasonal cycle", "diurnal": "daily cycle", "harmonic": "harmonics"}.get(self.seasonal)
         cycle = cycle or ("each member's mean" if self.own_means else "mean" if self.takes_mean else None)
         return ", ".join(filter(None, [cycle, "linear trend" if self.detrend else None])) or "nothing"
-
-
-@dataclass(frozen=True)
-class SharedTimes:
-    """The times in use, oldest first, as the first variable labels them."""
-
-    axis: TimeAxis
-    indices: np.ndarray
-    steps: np.ndarray
-
-    @property
-    def months(self) -> np.ndarray | None:
-        return self.axis.dates.month[self.indices] if self.axis.dates and self.axis.has_seasons else None
-
-    def in_months(self, wanted: Collection[int]) -> np.ndarray:
-        """Which times lie in these months. A step of several months must lie wholly inside them, or wholly outside."""
-        axis, months = self.axis, self.months
-        if axis.dates is None or months is None:
-            raise ValueError(
-                f"months= needs dates within the year, and {axis.owner} has a step of {axis.step_text}. Leave it out."
-            )
-        covered = months[:, None]
-        if axis.unit == "month" and axis.step > 1:
-            first = first_months(axis.dates, int(axis.step))
-            if first is None:
-                raise ValueError(
-                    f"months= needs to know which months each step of {axis.step_text} covers, and the stamps of "
-                    f"{axis.owner} do not say. Stamp each step on its first day."
-                )
-            covered = (first[self.indices, None] + np.arange(int(axis.step))) % 12 + 1
-        inside = np.isin(covered, list(wanted))
-        if (inside.any(1) != inside.all(1)).any():
-            steps = ", ".join(str(step.tolist()) for step in np.unique(covered, axis=0))
-            raise ValueError(
-                f"months={list(wanted)} cuts through the steps of {axis.owner}, which by their stamps cover the months "
-                f"{steps}. Name whole steps. If they cover other months, stamp each on its first day."
-            )
-        return inside[:, 0]
-
-    @property
-    def slots(self) -> np.ndarray | None:
-        return None if self.axis.dates is None else season_slots(self.axis)[0][self.indices]
-
-    @property
-    def phases(self) -> np.ndarray | None:
-        """The time of year, and for sub-daily steps the time of day, in radians: (cycle, time)."""
-        dates = self.axis.dates
-        if dates is None or not self.axis.has_seasons:
-            return None
-        day = 0 if self.axis.unit == "month" else (dates.day - 1) / 30.5
-        shares = [(dates.month - 1 + day) / 12, *([dates.second / 86400] if self.axis.unit == "second" else [])]
-        return 2 * np.pi * np.array(shares)[:, self.indices]
-
-    @property
-    def gaps(self) -> list[str]:
-        starts = np.flatnonzero(np.diff(self.steps) > 1).tolist()
-        return [f"between {self.text(i)} and {self.text(i + 1)}" for i in starts]
-
-    def text(self, time: int) -> str:
-        return self.axis.text(self.indices[time])
-
-    def labels(self, times: np.ndarray) -> xr.Variable:
-        if self.axis.labels is None:
-            return xr.Variable(self.axis.dim, self.indices[times])
-        return xr.Variable(self.axis.dim, self.axis.labels.values[self.indices[times]], self.axis.decoding_attrs)
 
 
 @dataclass(frozen=True)
@@ -196,9 +128,9 @@ class Aligner:
         twin.dates, twin.indices, twin._is_whole = self.dates[kept], [index[kept] for index in self.indices], False
         return twin
 
-    def times(self, usable: np.ndarray | slice = slice(None)) -> SharedTimes:
+    def times(self, usable: np.ndarray | slice = slice(None)) -> TimeAxis:
         dates, *indices = (index[usable] for index in (self.dates, *self.indices))
-        return SharedTimes(self.axes[0], dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
+        return self.axes[0].take(dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
 
     def read(
         self,
@@ -208,7 +140,7 @@ class Aligner:
         *,
         marks_holes: bool,
         n_nodes: int | None = None,
-    ) -> tuple[list[FieldGroup], SharedTimes]:
+    ) -> tuple[list[FieldGroup], TimeAxis]:
         """At the times that every variable has in every member, or with `n_nodes` at all that are `usable` in any."""
         of_one_field = part_of(advance, 1 / len(self.axes))
         fields = [
@@ -235,8 +167,8 @@ class Aligner:
             # Each member has a climatology of its own, and needs the years for it.
             for own in np.unique(field.present[usable], axis=1).T:
                 if own.any() and not own.all():
-                    removal.plan(axis, indices[usable][own])
-            field.finish(usable, removal.plan(axis, indices[usable]), keep_mean=keep_mean, marks_holes=marks_holes)
+                    removal.plan(axis.take(indices[usable][own]))
+            field.finish(usable, removal.plan(axis.take(indices[usable])), keep_mean=keep_mean, marks_holes=marks_holes)
         times = self.times(usable)
         if self._is_whole and (gaps := times.gaps):
             shown = "; ".join(gaps if len(gaps) <= 3 else [*gaps[:3], "..."])

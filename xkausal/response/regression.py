@@ -134,7 +134,7 @@ def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
 
 def as_pattern(study: Study) -> tuple[Inputs, Cause]:
     (field,) = study.cause.fields
-    most = min(_PATTERN_EOFS, len(study.times.steps) // 4, max(10, _PATTERN_VALUES // len(field.cells)))
+    most = min(_PATTERN_EOFS, len(study.times) // 4, max(10, _PATTERN_VALUES // len(field.cells)))
     inputs = study.with_settings(replace(study.settings, n_modes=study.settings.n_modes or most)).inputs(CAUSE)
     assert inputs.eofs is not None
     by_cell = inputs.eofs.patterns * inputs.eofs.patterns.new_tensor(np.sqrt(field.weights))

@@ -187,7 +187,7 @@ def causal_response(
 
 
 def _warn_if_short_members_are_detrended(study: Study) -> None:
-    removal, n_times = study.removal, len(study.times.steps)
+    removal, n_times = study.removal, len(study.times)
     is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and study.settings.n_lags > 0
     if is_biased and (removal.own_means or (removal.detrend and not study.shares_baseline)):
         why, way_out = "With detrend=True", "Leave it out"

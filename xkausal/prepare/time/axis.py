@@ -1,7 +1,10 @@
 """The time axis: its frequency, its gaps, and how the axes of several variables line up."""
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,20 +12,21 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.prepare.grid.axes import belongs_to, counted, holds_dates, is_named, is_numbering, label, require_time_dim
-from xkausal.prepare.time.calendars import Dates
+from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS, Dates, month_lengths
 from xkausal.prepare.time.coordinate import TABLE_ROWS, TFLAG, time_coordinate, with_time_variables
 from xkausal.prepare.time.dates import read_dates
 from xkausal.prepare.time.numbers import runs_like_dates
-from xkausal.prepare.time.periods import YearParts, find_periods
+from xkausal.prepare.time.periods import find_periods
 from xkausal.prepare.time.steps import AGE, plain_steps, warn_if_doubtful, warn_if_order_is_doubtful
 
 # This many long steps of one length in a row are another frequency, not gaps.
 _RUN_OF_OTHER_FREQUENCY = 6
+_LEAP_YEAR = 2000
 
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """One variable's times, in the order they are stored."""
+    """One variable's times: all of them in the order they are stored, or those that `take` chose."""
 
     owner: str
     dim: Hashable
@@ -33,9 +37,16 @@ class TimeAxis:
     keys: np.ndarray
     #: In steps, counted in the variable's own calendar.
     elapsed: np.ndarray
+    #: Each time's place on a regular axis. It jumps at a gap.
+    steps: np.ndarray
+    #: Where the variable stores each time.
+    indices: np.ndarray
     dates: Dates | None
     labels: xr.Variable | None
-    parts: YearParts | None = None
+    #: For steps that restart with each month or year, as pentads do: how many a year has. Otherwise 0.
+    n_parts: int = 0
+    #: Whether it is a run of days or months, which is analysed without a climatology.
+    is_episode: bool = False
     #: The variables of the file that the times were read from.
     sources: tuple[Hashable, ...] = ()
     #: What is counted, where time is no calendar and says so.
@@ -48,6 +59,28 @@ class TimeAxis:
     is_in_dataset: bool = False
     #: The time zone that the dates state, if any.
     zone: str = ""
+    taken_from: TimeAxis | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, times: np.ndarray | slice, steps: np.ndarray | None = None) -> TimeAxis:
+        """These times, with the step and the seasons of the whole. `steps` may add the gaps of other calendars."""
+        return replace(
+            self,
+            keys=self.keys[times],
+            elapsed=self.elapsed[times],
+            steps=self.steps[times] if steps is None else steps,
+            indices=self.indices[times],
+            dates=None if self.dates is None else self.dates.take(times),
+            labels=None if self.labels is None else self.labels[times],
+            taken_from=self.whole,
+        )
+
+    @property
+    def whole(self) -> TimeAxis:
+        """All the variable's times, as they are stored."""
+        return self if self.taken_from is None else self.taken_from
 
     @property
     def is_annual(self) -> bool:
@@ -55,9 +88,7 @@ class TimeAxis:
 
     @property
     def has_seasons(self) -> bool:
-        # A CMAQ run of days or months is analysed without a climatology, as it is when TFLAG is left behind.
-        is_episode = self.sources == (TFLAG,) and self.dates is not None and np.ptp(self.dates.ordinal) < 3 * 365 - 31
-        return self.dates is not None and not self.is_annual and not is_episode
+        return self.dates is not None and not self.is_annual and not self.is_episode
 
     @property
     def frequency(self) -> tuple[float, str]:
@@ -75,16 +106,32 @@ class TimeAxis:
         count, unit = self.frequency
         return f"{count:g} (no calendar)" if unit == "step" else counted(count, unit)
 
+    def text(self, time: int) -> str:
+        if self.dates is None:
+            return str(self.indices[time] if self.labels is None else self.labels.values[time])
+        return self.dates.text(time)[: 4 if self.is_annual else 7 if self.unit == "month" else None]
+
+    def span(self) -> str:
+        """What the whole variable covers."""
+        whole = self.whole
+        return f"{whole.text(int(whole.elapsed.argmin()))} to {whole.text(int(whole.elapsed.argmax()))}"
+
+    @property
+    def gaps(self) -> list[str]:
+        """Of times that were taken oldest first."""
+        starts = np.flatnonzero(np.diff(self.steps) > 1).tolist()
+        return [f"between {self.text(i)} and {self.text(i + 1)}" for i in starts]
+
     @property
     def decoding_attrs(self) -> dict[str, str]:
         """What undecoded labels need in order to be read as dates again."""
         attrs = {} if self.labels is None else self.labels.attrs
         return {key: value for key, value in attrs.items() if key in ("units", "calendar")}
 
-    def text(self, index: int) -> str:
-        if self.dates is None:
-            return str(index if self.labels is None else self.labels.values[index])
-        return self.dates.text(index)[: 4 if self.is_annual else 7 if self.unit == "month" else None]
+    def coordinate(self, times: np.ndarray | slice = slice(None)) -> xr.Variable:
+        """These times, as a result labels them."""
+        values = self.indices if self.labels is None else self.labels.values
+        return xr.Variable(self.dim, values[times].copy(), self.decoding_attrs)
 
     def between(self, first: int, last: int) -> np.ndarray:
         """Which dates lie from one YYYYMMDD to another. A month or a year counts whole, wherever it is stamped."""
@@ -93,8 +140,106 @@ class TimeAxis:
         numbers = (self.dates.year * 10000 + self.dates.month * 100 + self.dates.day) // scale
         return (numbers >= first // scale) & (numbers <= last // scale)
 
-    def span(self) -> str:
-        return f"{self.text(int(self.elapsed.argmin()))} to {self.text(int(self.elapsed.argmax()))}"
+    @property
+    def months(self) -> np.ndarray | None:
+        return self.dates.month if self.dates is not None and self.has_seasons else None
+
+    def in_months(self, wanted: Collection[int]) -> np.ndarray:
+        """Which times lie in these months. A step of several months must lie wholly inside them, or wholly outside."""
+        if self.whole.dates is None or self.months is None:
+            raise ValueError(
+                f"months= needs dates within the year, and {self.owner} has a step of {self.step_text}. Leave it out."
+            )
+        covered = self.months[:, None]
+        if self.unit == "month" and self.step > 1:
+            first = self.whole.dates.first_months(int(self.step))
+            if first is None:
+                raise ValueError(
+                    f"months= needs to know which months each step of {self.step_text} covers, and the stamps of "
+                    f"{self.owner} do not say. Stamp each step on its first day."
+                )
+            covered = (first[self.indices, None] + np.arange(int(self.step))) % 12 + 1
+        inside = np.isin(covered, list(wanted))
+        if (inside.any(1) != inside.all(1)).any():
+            steps = ", ".join(str(step.tolist()) for step in np.unique(covered, axis=0))
+            raise ValueError(
+                f"months={list(wanted)} cuts through the steps of {self.owner}, which by their stamps cover the months "
+                f"{steps}. Name whole steps. If they cover other months, stamp each on its first day."
+            )
+        return inside[:, 0]
+
+    # The time of year comes in four forms. They agree for months, and differ by up to three days for shorter steps.
+    # `slots` number the rows of a climatology, so a date keeps its slot in a leap year.
+    # `positions` are exact, and mean the same in every calendar, so a fitted model can place any later date.
+    # `phases` give every month a twelfth of the year, so a date has one phase in all years and calendars.
+    # `counted_years` go by steps and not by dates, so fitted harmonics make no jump at a leap day.
+
+    def seasons(self, diurnal: bool = False, calendar: str = "") -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each time's slot in a climatology, and that one's coordinates. Slots count through them in C order.
+
+        `calendar` is the climatology's, where that is not the dates' own.
+        """
+        dates = self.dates
+        if dates is None or self.is_annual:
+            return np.zeros(len(self), dtype=int), {}
+        if self.unit == "month":
+            return dates.month - 1, {"month": np.arange(1, 13)}
+        if self.n_parts:
+            return self.elapsed.astype(int) % self.n_parts, {"period": np.arange(1, self.n_parts + 1)}
+        lengths = month_lengths(np.array(_LEAP_YEAR), np.arange(1, 13), calendar or dates.calendar).tolist()
+        day = np.cumsum([0, *lengths])[dates.month - 1] + dates.day - 1
+        days = {"dayofyear": np.arange(1, sum(lengths) + 1)}
+        if self.unit == "second":
+            hours = {"hour": np.arange(math.ceil(DAY / self.step)) * self.step / 3600}
+            within_day = (self.keys % DAY // self.step).astype(int)
+            day = np.minimum(day + (self.keys % DAY < dates.second - DAY // 2), sum(lengths) - 1)
+            return (within_day, hours) if diurnal else (day * len(hours["hour"]) + within_day, days | hours)
+        if self.step == 1:
+            return day, days
+        count = round(sum(lengths) / self.step)
+        return ((day + 0.5) * count / sum(lengths)).astype(int), {"period": np.arange(1, count + 1)}
+
+    @property
+    def slots(self) -> np.ndarray | None:
+        return None if self.dates is None else self.seasons()[0]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Decimal years. Where time is no calendar, its own numbers."""
+        dates = self.dates
+        if dates is None:
+            return self.elapsed * self.step
+        if self.unit == "month":
+            return dates.year + (0 if self.is_annual else (dates.month - 1) / 12) + 0.0
+        n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
+        return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
+
+    @property
+    def time_of_year(self) -> np.ndarray:
+        """The `positions` within the year, in radians. Zero where time is no calendar."""
+        return 2 * np.pi * (self.positions % 1) * (self.dates is not None)
+
+    @property
+    def phases(self) -> np.ndarray | None:
+        """The time of year, and for sub-daily steps the time of day, in radians: (cycle, time)."""
+        dates = self.dates
+        if dates is None or not self.has_seasons:
+            return None
+        day = 0 if self.unit == "month" else (dates.day - 1) / 30.5
+        shares = [(dates.month - 1 + day) / 12, *([dates.second / DAY] if self.unit == "second" else [])]
+        return 2 * np.pi * np.array(shares)
+
+    def steps_per_year(self, gregorian_days: float = 365.2425) -> float:
+        """For an axis with dates."""
+        assert self.dates is not None
+        if self.n_parts or self.unit == "month":
+            return self.n_parts or 12 / self.step
+        return YEAR_LENGTHS.get(self.dates.calendar, gregorian_days) * (DAY if self.unit == "second" else 1) / self.step
+
+    @property
+    def counted_years(self) -> np.ndarray:
+        """From any origin."""
+        return self.elapsed / self.steps_per_year()
 
 
 def read_time_axis(
@@ -108,17 +253,22 @@ def read_time_axis(
     coord = None if found is None else found.values
     dates = None if coord is None else read_dates(variable, coord, dataset)
     periods, counts = plain_steps(coord, variable.sizes[dim]) if dates is None else (find_periods(dates), "")
+    sources, elapsed = () if found is None else found.sources, periods.elapsed.astype(float)
+    order = np.argsort(elapsed)
     axis = TimeAxis(
         label(variable),
         dim,
         periods.unit,
         periods.step,
         periods.keys,
-        periods.elapsed.astype(float),
+        elapsed,
+        np.append(0, np.cumsum(np.round(np.diff(elapsed[order])))).astype(np.int64)[np.argsort(order)],
+        np.arange(len(elapsed)),
         dates,
         None if coord is None else coord.variable.to_base_variable().compute(),
-        periods.parts,
-        () if found is None else found.sources,
+        0 if periods.parts is None else periods.parts.count,
+        sources == (TFLAG,) and dates is not None and bool(np.ptp(dates.ordinal) < 3 * 365 - 31),
+        sources,
         counts,
         variable.encoding.get(TABLE_ROWS, ""),
         str(variable.encoding.get("source", "")),
@@ -201,7 +351,7 @@ def _way_to_one_frequency(axis: TimeAxis) -> str:
 
 def _way_without_duplicates(axis: TimeAxis, n_repeated: int) -> str:
     assert axis.labels is not None
-    if len(axis.keys) - len(set(axis.labels.values.tolist())) < n_repeated:
+    if len(axis) - len(set(axis.labels.values.tolist())) < n_repeated:
         return f"These are duplicate dates with other stamps, or mixed frequencies. {_way_to_one_frequency(axis)}"
     if axis.table_rows:
         rows = axis.table_rows if axis.sources == (axis.dim,) else list(axis.sources)
@@ -329,9 +479,9 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
                 f"Mixed frequencies: {first.owner} has a step of {first.step_text} ({first.span()}) and "
                 f"{axis.owner} has a step of {axis.step_text} ({axis.span()}). {way_out}"
             )
-        if (first.labels is None or axis.labels is None) and len(axis.keys) != len(first.keys):
+        if (first.labels is None or axis.labels is None) and len(axis) != len(first):
             raise ValueError(
-                f"{first.owner} has {len(first.keys)} time steps and {axis.owner} has {len(axis.keys)}, with no "
+                f"{first.owner} has {len(first)} time steps and {axis.owner} has {len(axis)}, with no "
                 "time coordinate to match them by. Give both one, or cut them to the same period."
             )
     if any(axis.labels is None for axis in axes):

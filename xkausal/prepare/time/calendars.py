@@ -1,7 +1,10 @@
 """Dates of any calendar as plain numbers, and back."""
 
+from __future__ import annotations
+
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cftime
 import numpy as np
@@ -34,6 +37,10 @@ class Dates:
     #: Whether each date is known to be the middle of its step.
     is_centred: bool = False
 
+    def take(self, times: np.ndarray | slice) -> Dates:
+        taken: dict[str, Any] = {key: item[times] for key, item in vars(self).items() if isinstance(item, np.ndarray)}
+        return replace(self, **taken)
+
     def text(self, index: int) -> str:
         date = f"{self.year[index]:04d}-{self.month[index]:02d}-{self.day[index]:02d}"
         hour, minute = divmod(int(self.second[index]) // 60, 60)
@@ -49,6 +56,17 @@ class Dates:
         """From 0 on 1 January."""
         lengths = month_lengths(self.year[:, None], np.arange(1, 13), self.calendar)
         return (lengths * (np.arange(1, 13) < self.month[:, None])).sum(1) + self.day - 1
+
+    def first_months(self, step: int) -> np.ndarray | None:
+        """Where each step of several months begins, as a `month_count`. None if the stamps do not say."""
+        months = self.month_count
+        if self.is_centred:
+            return np.floor(months + (self.day - 1) / 30 - step / 2 + 0.6).astype(int)
+        if (self.day == 1).all():
+            return months
+        if (self.day == month_lengths(self.year, self.month, self.calendar)).all():
+            return months - step + 1
+        return months - step // 2 if step % 2 else None
 
 
 def calendar_name(text: str) -> str:

@@ -4,31 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import collected_warnings
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
-from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS, month_lengths
-from xkausal.prepare.time.cycle import season_slots
-
-
-def positions(axis: TimeAxis) -> np.ndarray:
-    """Decimal years, which mean the same in every calendar. Where time is none, its own numbers."""
-    dates = axis.dates
-    if dates is None:
-        return axis.elapsed * axis.step
-    if axis.unit == "month":
-        return dates.year + (0 if axis.is_annual else (dates.month - 1) / 12) + 0.0
-    n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
-    return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
-
-
-def time_of_year(axis: TimeAxis) -> np.ndarray:
-    """In radians."""
-    return 2 * np.pi * (positions(axis) % 1) * (axis.dates is not None)
+from xkausal.prepare.time.calendars import DAY
 
 
 def stamp(axis: TimeAxis) -> float | None:
@@ -56,10 +38,7 @@ def _as_first_of_many(axis: TimeAxis, spacing: float) -> TimeAxis:
     labels = (name, axis.labels.values[0] + spacing * np.arange(48), axis.labels.attrs)
     with collected_warnings():
         dates = read_time_axis(xr.DataArray(np.zeros(48), {name: labels}, [name]), None, name).dates
-    if dates is None:
-        return axis
-    first: dict[str, Any] = {key: value[:1] for key, value in vars(dates).items() if isinstance(value, np.ndarray)}
-    return replace(axis, dates=replace(dates, **first))
+    return axis if dates is None else replace(axis, dates=dates.take(slice(1)))
 
 
 @dataclass(frozen=True)
@@ -82,18 +61,16 @@ class Clock:
     @classmethod
     def of(cls, axis: TimeAxis) -> Clock:
         calendar, parts, (size, unit) = "" if axis.dates is None else axis.dates.calendar, [], axis.frequency
-        days = YEAR_LENGTHS.get(calendar, 365.25)
-        year = {"month": 12, "day": days, "second": days * DAY}.get(axis.unit, 0) / axis.step
-        if axis.parts is not None:
-            year, (slots, first) = axis.parts.count, np.unique(axis.parts.slots, return_index=True)
-            parts = np.interp(np.arange(year), slots, positions(axis)[first] % 1, left=np.nan, right=np.nan).tolist()
+        if axis.n_parts:
+            slots, first = np.unique(axis.seasons()[0], return_index=True)
+            parts = np.interp(range(axis.n_parts), slots, axis.positions[first] % 1, left=np.nan, right=np.nan).tolist()
         size = 1.0 if unit == "step" else size
-        year, spacing = year * axis.has_seasons, _spacing(axis)
+        year, spacing = axis.steps_per_year(365.25) if axis.has_seasons else 0.0, _spacing(axis)
         return cls(axis.unit, axis.step, axis.step_text, size, unit, calendar, year, parts, spacing)
 
     def matched(self, axis: TimeAxis) -> TimeAxis:
         """New data's axis, which must have this step. A single time has no step of its own."""
-        is_single = len(axis.keys) == 1 and (axis.dates is None) == (not self.calendar)
+        is_single = len(axis) == 1 and (axis.dates is None) == (not self.calendar)
         # A few dekads do not show that they restart with each month.
         is_same = axis.unit == self.unit and abs(axis.step / self.step - 1) < (0.21 if self.parts else 1e-4)
         if not (is_single or is_same):
@@ -107,10 +84,10 @@ class Clock:
         if axis.dates is None:
             return axis
         keys = axis.dates.second + self.step // 100 if is_single and self.unit == "second" else axis.keys
-        return replace(axis, unit=self.unit, step=self.step, keys=keys, parts=None)
+        return replace(axis, unit=self.unit, step=self.step, keys=keys, n_parts=0)
 
     def slots(self, axis: TimeAxis, diurnal: bool) -> np.ndarray:
         """Each time's row in a climatology of this calendar, for a `matched` axis."""
         if self.parts:
-            return np.nanargmin(np.abs((positions(axis)[:, None] - np.array(self.parts) + 0.5) % 1 - 0.5), axis=1)
-        return season_slots(replace(axis, dates=axis.dates and replace(axis.dates, calendar=self.calendar)), diurnal)[0]
+            return np.nanargmin(np.abs((axis.positions[:, None] - np.array(self.parts) + 0.5) % 1 - 0.5), axis=1)
+        return axis.seasons(diurnal, self.calendar)[0]

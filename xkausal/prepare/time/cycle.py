@@ -19,11 +19,6 @@ BasePeriod = Sequence[int | str] | slice
 _LEAP_DAY = 59
 # No analysis runs on a shorter record, whatever is removed from it.
 _FEWEST_STEPS = 24
-_MONTH_LENGTHS = {
-    "360_day": [30] * 12,
-    "noleap": [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31],
-    "all_leap": [31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31],
-}
 
 
 def date_number(value: object, name: str, *, end: bool = False) -> int:
@@ -32,29 +27,6 @@ def date_number(value: object, name: str, *, end: bool = False) -> int:
     if match is None or not 1 <= int(match[2] or 1) <= 12:
         raise ValueError(f"Cannot read {value!r} in {name} as a date. Write a year or a date, like 1991 or '1991-01'.")
     return int(match[1]) * 10000 + int(match[2] or (12 if end else 1)) * 100 + int(match[3] or (31 if end else 1))
-
-
-def season_slots(axis: TimeAxis, diurnal: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each time's place in the cycle, and the cycle's coordinates. Places count through them in C order."""
-    dates = axis.dates
-    if dates is None or axis.is_annual:
-        return np.zeros(len(axis.keys), dtype=int), {}
-    if axis.unit == "month":
-        return dates.month - 1, {"month": np.arange(1, 13)}
-    if axis.parts is not None:
-        return axis.parts.slots, {"period": np.arange(1, axis.parts.count + 1)}
-    lengths = _MONTH_LENGTHS.get(dates.calendar, _MONTH_LENGTHS["all_leap"])
-    day = np.cumsum([0, *lengths])[dates.month - 1] + dates.day - 1
-    days = {"dayofyear": np.arange(1, sum(lengths) + 1)}
-    if axis.unit == "second":
-        hours = {"hour": np.arange(math.ceil(86400 / axis.step)) * axis.step / 3600}
-        within_day = (axis.keys % 86400 // axis.step).astype(int)
-        day = np.minimum(day + (axis.keys % 86400 < dates.second - 43200), sum(lengths) - 1)
-        return (within_day, hours) if diurnal else (day * len(hours["hour"]) + within_day, days | hours)
-    if axis.step == 1:
-        return day, days
-    count = round(sum(lengths) / axis.step)
-    return ((day + 0.5) * count / sum(lengths)).astype(int), {"period": np.arange(1, count + 1)}
 
 
 @dataclass(frozen=True)
@@ -78,7 +50,6 @@ class Cycle:
     def plan(
         cls,
         axis: TimeAxis,
-        indices: np.ndarray | slice = slice(None),
         *,
         seasonal: bool | str = True,
         detrend: bool = False,
@@ -99,22 +70,22 @@ class Cycle:
             raise ValueError(
                 f"anomalies='diurnal' needs sub-daily data, and {axis.owner} has a step of {axis.step_text}."
             )
-        slots, coords = season_slots(axis, seasonal == "diurnal")
+        slots, coords = axis.seasons(seasonal == "diurnal")
         if not seasonal:
             slots, coords = np.zeros_like(slots), {}
-        slots, in_base = slots[indices], _in_base(axis, indices, base_period)
+        in_base = _in_base(axis, base_period)
         in_base[n_fit if n_fit and base_period is None else len(slots) :] = False
-        elapsed = axis.elapsed[indices] if detrend else None
+        elapsed = axis.elapsed if detrend else None
         counts = np.bincount(slots[in_base], minlength=slots.max() + 1)[np.unique(slots)]
         has_means = np.median(counts) >= (min_cycles if coords else 1) and (counts == 0).mean() <= 0.01
         if has_means and seasonal != "harmonic":
-            has_leap_years = axis.dates is not None and axis.dates.calendar not in _MONTH_LENGTHS
+            has_leap_years = axis.dates is not None and axis.dates.calendar not in ("360_day", "noleap", "all_leap")
             return cls(slots, coords, in_base, elapsed, has_leap_years and "dayofyear" in coords, n_fit=n_fit)
 
         needed, ways = f"{min_cycles} full years are", ["Use a longer period"]
         if coords and seasonal != "diurnal":
             shape = [len(values) for values in coords.values()]
-            harmonics = Harmonics.of(axis, indices, slots, shape, int(np.median(counts)))
+            harmonics = Harmonics.of(axis, slots, shape, int(np.median(counts)))
             if seasonal == "harmonic":
                 if harmonics.covers_a_year(in_base):
                     return cls(slots, coords, in_base, elapsed, False, harmonics, n_fit=n_fit)
@@ -218,9 +189,9 @@ class Cycle:
         )
 
 
-def _in_base(axis: TimeAxis, indices: np.ndarray | slice, base_period: BasePeriod | None) -> np.ndarray:
+def _in_base(axis: TimeAxis, base_period: BasePeriod | None) -> np.ndarray:
     if base_period is None:
-        return np.ones(len(axis.keys[indices]), dtype=bool)
+        return np.ones(len(axis), dtype=bool)
     ends = (base_period.start, base_period.stop) if isinstance(base_period, slice) else base_period
     if isinstance(ends, str) or np.shape(ends) != (2,):
         raise ValueError(
@@ -228,10 +199,10 @@ def _in_base(axis: TimeAxis, indices: np.ndarray | slice, base_period: BasePerio
         )
     if axis.dates is None:
         raise ValueError(f"base_period needs dates, and the time of {axis.owner} is no calendar. Leave it out.")
-    first_year, last_year = axis.dates.year[indices].min(), axis.dates.year[indices].max()
+    first_year, last_year = axis.dates.year.min(), axis.dates.year.max()
     first = first_year * 10000 if ends[0] is None else date_number(ends[0], "base_period")
     last = last_year * 10000 + 1231 if ends[1] is None else date_number(ends[1], "base_period", end=True)
-    inside = axis.between(first, last)[indices]
+    inside = axis.between(first, last)
     if not inside.any():
         raise ValueError(
             f"base_period={base_period!r} lies outside the times in use: {axis.owner} covers {axis.span()}. "

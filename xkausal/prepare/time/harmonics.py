@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS
+from xkausal.prepare.time.calendars import DAY
 
 # Sunrise is sharp: with fewer of the day, what two hourly series still share passes for a link.
 _OF_THE_YEAR, _OF_THE_DAY = 4, 6
@@ -44,18 +44,9 @@ class Harmonics:
     count: int
 
     @classmethod
-    def of(
-        cls, axis: TimeAxis, indices: np.ndarray | slice, slots: np.ndarray, shape: list[int], n_years: int
-    ) -> Harmonics:
-        """`slots` are the places of the times at `indices` in a climatology of this `shape`, made from `n_years`."""
-        assert axis.dates is not None
-        length = YEAR_LENGTHS.get(axis.dates.calendar, 365.2425)
-        if axis.unit == "month" or axis.parts is not None:
-            per_year = 12 / axis.step if axis.parts is None else axis.parts.count
-        else:
-            per_year = length * (DAY if axis.unit == "second" else 1) / axis.step
-        # Counting steps, and not dates, leaves no jump at a leap day.
-        years = axis.elapsed[indices] / per_year
+    def of(cls, axis: TimeAxis, slots: np.ndarray, shape: list[int], n_years: int) -> Harmonics:
+        """`slots` are the places of the times in a climatology of this `shape`, made from `n_years`."""
+        years, per_year = axis.counted_years, axis.steps_per_year()
         # Like the means of three years, the further harmonics take no more than a third of the degrees of freedom.
         count = max(_OF_THE_YEAR, min(_OF_THE_YEAR * n_years, round(per_year) * n_years // 6, _MOST))
         count = min(count, round(per_year) // 2)
@@ -68,7 +59,7 @@ class Harmonics:
         terms = _waves(season, count)
         if axis.unit == "second":
             per_day = DAY / axis.step
-            day = _waves(with_slots(axis.elapsed[indices] / per_day, shape[1]), min(_OF_THE_DAY, round(per_day) // 2))
+            day = _waves(with_slots(axis.elapsed / per_day, shape[1]), min(_OF_THE_DAY, round(per_day) // 2))
             # Products let the daily cycle change with the season.
             products = _waves(season, _OF_THE_YEAR)[:, :, None] * day[:, None, 1:]
             terms = np.column_stack([terms, products.reshape(len(terms), -1)])

@@ -52,6 +52,7 @@ def lagged_name(name: object, steps: int) -> str:
 
 def earlier(reference: TimeAxis, axis: TimeAxis, steps: int) -> np.ndarray:
     """For each time of `reference`, where `axis` holds the time `steps` before it, or −1."""
+    reference, taken = reference.whole, reference.indices
     shared, own = shared_times([reference, axis])
     # Calendars may differ in their days, so the two counts of steps are tied together at every shared time.
     offsets = np.interp(reference.elapsed, reference.elapsed[shared], axis.elapsed[own] - reference.elapsed[shared])
@@ -59,4 +60,4 @@ def earlier(reference: TimeAxis, axis: TimeAxis, steps: int) -> np.ndarray:
     places = order[np.searchsorted(axis.elapsed[order], wanted - 0.5).clip(max=len(order) - 1)]
     if not steps:
         places[~np.isin(np.arange(len(places)), shared)] = -1
-    return np.where((places >= 0) & (np.abs(axis.elapsed[places] - wanted) < 0.5), places, -1)
+    return np.where((places >= 0) & (np.abs(axis.elapsed[places] - wanted) < 0.5), places, -1)[taken]

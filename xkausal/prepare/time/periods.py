@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xkausal.prepare.time.calendars import DAY, Dates, month_lengths
+from xkausal.prepare.time.calendars import DAY, Dates
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,6 @@ class Periods:
 def _commonest(values: np.ndarray) -> int:
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
-
-
-def first_months(dates: Dates, step: int) -> np.ndarray | None:
-    """Where each step of several months begins, in months since year 0. None if the stamps do not say."""
-    months = dates.month_count
-    if dates.is_centred:
-        return np.floor(months + (dates.day - 1) / 30 - step / 2 + 0.6).astype(int)
-    if (dates.day == 1).all():
-        return months
-    if (dates.day == month_lengths(dates.year, dates.month, dates.calendar)).all():
-        return months - step + 1
-    return months - step // 2 if step % 2 else None
 
 
 def _parts_of_months(dates: Dates, spacing: float) -> Periods | None:
@@ -79,7 +67,7 @@ def find_periods(dates: Dates) -> Periods:
             step = 12 * round(step / 12)
             return Periods("month", float(step), dates.year * 12, dates.year * 12 / step)
         # DJF stamped on 1 December is not OND stamped on the 31st.
-        if step > 1 and (first := first_months(dates, step)) is not None:
+        if step > 1 and (first := dates.first_months(step)) is not None:
             months = first
         return Periods("month", float(step), months, months / step)
     day_keys = months * 31 + dates.day - 1

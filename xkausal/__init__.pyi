@@ -25,8 +25,7 @@ from .model.interface import KoopmanModel as KoopmanModel, load_model as load_mo
 from .paper.forecast import conditional_forecast as conditional_forecast
 from .prepare.anomalies import anomalies as anomalies, climatology as climatology
 from .prepare.grid.flatten import flatten as flatten, unflatten as unflatten
-from .prepare.grid.region_cells import select_region as select_region
-from .prepare.grid.regions import REGIONS as REGIONS, Region as Region
-from .prepare.time.lags import Lagged as Lagged
+from .prepare.grid.regions import REGIONS as REGIONS, Region as Region, select_region as select_region
+from .prepare.lags import Lagged as Lagged
 from .regressors import DMD as DMD, PINV as PINV, Ridge as Ridge
 from .response.response import causal_response as causal_response

@@ -97,3 +97,7 @@ def optional_import(module: str, extra: str) -> Any:
     except ImportError as error:
         package = module.split(".")[0]
         raise ImportError(f"This needs {package}. Install it, or the extra xkausal[{extra}].") from error
+
+
+def counted(count: float, unit: str) -> str:
+    return f"{count:g} {unit}" if count == 1 else f"{count:g} {unit}s"

@@ -16,8 +16,7 @@ from scipy.signal import lfilter
 from tqdm import tqdm
 
 from xkausal._checks import listed, optional_import, warn, whole_number
-from xkausal.prepare.grid.region_cells import RegionLike, select_region
-from xkausal.prepare.grid.regions import Region
+from xkausal.prepare.grid.regions import Region, RegionLike, select_region
 
 __all__ = ["noaa_enso", "simulated_enso"]
 

@@ -22,7 +22,7 @@ from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
 from xkausal.koopman.surrogates import KINDS
 from xkausal.observables.resolve import fresh_pair, pretrained
-from xkausal.prepare.grid.region_cells import RegionLike
+from xkausal.prepare.grid.regions import RegionLike
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.prepare.values import MissingValues
 from xkausal.regressors import Regressor, check_regressor

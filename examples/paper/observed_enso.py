@@ -11,7 +11,7 @@ import xkausal
 from benchmarks.common import DATA
 from examples.paper import common
 from xkausal.observables import MLPFeatures
-from xkausal.prepare.grid.axes import require_time_dim
+from xkausal.prepare.time.detect import require_time_dim
 
 DEFAULT_DATA = DATA / "enso_sst_ssh_2deg.nc"
 # The boxes of the authors' own run. The paper misprints Niño-3's western edge as 150°E.

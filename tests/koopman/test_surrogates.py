@@ -6,7 +6,7 @@ import xarray as xr
 
 from xkausal._sampling import Sampling
 from xkausal.koopman.surrogates import KINDS, Surrogates
-from xkausal.prepare.time.axis import read_time_axis
+from xkausal.prepare.time.reading import read_time_axis
 
 CPU = torch.device("cpu")
 SAMPLING = Sampling(np.arange(120), n_members=4, slots=np.arange(120) % 12)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from xkausal import KausalWarning, Region
-from xkausal.prepare.time.axis import read_time_axis
+from xkausal.prepare.time.reading import read_time_axis
 
 BOX = Region(-30, 90, 80, 275)
 POLE = Region(88.5, 90, 0, 2)

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.axis import read_time_axis, shared_times
+from xkausal.prepare.time.axis import shared_times
+from xkausal.prepare.time.reading import read_time_axis
 
 NOISE = np.random.default_rng(0).standard_normal((2, 744))
 CAUSE, EFFECT = NOISE[0], np.roll(NOISE[0], 1) + 0.5 * NOISE[1]

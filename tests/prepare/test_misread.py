@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.axis import read_time_axis
+from xkausal.prepare.time.reading import read_time_axis
 
 TIME = pd.date_range("1980", periods=120, freq="MS")
 WGS84 = 'GEOGCS["WGS 84",DATUM["WGS_1984"]]'

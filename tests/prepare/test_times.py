@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.axis import read_time_axis, shared_times
+from xkausal.prepare.time.axis import shared_times
+from xkausal.prepare.time.reading import read_time_axis
 
 MONTHS = pd.date_range("1980", periods=120, freq="MS")
 DAYS = pd.date_range("1999-12-20", periods=500)

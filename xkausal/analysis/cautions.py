@@ -24,13 +24,14 @@ from xkausal.analysis.processing import (
 from xkausal.analysis.roles import CAUSE, EFFECT, warn_if_lead_differs
 from xkausal.analysis.study import Study
 from xkausal.prepare.field import CleanedField
+from xkausal.prepare.providers import STEP_TYPES
 from xkausal.prepare.time.axis import TimeAxis
 
 #: A "cause" only predicts, as does a model's variable. A "node" is an effect as well.
 Role = Literal["cause", "effect", "node", "given"]
 # ERA5's hourly amounts are described in these words too, so the values must agree.
 _ACCUMULATED = re.compile("accum|cumulative|integral_(of|wrt)", re.IGNORECASE)
-_DESCRIPTIONS = ("GRIB_stepType", "stepType", "standard_name", "long_name", "description", "cell_methods")
+_DESCRIPTIONS = (*STEP_TYPES, "standard_name", "long_name", "description", "cell_methods")
 _PER_MONTH = {"day": 31, "second": 31 * 86400}
 _Sign = TypeVar("_Sign")
 
@@ -198,8 +199,8 @@ def _lacks_both_ends(field: CleanedField, width: int) -> bool:
 def _interpolated(field: CleanedField, how: str, role: Role, is_sure: bool) -> _Finding:
     axis = field.selection.time
     even, whole = f"ds.sel({axis.dim}=measured)", "ds"
-    if axis.table_rows:
-        table = "df" if axis.table_rows == "level=0" else f"df.set_index({axis.table_rows})"
+    if axis.is_table:
+        table = f"df.set_index({axis.time_column!r})" if axis.time_column else "df"
         even, whole = f"{table}.loc[measured]", f"{table}.rename_axis({axis.dim!r}).to_xarray()"
     # The seasons cannot be removed once the dates are uneven or gone.
     uneven = f"{whole}{'.kausal.anomalies()' * axis.has_seasons}.sel({axis.dim}=measured).drop_vars({axis.dim!r})"

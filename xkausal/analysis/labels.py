@@ -13,8 +13,8 @@ from xkausal.analysis.study import Study
 from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.prepare.field import CleanedField
-from xkausal.prepare.grid.axes import Labelled
 from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.variables import Labelled
 
 _MAX_GAPS_LISTED = 20
 _ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")

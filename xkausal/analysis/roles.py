@@ -10,17 +10,15 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.options import Data, Options
-from xkausal.prepare.convert import as_labelled, as_xarray
-from xkausal.prepare.grid.axes import label
-from xkausal.prepare.grid.extra_dims import require_dims_exist
 from xkausal.prepare.grid.matching import member_order
-from xkausal.prepare.grid.region_cells import RegionLike
-from xkausal.prepare.grid.regions import Region, known_name
-from xkausal.prepare.selection import SelectedField, look_up
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis
-from xkausal.prepare.time.coordinate import timed_fields
-from xkausal.prepare.time.lags import Lagged, earlier, lagged_name, without_lag
+from xkausal.prepare.grid.regions import Region, RegionLike, known_name
+from xkausal.prepare.inputs import as_labelled, as_xarray, look_up, require_dims_exist, timed_fields
+from xkausal.prepare.lags import Lagged, lagged_name, without_lag
+from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.time.axis import TimeAxis, earlier
+from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import require_names_exist
+from xkausal.prepare.variables import label
 
 #: The places of the roles among the variables of a study. Any others follow them.
 EFFECT, CAUSE, FIRST_GIVEN = 0, 1, 2

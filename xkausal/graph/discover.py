@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xkausal._checks import one_of, warn
+from xkausal._checks import counted, one_of, warn
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
@@ -28,8 +28,7 @@ from xkausal.koopman.model import Inputs
 from xkausal.links.link_test import LinkTest
 from xkausal.links.surrogate_plan import plan_surrogates
 from xkausal.options import Data, GraphOptions, Options, with_options
-from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.grid.axes import counted
+from xkausal.prepare.inputs import as_xarray
 
 _RESPONSE = "by every path; holds every node fixed up to the time of the cause"
 _COEFFICIENT = "in standard deviations; holds fixed what the test does, and the cause a step earlier"

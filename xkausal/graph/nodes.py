@@ -14,12 +14,13 @@ from xkausal.analysis.roles import entries, named_variables, read_entry
 from xkausal.graph.orientation import with_causes_first
 from xkausal.observables.resolve import pretrained
 from xkausal.options import Data, Options
-from xkausal.prepare.grid.axes import label, with_context
+from xkausal.prepare.grid.geography import with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
+from xkausal.prepare.lags import Lagged
 from xkausal.prepare.metadata import as_text
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.time.coordinate import with_time_variables
-from xkausal.prepare.time.lags import Lagged
+from xkausal.prepare.variables import label
 
 # Up to this many bytes, a lazy variable is read once, and not once for each of its nodes.
 _READ_AT_ONCE = 2**28

@@ -10,18 +10,19 @@ import xarray as xr
 from xkausal._checks import listed
 from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.anomalies import as_differences, plan_cycle
-from xkausal.prepare.convert import as_labelled
-from xkausal.prepare.grid.axes import field_names, find_geography, label, require_time_dim, with_context
-from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
-from xkausal.prepare.grid.region_cells import RegionLike
-from xkausal.prepare.grid.regions import Region, bounding_box
+from xkausal.prepare.grid.geography import find_geography, settle_extra_dims, with_context
+from xkausal.prepare.grid.regions import Region, RegionLike, bounding_box
+from xkausal.prepare.inputs import as_labelled, field_names, look_up, require_dims_exist
 from xkausal.prepare.metadata import portable
-from xkausal.prepare.selection import SelectedField, look_up
+from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.series import along_time, settle
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis
+from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
+from xkausal.prepare.time.detect import require_time_dim
+from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import MissingValues, Storage, require_names_exist, varies
+from xkausal.prepare.variables import label
 
 __all__ = ["enso_events", "index", "oni", "roni"]
 

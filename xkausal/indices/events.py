@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 
-from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.grid.axes import require_time_dim
-from xkausal.prepare.grid.extra_dims import require_dims_exist
+from xkausal.prepare.inputs import as_xarray, require_dims_exist
 from xkausal.prepare.metadata import portable
 from xkausal.prepare.series import along_time
-from xkausal.prepare.time.axis import read_time_axis, shared_times
-from xkausal.prepare.time.numbers import are_calendar_years
+from xkausal.prepare.time.axis import shared_times
+from xkausal.prepare.time.dates import are_calendar_years
+from xkausal.prepare.time.detect import require_time_dim
+from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import MissingValues, Storage, require_names_exist
 
 __all__ = ["auroc", "event_labels"]

@@ -11,7 +11,7 @@ from xkausal.indices import headings as heads
 from xkausal.indices.cells import Line, find_decimal_mark, is_value, to_number
 from xkausal.indices.months import month_columns, month_of, months_of_times, named_month, plain
 from xkausal.indices.rows import CLOCK, Table
-from xkausal.prepare.time.text import SEASONS
+from xkausal.prepare.time.dates import SEASONS
 
 _YEAR = re.compile(r"[012]?\d{3}([.,]0*)?")
 _TWO_YEARS = re.compile(r"([12]\d{3})[-/](\d\d|\d{4})")

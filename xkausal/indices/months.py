@@ -7,9 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from xkausal.indices.cells import LONGEST_CELL, Line, is_number, to_number
-from xkausal.prepare.time.calendars import from_stamps
-from xkausal.prepare.time.numbers import warn_if_months_count_from_one
-from xkausal.prepare.time.text import SEASONS, looks_like_date, parse_dates
+from xkausal.prepare.time.dates import SEASONS, from_stamps, looks_like_date, parse_dates, warn_if_months_count_from_one
 
 # English, Spanish, Portuguese, French, Italian, German, Dutch and the Nordic languages, without their accents.
 _NAMES = (

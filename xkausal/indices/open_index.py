@@ -12,7 +12,7 @@ from xkausal.indices.cells import Line, read_lines, to_number
 from xkausal.indices.layouts import Values, read_values
 from xkausal.indices.rows import find_tables, is_span, require_no_lost_row, without_row_numbers
 from xkausal.prepare.codes import CODES
-from xkausal.prepare.time.calendars import make_stamps
+from xkausal.prepare.time.dates import make_stamps
 from xkausal.prepare.values import MissingValues, Storage
 
 _CODE = r"(?>([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?))"

@@ -15,7 +15,7 @@ from xkausal.koopman.model import Scores
 from xkausal.links.measure import score
 from xkausal.options import Data, MeasureOptions, Options, with_options
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.cycle import date_number
+from xkausal.prepare.time.dates import date_number
 
 
 @with_options

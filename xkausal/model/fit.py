@@ -21,6 +21,7 @@ from xkausal.analysis.study import plan_removal
 from xkausal.koopman.operator import Record, fit_operator, plain_pairs
 from xkausal.model import learned
 from xkausal.model.borrowing import Matched
+from xkausal.model.clock import Clock, stamp
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.interface import KoopmanModel, fitted_of
 from xkausal.model.members import require_one_mean, share_baselines
@@ -31,13 +32,12 @@ from xkausal.observables.cnn import CNNFeatures
 from xkausal.observables.lifts import Lift
 from xkausal.observables.resolve import as_observable, describe
 from xkausal.options import Data, ModelOptions, Options, with_options
-from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.field import CleanedField
+from xkausal.prepare.inputs import as_labelled
+from xkausal.prepare.lags import without_lag
 from xkausal.prepare.preprocessor import Aligner, CycleRemoval
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.clock import Clock, stamp
-from xkausal.prepare.time.lags import without_lag
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
 

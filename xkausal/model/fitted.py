@@ -12,12 +12,11 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from xkausal._checks import listed, warn, whole_number
+from xkausal._checks import counted, listed, warn, whole_number
 from xkausal.koopman.operator import Operator, Record, Snapshots
 from xkausal.model.dictionary import Prior
 from xkausal.model.spectrum import Modes, find_modes, growth_rate
 from xkausal.model.variable import ModelVariable
-from xkausal.prepare.grid.axes import counted
 from xkausal.prepare.metadata import in_steps, portable
 
 #: The dimensions of forecasts and their skill, which no grid may share.

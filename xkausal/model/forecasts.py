@@ -14,7 +14,7 @@ from xkausal.model.fitted import RESERVED, Fitted
 from xkausal.model.levels import MARK
 from xkausal.model.new_data import NewData
 from xkausal.model.rollout import Noise, ensemble, roll_out
-from xkausal.prepare.grid.axes import bounds_name
+from xkausal.prepare.variables import bounds_name
 
 _IS_LATER = {"long_name": "whether the fit used nothing later than this start"}
 

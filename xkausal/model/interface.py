@@ -10,7 +10,7 @@ from typing import Any
 import torch
 import xarray as xr
 
-from xkausal._checks import confidence_level, whole_number
+from xkausal._checks import confidence_level, counted, whole_number
 from xkausal._runtime.devices import solving_device, to_device
 from xkausal._runtime.torch_state import own_state
 from xkausal.model import files, forecasts, modes, storage, summary
@@ -18,7 +18,6 @@ from xkausal.model.fitted import Fitted, Pretraining
 from xkausal.model.new_data import NewData
 from xkausal.observables.resolve import PretrainedFeatures, pretrained
 from xkausal.options import Data, Integers
-from xkausal.prepare.grid.axes import counted
 from xkausal.prepare.metadata import labelled_loss
 
 MOST_MEMBERS = 10**5

@@ -12,8 +12,8 @@ import xarray as xr
 
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.variable import FAR, ModelVariable, Reading
-from xkausal.prepare.grid.axes import label
 from xkausal.prepare.packing import ANY
+from xkausal.prepare.variables import label
 
 #: An attribute. It holds the `fingerprint` of what a model has subtracted, or the user's word that all is well.
 MARK, _AS_FITTED = "xkausal_baseline", "as fitted"

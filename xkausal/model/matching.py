@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xkausal.model.variable import ModelVariable
-from xkausal.prepare.grid.axes import is_numbering, label
-from xkausal.prepare.grid.extra_dims import kind_of
-from xkausal.prepare.grid.matching import has_labels, places_by_label
+from xkausal.prepare.grid.geography import kind_of
+from xkausal.prepare.grid.matching import places_by_label
 from xkausal.prepare.metadata import as_text
 from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.variables import has_labels, is_numbering, label
 
 _SAME_UNITS = {r"(deg(rees?)?|°)?c(elsius)?": "c", r"(deg(rees?)?)?k(elvins?)?": "k", r"m(et(er|re)s?)?": "m"}
 

@@ -12,16 +12,17 @@ import xarray as xr
 from xkausal._checks import warn
 from xkausal.koopman.operator import Record
 from xkausal.model import levels
+from xkausal.model.clock import stamp
 from xkausal.model.fitted import Fitted
 from xkausal.model.matching import grid_places, require_level, require_units
 from xkausal.model.variable import ModelVariable, Reading
-from xkausal.prepare.convert import as_labelled, as_xarray
-from xkausal.prepare.grid.axes import bounds_name, field_names, holds_dates, is_named, label
-from xkausal.prepare.grid.region_cells import as_indexers
+from xkausal.prepare.grid.regions import as_indexers
+from xkausal.prepare.inputs import as_labelled, as_xarray, field_names
 from xkausal.prepare.preprocessor import Aligner
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.time.axis import TimeAxis
-from xkausal.prepare.time.clock import stamp
+from xkausal.prepare.time.detect import holds_dates
+from xkausal.prepare.variables import bounds_name, is_named, label
 
 
 def member_names(aligner: Aligner) -> list[str]:

@@ -8,13 +8,13 @@ import numpy as np
 from xkausal._runtime.devices import Pinned
 from xkausal.koopman.eof import RegressionMaps, reduce_to_eofs, regression_maps
 from xkausal.model.borrowing import Matched
+from xkausal.model.clock import Clock
 from xkausal.model.matching import levels
 from xkausal.model.variable import Description, ModelVariable
 from xkausal.options import Options
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.field import CleanedField
 from xkausal.prepare.preprocessor import CycleRemoval
-from xkausal.prepare.time.clock import Clock
 
 
 def new_over_fitted(share: float) -> float:

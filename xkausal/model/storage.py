@@ -14,6 +14,7 @@ import torch
 import xarray as xr
 
 from xkausal.koopman.operator import Operator, Record
+from xkausal.model.clock import Clock
 from xkausal.model.codes import FieldEncoder
 from xkausal.model.dictionary import Prior
 from xkausal.model.fitted import Fitted, Pretraining
@@ -22,7 +23,6 @@ from xkausal.observables.lifts import Lift
 from xkausal.observables.networks import Stencil
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.metadata import for_json
-from xkausal.prepare.time.clock import Clock
 
 FORMAT = 2
 ATTRS = _FORMAT, _DESCRIPTION, _CHECKSUM = "xkausal_model_format", "xkausal_model", "xkausal_checksum"

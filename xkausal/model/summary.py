@@ -3,8 +3,8 @@
 import html
 import math
 
+from xkausal._checks import counted
 from xkausal.model.fitted import Fitted
-from xkausal.prepare.grid.axes import counted
 
 _MOST_MODES = 5
 

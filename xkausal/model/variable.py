@@ -18,10 +18,10 @@ from xkausal._checks import warn
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import derive
 from xkausal._runtime.tasks import each_field
+from xkausal.model.clock import Clock
 from xkausal.model.codes import FieldEncoder
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.codes import CODES
-from xkausal.prepare.time.clock import Clock
 from xkausal.prepare.values import Storage
 
 #: A larger field is lazy, in chunks of the second size.

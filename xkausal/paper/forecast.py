@@ -14,7 +14,7 @@ from xkausal.analysis.labels import provenance, settle_ensemble, shift_coordinat
 from xkausal.analysis.roles import EFFECT, select_roles
 from xkausal.analysis.study import Study
 from xkausal.options import Data, ForecastOptions, Options, with_options
-from xkausal.prepare.grid.axes import same_axes
+from xkausal.prepare.variables import same_axes
 
 _LONG_NAMES = {"observed": "observed", "marginal": "forecast without the cause", "joint": "forecast with the cause"}
 

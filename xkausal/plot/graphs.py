@@ -9,7 +9,7 @@ import xarray as xr
 from xkausal._checks import one_of, optional_import
 from xkausal.graph.comparison import as_graph, found_links, node_labels, node_places
 from xkausal.plot import style as st
-from xkausal.prepare.grid.regions import unwrapped
+from xkausal.prepare.grid.geography import unwrapped
 
 _MANY = 15
 _DOT = {"color": "0.95", "edgecolors": "0.2", "zorder": 4}

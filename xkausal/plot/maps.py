@@ -8,8 +8,7 @@ from scipy.ndimage import distance_transform_edt
 
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
-from xkausal.prepare.grid.axes import find_geography
-from xkausal.prepare.grid.regions import unwrapped
+from xkausal.prepare.grid.geography import find_geography, unwrapped
 
 _MAX_STIPPLES = 4000
 _LEGEND = {"frameon": False, "fontsize": "small", "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}

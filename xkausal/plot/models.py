@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import one_of, optional_import
+from xkausal._checks import counted, one_of, optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.prepare.grid.axes import counted, find_geography
+from xkausal.prepare.grid.geography import find_geography
 from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import as_text
 

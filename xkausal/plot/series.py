@@ -9,8 +9,9 @@ import xarray as xr
 
 from xkausal._checks import optional_import
 from xkausal.plot import style as st
-from xkausal.prepare.grid.axes import find_geography, require_time_dim
+from xkausal.prepare.grid.geography import find_geography
 from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.time.detect import require_time_dim
 
 _COLOURS = (st.BLUE, st.VERMILION, st.GREEN, st.ORANGE, st.SKY, "black")
 # More amplitudes than this are points on a curve, and not cases to compare.

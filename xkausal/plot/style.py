@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import listed, optional_import
-from xkausal.prepare.grid.axes import Labelled, counted
+from xkausal._checks import counted, listed, optional_import
 from xkausal.prepare.metadata import in_steps
-from xkausal.prepare.time.dates import read_dates
+from xkausal.prepare.time.coordinate import read_dates
+from xkausal.prepare.variables import Labelled
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#E69F00", "#56B4E9", "#009E73"

@@ -9,15 +9,16 @@ import xarray as xr
 
 from xkausal._checks import one_of
 from xkausal._docstrings import with_shared_entries
-from xkausal.prepare.convert import as_labelled
-from xkausal.prepare.grid.axes import Labelled, fields_of, find_time_dim
-from xkausal.prepare.grid.extra_dims import require_dims_exist
+from xkausal.prepare.inputs import as_labelled, fields_of, require_dims_exist
 from xkausal.prepare.metadata import portable
 from xkausal.prepare.series import along_time, warn_from_a_task
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis
+from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
+from xkausal.prepare.time.detect import find_time_dim
+from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.variables import Labelled
 
 
 def plan_cycle(axis: TimeAxis, method: str, base_period: BasePeriod | None, detrend: bool) -> Cycle:

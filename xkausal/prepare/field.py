@@ -14,11 +14,11 @@ from xkausal._runtime.progress import Advance
 from xkausal._runtime.tasks import active_client
 from xkausal.prepare import cleaning
 from xkausal.prepare.cleaning import Baseline
-from xkausal.prepare.grid.axes import label
 from xkausal.prepare.packing import ANY
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.store import ClusterStore, read_selection
 from xkausal.prepare.time.cycle import Cycle
+from xkausal.prepare.variables import label
 
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
 _FEW_CELLS = 10

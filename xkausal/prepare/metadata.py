@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkausal.prepare.grid.axes import Labelled, counted, declared, first_copy, holds_dates
+from xkausal._checks import counted
 from xkausal.prepare.packing import FILL_ATTR, RANGE_ATTRS, Packing, numbers_in, valid_range
-from xkausal.prepare.time.calendars import has_mixed_calendars, in_one_calendar
+from xkausal.prepare.time.dates import has_mixed_calendars, in_one_calendar
+from xkausal.prepare.time.detect import holds_dates
+from xkausal.prepare.variables import Labelled, declared, first_copy
 
 #: Attributes that name other variables. xarray moves them to the encoding under decode_coords="all".
 LINKS = (

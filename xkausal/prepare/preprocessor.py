@@ -9,16 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
+from xkausal._checks import counted, warn
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.progress import Advance, part_of
 from xkausal.prepare.field import CleanedField
-from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.selection import SelectedField
-from xkausal.prepare.time.axis import TimeAxis, regular_steps, shared_times
+from xkausal.prepare.time.axis import TimeAxis, earlier, regular_steps, shared_times
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
-from xkausal.prepare.time.lags import earlier
+from xkausal.prepare.variables import label
 
 # With two years, each year's anomalies are the other's with the sign changed, and no fold is held out.
 _MIN_YEARS = 3

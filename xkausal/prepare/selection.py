@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -10,55 +9,25 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.convert import as_xarray
-from xkausal.prepare.grid.axes import (
+from xkausal.prepare.grid.geography import (
     Geography,
-    declared,
-    field_names,
     find_geography,
-    first_copy,
-    is_static,
-    label,
+    horizontal_dims,
+    settle_extra_dims,
+    unwrapped,
     with_context,
-    without_multi_indexes,
 )
-from xkausal.prepare.grid.extra_dims import horizontal_dims, settle_extra_dims
-from xkausal.prepare.grid.region_cells import RegionCells, RegionLike, find_region_cells
-from xkausal.prepare.grid.regions import bounding_box, named_region, unwrapped
+from xkausal.prepare.grid.regions import RegionCells, RegionLike, bounding_box, find_region_cells, named_region
 from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.lags import lagged_name
 from xkausal.prepare.metadata import grid_mappings
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis
+from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.coordinate import with_time_variables
-from xkausal.prepare.time.lags import lagged_name
+from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import MissingValues, Storage
+from xkausal.prepare.variables import declared, first_copy, is_static, label, without_multi_indexes
 
 _DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
-
-
-def look_up(dataset: xr.Dataset | None, variable: object, role: str) -> xr.DataArray:
-    variable = as_xarray(variable)
-    if isinstance(variable, xr.DataArray):
-        return variable
-    if isinstance(variable, xr.Dataset):
-        raise TypeError(f"{role} is a whole Dataset or table. Pass one of its variables, or a list of them.")
-    if not isinstance(variable, Hashable) or variable is None:
-        raise TypeError(
-            f"{role} must be a variable name, a DataArray, a Series or a list of them, not {type(variable).__name__}."
-        )
-    if dataset is None:
-        raise ValueError(
-            f"{role}={variable!r} is a name, but there is no Dataset to find it in. Pass the DataArray itself."
-        )
-    if variable not in dataset.variables:
-        choices = [str(name) for name in field_names(dataset)]
-        near = difflib.get_close_matches(str(variable), choices, n=1)
-        box_advice = " For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))."
-        raise ValueError(
-            f"Unknown variable {variable!r} for {role}. The Dataset has {', '.join(map(repr, choices))}."
-            + (f" Did you mean {near[0]!r}?" if near else "")
-            + (box_advice if isinstance(variable, tuple) else "")
-        )
-    return dataset[variable]
 
 
 def _warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geography, cut: RegionCells) -> None:

@@ -20,7 +20,7 @@ from dask.utils import parse_bytes
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.progress import Advance
 from xkausal._runtime.tasks import fetch, persist, share, task
-from xkausal.prepare.grid.region_cells import as_indexers
+from xkausal.prepare.grid.regions import as_indexers
 from xkausal.prepare.selection import SelectedField
 
 _MAX_RUNS = 8

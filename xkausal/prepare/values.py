@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import listed, warn
+from xkausal._checks import counted, listed, warn
 from xkausal.prepare.codes import CODES, Tally, patches, tally, total, unwritten
-from xkausal.prepare.grid.axes import counted, label
 from xkausal.prepare.packing import ANY, Packing, declared_marks, valid_range
+from xkausal.prepare.variables import label
 
 MissingValues: TypeAlias = float | Collection[float] | Mapping[Hashable, float | Collection[float]] | None
 _MASKED = "taken as missing"

@@ -1,1 +1,1 @@
-"""Axes, regions, area weights, and cells as features."""
+"""Positions, regions, area weights, and cells as features."""

@@ -7,22 +7,15 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xkausal.prepare.convert import as_labelled
-from xkausal.prepare.grid.axes import (
-    Labelled,
-    fields_of,
-    find_geography,
-    find_time_dim,
-    label,
-    with_context,
-    without_multi_indexes,
-)
-from xkausal.prepare.grid.extra_dims import require_dims_exist, settle_extra_dims
+from xkausal.prepare.grid.geography import find_geography, settle_extra_dims, with_context
 from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.inputs import as_labelled, fields_of, require_dims_exist
 from xkausal.prepare.metadata import for_json, physical_attrs, portable
 from xkausal.prepare.series import along_time
 from xkausal.prepare.time.coordinate import with_time_variables
+from xkausal.prepare.time.detect import find_time_dim
 from xkausal.prepare.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.variables import Labelled, label, without_multi_indexes
 
 # The grid travels as text on the feature coordinate, where arithmetic, netCDF and zarr all leave it be.
 _GRID = "kausal_grid"

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.grid.axes import Geography, find_geography, first_copy, is_numbering, label
-from xkausal.prepare.grid.regions import EDGE_TOLERANCE
+from xkausal.prepare.grid.geography import EDGE_TOLERANCE, Geography, find_geography
+from xkausal.prepare.variables import first_copy, has_labels, is_numbering, label
 
 # Two files of one grid agree to this many degrees.
 _SAME_POSITION = 1e-3
@@ -28,10 +28,6 @@ def _places(own: pd.Index, theirs: pd.Index, cyclic: bool) -> np.ndarray:
     order = np.argsort(offered)
     nearest = order[np.searchsorted(offered[order], wanted - EDGE_TOLERANCE).clip(max=len(order) - 1)]
     return np.where(np.abs(offered[nearest] - wanted) <= EDGE_TOLERANCE, nearest, -1)
-
-
-def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
-    return dim in array.indexes and not is_numbering(array[dim].variable)
 
 
 def _shared_labels(one: xr.DataArray, other: xr.DataArray, dim: Hashable) -> list[Hashable]:

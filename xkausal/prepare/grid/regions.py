@@ -1,18 +1,31 @@
-"""Named regions and latitude–longitude boxes."""
+"""Named regions and boxes, and their cells. Those are found from the coordinates, so nothing outside is read."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
-# Coordinates stored in float32 miss a box's edge by less than this, in degrees.
-EDGE_TOLERANCE = 1e-4
+from xkausal._checks import warn
+from xkausal.prepare.grid.geography import (
+    EDGE_TOLERANCE,
+    Geography,
+    find_geography,
+    is_rotated,
+    unwrapped,
+    with_context,
+)
+from xkausal.prepare.grid.matching import onto_grid
+from xkausal.prepare.inputs import as_labelled, fields_of, require_dims_exist
+from xkausal.prepare.metadata import portable
+from xkausal.prepare.time.detect import find_time_dim
+from xkausal.prepare.variables import Gridded, Labelled, label, unpacked
 
 
-def _degrees(name: str, value: object, letters: str) -> float:
+def _edge(name: str, value: object, letters: str) -> float:
     number = math.nan
     if isinstance(value, str):
         match = re.fullmatch(rf"\s*([+-]?\d*\.?\d+)\s*[°º]?\s*([{letters}]?)\s*", value.upper().replace("−", "-"))
@@ -59,10 +72,10 @@ class Region:
             if pair is not None and (ends != (None, None) or np.shape(pair) != (2,)):
                 raise ValueError(f"Give a Region's {name} as one pair of edges, not {pair!r} and {ends!r}.")
             edges += list(pair) if pair is not None else list(whole if ends == (None, None) else ends)
-        low, high = _degrees("south", edges[0], "NS"), _degrees("north", edges[1], "NS")
+        low, high = _edge("south", edges[0], "NS"), _edge("north", edges[1], "NS")
         if low > high and lat is None:
             raise ValueError(f"A Region's south edge ({low:g}) lies north of its north edge ({high:g}). Swap them.")
-        start, end = _degrees("west", edges[2], "EW"), _degrees("east", edges[3], "EW")
+        start, end = _edge("west", edges[2], "EW"), _edge("east", edges[3], "EW")
         extent = 360.0 if end - start >= 360 else (end - start) % 360
         values = (min(low, high), max(low, high), start % 360, start % 360 + extent)
         for name, value in zip(("south", "north", "west", "east"), values, strict=True):
@@ -83,6 +96,7 @@ class Region:
         return f"{south}–{north}, {self.west:.5g}–{self.east - 360 * (self.east > 360):.5g}°E"
 
 
+RegionLike = str | Region | xr.DataArray
 #: The named regions.
 REGIONS = {
     "nino12": Region("10S", 0, "90W", "80W"),
@@ -117,14 +131,154 @@ def named_region(name: str) -> tuple[str, Region]:
     return key, REGIONS[key]
 
 
-def unwrapped(lon: np.ndarray) -> np.ndarray:
-    """Longitudes that rise from just east of their widest hole, or from 0 if they circle the globe."""
-    around = np.unique(lon[np.isfinite(lon)] % 360)
-    holes = np.diff(around, prepend=around[-1] - 360)
-    west = around[holes.argmax()] if holes.max() > 1.5 * holes[0] else around[0]
-    return west + (lon % 360 - west) % 360
-
-
 def bounding_box(lat: np.ndarray, lon: np.ndarray) -> Region:
     lon = unwrapped(lon)
     return Region(max(np.nanmin(lat), -90), min(np.nanmax(lat), 90), np.nanmin(lon), np.nanmax(lon))
+
+
+@dataclass(frozen=True)
+class RegionCells:
+    """The rows and columns that hold a region, and which of their cells lie in it."""
+
+    indices: dict[Hashable, np.ndarray]
+    inside: xr.Variable
+    description: str
+
+    def take(self, values: Gridded) -> Gridded:
+        """These rows and columns of anything on the whole grid."""
+        return values.isel(as_indexers(self.indices), missing_dims="ignore")
+
+
+def as_indexers(indices: Mapping[Hashable, np.ndarray]) -> dict[Hashable, slice | np.ndarray]:
+    """Slices where possible: every storage back end reads them best."""
+    return {
+        dim: slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
+        for dim, index in indices.items()
+    }
+
+
+def _in_box(box: Region, geography: Geography) -> xr.Variable:
+    lat, lon = geography.lat, geography.lon
+    return xr.Variable(lat.dims, box.spans_lat(lat.values)) & xr.Variable(lon.dims, box.spans_lon(lon.values))
+
+
+def _warn_if_cells_move(variable: xr.DataArray, box: Region, geography: Geography, time_dim: Hashable | None) -> None:
+    """As those of a moving nest or of drifting buoys do."""
+    if time_dim not in (*variable[geography.lat_name].dims, *variable[geography.lon_name].dims):
+        return
+    last = find_geography(variable.isel({time_dim: [-1]}), time_dim)
+    if last is not None and ((_in_box(box, last) != _in_box(box, geography)) & last.lat.notnull()).any():
+        warn(
+            f"The cells of {label(variable)} move into or out of {box}, and are chosen by their first positions. Pass "
+            "a boolean mask of the cells that you mean."
+        )
+
+
+def find_region_cells(
+    variable: xr.DataArray, region: RegionLike | None, geography: Geography | None, time_dim: Hashable | None
+) -> RegionCells:
+    box, description = None, "whole field"
+    inside = xr.Variable((), True) if geography is None else geography.lat.notnull() & geography.lon.notnull()
+    if isinstance(region, xr.DataArray):
+        if region.dtype != bool:
+            raise ValueError(f"A region mask must be boolean, not {region.dtype}. Pass a comparison: mask == 1.")
+        inside, description = inside & onto_grid(region, variable, geography, time_dim, "region mask"), "mask"
+    elif region is not None:
+        if isinstance(region, str):
+            name, box = named_region(region)
+            description = f"{name} ({box})"
+        elif isinstance(region, Region):
+            box, description = region, str(region)
+        else:
+            raise TypeError(f"A region is a name, an xkausal.Region or a boolean DataArray, not {region!r}.")
+        if geography is None and is_rotated(variable):
+            raise ValueError(
+                f"Cannot select region {description}: the coordinates of {label(variable)} are rotated or projected. "
+                "Assign the true positions as the coordinates 'latitude' and 'longitude', or pass a boolean mask."
+            )
+        if geography is None:
+            raise ValueError(
+                f"Cannot select region {description}: {label(variable)} has no latitude and longitude among "
+                f"its coordinates {list(variable.coords)}. Name them 'lat' and 'lon', call .kausal on the Dataset that "
+                "holds them, or pass a boolean mask."
+            )
+        inside = _in_box(box, geography)
+        _warn_if_cells_move(variable, box, geography, time_dim)
+    if not inside.any():
+        if box is None or geography is None or not (geography.lat.notnull() & geography.lon.notnull()).any():
+            raise ValueError(f"The region ({description}) holds no cell of {label(variable)}: it is empty.")
+        extent = bounding_box(geography.lat.values, geography.lon.values)
+        raise ValueError(
+            f"Region {description} holds no cell of {label(variable)}, which covers {extent}. Pass a Region "
+            "inside that range, and wider than the grid's spacing."
+        )
+
+    indices = {dim: np.flatnonzero(inside.any([d for d in inside.dims if d != dim])) for dim in inside.dims}
+    if geography is not None and geography.is_regular and geography.lon.ndim:
+        (dim,) = geography.lon.dims
+        eastward = (box or Region()).eastward(geography.lon.values[indices[dim]])
+        # Some global grids repeat their first meridian at the end.
+        _, first = np.unique(eastward.round(4), return_index=True)
+        if len(np.unique(geography.lon.values[indices[dim]])) < len(eastward):
+            warn(
+                f"{label(variable)} has the same {geography.lon_name!r} more than once, and only the first of each is "
+                f"used. If the others are copies, drop them. If not, correct {geography.lon_name!r} or drop it."
+            )
+        indices[dim] = indices[dim][first if box else np.sort(first)]
+    return RegionCells(indices, inside.isel(as_indexers(indices)), description)
+
+
+def _masked(variable: xr.DataArray, inside: xr.Variable) -> xr.DataArray:
+    # NaN turns integers into floats, whose sign could no longer be put right.
+    variable = unpacked(variable) if "_Unsigned" in variable.attrs else variable
+    return variable.copy(deep=False, data=variable.variable.where(inside).transpose(*variable.dims).data)
+
+
+def select_region(data: Labelled, region: RegionLike, *, time_dim: Hashable | None = None) -> Labelled:
+    """Cut out a region. Nothing is read, and coordinates keep their values.
+
+    Parameters
+    ----------
+    region : str, Region or DataArray
+        A name such as ``"nino34"`` or ``"Niño 3.4"``, a box, or a boolean mask on the same grid.
+    time_dim : str, optional
+        The time dimension, where it cannot be detected.
+
+    Returns
+    -------
+    Dataset or DataArray
+        The rows and columns that hold the region, west to east. Any of their cells outside it are NaN.
+    """
+    data, located = as_labelled(data), []
+    for variable in fields_of(data):
+        variable = with_context(variable, data)
+        time = find_time_dim(variable, time_dim)
+        geography = find_geography(variable, time)
+        on_grid = geography is not None and bool(geography.dims)
+        if isinstance(region, xr.DataArray):
+            on_grid = bool(set(region.dims) & set(variable.dims))
+        located.append((on_grid, variable, geography, time))
+    if not located:
+        raise ValueError("The Dataset holds no field to select a region from.")
+    require_dims_exist((item[1] for item in located), time_dim)
+    gridded = [item[1:] for item in located if item[0]] or [located[0][1:]]
+    cuts = {variable.name: find_region_cells(variable, region, *axes) for variable, *axes in gridded}  # type: ignore[arg-type]
+
+    # Staggered grids share their dimensions but not their cells.
+    indices: dict[Hashable, np.ndarray] = {}
+    for cut in cuts.values():
+        for dim, index in cut.indices.items():
+            known = indices.setdefault(dim, index)
+            indices[dim] = known if np.array_equal(known, index) else np.union1d(known, index)
+    selected = data.isel(as_indexers(indices))
+    for name, cut in cuts.items():
+        inside = cut.inside
+        for dim, index in cut.indices.items():
+            if len(index) != len(indices[dim]):
+                inside = inside.isel({dim: np.searchsorted(index, indices[dim]).clip(max=len(index) - 1)})
+                inside = inside & xr.Variable(dim, np.isin(indices[dim], index))
+        if not inside.all():
+            if isinstance(selected, xr.DataArray):
+                return portable(_masked(selected, inside))
+            selected = selected.assign({name: _masked(selected[name], inside)})
+    return portable(selected)

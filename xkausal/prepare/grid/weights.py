@@ -8,19 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.prepare.grid.axes import (
-    Geography,
-    declared,
-    find_latitude,
-    first_copy,
-    is_named,
-    is_static,
-    label,
-    unpacked,
-)
-from xkausal.prepare.grid.extra_dims import horizontal_dims
+from xkausal.prepare import providers
+from xkausal.prepare.grid.geography import Geography, find_latitude, horizontal_dims, unwrapped
 from xkausal.prepare.grid.matching import onto_grid
-from xkausal.prepare.grid.regions import unwrapped
+from xkausal.prepare.variables import declared, first_copy, is_named, is_static, label, unpacked
 
 _AREA_UNITS = re.compile(r"[a-z]+ ?(\^|\*\*)?[2²]|(sq\.?|square)[ _]?[a-z]+|[a-z]+[ _]squared|sr|steradians?|ha")
 _OTHER_AREAS = re.compile(r"catchment|basin|drain|watershed|upstream|burn|crop|station|gauge|site")
@@ -84,22 +75,21 @@ def _supplied_area(
 ) -> tuple[xr.Variable, str] | None:
     measures = dict(itertools.pairwise(declared(variable, "cell_measures").split()))
     names: list[Hashable] = [name for name in variable.coords if name == measures.get("area:")]
-    # CMIP names each grid's own area, so another "areacell" is of another grid.
     names = names or [
         name
         for name in variable.coords
-        if not ("area:" in measures and str(name).startswith("areacell"))
+        if not ("area:" in measures and str(name).startswith(providers.MEASURED_AREA))
         and _is_cell_area(variable, name, geography, time_dim)
     ]
     if len(names) > 1 and geography is not None:
-        # POP: TAREA goes with TLAT, and UAREA with ULAT.
-        names = [name for name in names if str(name)[0] == str(geography.lat_name)[0]] or names
+        names = providers.areas_of_grid(names, geography.lat_name)
     if any(not variable[name].variable.equals(variable[names[0]].variable) for name in names[1:]):
         warn(f"{label(variable)} has several cell areas, {names}, and the first is used. Drop those of other grids.")
     if names:
         return unpacked(variable[names[0]]).variable, str(names[0])
-    if "e1t" in variable.coords and "e2t" in variable.coords:
-        return variable["e1t"].variable * variable["e2t"].variable, "e1t × e2t"
+    if all(name in variable.coords for name in providers.CELL_WIDTHS):
+        width, height = providers.CELL_WIDTHS
+        return variable[width].variable * variable[height].variable, f"{width} × {height}"
     return None
 
 

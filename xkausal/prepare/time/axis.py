@@ -1,4 +1,4 @@
-"""The time axis: its frequency, its gaps, and how the axes of several variables line up."""
+"""The time axis: its steps, gaps and times of year, and how the axes of several variables line up."""
 
 from __future__ import annotations
 
@@ -10,17 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
-from xkausal.prepare.grid.axes import belongs_to, counted, holds_dates, is_named, is_numbering, label, require_time_dim
-from xkausal.prepare.time.calendars import DAY, YEAR_LENGTHS, Dates, month_lengths
-from xkausal.prepare.time.coordinate import TABLE_ROWS, TFLAG, time_coordinate, with_time_variables
-from xkausal.prepare.time.dates import read_dates
-from xkausal.prepare.time.numbers import runs_like_dates
-from xkausal.prepare.time.periods import find_periods
-from xkausal.prepare.time.steps import AGE, plain_steps, warn_if_doubtful, warn_if_order_is_doubtful
+from xkausal._checks import counted, warn
+from xkausal.prepare import providers
+from xkausal.prepare.time.dates import DAY, YEAR_LENGTHS, Dates, month_lengths
+from xkausal.prepare.variables import is_numbering
 
-# This many long steps of one length in a row are another frequency, not gaps.
-_RUN_OF_OTHER_FREQUENCY = 6
 _LEAP_YEAR = 2000
 
 
@@ -51,8 +45,10 @@ class TimeAxis:
     sources: tuple[Hashable, ...] = ()
     #: What is counted, where time is no calendar and says so.
     counts: str = ""
-    #: For a pandas table, the argument of groupby that selects its index.
-    table_rows: str = ""
+    is_age: bool = False
+    #: Whether it came from a pandas table, and the column that became its index, if one did.
+    is_table: bool = False
+    time_column: str = ""
     #: The file that the variable came from, where that is known.
     file: str = ""
     #: For one with no labels: whether it is a variable of the Dataset of the call.
@@ -242,157 +238,10 @@ class TimeAxis:
         return self.elapsed / self.steps_per_year()
 
 
-def read_time_axis(
-    variable: xr.DataArray, dataset: xr.Dataset | None = None, time_dim: Hashable | None = None
-) -> TimeAxis:
-    variable = with_time_variables(variable, dataset, time_dim)
-    dim = require_time_dim(variable, time_dim)
-    if variable.sizes[dim] == 0:
-        raise ValueError(f"{label(variable)} has no time steps. Check the period that was selected.")
-    found = time_coordinate(variable, dim, time_dim)
-    coord = None if found is None else found.values
-    dates = None if coord is None else read_dates(variable, coord, dataset)
-    periods, counts = plain_steps(coord, variable.sizes[dim]) if dates is None else (find_periods(dates), "")
-    sources, elapsed = () if found is None else found.sources, periods.elapsed.astype(float)
-    order = np.argsort(elapsed)
-    axis = TimeAxis(
-        label(variable),
-        dim,
-        periods.unit,
-        periods.step,
-        periods.keys,
-        elapsed,
-        np.append(0, np.cumsum(np.round(np.diff(elapsed[order])))).astype(np.int64)[np.argsort(order)],
-        np.arange(len(elapsed)),
-        dates,
-        None if coord is None else coord.variable.to_base_variable().compute(),
-        0 if periods.parts is None else periods.parts.count,
-        sources == (TFLAG,) and dates is not None and bool(np.ptp(dates.ordinal) < 3 * 365 - 31),
-        sources,
-        counts,
-        variable.encoding.get(TABLE_ROWS, ""),
-        str(variable.encoding.get("source", "")),
-        coord is None and belongs_to(variable, dataset),
-        "" if found is None else found.zone,
-    )
-    _check_regular(axis)
-    if coord is not None:
-        warn_if_doubtful(variable, coord, dates is not None)
-        if dates is None:
-            warn_if_order_is_doubtful(variable, coord)
-    if dates is None and counts != AGE and time_dim not in axis.sources:
-        _warn_of_unread_dates(variable, dataset, axis)
-    return axis
-
-
-def _warn_of_unread_dates(variable: xr.DataArray, dataset: xr.Dataset | None, axis: TimeAxis) -> None:
-    """No list of names covers every provider and language, so the numbers themselves are looked at."""
-    dim, sources, beside = axis.dim, axis.sources, dict(variable.coords.variables)
-    if dataset is not None and variable.name in dataset.data_vars:
-        beside |= dataset.variables
-    for name, column in beside.items():
-        is_unread = name not in (dim, variable.name, *sources) and not is_named(name, "year")
-        if is_unread and dim in column.dims and (way_out := _way_to_dates(name, column, variable.dims)):
-            warn(
-                f"{label(variable)} is taken as plain steps, in their order and with the seasonal cycle left in, "
-                f"though {name!r} beside it looks like dates. If it is the time, {way_out}. If not, drop it."
-            )
-            return
-
-
-def _way_to_dates(name: Hashable, column: xr.Variable, dims: tuple[Hashable, ...]) -> str:
-    """Empty for a column that does not look like dates."""
-    if column.ndim > 1:
-        are_dates = set(column.dims) <= set(dims) and column.dtype.kind == "M"
-        return "select one member or station at a time, since their dates differ" if are_dates else ""
-    if column.dtype.kind not in "iuf":
-        present = column[column.notnull().values]
-        has_holes = column.size / 2 < present.size < column.size
-        return "drop the steps that lack it" if has_holes and holds_dates(xr.DataArray(present, name=name)) else ""
-    n_distinct = len(np.unique(column.values))
-    if (is_named(name, "time") or name == "step") and n_distinct == column.size > 12:
-        is_even = np.ptp(spacings := np.diff(np.unique(column.values))) < 1e-3 * spacings.mean()
-        if is_even and (np.diff(column.values.astype(float)) < 0).any():
-            return f"name it with time_dim={name!r}"
-    if not runs_like_dates(column.values):
-        is_date = is_named(name, "stamp") and "date" in str(name).lower() and n_distinct == column.size
-        return "make dates of it, with pandas.to_datetime and its format=" if is_date else ""
-    if n_distinct == column.size:
-        return f"name it with time_dim={name!r}"
-    return "rename it and the columns that go with it to 'year', 'month' and 'day', or 'date' and 'hour'"
-
-
-def _way_to_pair(axis: TimeAxis) -> str:
+def way_to_pair(axis: TimeAxis) -> str:
     """Interpolation and bin means give the cause values from after the effect's, and so a link that is not there."""
-    times = "effect.index" if axis.table_rows else f"{axis.dim}=effect[{axis.dim!r}]"
+    times = "effect.index" if axis.is_table else f"{axis.dim}=effect[{axis.dim!r}]"
     return f"sort each oldest first, drop its missing values, and take cause.reindex({times}, method='ffill')"
-
-
-def _way_to_one_frequency(axis: TimeAxis) -> str:
-    argument = "" if axis.table_rows else f"{axis.dim}="
-    apart = ", as a Series that you keep and pass by itself, since a DataFrame forgets it" if axis.table_rows else ""
-    samples = (
-        f"{_way_to_pair(axis)}. Then give both even times, about as far apart as the sparser one's, with "
-        f".reindex({argument}even, method='ffill', tolerance=0.99 * step), and leave the gaps. Mark the cause with "
-        f".attrs.update(fill_method='ffill'){apart}. Interpolating or averaging samples can make an effect seem to "
-        "drive its cause."
-    )
-    first = ""
-    if axis.sources != (axis.dim,) or (axis.dates and axis.labels is not None and axis.labels.dtype.kind != "M"):
-        times = "decoded dates" if axis.dates else repr(axis.sources[0])
-        first = f"Make {times} the table's index. " if axis.table_rows else f"Assign {times} to {axis.dim!r}. "
-    if axis.dates is None:
-        return f"If the steps are in fact even, number them, oldest first. {first}To pair uneven samples, {samples}"
-    return (
-        f"{first}Resample means over periods to the longest period, as with .resample({argument}'MS').mean(). To pair "
-        f"uneven samples, {samples}"
-    )
-
-
-def _way_without_duplicates(axis: TimeAxis, n_repeated: int) -> str:
-    assert axis.labels is not None
-    if len(axis) - len(set(axis.labels.values.tolist())) < n_repeated:
-        return f"These are duplicate dates with other stamps, or mixed frequencies. {_way_to_one_frequency(axis)}"
-    if axis.table_rows:
-        rows = axis.table_rows if axis.sources == (axis.dim,) else list(axis.sources)
-        return (
-            "If the rows are of several stations, give each its own column with .pivot. If they are duplicates, drop "
-            f"them with .groupby({rows}).first()."
-        )
-    # drop_duplicates looks at the dimension's own labels only.
-    if axis.sources == (axis.dim,):
-        return f"These are duplicates. Drop them with .drop_duplicates({axis.dim!r})."
-    names = axis.sources[0] if len(axis.sources) == 1 else list(axis.sources)
-    return f"These are duplicates. Drop them with .set_index({axis.dim}={names!r}).drop_duplicates(dim={axis.dim!r})."
-
-
-def _check_regular(axis: TimeAxis) -> None:
-    order = np.argsort(axis.elapsed, kind="stable")
-    jumps = np.diff(axis.elapsed[order])
-
-    def examples(where: np.ndarray) -> str:
-        text = axis.text if axis.dates is None else axis.dates.text
-        return "; ".join(f"{text(int(order[i]))} and {text(int(order[i + 1]))}" for i in where[:3])
-
-    repeated = np.flatnonzero(jumps == 0)
-    if len(repeated):
-        raise ValueError(
-            f"{axis.owner} has a step of {axis.step_text}, but {len(repeated)} of its times fall in the same "
-            f"period as another: {examples(repeated)}. {_way_without_duplicates(axis, len(repeated))}"
-        )
-    # The stamps of weeks and the like may wander by a day or so.
-    uneven_days = axis.unit == "day" and axis.step >= 5
-    uneven = np.abs(jumps - np.maximum(np.round(jumps), 1)) > (0.26 if uneven_days else 0.1)
-    uneven &= ~(uneven_days & (jumps > 1.7))
-    alike = (jumps[1:] > 1.5) & (np.abs(jumps[1:] / jumps[:-1] - 1) < 0.12)
-    if len(alike) >= _RUN_OF_OTHER_FREQUENCY:
-        runs = np.lib.stride_tricks.sliding_window_view(alike, _RUN_OF_OTHER_FREQUENCY - 1).all(1)
-        uneven[np.flatnonzero(runs)] = True
-    if uneven.any():
-        raise ValueError(
-            f"{axis.owner} has mixed frequencies or irregular times: its usual step is {axis.step_text}, but "
-            f"not between {examples(np.flatnonzero(uneven))}. {_way_to_one_frequency(axis)}"
-        )
 
 
 def _require_comparable(first: TimeAxis, axis: TimeAxis) -> None:
@@ -400,7 +249,7 @@ def _require_comparable(first: TimeAxis, axis: TimeAxis) -> None:
     if first.labels is None or axis.labels is None or first.dates is not None or axis.dates is not None:
         return
     short, long = sorted((item.counts.rstrip("s") for item in (first, axis)), key=len)
-    if not long.startswith(short) or (first.counts == AGE) != (axis.counts == AGE):
+    if not long.startswith(short) or first.is_age != axis.is_age:
         raise ValueError(
             f"The time of {first.owner} counts {first.counts or 'plain steps'}, and that of {axis.owner} counts "
             f"{axis.counts or 'plain steps'}. Give them time coordinates in the same units."
@@ -444,7 +293,7 @@ def _check_in_step(first: TimeAxis, axis: TimeAxis) -> None:
             warn(
                 f"The times of {first.owner} and {axis.owner} are {offset:.1f} of a step apart: {first.text(own[0])} "
                 f"is paired with {axis.text(other[0])}. If these are the same times, give one the other's time "
-                f"coordinate. If not, {_way_to_pair(first)}."
+                f"coordinate. If not, {way_to_pair(first)}."
             )
 
 
@@ -452,7 +301,7 @@ def _warn_if_position_is_a_guess(axis: TimeAxis, other: TimeAxis) -> None:
     """`axis` has no labels. Two bare arrays can mean nothing else, unless something says that they have times."""
     is_one_source = (axis.is_in_dataset and other.is_in_dataset) or axis.file == other.file != ""
     has_labels = other.labels is not None and not is_numbering(other.labels)
-    left_times_behind = axis.dim == "TSTEP" or bool(axis.file and other.file)
+    left_times_behind = axis.dim == providers.FLAGGED_DIM or bool(axis.file and other.file)
     if has_labels or axis.dim != other.dim or (left_times_behind and not is_one_source):
         warn(
             f"{axis.owner} has no time coordinate, so it is matched by position with {other.owner}. Give each its own "
@@ -465,8 +314,8 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
     first = axes[0]
     for axis in axes[1:]:
         _require_comparable(first, axis)
-        # A mask made of a CMAQ variable has left TFLAG behind.
-        is_bare = first.sources == (TFLAG,) and axis.labels is None and axis.dim == first.dim
+        # A mask made of a variable has left the file's time flags behind.
+        is_bare = first.sources == (providers.TIME_FLAGS,) and axis.labels is None and axis.dim == first.dim
         if not is_bare and (axis.unit != first.unit or abs(axis.step / first.step - 1) > 1e-4):
             way_out = (
                 "Resample the finer to the coarser step: take means to go with means, and samples at the same times to "
@@ -510,3 +359,16 @@ def regular_steps(axes: Sequence[TimeAxis], indices: Sequence[np.ndarray]) -> np
     """Each time's place on a regular axis. It jumps wherever any variable's own calendar has a gap."""
     jumps = np.max([np.round(np.diff(axis.elapsed[i])) for axis, i in zip(axes, indices, strict=True)], axis=0)
     return np.concatenate([[0], np.cumsum(jumps)]).astype(np.int64)
+
+
+def earlier(reference: TimeAxis, axis: TimeAxis, steps: int) -> np.ndarray:
+    """For each time of `reference`, where `axis` holds the time `steps` before it, or −1."""
+    reference, taken = reference.whole, reference.indices
+    shared, own = shared_times([reference, axis])
+    # Calendars may differ in their days, so the two counts of steps are tied together at every shared time.
+    offsets = np.interp(reference.elapsed, reference.elapsed[shared], axis.elapsed[own] - reference.elapsed[shared])
+    wanted, order = reference.elapsed + offsets - steps, np.argsort(axis.elapsed)
+    places = order[np.searchsorted(axis.elapsed[order], wanted - 0.5).clip(max=len(order) - 1)]
+    if not steps:
+        places[~np.isin(np.arange(len(places)), shared)] = -1
+    return np.where((places >= 0) & (np.abs(axis.elapsed[places] - wanted) < 0.5), places, -1)[taken]

@@ -1,14 +1,17 @@
-"""pandas tables and DataTree nodes as the Datasets and DataArrays that everything else takes."""
+"""What a call is given: tables and DataTree nodes as xarray objects, and which variables are fields."""
 
-from collections.abc import Hashable
+import difflib
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkausal.prepare.grid.axes import date_parts, declared
-from xkausal.prepare.time.coordinate import IS_UNNAMED, TABLE_ROWS, TIME_ZONE, plain_stamps
+from xkausal.prepare.time.coordinate import IS_UNNAMED, TIME_COLUMN, TIME_ZONE, with_time_variables
+from xkausal.prepare.time.dates import plain_stamps
+from xkausal.prepare.time.detect import date_parts, find_time_dim, holds_dates, is_age_column
+from xkausal.prepare.variables import declared, is_named, is_static, label
 
 Data = TypeVar("Data")
 
@@ -29,7 +32,7 @@ def _plain_values(column: pd.Series | pd.Index) -> np.ndarray:
     return values
 
 
-def _zone(column: pd.Series | pd.Index) -> dict[str, str]:
+def _zone_encoding(column: pd.Series | pd.Index) -> dict[str, str]:
     return {TIME_ZONE: str(column.dtype.tz)} if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
 
 
@@ -42,7 +45,7 @@ def _time_coords(index: pd.Index, taken: pd.Index) -> tuple[Hashable, dict[Hasha
     values = _plain_values(index) if stamps is None else stamps
     if values.dtype.kind == "f" and index.dtype.kind in "iu" and not index.hasnans:
         values = values.astype(int)
-    encoding = {IS_UNNAMED: index.name is None and index.dtype.kind in "iuf", **_zone(index)}
+    encoding = {IS_UNNAMED: index.name is None and index.dtype.kind in "iuf", **_zone_encoding(index)}
     return dim, {dim: (dim, values, {"axis": "T"}, encoding)}
 
 
@@ -55,13 +58,13 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
         raise ValueError(
             f"The columns of the DataFrame need one distinct name each, not {list(table.columns)[:6]}. Rename them."
         )
-    grouper = "level=0"
+    time_column = ""
     if table.index.name is None and table.index.dtype.kind in "iu":
         named = [name for name in table.columns if str(name).lower() == "time"]
         # Beside a date, "time" is the time of day.
         is_whole = named and not any(str(name).lower() == "date" for name in table.columns)
         if is_whole:
-            table, grouper = table.set_index(named[0]), repr(named[0])
+            table, time_column = table.set_index(named[0]), str(named[0])
     columns = {name: _plain_values(table[name]) for name in table.columns}
     if isinstance(table.index, pd.MultiIndex) and not _is_split_date(table.index):
         if None in table.index.names or not table.index.is_unique:
@@ -74,7 +77,7 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     dim, coords = _time_coords(table.index, table.columns)
     # Advice about a table has to be in pandas' terms.
     variables = {
-        name: xr.Variable(dim, values, encoding={TABLE_ROWS: grouper, **_zone(table[name])})
+        name: xr.Variable(dim, values, encoding={TIME_COLUMN: time_column, **_zone_encoding(table[name])})
         for name, values in columns.items()
     }
     return xr.Dataset(variables, coords, dict(table.attrs))
@@ -135,3 +138,95 @@ def as_labelled(data: Data) -> Data:
             f"data must be a Dataset, a DataArray, a DataTree node, a DataFrame or a Series, not {type(data).__name__}."
         )
     return cast(Data, converted)
+
+
+def _is_the_time(variable: xr.DataArray) -> bool:
+    return is_named(variable.name, "time") and holds_dates(variable)
+
+
+def _changes_in_time(variable: xr.DataArray) -> bool:
+    """As the area of sea ice does."""
+    dims = [dim for dim in variable.dims if is_named(dim, "time") or holds_dates(variable[dim])]
+    return any(variable.ndim == 1 or not is_static(variable.variable, dim) for dim in dims)
+
+
+def _is_helper(dataset: xr.Dataset, name: Hashable) -> bool:
+    """Bounds, cell areas, coordinates stored as variables and the like: not fields to analyse."""
+    variable = dataset[name]
+    bounds = {declared(other, "bounds") for other in dataset.variables.values()}
+    return (
+        name in bounds
+        or variable.dtype.kind not in "iufb"
+        or variable.ndim == 0
+        or name in date_parts(dataset.variables).values()
+        or (
+            variable.ndim == 1
+            and (
+                is_named(name, "stamp") or is_named(name, "clock") or is_age_column(variable) or _is_the_time(variable)
+            )
+        )
+        or any(is_named(name, kind) for kind in ("helper", "latitude", "longitude"))
+        or (is_named(name, "area") and not _changes_in_time(variable))
+        or variable.attrs.get("standard_name") in ("latitude", "longitude", "time", "cell_area")
+    )
+
+
+def field_names(dataset: xr.Dataset) -> list[Hashable]:
+    return [name for name in dataset.data_vars if not _is_helper(dataset, name)]
+
+
+def fields_of(data: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
+    return [data] if isinstance(data, xr.DataArray) else [data[name] for name in field_names(data)]
+
+
+def timed_fields(dataset: xr.Dataset, time_dim: Hashable | None = None) -> list[Hashable]:
+    """The fields that have a time dimension."""
+    return [
+        name
+        for name in field_names(dataset)
+        if name != time_dim
+        and find_time_dim(with_time_variables(dataset[name], dataset, time_dim), time_dim) is not None
+    ]
+
+
+def look_up(dataset: xr.Dataset | None, variable: object, role: str) -> xr.DataArray:
+    variable = as_xarray(variable)
+    if isinstance(variable, xr.DataArray):
+        return variable
+    if isinstance(variable, xr.Dataset):
+        raise TypeError(f"{role} is a whole Dataset or table. Pass one of its variables, or a list of them.")
+    if not isinstance(variable, Hashable) or variable is None:
+        raise TypeError(
+            f"{role} must be a variable name, a DataArray, a Series or a list of them, not {type(variable).__name__}."
+        )
+    if dataset is None:
+        raise ValueError(
+            f"{role}={variable!r} is a name, but there is no Dataset to find it in. Pass the DataArray itself."
+        )
+    if variable not in dataset.variables:
+        choices = [str(name) for name in field_names(dataset)]
+        near = difflib.get_close_matches(str(variable), choices, n=1)
+        box_advice = " For a box, pass xkausal.Region(lat=(south, north), lon=(west, east))."
+        raise ValueError(
+            f"Unknown variable {variable!r} for {role}. The Dataset has {', '.join(map(repr, choices))}."
+            + (f" Did you mean {near[0]!r}?" if near else "")
+            + (box_advice if isinstance(variable, tuple) else "")
+        )
+    return dataset[variable]
+
+
+def require_dims_exist(
+    variables: Iterable[xr.DataArray], time_dim: Hashable | None = None, feature_dims: Iterable[Hashable] = ()
+) -> None:
+    """An option that matches none of a call's variables is a slip, and would otherwise do nothing."""
+    variables = list(variables)
+    dims = {dim for variable in variables for dim in variable.dims}
+    coords = {name for variable in variables for name, coord in variable.coords.items() if coord.ndim == 1}
+    absent = [f"feature_dims has {dim!r}, which" for dim in feature_dims if dim not in dims]
+    if time_dim is not None and time_dim not in dims | coords:
+        absent.insert(0, f"time_dim={time_dim!r}")
+    if absent:
+        found = "; ".join(dict.fromkeys(f"{label(variable)} has {list(variable.dims)}" for variable in variables))
+        raise ValueError(
+            f"{absent[0]} is not a dimension of any variable: {found}. Name one of these, or leave it out."
+        )

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from xkausal._checks import whole_number
-from xkausal.prepare.time.axis import TimeAxis, shared_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +45,3 @@ def without_lag(subject: Any) -> tuple[Any, int]:
 
 def lagged_name(name: object, steps: int) -> str:
     return f"{name}(t-{steps})" if steps else str(name)
-
-
-def earlier(reference: TimeAxis, axis: TimeAxis, steps: int) -> np.ndarray:
-    """For each time of `reference`, where `axis` holds the time `steps` before it, or −1."""
-    reference, taken = reference.whole, reference.indices
-    shared, own = shared_times([reference, axis])
-    # Calendars may differ in their days, so the two counts of steps are tied together at every shared time.
-    offsets = np.interp(reference.elapsed, reference.elapsed[shared], axis.elapsed[own] - reference.elapsed[shared])
-    wanted, order = reference.elapsed + offsets - steps, np.argsort(axis.elapsed)
-    places = order[np.searchsorted(axis.elapsed[order], wanted - 0.5).clip(max=len(order) - 1)]
-    if not steps:
-        places[~np.isin(np.arange(len(places)), shared)] = -1
-    return np.where((places >= 0) & (np.abs(axis.elapsed[places] - wanted) < 0.5), places, -1)[taken]

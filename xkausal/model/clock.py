@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import collected_warnings
-from xkausal.prepare.time.axis import TimeAxis, read_time_axis
-from xkausal.prepare.time.calendars import DAY
+from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.dates import DAY
+from xkausal.prepare.time.reading import read_time_axis
 
 
 def stamp(axis: TimeAxis) -> float | None:

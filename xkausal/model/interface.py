@@ -10,7 +10,7 @@ from typing import Any
 import torch
 import xarray as xr
 
-from xkausal._checks import confidence_level, whole_number
+from xkausal._checks import confidence_level, counted, whole_number
 from xkausal._runtime.devices import solving_device, to_device
 from xkausal._runtime.torch_state import own_state
 from xkausal.model import files, forecasts, modes, storage, summary
@@ -18,7 +18,6 @@ from xkausal.model.fitted import Fitted, Pretraining
 from xkausal.model.new_data import NewData
 from xkausal.observables.resolve import PretrainedFeatures, pretrained
 from xkausal.options import Data, Integers
-from xkausal.prepare.grid.axes import counted
 from xkausal.prepare.metadata import labelled_loss
 
 MOST_MEMBERS = 10**5
@@ -189,7 +188,7 @@ class KoopmanModel:
     def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """`data` less the fit's climatology and trend: what to verify a forecast against."""
         new = NewData.of(self._fitted, data, member_dim)
-        return forecasts.anomalies(new, new.times.axis.dim, data)
+        return forecasts.anomalies(new, new.times.dim, data)
 
     @own_state()
     def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:

@@ -13,11 +13,11 @@ from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.progress import Advance
 from xkausal.prepare import cleaning
 from xkausal.prepare.cleaning import Baseline
-from xkausal.prepare.grid.axes import label
 from xkausal.prepare.packing import ANY
 from xkausal.prepare.selection import SelectedField
 from xkausal.prepare.store import read_blocks
 from xkausal.prepare.time.cycle import Cycle
+from xkausal.prepare.variables import label
 
 _RAW_CELLS = 6
 

@@ -1,28 +1,26 @@
-"""The time axis: its frequency, its gaps, and how the axes of several variables line up."""
+"""The time axis: its steps, gaps and times of year, and how the axes of several variables line up."""
+
+from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
-from xkausal.prepare.grid.axes import belongs_to, counted, holds_dates, is_named, is_numbering, label, require_time_dim
-from xkausal.prepare.time.calendars import Dates
-from xkausal.prepare.time.coordinate import TABLE_ROWS, TFLAG, time_coordinate, with_time_variables
-from xkausal.prepare.time.dates import read_dates
-from xkausal.prepare.time.numbers import runs_like_dates
-from xkausal.prepare.time.periods import YearParts, find_periods
-from xkausal.prepare.time.steps import AGE, plain_steps, warn_if_doubtful, warn_if_order_is_doubtful
+from xkausal._checks import counted, warn
+from xkausal.prepare import providers
+from xkausal.prepare.time.dates import DAY, YEAR_LENGTHS, Dates, month_lengths
+from xkausal.prepare.variables import is_numbering
 
-# This many long steps of one length in a row are another frequency, not gaps.
-_RUN_OF_OTHER_FREQUENCY = 6
+_LEAP_YEAR = 2000
 
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """One variable's times, in the order they are stored."""
+    """One variable's times: all of them in the order they are stored, or those that `take` chose."""
 
     owner: str
     dim: Hashable
@@ -33,21 +31,52 @@ class TimeAxis:
     keys: np.ndarray
     #: In steps, counted in the variable's own calendar.
     elapsed: np.ndarray
+    #: Each time's place on a regular axis. It jumps at a gap.
+    steps: np.ndarray
+    #: Where the variable stores each time.
+    indices: np.ndarray
     dates: Dates | None
     labels: xr.Variable | None
-    parts: YearParts | None = None
+    #: For steps that restart with each month or year, as pentads do: how many a year has. Otherwise 0.
+    n_parts: int = 0
+    #: Whether it is a run of days or months, which is analysed without a climatology.
+    is_episode: bool = False
     #: The variables of the file that the times were read from.
     sources: tuple[Hashable, ...] = ()
     #: What is counted, where time is no calendar and says so.
     counts: str = ""
-    #: For a pandas table, the argument of groupby that selects its index.
-    table_rows: str = ""
+    is_age: bool = False
+    #: Whether it came from a pandas table, and the column that became its index, if one did.
+    is_table: bool = False
+    time_column: str = ""
     #: The file that the variable came from, where that is known.
     file: str = ""
     #: For one with no labels: whether it is a variable of the Dataset of the call.
     is_in_dataset: bool = False
     #: The time zone that the dates state, if any.
     zone: str = ""
+    taken_from: TimeAxis | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, times: np.ndarray | slice, steps: np.ndarray | None = None) -> TimeAxis:
+        """These times, with the step and the seasons of the whole. `steps` may add the gaps of other calendars."""
+        return replace(
+            self,
+            keys=self.keys[times],
+            elapsed=self.elapsed[times],
+            steps=self.steps[times] if steps is None else steps,
+            indices=self.indices[times],
+            dates=None if self.dates is None else self.dates.take(times),
+            labels=None if self.labels is None else self.labels[times],
+            taken_from=self.whole,
+        )
+
+    @property
+    def whole(self) -> TimeAxis:
+        """All the variable's times, as they are stored."""
+        return self if self.taken_from is None else self.taken_from
 
     @property
     def is_annual(self) -> bool:
@@ -55,9 +84,7 @@ class TimeAxis:
 
     @property
     def has_seasons(self) -> bool:
-        # A CMAQ run of days or months is analysed without a climatology, as it is when TFLAG is left behind.
-        is_episode = self.sources == (TFLAG,) and self.dates is not None and np.ptp(self.dates.ordinal) < 3 * 365 - 31
-        return self.dates is not None and not self.is_annual and not is_episode
+        return self.dates is not None and not self.is_annual and not self.is_episode
 
     @property
     def frequency(self) -> tuple[float, str]:
@@ -75,16 +102,32 @@ class TimeAxis:
         count, unit = self.frequency
         return f"{count:g} (no calendar)" if unit == "step" else counted(count, unit)
 
+    def text(self, time: int) -> str:
+        if self.dates is None:
+            return str(self.indices[time] if self.labels is None else self.labels.values[time])
+        return self.dates.text(time)[: 4 if self.is_annual else 7 if self.unit == "month" else None]
+
+    def span(self) -> str:
+        """What the whole variable covers."""
+        whole = self.whole
+        return f"{whole.text(int(whole.elapsed.argmin()))} to {whole.text(int(whole.elapsed.argmax()))}"
+
+    @property
+    def gaps(self) -> list[str]:
+        """Of times that were taken oldest first."""
+        starts = np.flatnonzero(np.diff(self.steps) > 1).tolist()
+        return [f"between {self.text(i)} and {self.text(i + 1)}" for i in starts]
+
     @property
     def decoding_attrs(self) -> dict[str, str]:
         """What undecoded labels need in order to be read as dates again."""
         attrs = {} if self.labels is None else self.labels.attrs
         return {key: value for key, value in attrs.items() if key in ("units", "calendar")}
 
-    def text(self, index: int) -> str:
-        if self.dates is None:
-            return str(index if self.labels is None else self.labels.values[index])
-        return self.dates.text(index)[: 4 if self.is_annual else 7 if self.unit == "month" else None]
+    def coordinate(self, times: np.ndarray | slice = slice(None)) -> xr.Variable:
+        """These times, as a result labels them."""
+        values = self.indices if self.labels is None else self.labels.values
+        return xr.Variable(self.dim, values[times].copy(), self.decoding_attrs)
 
     def between(self, first: int, last: int) -> np.ndarray:
         """Which dates lie from one YYYYMMDD to another. A month or a year counts whole, wherever it is stamped."""
@@ -93,156 +136,112 @@ class TimeAxis:
         numbers = (self.dates.year * 10000 + self.dates.month * 100 + self.dates.day) // scale
         return (numbers >= first // scale) & (numbers <= last // scale)
 
-    def span(self) -> str:
-        return f"{self.text(int(self.elapsed.argmin()))} to {self.text(int(self.elapsed.argmax()))}"
+    @property
+    def months(self) -> np.ndarray | None:
+        return self.dates.month if self.dates is not None and self.has_seasons else None
 
-
-def read_time_axis(
-    variable: xr.DataArray, dataset: xr.Dataset | None = None, time_dim: Hashable | None = None
-) -> TimeAxis:
-    variable = with_time_variables(variable, dataset, time_dim)
-    dim = require_time_dim(variable, time_dim)
-    if variable.sizes[dim] == 0:
-        raise ValueError(f"{label(variable)} has no time steps. Check the period that was selected.")
-    found = time_coordinate(variable, dim, time_dim)
-    coord = None if found is None else found.values
-    dates = None if coord is None else read_dates(variable, coord, dataset)
-    periods, counts = plain_steps(coord, variable.sizes[dim]) if dates is None else (find_periods(dates), "")
-    axis = TimeAxis(
-        label(variable),
-        dim,
-        periods.unit,
-        periods.step,
-        periods.keys,
-        periods.elapsed.astype(float),
-        dates,
-        None if coord is None else coord.variable.to_base_variable().compute(),
-        periods.parts,
-        () if found is None else found.sources,
-        counts,
-        variable.encoding.get(TABLE_ROWS, ""),
-        str(variable.encoding.get("source", "")),
-        coord is None and belongs_to(variable, dataset),
-        "" if found is None else found.zone,
-    )
-    _check_regular(axis)
-    if coord is not None:
-        warn_if_doubtful(variable, coord, dates is not None)
-        if dates is None:
-            warn_if_order_is_doubtful(variable, coord)
-    if dates is None and counts != AGE and time_dim not in axis.sources:
-        _warn_of_unread_dates(variable, dataset, axis)
-    return axis
-
-
-def _warn_of_unread_dates(variable: xr.DataArray, dataset: xr.Dataset | None, axis: TimeAxis) -> None:
-    """No list of names covers every provider and language, so the numbers themselves are looked at."""
-    dim, sources, beside = axis.dim, axis.sources, dict(variable.coords.variables)
-    if dataset is not None and variable.name in dataset.data_vars:
-        beside |= dataset.variables
-    for name, column in beside.items():
-        is_unread = name not in (dim, variable.name, *sources) and not is_named(name, "year")
-        if is_unread and dim in column.dims and (way_out := _way_to_dates(name, column, variable.dims)):
-            warn(
-                f"{label(variable)} is taken as plain steps, in their order and with the seasonal cycle left in, "
-                f"though {name!r} beside it looks like dates. If it is the time, {way_out}. If not, drop it."
+    def in_months(self, wanted: Collection[int]) -> np.ndarray:
+        """Which times lie in these months. A step of several months must lie wholly inside them, or wholly outside."""
+        if self.whole.dates is None or self.months is None:
+            raise ValueError(
+                f"months= needs dates within the year, and {self.owner} has a step of {self.step_text}. Leave it out."
             )
-            return
+        covered = self.months[:, None]
+        if self.unit == "month" and self.step > 1:
+            first = self.whole.dates.first_months(int(self.step))
+            if first is None:
+                raise ValueError(
+                    f"months= needs to know which months each step of {self.step_text} covers, and the stamps of "
+                    f"{self.owner} do not say. Stamp each step on its first day."
+                )
+            covered = (first[self.indices, None] + np.arange(int(self.step))) % 12 + 1
+        inside = np.isin(covered, list(wanted))
+        if (inside.any(1) != inside.all(1)).any():
+            steps = ", ".join(str(step.tolist()) for step in np.unique(covered, axis=0))
+            raise ValueError(
+                f"months={list(wanted)} cuts through the steps of {self.owner}, which by their stamps cover the months "
+                f"{steps}. Name whole steps. If they cover other months, stamp each on its first day."
+            )
+        return inside[:, 0]
+
+    # The time of year comes in four forms. They agree for months, and differ by up to three days for shorter steps.
+    # `slots` number the rows of a climatology, so a date keeps its slot in a leap year.
+    # `positions` are exact, and mean the same in every calendar, so a fitted model can place any later date.
+    # `phases` give every month a twelfth of the year, so a date has one phase in all years and calendars.
+    # `counted_years` go by steps and not by dates, so fitted harmonics make no jump at a leap day.
+
+    def seasons(self, diurnal: bool = False, calendar: str = "") -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each time's slot in a climatology, and that one's coordinates. Slots count through them in C order.
+
+        `calendar` is the climatology's, where that is not the dates' own.
+        """
+        dates = self.dates
+        if dates is None or self.is_annual:
+            return np.zeros(len(self), dtype=int), {}
+        if self.unit == "month":
+            return dates.month - 1, {"month": np.arange(1, 13)}
+        if self.n_parts:
+            return self.elapsed.astype(int) % self.n_parts, {"period": np.arange(1, self.n_parts + 1)}
+        lengths = month_lengths(np.array(_LEAP_YEAR), np.arange(1, 13), calendar or dates.calendar).tolist()
+        day = np.cumsum([0, *lengths])[dates.month - 1] + dates.day - 1
+        days = {"dayofyear": np.arange(1, sum(lengths) + 1)}
+        if self.unit == "second":
+            hours = {"hour": np.arange(math.ceil(DAY / self.step)) * self.step / 3600}
+            within_day = (self.keys % DAY // self.step).astype(int)
+            day = np.minimum(day + (self.keys % DAY < dates.second - DAY // 2), sum(lengths) - 1)
+            return (within_day, hours) if diurnal else (day * len(hours["hour"]) + within_day, days | hours)
+        if self.step == 1:
+            return day, days
+        count = round(sum(lengths) / self.step)
+        return ((day + 0.5) * count / sum(lengths)).astype(int), {"period": np.arange(1, count + 1)}
+
+    @property
+    def slots(self) -> np.ndarray | None:
+        return None if self.dates is None else self.seasons()[0]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Decimal years. Where time is no calendar, its own numbers."""
+        dates = self.dates
+        if dates is None:
+            return self.elapsed * self.step
+        if self.unit == "month":
+            return dates.year + (0 if self.is_annual else (dates.month - 1) / 12) + 0.0
+        n_days = month_lengths(dates.year[:, None], np.arange(1, 13), dates.calendar).sum(1)
+        return dates.year + (dates.day_of_year + dates.second / DAY) / n_days
+
+    @property
+    def time_of_year(self) -> np.ndarray:
+        """The `positions` within the year, in radians. Zero where time is no calendar."""
+        return 2 * np.pi * (self.positions % 1) * (self.dates is not None)
+
+    @property
+    def phases(self) -> np.ndarray | None:
+        """The time of year, and for sub-daily steps the time of day, in radians: (cycle, time)."""
+        dates = self.dates
+        if dates is None or not self.has_seasons:
+            return None
+        day = 0 if self.unit == "month" else (dates.day - 1) / 30.5
+        shares = [(dates.month - 1 + day) / 12, *([dates.second / DAY] if self.unit == "second" else [])]
+        return 2 * np.pi * np.array(shares)
+
+    def steps_per_year(self, gregorian_days: float = 365.2425) -> float:
+        """For an axis with dates."""
+        assert self.dates is not None
+        if self.n_parts or self.unit == "month":
+            return self.n_parts or 12 / self.step
+        return YEAR_LENGTHS.get(self.dates.calendar, gregorian_days) * (DAY if self.unit == "second" else 1) / self.step
+
+    @property
+    def counted_years(self) -> np.ndarray:
+        """From any origin."""
+        return self.elapsed / self.steps_per_year()
 
 
-def _way_to_dates(name: Hashable, column: xr.Variable, dims: tuple[Hashable, ...]) -> str:
-    """Empty for a column that does not look like dates."""
-    if column.ndim > 1:
-        are_dates = set(column.dims) <= set(dims) and column.dtype.kind == "M"
-        return "select one member or station at a time, since their dates differ" if are_dates else ""
-    if column.dtype.kind not in "iuf":
-        present = column[column.notnull().values]
-        has_holes = column.size / 2 < present.size < column.size
-        return "drop the steps that lack it" if has_holes and holds_dates(xr.DataArray(present, name=name)) else ""
-    n_distinct = len(np.unique(column.values))
-    if (is_named(name, "time") or name == "step") and n_distinct == column.size > 12:
-        is_even = np.ptp(spacings := np.diff(np.unique(column.values))) < 1e-3 * spacings.mean()
-        if is_even and (np.diff(column.values.astype(float)) < 0).any():
-            return f"name it with time_dim={name!r}"
-    if not runs_like_dates(column.values):
-        is_date = is_named(name, "stamp") and "date" in str(name).lower() and n_distinct == column.size
-        return "make dates of it, with pandas.to_datetime and its format=" if is_date else ""
-    if n_distinct == column.size:
-        return f"name it with time_dim={name!r}"
-    return "rename it and the columns that go with it to 'year', 'month' and 'day', or 'date' and 'hour'"
-
-
-def _way_to_pair(axis: TimeAxis) -> str:
+def way_to_pair(axis: TimeAxis) -> str:
     """Interpolation and bin means give the cause values from after the effect's, and so a link that is not there."""
-    times = "effect.index" if axis.table_rows else f"{axis.dim}=effect[{axis.dim!r}]"
+    times = "effect.index" if axis.is_table else f"{axis.dim}=effect[{axis.dim!r}]"
     return f"sort each oldest first, drop its missing values, and take cause.reindex({times}, method='ffill')"
-
-
-def _way_to_one_frequency(axis: TimeAxis) -> str:
-    argument = "" if axis.table_rows else f"{axis.dim}="
-    apart = ", as a Series that you keep and pass by itself, since a DataFrame forgets it" if axis.table_rows else ""
-    samples = (
-        f"{_way_to_pair(axis)}. Then give both even times, about as far apart as the sparser one's, with "
-        f".reindex({argument}even, method='ffill', tolerance=0.99 * step), and leave the gaps. Mark the cause with "
-        f".attrs.update(fill_method='ffill'){apart}. Interpolating or averaging samples can make an effect seem to "
-        "drive its cause."
-    )
-    first = ""
-    if axis.sources != (axis.dim,) or (axis.dates and axis.labels is not None and axis.labels.dtype.kind != "M"):
-        times = "decoded dates" if axis.dates else repr(axis.sources[0])
-        first = f"Make {times} the table's index. " if axis.table_rows else f"Assign {times} to {axis.dim!r}. "
-    if axis.dates is None:
-        return f"If the steps are in fact even, number them, oldest first. {first}To pair uneven samples, {samples}"
-    return (
-        f"{first}Resample means over periods to the longest period, as with .resample({argument}'MS').mean(). To pair "
-        f"uneven samples, {samples}"
-    )
-
-
-def _way_without_duplicates(axis: TimeAxis, n_repeated: int) -> str:
-    assert axis.labels is not None
-    if len(axis.keys) - len(set(axis.labels.values.tolist())) < n_repeated:
-        return f"These are duplicate dates with other stamps, or mixed frequencies. {_way_to_one_frequency(axis)}"
-    if axis.table_rows:
-        rows = axis.table_rows if axis.sources == (axis.dim,) else list(axis.sources)
-        return (
-            "If the rows are of several stations, give each its own column with .pivot. If they are duplicates, drop "
-            f"them with .groupby({rows}).first()."
-        )
-    # drop_duplicates looks at the dimension's own labels only.
-    if axis.sources == (axis.dim,):
-        return f"These are duplicates. Drop them with .drop_duplicates({axis.dim!r})."
-    names = axis.sources[0] if len(axis.sources) == 1 else list(axis.sources)
-    return f"These are duplicates. Drop them with .set_index({axis.dim}={names!r}).drop_duplicates(dim={axis.dim!r})."
-
-
-def _check_regular(axis: TimeAxis) -> None:
-    order = np.argsort(axis.elapsed, kind="stable")
-    jumps = np.diff(axis.elapsed[order])
-
-    def examples(where: np.ndarray) -> str:
-        text = axis.text if axis.dates is None else axis.dates.text
-        return "; ".join(f"{text(int(order[i]))} and {text(int(order[i + 1]))}" for i in where[:3])
-
-    repeated = np.flatnonzero(jumps == 0)
-    if len(repeated):
-        raise ValueError(
-            f"{axis.owner} has a step of {axis.step_text}, but {len(repeated)} of its times fall in the same "
-            f"period as another: {examples(repeated)}. {_way_without_duplicates(axis, len(repeated))}"
-        )
-    # The stamps of weeks and the like may wander by a day or so.
-    uneven_days = axis.unit == "day" and axis.step >= 5
-    uneven = np.abs(jumps - np.maximum(np.round(jumps), 1)) > (0.26 if uneven_days else 0.1)
-    uneven &= ~(uneven_days & (jumps > 1.7))
-    alike = (jumps[1:] > 1.5) & (np.abs(jumps[1:] / jumps[:-1] - 1) < 0.12)
-    if len(alike) >= _RUN_OF_OTHER_FREQUENCY:
-        runs = np.lib.stride_tricks.sliding_window_view(alike, _RUN_OF_OTHER_FREQUENCY - 1).all(1)
-        uneven[np.flatnonzero(runs)] = True
-    if uneven.any():
-        raise ValueError(
-            f"{axis.owner} has mixed frequencies or irregular times: its usual step is {axis.step_text}, but "
-            f"not between {examples(np.flatnonzero(uneven))}. {_way_to_one_frequency(axis)}"
-        )
 
 
 def _require_comparable(first: TimeAxis, axis: TimeAxis) -> None:
@@ -250,7 +249,7 @@ def _require_comparable(first: TimeAxis, axis: TimeAxis) -> None:
     if first.labels is None or axis.labels is None or first.dates is not None or axis.dates is not None:
         return
     short, long = sorted((item.counts.rstrip("s") for item in (first, axis)), key=len)
-    if not long.startswith(short) or (first.counts == AGE) != (axis.counts == AGE):
+    if not long.startswith(short) or first.is_age != axis.is_age:
         raise ValueError(
             f"The time of {first.owner} counts {first.counts or 'plain steps'}, and that of {axis.owner} counts "
             f"{axis.counts or 'plain steps'}. Give them time coordinates in the same units."
@@ -294,7 +293,7 @@ def _check_in_step(first: TimeAxis, axis: TimeAxis) -> None:
             warn(
                 f"The times of {first.owner} and {axis.owner} are {offset:.1f} of a step apart: {first.text(own[0])} "
                 f"is paired with {axis.text(other[0])}. If these are the same times, give one the other's time "
-                f"coordinate. If not, {_way_to_pair(first)}."
+                f"coordinate. If not, {way_to_pair(first)}."
             )
 
 
@@ -302,7 +301,7 @@ def _warn_if_position_is_a_guess(axis: TimeAxis, other: TimeAxis) -> None:
     """`axis` has no labels. Two bare arrays can mean nothing else, unless something says that they have times."""
     is_one_source = (axis.is_in_dataset and other.is_in_dataset) or axis.file == other.file != ""
     has_labels = other.labels is not None and not is_numbering(other.labels)
-    left_times_behind = axis.dim == "TSTEP" or bool(axis.file and other.file)
+    left_times_behind = axis.dim == providers.FLAGGED_DIM or bool(axis.file and other.file)
     if has_labels or axis.dim != other.dim or (left_times_behind and not is_one_source):
         warn(
             f"{axis.owner} has no time coordinate, so it is matched by position with {other.owner}. Give each its own "
@@ -315,8 +314,8 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
     first = axes[0]
     for axis in axes[1:]:
         _require_comparable(first, axis)
-        # A mask made of a CMAQ variable has left TFLAG behind.
-        is_bare = first.sources == (TFLAG,) and axis.labels is None and axis.dim == first.dim
+        # A mask made of a variable has left the file's time flags behind.
+        is_bare = first.sources == (providers.TIME_FLAGS,) and axis.labels is None and axis.dim == first.dim
         if not is_bare and (axis.unit != first.unit or abs(axis.step / first.step - 1) > 1e-4):
             way_out = (
                 "Resample the finer to the coarser step: take means to go with means, and samples at the same times to "
@@ -329,9 +328,9 @@ def shared_times(axes: Sequence[TimeAxis]) -> list[np.ndarray]:
                 f"Mixed frequencies: {first.owner} has a step of {first.step_text} ({first.span()}) and "
                 f"{axis.owner} has a step of {axis.step_text} ({axis.span()}). {way_out}"
             )
-        if (first.labels is None or axis.labels is None) and len(axis.keys) != len(first.keys):
+        if (first.labels is None or axis.labels is None) and len(axis) != len(first):
             raise ValueError(
-                f"{first.owner} has {len(first.keys)} time steps and {axis.owner} has {len(axis.keys)}, with no "
+                f"{first.owner} has {len(first)} time steps and {axis.owner} has {len(axis)}, with no "
                 "time coordinate to match them by. Give both one, or cut them to the same period."
             )
     if any(axis.labels is None for axis in axes):
@@ -360,3 +359,16 @@ def regular_steps(axes: Sequence[TimeAxis], indices: Sequence[np.ndarray]) -> np
     """Each time's place on a regular axis. It jumps wherever any variable's own calendar has a gap."""
     jumps = np.max([np.round(np.diff(axis.elapsed[i])) for axis, i in zip(axes, indices, strict=True)], axis=0)
     return np.concatenate([[0], np.cumsum(jumps)]).astype(np.int64)
+
+
+def earlier(reference: TimeAxis, axis: TimeAxis, steps: int) -> np.ndarray:
+    """For each time of `reference`, where `axis` holds the time `steps` before it, or −1."""
+    reference, taken = reference.whole, reference.indices
+    shared, own = shared_times([reference, axis])
+    # Calendars may differ in their days, so the two counts of steps are tied together at every shared time.
+    offsets = np.interp(reference.elapsed, reference.elapsed[shared], axis.elapsed[own] - reference.elapsed[shared])
+    wanted, order = reference.elapsed + offsets - steps, np.argsort(axis.elapsed)
+    places = order[np.searchsorted(axis.elapsed[order], wanted - 0.5).clip(max=len(order) - 1)]
+    if not steps:
+        places[~np.isin(np.arange(len(places)), shared)] = -1
+    return np.where((places >= 0) & (np.abs(axis.elapsed[places] - wanted) < 0.5), places, -1)[taken]

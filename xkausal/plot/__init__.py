@@ -17,6 +17,7 @@ from xkausal.plot.series import (
     plot_robustness,
     plot_timeline,
 )
+from xkausal.plot.style import part
 
 __all__ = [
     "plot",
@@ -92,8 +93,7 @@ def plot(
             return plot_directions(result, reverse, ax=ax, alpha=alpha, **style)
         return plot_measure(result, ax=ax, alpha=alpha, **style)
     if kind == "timeline":
-        measure = result["causal_measure"] if isinstance(result, xr.Dataset) else result
-        return plot_timeline(measure, ax=ax, events=events, time_shift=time_shift, **style)
+        return plot_timeline(part(result, "causal_measure"), ax=ax, events=events, time_shift=time_shift, **style)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
     if kind == "response":
         return plot_response(dataset, ax=ax, time_shift=time_shift, **style)

@@ -1,4 +1,4 @@
-"""The causal graph, on a circle or on a map, and the scores of several."""
+"""The causal graph, on a map, on a circle or as a matrix, and the scores of several."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -23,7 +23,91 @@ _MOST_ON_A_CIRCLE, _MOST_ON_A_MAP = 20, 40
 _LABEL_PLACES, _LABEL_ROOM = np.array([0.6, 0.5, 0.4, 0.7, 0.3]), 0.1
 
 
-def on_a_circle(ax: Any, nodes: list[Any]) -> tuple[Any, np.ndarray]:
+class _Edge(NamedTuple):
+    """The links of one pair that are directed, or its same-step link that is not. Nodes are places in a list."""
+
+    cause: int
+    effect: int
+    is_directed: bool
+    #: Of the strongest link: its relative Δ, and its sign.
+    strength: float
+    sign: int
+    leads: str
+
+
+def plot_graph(
+    graph: xr.Dataset,
+    *,
+    ax: Any = None,
+    time_shift: int | None = None,
+    alpha: float = 0.05,
+    layout: str = "auto",
+    places: Mapping[Any, tuple[float, float]] | None = None,
+    **style: Any,
+) -> Any:
+    """An arrow where q ≤ `alpha`, and a dashed line for a same-step link with no direction.
+
+    An arrow's width is its relative Δ, its colour its sign, and its label its lead.
+
+    Parameters
+    ----------
+    layout : {"auto", "map", "circle", "matrix"}
+        ``"auto"`` takes a map on cartopy axes, or for up to forty nodes that each have a place of their own. Otherwise
+        it takes a circle for up to twenty nodes, and a matrix for more.
+    places : dict, optional
+        The (latitude, longitude) of nodes, for a map. Regions and stations have theirs already.
+    """
+    one_of("layout", layout, ("auto", "map", "circle", "matrix"))
+    graph = as_graph(graph, "graph").sortby("time_shift")
+    graph = graph if time_shift is None else as_graph(st.at(graph, "time_shift", time_shift), "graph")
+    nodes, known = node_labels(graph), {**node_places(graph), **(places or {})}
+    layout = _layout(ax, nodes, known, places is not None) if layout == "auto" else layout
+    edges = _edges(graph, nodes, alpha)
+    if layout == "matrix":
+        ax = _draw_matrix(ax, edges, nodes)
+    else:
+        pairs = [(edge.cause, edge.effect) for edge in edges]
+        ax, positions = _on_a_map(ax, nodes, known, pairs) if layout == "map" else _on_a_circle(ax, nodes)
+        if edges:
+            _draw_arrows(ax, edges, positions, layout == "circle", style)
+    title = f"Links with q ≤ {alpha:g}"
+    if edges:
+        title += f"; numbers: lead in {st.shift_scale(graph['time_shift'])[1]}s" * any(e.is_directed for e in edges)
+        title += f"\n{'darkest cell' if layout == 'matrix' else 'widest line'}: "
+        title += f"{max(edge.strength for edge in edges):.0%} of the error"
+        _legend(ax, edges if "sign" in graph else [], any(not edge.is_directed for edge in edges), layout)
+    else:
+        text = {"ha": "center", "va": "center", "color": "0.3", "transform": ax.transAxes}
+        ax.text(0.5, 0.5 + 0.25 * (len(nodes) == 2 or layout == "map"), _why_empty(graph, alpha), **text)
+    ax.set_title(title)
+    return ax
+
+
+def _edges(graph: xr.Dataset, nodes: list[Any], alpha: float) -> list[_Edge]:
+    passing, directed = (marks.values for marks in found_links(graph, alpha))
+    relative, shifts = (graph["causal_measure"] / graph["marginal_error"]).fillna(0).values, graph["time_shift"].values
+    # Graphs stored by release 0.1 have no sign.
+    signs = graph["sign"].fillna(0).values.astype(int) if "sign" in graph else np.zeros(relative.shape, dtype=int)
+    causes, effects = ([nodes.index(node) for node in graph[role].values.tolist()] for role in ("cause", "effect"))
+    size, edges = st.shift_scale(graph["time_shift"])[0], []
+    for is_directed, of_kind in ((False, passing & ~directed), (True, directed)):
+        for i, j in np.argwhere(of_kind.any(-1)):
+            best, own = np.where(of_kind[i, j], relative[i, j], -np.inf).argmax(), shifts[of_kind[i, j]]
+            leads = ", ".join(f"{size * lead:g}" for lead in (own if len(own) <= _MOST_LAGS_LISTED else shifts[[best]]))
+            edges.append(
+                _Edge(causes[i], effects[j], is_directed, max(relative[i, j, best], 0), signs[i, j, best], leads)
+            )
+    return edges
+
+
+def _layout(ax: Any, nodes: list[Any], places: Mapping[Any, tuple[float, float]], is_asked: bool) -> str:
+    n_places = len({tuple(places[node]) for node in nodes if node in places})
+    if is_asked or hasattr(ax, "projection") or n_places == len(nodes) <= _MOST_ON_A_MAP:
+        return "map"
+    return "circle" if len(nodes) <= _MOST_ON_A_CIRCLE else "matrix"
+
+
+def _on_a_circle(ax: Any, nodes: list[Any]) -> tuple[Any, np.ndarray]:
     """Dots with their names outside, so that no edge passes behind one. Gives the axes and the (node, 2) positions."""
     ax = st.axes(ax, (6.6, 6.6) if len(nodes) <= _MANY else (8.5, 8.5))
     angles = np.pi / 2 * (1 + (len(nodes) == 2)) - 2 * np.pi * np.arange(len(nodes)) / len(nodes)
@@ -39,7 +123,7 @@ def on_a_circle(ax: Any, nodes: list[Any]) -> tuple[Any, np.ndarray]:
     return ax, positions
 
 
-def on_a_map(
+def _on_a_map(
     ax: Any, nodes: list[Any], places: Mapping[Any, tuple[float, float]], edges: list[tuple[int, int]]
 ) -> tuple[Any, np.ndarray]:
     """The same, with each node at its (latitude, longitude). Cartopy axes keep an extent that has been set."""
@@ -50,9 +134,8 @@ def on_a_map(
         )
     lat, lon = np.array([places[node] for node in nodes], dtype=float).T
     if is_projected := hasattr(ax, "projection"):
-        positions = ax.projection.transform_points(optional_import("cartopy.crs", "plot").PlateCarree(), lon, lat)[
-            :, :2
-        ]
+        degrees = optional_import("cartopy.crs", "plot").PlateCarree()
+        positions = ax.projection.transform_points(degrees, lon, lat)[:, :2]
         if hidden := [node for node, position in zip(nodes, positions, strict=True) if not np.isfinite(position).all()]:
             raise ValueError(f"The nodes {hidden} lie outside this projection. Choose one that shows them all.")
     else:
@@ -72,12 +155,11 @@ def on_a_map(
         "path_effects": halo,
         "zorder": 5,
     }
-    offset = optional_import("matplotlib.transforms", "plot").offset_copy
     for place, (node, position) in enumerate(zip(nodes, positions, strict=True)):
         # A name goes to the side that the node's edges do not come from.
         steps = positions[[sum(edge) - place for edge in edges if place in edge]] - position
         is_below = (steps[:, 1] / np.linalg.norm(steps, axis=1)).sum() > 0.3
-        moved = offset(ax.transData, ax.figure, y=-7 if is_below else 6, units="points")
+        moved = st.raised(ax, ax.transData, -7 if is_below else 6)
         ax.text(*position, str(node), transform=moved, va="top" if is_below else "bottom", parse_math=False, **look)
     if fits_nodes:
         low, high = centre - reach, centre + reach
@@ -89,35 +171,6 @@ def on_a_map(
         ax.set_aspect("equal")
         st.degree_axes(ax)
     return ax, positions
-
-
-class _Edge(NamedTuple):
-    """The links of one pair that are directed, or its same-step link that is not. Nodes are places in a list."""
-
-    cause: int
-    effect: int
-    is_directed: bool
-    #: Of the strongest link: its relative Δ, and its sign.
-    strength: float
-    sign: int
-    leads: str
-
-
-def _edges(graph: xr.Dataset, nodes: list[Any], alpha: float) -> list[_Edge]:
-    passing, directed = (marks.values for marks in found_links(graph, alpha))
-    relative, shifts = (graph["causal_measure"] / graph["marginal_error"]).fillna(0).values, graph["time_shift"].values
-    # Graphs stored by release 0.1 have no sign.
-    signs = graph["sign"].fillna(0).values.astype(int) if "sign" in graph else np.zeros(relative.shape, dtype=int)
-    causes, effects = ([nodes.index(node) for node in graph[role].values.tolist()] for role in ("cause", "effect"))
-    size, edges = st.shift_scale(graph["time_shift"])[0], []
-    for is_directed, of_kind in ((False, passing & ~directed), (True, directed)):
-        for i, j in np.argwhere(of_kind.any(-1)):
-            best, own = np.where(of_kind[i, j], relative[i, j], -np.inf).argmax(), shifts[of_kind[i, j]]
-            leads = ", ".join(f"{size * lead:g}" for lead in (own if len(own) <= _MOST_LAGS_LISTED else shifts[[best]]))
-            edges.append(
-                _Edge(causes[i], effects[j], is_directed, max(relative[i, j, best], 0), signs[i, j, best], leads)
-            )
-    return edges
 
 
 def _draw_arrows(ax: Any, edges: list[_Edge], positions: np.ndarray, is_circle: bool, style: dict[str, Any]) -> None:
@@ -180,69 +233,6 @@ def _draw_matrix(ax: Any, edges: list[_Edge], nodes: list[Any]) -> Any:
     return ax
 
 
-def _why_empty(graph: xr.Dataset, alpha: float) -> str:
-    floor = 1 / (1 + int(graph.attrs.get("n_permutations", 10**9)))
-    if floor > alpha:
-        count = graph.attrs["n_permutations"]
-        return f"No link can reach q ≤ {alpha:g}\nwith {count} permutations.\nRaise n_permutations."
-    return f"No link reaches q ≤ {alpha:g}.\nThe smallest q is {float(graph['q_value'].min()):.2g}."
-
-
-def _layout(ax: Any, nodes: list[Any], places: Mapping[Any, tuple[float, float]], is_asked: bool) -> str:
-    n_places = len({tuple(places[node]) for node in nodes if node in places})
-    if is_asked or hasattr(ax, "projection") or n_places == len(nodes) <= _MOST_ON_A_MAP:
-        return "map"
-    return "circle" if len(nodes) <= _MOST_ON_A_CIRCLE else "matrix"
-
-
-def plot_graph(
-    graph: xr.Dataset,
-    *,
-    ax: Any = None,
-    time_shift: int | None = None,
-    alpha: float = 0.05,
-    layout: str = "auto",
-    places: Mapping[Any, tuple[float, float]] | None = None,
-    **style: Any,
-) -> Any:
-    """An arrow where q ≤ `alpha`, and a dashed line for a same-step link with no direction.
-
-    An arrow's width is its relative Δ, its colour its sign, and its label its lead.
-
-    Parameters
-    ----------
-    layout : {"auto", "map", "circle", "matrix"}
-        ``"auto"`` takes a map on cartopy axes, or for up to forty nodes that each have a place of their own. Otherwise
-        it takes a circle for up to twenty nodes, and a matrix for more.
-    places : dict, optional
-        The (latitude, longitude) of nodes, for a map. Regions and stations have theirs already.
-    """
-    one_of("layout", layout, ("auto", "map", "circle", "matrix"))
-    graph = as_graph(graph, "graph").sortby("time_shift")
-    graph = graph if time_shift is None else as_graph(st.at(graph, "time_shift", time_shift), "graph")
-    nodes, known = node_labels(graph), {**node_places(graph), **(places or {})}
-    layout = _layout(ax, nodes, known, places is not None) if layout == "auto" else layout
-    edges = _edges(graph, nodes, alpha)
-    if layout == "matrix":
-        ax = _draw_matrix(ax, edges, nodes)
-    else:
-        pairs = [(edge.cause, edge.effect) for edge in edges]
-        ax, positions = on_a_map(ax, nodes, known, pairs) if layout == "map" else on_a_circle(ax, nodes)
-        if edges:
-            _draw_arrows(ax, edges, positions, layout == "circle", style)
-    title = f"Links with q ≤ {alpha:g}"
-    if edges:
-        title += f"; numbers: lead in {st.shift_scale(graph['time_shift'])[1]}s" * any(e.is_directed for e in edges)
-        title += f"\n{'darkest cell' if layout == 'matrix' else 'widest line'}: "
-        title += f"{max(edge.strength for edge in edges):.0%} of the error"
-        _legend(ax, edges if "sign" in graph else [], any(not edge.is_directed for edge in edges), layout)
-    else:
-        text = {"ha": "center", "va": "center", "color": "0.3", "transform": ax.transAxes}
-        ax.text(0.5, 0.5 + 0.25 * (len(nodes) == 2 or layout == "map"), _why_empty(graph, alpha), **text)
-    ax.set_title(title)
-    return ax
-
-
 def _legend(ax: Any, signed: list[_Edge], has_undirected: bool, layout: str) -> None:
     entries: dict[str, dict[str, Any]] = {_MEANINGS[edge.sign]: {"color": _COLOURS[edge.sign]} for edge in signed}
     if has_undirected:
@@ -253,10 +243,17 @@ def _legend(ax: Any, signed: list[_Edge], has_undirected: bool, layout: str) -> 
         }
     line = optional_import("matplotlib.lines", "plot").Line2D
     handles = [line([], [], label=label, **look) for label, look in sorted(entries.items())]
-    below = {"circle": -8, "matrix": 0, "map": 16 if hasattr(ax, "projection") else 32}[layout]
-    placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": st.under_axes(ax, below)}
+    points = {"circle": -8, "matrix": 0, "map": 16 if hasattr(ax, "projection") else 32}[layout]
     if handles:
-        ax.legend(handles=handles, ncols=4, frameon=False, fontsize="small", **placing)
+        ax.legend(handles=handles, ncols=4, **st.below(ax, points))
+
+
+def _why_empty(graph: xr.Dataset, alpha: float) -> str:
+    floor = 1 / (1 + int(graph.attrs.get("n_permutations", 10**9)))
+    if floor > alpha:
+        count = graph.attrs["n_permutations"]
+        return f"No link can reach q ≤ {alpha:g}\nwith {count} permutations.\nRaise n_permutations."
+    return f"No link reaches q ≤ {alpha:g}.\nThe smallest q is {float(graph['q_value'].min()):.2g}."
 
 
 def plot_comparison(scores: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
@@ -276,6 +273,5 @@ def plot_comparison(scores: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
     ax.set_yticks(rows, map(str, scores[dim].values), fontsize="small", parse_math=False)
     ax.set(xlim=(0, 1.02), ylim=(-0.7, len(rows) - 0.3))
     ax.set_title(f"Signed links, against the reference's {scores.attrs.get('n_reference_links', '')}".strip())
-    placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": st.under_axes(ax, 18)}
-    ax.legend(ncols=3, frameon=False, fontsize="small", **placing)
+    ax.legend(ncols=3, **st.below(ax, 18))
     return ax

@@ -12,7 +12,7 @@ from xkausal.prepare.grid.axes import find_geography
 from xkausal.prepare.grid.regions import unwrapped
 
 _MAX_STIPPLES = 4000
-_LEGEND = {"frameon": False, "fontsize": "small", "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
+_LEGEND = {"loc": "upper right", "bbox_to_anchor": (1, 0), "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
 
 
 def _positions(measure: xr.DataArray) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -96,7 +96,6 @@ def plot_map(
         label = f"significant: q ≤ {alpha:g}" + ("" if (result["q_value"] <= alpha).any() else ", in no cell")
         dots = {"s": 4, "color": "black", "edgecolors": "white", "linewidths": 0.3, "label": label}
         ax.scatter(x[thinned][q <= alpha], y[thinned][q <= alpha], **dots, **where)
-        below = st.under_axes(ax, 18)
-        ax.legend(loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, **_LEGEND)
+        ax.legend(**st.below(ax, 18) | _LEGEND)
     st.set_texts(ax, title=title)
     return ax

@@ -7,22 +7,36 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import one_of, optional_import
+from xkausal._checks import listed, one_of, optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.prepare.grid.axes import counted, find_geography
+from xkausal.prepare.grid.axes import Labelled, counted, find_geography
 from xkausal.prepare.grid.weights import cell_weights
-from xkausal.prepare.metadata import as_text
+from xkausal.prepare.metadata import as_text, in_steps
 
 _MOST_NUMBERED = 12
 
 
-def _plain_log_axis(axis: Any) -> None:
-    ticker = optional_import("matplotlib.ticker", "plot")
-    low, high = axis.get_view_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-    axis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.set_minor_formatter(ticker.NullFormatter())
+def _whole(result: xr.Dataset | xr.DataArray, *needed: str) -> xr.Dataset:
+    if not isinstance(result, xr.Dataset) or not set(needed) <= set(result.variables):
+        raise ValueError("This plot needs the whole result. Pass that, or draw one part with xarray's .plot().")
+    return result
+
+
+def _chosen(names: Sequence[Any], variable: object) -> list[str]:
+    wanted = list(names) if variable is None else listed("variable", variable)
+    if not wanted or any(name not in names for name in wanted):
+        raise ValueError(f"The result has no variable={variable!r}. Choose from {list(names)}.")
+    return wanted
+
+
+def _leads_in_steps(result: Labelled) -> Labelled:
+    if (lead := result["lead"]).dtype.kind != "m":
+        return result
+    return result.assign_coords(lead=(lead.dims, in_steps(lead.values, *st.shift_scale(lead)), lead.attrs))
+
+
+# Modes
 
 
 def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
@@ -30,8 +44,7 @@ def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
 
     Modes that do not oscillate stand at the right, and those that do not decay at the top.
     """
-    result = st.whole(result, "period_lower", "decay_time_lower", "residual")
-    result = result if "mode" in result.dims else result.expand_dims("mode")
+    result = st.with_dims(_whole(result, "period_lower", "decay_time_lower", "residual"), "mode")
     ax, (size, unit) = st.axes(ax, (6.8, 4.4)), st.shift_scale(result["period"])
     points, bars, edges = [], [], []
     for name, text in (("period", "∞"), ("decay_time", "no decay")):
@@ -62,6 +75,61 @@ def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
+def _plain_log_axis(axis: Any) -> None:
+    ticker = optional_import("matplotlib.ticker", "plot")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def plot_amplitudes(result: xr.Dataset, *, ax: Any = None, mode: int | None = None, **style: Any) -> Any:
+    """One mode over time, by default the first, inside its amplitude."""
+    result = st.at(_whole(result, "amplitude", "phase"), "mode", mode)
+    if result["amplitude"].ndim != 1:
+        raise ValueError(f"This plot shows one member. Select it along {result['amplitude'].dims[-1]!r} first.")
+    ax, amplitude = st.axes(ax, (8, 3.2)), result["amplitude"]
+    times, label = st.time_values(amplitude, amplitude.dims[0])
+    ax.fill_between(times, -amplitude, amplitude, color="0.85", linewidth=0, label="amplitude")
+    ax.plot(times, amplitude * np.cos(result["phase"]), **{"color": st.BLUE, "label": "× cos(phase)", **style})
+    st.zero_line(ax)
+    st.set_texts(ax, title=_mode_text(result), x=label, y="Amplitude")
+    st.legend_below(ax)
+    return ax
+
+
+def plot_mode(
+    result: xr.Dataset, *, ax: Any = None, mode: int | None = None, variable: object = None, **style: Any
+) -> Any:
+    """One mode, by default the first: a quarter period before its peak, and at its peak. Returns an array of axes."""
+    result = st.at(_whole(result, "period"), "mode", mode)
+    names = _chosen(_names(result, "_amplitude"), variable)
+    angles = {"a quarter period before": -np.pi / 2} if np.isfinite(result["period"].item()) else {}
+    stages = {
+        stage: {
+            name: (size := result[f"{name}_amplitude"]).copy(data=size * np.cos(angle - result[f"{name}_phase"]))
+            for name in names
+        }
+        for stage, angle in (angles | {"at the peak": 0.0}).items()
+    }
+    return _stages(stages, _mode_text(result), ax, style, one_scale=True)
+
+
+def plot_precursor(
+    result: xr.Dataset, *, ax: Any = None, lead: int | None = None, variable: object = None, **style: Any
+) -> Any:
+    """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
+    result = _leads_in_steps(_whole(result, "growth"))
+    result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
+    names, later = _chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
+    start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"
+    stages = {
+        text: {name: result[f"{name}_{stage}"] for name in names}
+        for text, stage in ((start, "initial"), (later, "final"))
+    }
+    return _stages(stages, f"Optimal precursor: variance × {result['growth'].item():.3g}", ax, style, one_scale=False)
+
+
 def _mode_text(result: xr.Dataset) -> str:
     size, unit = st.shift_scale(result["period"])
     period, decay = (float(f"{size * result[name].item():.3g}") for name in ("period", "decay_time"))
@@ -85,13 +153,8 @@ def _stages(
         for name, own in zip(fields, axes[:, column], strict=False):
             values = arrays[name].compute()
             if values.ndim == 1 and sum(coord.ndim == 1 for coord in values.coords.values()) < 3:
-                _bars(
-                    own,
-                    as_text(values[values.dims[0]].values).tolist(),
-                    values.values,
-                    st.with_units(name, values),
-                    style,
-                )
+                labels = as_text(values[values.dims[0]].values).tolist()
+                _bars(own, labels, values.values, st.with_units(name, values), style)
             else:
                 limit = max(float(abs(other[name]).max()) for other in (stages.values() if one_scale else [arrays]))
                 draw_field(values, own, st.with_units(name, values), {"vmax": limit or 1, **style})
@@ -121,86 +184,7 @@ def _bars(ax: Any, names: Sequence[Any], heights: np.ndarray, label: str, style:
     st.set_texts(ax, y=label)
 
 
-def plot_mode(
-    result: xr.Dataset, *, ax: Any = None, mode: int | None = None, variable: object = None, **style: Any
-) -> Any:
-    """One mode, by default the first: a quarter period before its peak, and at its peak. Returns an array of axes."""
-    result = st.at(st.whole(result, "period"), "mode", mode)
-    names = st.chosen(_names(result, "_amplitude"), variable)
-    angles = {"a quarter period before": -np.pi / 2} if np.isfinite(result["period"].item()) else {}
-    stages = {
-        stage: {
-            name: (size := result[f"{name}_amplitude"]).copy(data=size * np.cos(angle - result[f"{name}_phase"]))
-            for name in names
-        }
-        for stage, angle in (angles | {"at the peak": 0.0}).items()
-    }
-    return _stages(stages, _mode_text(result), ax, style, one_scale=True)
-
-
-def plot_precursor(
-    result: xr.Dataset, *, ax: Any = None, lead: int | None = None, variable: object = None, **style: Any
-) -> Any:
-    """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
-    result = st.leads_in_steps(st.whole(result, "growth"))
-    result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
-    names, later = st.chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
-    start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"
-    stages = {
-        text: {name: result[f"{name}_{stage}"] for name in names}
-        for text, stage in ((start, "initial"), (later, "final"))
-    }
-    return _stages(stages, f"Optimal precursor: variance × {result['growth'].item():.3g}", ax, style, one_scale=False)
-
-
-def plot_amplitudes(result: xr.Dataset, *, ax: Any = None, mode: int | None = None, **style: Any) -> Any:
-    """One mode over time, by default the first, inside its amplitude."""
-    result = st.at(st.whole(result, "amplitude", "phase"), "mode", mode)
-    if result["amplitude"].ndim != 1:
-        raise ValueError(f"This plot shows one member. Select it along {result['amplitude'].dims[-1]!r} first.")
-    ax, amplitude = st.axes(ax, (8, 3.2)), result["amplitude"]
-    times, label = st.time_values(amplitude, amplitude.dims[0])
-    ax.fill_between(times, -amplitude, amplitude, color="0.85", linewidth=0, label="amplitude")
-    ax.plot(times, amplitude * np.cos(result["phase"]), **{"color": st.BLUE, "label": "× cos(phase)", **style})
-    st.zero_line(ax)
-    st.set_texts(ax, title=_mode_text(result), x=label, y="Amplitude")
-    st.legend_below(ax)
-    return ax
-
-
-def _one_map(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
-    return values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
-
-
-def _area_mean(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
-    if not (one := _one_map(values, kept)).ndim:
-        return values.compute()
-    if (geography := find_geography(one)) is None or set(geography.dims) != set(one.dims):
-        raise ValueError(f"The plot shows one series, or a map's area mean. Select along {list(one.dims)} first.")
-    weights = xr.DataArray(cell_weights(one, geography, None)[0]).fillna(0)
-    return values.weighted(weights).mean(one.dims, keep_attrs=True).compute()
-
-
-def _latest(values: xr.DataArray) -> tuple[xr.DataArray, list[Any]]:
-    """The last start that has a forecast. Along dimensions that have no area, also given, it is the first that has."""
-    geography = find_geography(one := _one_map(values, ("init", "lead", "member")))
-    others = [dim for dim in one.dims if geography is None or dim not in geography.dims]
-    for place in reversed(range(values.sizes["init"])):
-        is_known = _one_map(values.isel(init=place), ("lead", "member")).notnull()
-        if len(found := np.argwhere(is_known.any(set(is_known.dims) - set(others)).values)):
-            return values.isel({"init": place, **dict(zip(others, found[0], strict=True))}), others
-    raise ValueError(f"{values.name!r} has no forecast from this start, where data is missing. Choose another init=.")
-
-
-def _starts(values: xr.DataArray, init: object) -> xr.DataArray:
-    if init is not None and "init" in values.dims:
-        try:
-            values = values.sel(init=init)
-        except KeyError:
-            values = values.isel(init=[])
-        if (count := values["init"].size) != 1:
-            raise ValueError(f"init={init!r} must be one of the forecast's starts, and matches {count}.")
-    return values.expand_dims([dim for dim in ("init", "lead") if dim not in values.dims])
+# Forecasts
 
 
 def plot_plume(
@@ -225,9 +209,9 @@ def plot_plume(
     observed : Dataset or DataArray, optional
         What `KoopmanModel.anomalies` gives for the same data, to draw beside it.
     """
-    values = result[st.chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
+    values = result[_chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
     values = values.assign_coords({dim: values[dim] for dim in values.dims})
-    (values, others), name = _latest(_starts(st.leads_in_steps(values), init)), str(values.name)
+    (values, others), name = _latest(_starts(_leads_in_steps(values), init)), str(values.name)
     series = _area_mean(values, ("lead", "member")).sortby("lead")
     ax, (size, unit) = st.axes(ax, (7, 3.8)), st.shift_scale(values["lead"])
     leads, colour = size * series["lead"].values, style.get("color", st.BLUE)
@@ -239,7 +223,7 @@ def plot_plume(
     look = {"color": colour, "marker": ".", "label": "ensemble mean" if has_members else "forecast"}
     ax.plot(leads, series.values, **{**look, **style})
     if observed is not None:
-        observed = observed[name] if isinstance(observed, xr.Dataset) else observed
+        observed = st.part(observed, name)
         observed = observed.rename(member="init_member") if "member" in observed.dims and has_members else observed
         chosen = {dim: values[dim].values for dim in observed.dims[1:] if dim in values.coords and not values[dim].ndim}
         _draw_observed(ax, observed.sel(chosen), values, size)
@@ -252,6 +236,41 @@ def plot_plume(
     st.set_texts(ax, title=title, x=f"Lead ({unit}s)", y=label)
     st.legend_below(ax, 4)
     return ax
+
+
+def _starts(values: xr.DataArray, init: object) -> xr.DataArray:
+    if init is not None and "init" in values.dims:
+        try:
+            values = values.sel(init=init)
+        except KeyError:
+            values = values.isel(init=[])
+        if (count := values["init"].size) != 1:
+            raise ValueError(f"init={init!r} must be one of the forecast's starts, and matches {count}.")
+    return st.with_dims(values, "init", "lead")
+
+
+def _latest(values: xr.DataArray) -> tuple[xr.DataArray, list[Any]]:
+    """The last start that has a forecast. Along dimensions that have no area, also given, it is the first that has."""
+    geography = find_geography(one := _one_map(values, ("init", "lead", "member")))
+    others = [dim for dim in one.dims if geography is None or dim not in geography.dims]
+    for place in reversed(range(values.sizes["init"])):
+        is_known = _one_map(values.isel(init=place), ("lead", "member")).notnull()
+        if len(found := np.argwhere(is_known.any(set(is_known.dims) - set(others)).values)):
+            return values.isel({"init": place, **dict(zip(others, found[0], strict=True))}), others
+    raise ValueError(f"{values.name!r} has no forecast from this start, where data is missing. Choose another init=.")
+
+
+def _one_map(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
+    return values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
+
+
+def _area_mean(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
+    if not (one := _one_map(values, kept)).ndim:
+        return values.compute()
+    if (geography := find_geography(one)) is None or set(geography.dims) != set(one.dims):
+        raise ValueError(f"The plot shows one series, or a map's area mean. Select along {list(one.dims)} first.")
+    weights = xr.DataArray(cell_weights(one, geography, None)[0]).fillna(0)
+    return values.weighted(weights).mean(one.dims, keep_attrs=True).compute()
 
 
 def _draw_observed(ax: Any, observed: xr.DataArray, forecast: xr.DataArray, size: float) -> None:
@@ -288,8 +307,8 @@ def plot_skill(
         Show it by lead and month of the start.
     """
     one_of("score", score, ("correlation", "rmse"))
-    result = st.leads_in_steps(st.whole(result, score, f"persistence_{score}")).sortby("lead")
-    name = st.chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
+    result = _leads_in_steps(_whole(result, score, f"persistence_{score}")).sortby("lead")
+    name = _chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
     own = result.sel(variable=name) if "variable" in result.dims else result
     ax, (size, unit) = st.axes(ax, (6.5, 3.8)), st.shift_scale(result["lead"])
     leads = size * result["lead"].values

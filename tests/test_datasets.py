@@ -1,5 +1,6 @@
 import http.server
 import threading
+import types
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def server(files, monkeypatch):
             pass
 
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    monkeypatch.setattr("xkausal.datasets._PAUSES", (0, 0))
+    monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda seconds: None))
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as site:
         site.requests, site.fault, site.url = [], None, f"http://127.0.0.1:{site.server_port}/"
         site.files, site.n_faulty = dict(files), 99
@@ -82,6 +83,7 @@ def test_download_and_cache(server, files, tmp_path, capsys):
     assert len(server.requests) == 2
     with pytest.raises(FileNotFoundError, match=r"sshg\.1998\.nc"):
         noaa_enso(years=1998, base_url=server.url, cache_dir=tmp_path)
+    assert len(server.requests) == 3
 
 
 @pytest.mark.parametrize("fault", ["cut", "html", "fail", "stall"])

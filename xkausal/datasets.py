@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import time
 from collections.abc import Iterable
 from numbers import Real
 from pathlib import Path
@@ -22,9 +21,10 @@ from xkausal.prepare.grid.regions import Region
 __all__ = ["noaa_enso", "simulated_enso"]
 
 _TROPICAL_PACIFIC = Region("20S", "20N", "120E", "70W")
-# Seconds between the tries of a download.
-_PAUSES = (0.5, 2.0)
 _FIRST_GODAS_YEAR = 1980
+_FAILED = "Could not download {url}: {error}. Check the connection, base_url and years."
+# HTTP statuses that another try would not change.
+_REFUSALS = {401: OSError, 403: OSError, 404: FileNotFoundError}
 
 
 def simulated_enso(*, n_years: int = 45, seed: int = 0) -> xr.Dataset:
@@ -182,25 +182,26 @@ def _last_month(path: Path) -> str:
 
 
 def _download(pooch: Any, url: str, target: Path, variable: str, progress: bool, timeout: float) -> None:
-    """pooch writes to a temporary name, which becomes `target` only once the file has proved readable."""
-    requests = optional_import("requests", "data")
+    """pooch fetches under another name, so that a cached file stays until its successor has proved readable."""
+    requests, name = optional_import("requests", "data"), f"{target.name}.new"
 
     def checked(url: str, output_file: str, cache: Any) -> None:
+        """pooch tries again after a RequestException, and gives up after any other OSError."""
         with tqdm(desc=target.name, unit="B", unit_scale=True, total=1, leave=False, disable=not progress) as bar:
-            pooch.HTTPDownloader(progressbar=bar if progress else False, timeout=timeout)(url, output_file, cache)
+            try:
+                pooch.HTTPDownloader(progressbar=bar if progress else False, timeout=timeout)(url, output_file, cache)
+            except requests.HTTPError as error:
+                if refusal := _REFUSALS.get(error.response.status_code):
+                    raise refusal(_FAILED.format(url=url, error=error)) from error
+                raise
         try:
             with xr.open_dataset(output_file, engine="netcdf4") as dataset:
                 dataset[variable][-1].load()
         except (OSError, KeyError, RuntimeError) as error:
             raise requests.RequestException(f"it is not a whole netCDF file with {variable!r} ({error})") from error
 
-    for pause in (*_PAUSES, None):
-        try:
-            os.replace(pooch.retrieve(url, None, f"{target.name}.new", target.parent, downloader=checked), target)
-            return
-        except requests.RequestException as error:
-            status = getattr(error.response, "status_code", None)
-            if pause is None or status in (401, 403, 404):
-                kind = FileNotFoundError if status == 404 else OSError
-                raise kind(f"Could not download {url}: {error}. Check the connection, base_url and years.") from error
-            time.sleep(pause)
+    cache = pooch.Pooch(target.parent, "", {name: None}, {name: url}, retry_if_failed=2)
+    try:
+        os.replace(cache.fetch(name, downloader=checked), target)
+    except requests.RequestException as error:
+        raise OSError(_FAILED.format(url=url, error=error)) from error

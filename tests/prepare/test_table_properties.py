@@ -163,7 +163,7 @@ def test_work_is_linear(tmp_path, name):
         def trace(frame, event, _):
             nonlocal count
             count += 1
-            return trace if "tables" in frame.f_code.co_filename else None
+            return trace if "indices" in frame.f_code.co_filename else None
 
         before = sys.gettrace()
         sys.settrace(trace)

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import xkausal
-from xkausal.prepare.values import Storage
 
 VALUES = np.random.default_rng(0).normal(0, 3, (6, 12)).round(2)
 EXPECTED = np.where(np.arange(72) < 68, VALUES.ravel(), np.nan)
@@ -33,6 +32,8 @@ TABLES = {
     "an annual mean": by_year(-99.99, extra=lambda row: f" {row.mean():.2f}"),
     "seasons after the months": f"Year {' '.join(NAMES)} DJF JJA\n"
     + by_year(-8.0, extra=lambda row: " 1 2").replace("-8.00", "***"),
+    "a stray quote in the header": f'Year {" ".join(NAMES[:6])}  " {" ".join(NAMES[6:])} Annual\n'
+    + by_year(-99.99, extra=lambda row: " 1.0"),
     "newest first": "".join(by_year(-99.99).splitlines(keepends=True)[::-1]),
     "empty cells": by_year(-8.0, ",{:.2f}").replace("-8.00", ""),
     "year and month": by_month(lambda date: f"{date.year} {date.month:2d}"),
@@ -382,11 +383,9 @@ def test_only_a_declared_value_is_masked(opened, above, below, is_declared):
     assert opened(above + rows + below).isnull().sum() == 2 * is_declared
 
 
-def test_missing_values_are_handed_on_beside_the_declared_one(opened, monkeypatch):
-    calls, of = [], Storage.of
-    monkeypatch.setattr(Storage, "of", lambda stored, given: calls.append((stored.attrs, given)) or of(stored, given))
-    opened(PSL, missing_values=[-77])
-    assert calls == [({"missing_value": [-8]}, [-77])]
+def test_missing_values_are_masked_beside_the_declared_one(opened):
+    found = opened(PSL, missing_values=[EXPECTED[3]])
+    np.testing.assert_array_equal(found, np.where(EXPECTED[3] == EXPECTED, np.nan, EXPECTED))
 
 
 @pytest.mark.parametrize(

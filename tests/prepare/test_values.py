@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.values import Storage
+from xkausal.prepare.values import Decoder
 
 TIME = pd.date_range("1980", periods=360, freq="MS")
 NOISE = np.random.default_rng(0).standard_normal(360)
@@ -20,7 +20,7 @@ HOLES = [5, 50, 51, 200, 359]
 
 def cleaned(values, missing_values=None, **attrs):
     values = values if isinstance(values, xr.DataArray) else xr.DataArray(values, attrs=attrs, name="x")
-    return Storage.of(values, missing_values).decode(values.values.reshape(len(values), -1)).reshape(values.shape)
+    return Decoder.of(values, missing_values).decode(values.values.reshape(len(values), -1)).reshape(values.shape)
 
 
 def with_values(values, marks, places=HOLES):
@@ -386,4 +386,4 @@ def test_a_lazy_field_too_large_to_hold_is_judged_chunk_by_chunk(coded):
 def test_rain_that_rounds_to_just_below_zero_is_no_code(rng):
     rain = rng.gamma(0.5, 4, 600) * (rng.random(600) < 0.4)
     rain[[7, 90]] = -2e-16, -3e-6
-    np.testing.assert_array_equal(Storage.of(xr.DataArray(rain)).decode(rain[:, None])[:, 0], rain)
+    np.testing.assert_array_equal(Decoder.of(xr.DataArray(rain)).decode(rain[:, None])[:, 0], rain)

@@ -21,7 +21,7 @@ from xkausal.prepare.series import along_time, settle
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
-from xkausal.prepare.values import MissingValues, Storage, require_names_exist, varies
+from xkausal.prepare.values import Decoder, MissingValues, require_names_exist, varies
 
 __all__ = ["enso_events", "index", "oni", "roni"]
 
@@ -105,7 +105,7 @@ def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | No
         return np.where(varies(block), cycle.anomalies(block), np.nan)
 
     cells = along_time(
-        selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)}, selection.storage, settled
+        selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)}, selection.decoder, settled
     )
     # Not .weighted, in which pandas switches off every thread's UserWarnings for a moment, or in a race for good.
     values, weights, dims = cells.variable, selection.grid.variable, selection.grid.dims
@@ -197,7 +197,7 @@ def _seasonal_index(mean: xr.DataArray, axis: TimeAxis, sliding: bool) -> xr.Dat
         result[order[1:-1][consecutive]] = ((monthly[:-2] + monthly[1:-1] + monthly[2:]) / 3)[consecutive]
         return result
 
-    return along_time(mean, axis.dim, kernel, {axis.dim: len(years)}, Storage.of(mean, [])).assign_attrs(
+    return along_time(mean, axis.dim, kernel, {axis.dim: len(years)}, Decoder.of(mean, [])).assign_attrs(
         time_smoothing=_SMOOTHING
     )
 
@@ -209,7 +209,7 @@ def _monthly_spread(series: xr.DataArray, axis: TimeAxis) -> xr.Variable:
     def kernel(block: np.ndarray) -> np.ndarray:
         return np.sqrt(cycle.climatology(cycle.anomalies(block) ** 2))[cycle.slots]
 
-    return along_time(series, axis.dim, kernel, {axis.dim: len(axis.keys)}, Storage.of(series, [])).variable
+    return along_time(series, axis.dim, kernel, {axis.dim: len(axis.keys)}, Decoder.of(series, [])).variable
 
 
 def _oni(source: _Source, base_period: BasePeriod | str) -> xr.DataArray:
@@ -283,7 +283,7 @@ def roni(
         base_period = (1991, 2020) if covered else slice(None, None)
     cycle = Cycle.plan(axis, base_period=base_period)
     # Niño-3.4 lies in the tropics, so one look at those serves both.
-    settled = settle(selections[1].cut.take(selections[1].variable), axis.dim, selections[1].storage)
+    settled = settle(selections[1].cut.take(selections[1].variable), axis.dim, selections[1].decoder)
     nino, tropics = (_area_mean(selection, cycle, settled) for selection in selections)
     assert geography is not None
     extent = bounding_box(geography.lat.values, geography.lon.values)
@@ -331,8 +331,8 @@ def enso_events(
                 f"{label(series)} is neither one index nor a field with latitude and longitude: its dimensions are "
                 f"{list(series.dims)}. Select one series, or name the other dimension with member_dim=."
             )
-        storage = Storage.of(series, missing_values)
-        decoded = along_time(series, dim, np.asarray, {dim: series.sizes[dim]}, storage).compute()
+        decoder = Decoder.of(series, missing_values)
+        decoded = along_time(series, dim, np.asarray, {dim: series.sizes[dim]}, decoder).compute()
         series = decoded if series.chunks is None else decoded.chunk()
         if abs(mean := float(decoded.mean())) > 5:
             raise ValueError(
@@ -352,7 +352,7 @@ def enso_events(
             labels[order, column] = np.where(np.bincount(runs)[runs] >= min_length, phase, 0)
         return labels
 
-    events = along_time(series, axis.dim, kernel, {axis.dim: len(order)}, Storage.of(series, [])).rename("enso_event")
+    events = along_time(series, axis.dim, kernel, {axis.dim: len(order)}, Decoder.of(series, [])).rename("enso_event")
     events = _standing_alone(events.copy(data=events.data.astype(np.int8)), axis)
     events.attrs = {
         "long_name": "ENSO episode: 1 El Niño, -1 La Niña, 0 neutral",

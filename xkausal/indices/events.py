@@ -16,7 +16,7 @@ from xkausal.prepare.metadata import portable
 from xkausal.prepare.series import along_time
 from xkausal.prepare.time.axis import read_time_axis, shared_times
 from xkausal.prepare.time.numbers import are_calendar_years
-from xkausal.prepare.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.values import Decoder, MissingValues, require_names_exist
 
 __all__ = ["auroc", "event_labels"]
 
@@ -44,7 +44,7 @@ def event_labels(
         limit = gamma * np.sqrt(np.nansum(departure**2, 0) / count)
         return np.where(np.isnan(block), np.nan, (departure > limit).astype(int) - (departure < -limit))
 
-    labels = along_time(series, dim, kernel, {dim: series.sizes[dim]}, Storage.of(series, missing_values)).rename(
+    labels = along_time(series, dim, kernel, {dim: series.sizes[dim]}, Decoder.of(series, missing_values)).rename(
         "event"
     )
     if labels.chunks is None and labels.notnull().all():

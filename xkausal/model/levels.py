@@ -64,12 +64,12 @@ def checked(fitted: Fitted, index: int, reading: Reading, array: xr.DataArray) -
     if mark == _AS_FITTED:
         return reading
     # The fit's valid range is that of raw values.
-    as_anomalies = replace(reading, storage=replace(reading.storage, valid=ANY), is_anomaly=True)
+    as_anomalies = replace(reading, decoder=replace(reading.decoder, valid=ANY), is_anomaly=True)
     times = slice(-max(1, _SAMPLE_BYTES // (8 * reading.values[0].size)), None)
     sample = replace(as_anomalies.at(times), values=reading.values[times].compute())
     values, departures, valid = (
         np.asarray(variable.anomalies(item), float).reshape(*sample.values.shape[:2], -1)
-        for item in (sample, replace(sample, is_anomaly=False), replace(sample, storage=reading.storage))
+        for item in (sample, replace(sample, is_anomaly=False), replace(sample, decoder=reading.decoder))
     )
     phases = 2 * np.pi * (sample.positions % 1)
     cycle = fitted.mean_cycle(phases)[:, fitted.columns[index]]

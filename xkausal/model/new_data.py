@@ -69,8 +69,8 @@ class NewData:
                 values = _with_one_member(values)
             dim = selection.member_dim or dim
             values = values.transpose(axis.dim, selection.member_dim or "_member", *variable.grid.dims)
-            about, storage = variable.about, selection.storage
-            storage = replace(storage, fills=(*storage.fills, *about.missing), valid=(about.valid[0], about.valid[1]))
+            about, decoder = variable.about, selection.decoder
+            decoder = replace(decoder, fills=(*decoder.fills, *about.missing), valid=(about.valid[0], about.valid[1]))
             slots = variable.clock.slots(axis, about.is_diurnal)[times]
             climatology = variable.baseline.climatology
             if all(np.isnan(climatology[min(slot, len(climatology) - 1)]).all() for slot in np.unique(slots)):
@@ -79,7 +79,7 @@ class NewData:
                     "dates in the seasons of the fit, stamped as its data was."
                 )
             own = _own_members(fitted, index, selection, aligner)
-            readings.append(Reading(values, storage, slots, positions(axis)[times], own))
+            readings.append(Reading(values, decoder, slots, positions(axis)[times], own))
         return cls(fitted, aligner.times(), readings, dim, aligner.member_labels)
 
     @property

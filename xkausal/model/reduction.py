@@ -96,7 +96,7 @@ def as_variable(
         levels(selection.variable),
         [selection.variable.sizes[dim] for dim in grid.dims],
         [selection.cut.indices.get(dim, np.arange(0)).tolist() for dim in grid.dims],
-        [float(value) for value in (*selection.storage.fills, *field.settled.fills)],
+        [float(value) for value in (*selection.decoder.fills, *field.settled.fills)],
         [float(end) for end in field.settled.valid],
         removal.seasonal == "diurnal",
         [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],

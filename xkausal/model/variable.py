@@ -20,9 +20,8 @@ from xkausal._runtime.devices import derive
 from xkausal._runtime.tasks import each_field
 from xkausal.model.codes import FieldEncoder
 from xkausal.prepare.cleaning import Baseline
-from xkausal.prepare.codes import CODES
 from xkausal.prepare.time.clock import Clock
-from xkausal.prepare.values import Storage
+from xkausal.prepare.values import CODES, Decoder
 
 #: A larger field is lazy, in chunks of the second size.
 _MOST_BYTES, _CHUNK_BYTES = 2**26, 2**24
@@ -68,7 +67,7 @@ class Reading:
     """New data on a model's grid: values as stored, (time, member, *grid), and where they lie in its baseline."""
 
     values: xr.Variable
-    storage: Storage
+    decoder: Decoder
     slots: np.ndarray
     positions: np.ndarray
     #: Which of the fit's members each one is, or −1.
@@ -125,7 +124,7 @@ class ModelVariable:
     def _anomalies(self, reading: Reading, where: tuple[slice, ...], stored: np.ndarray) -> np.ndarray:
         """Of one block. Each value depends on itself alone, so nothing later can reach a forecast."""
         times, members, cells = where[0], reading.members[where[1]], _cells(where)
-        values = np.where(np.isnan(self.mean[cells]), np.nan, reading.storage.mask(reading.storage.unpack(stored)))
+        values = np.where(np.isnan(self.mean[cells]), np.nan, reading.decoder.mask(reading.decoder.unpack(stored)))
         if reading.is_anomaly:
             return values
         first, middle, last = self.about.span

@@ -17,7 +17,7 @@ from xkausal.prepare.series import along_time, warn_from_a_task
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
-from xkausal.prepare.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.values import Decoder, MissingValues, require_names_exist
 
 
 def plan_cycle(axis: TimeAxis, method: str, base_period: BasePeriod | None, detrend: bool) -> Cycle:
@@ -102,7 +102,7 @@ def climatology(
             axis.dim,
             lambda block: cycle.climatology(block - cycle.trend(block) if detrend else block),
             sizes,
-            Storage.of(variable, missing_values),
+            Decoder.of(variable, missing_values),
         )
         return means.assign_coords(cycle.coords)
 
@@ -133,14 +133,14 @@ def anomalies(
 
     def of(variable: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
         cycle = plan_cycle(axis, method, base_period, detrend)
-        storage = Storage.of(variable, missing_values)
+        decoder = Decoder.of(variable, missing_values)
 
         def departures(block: np.ndarray) -> np.ndarray:
-            if caution := cycle.caution(block, storage.owner, "method"):
+            if caution := cycle.caution(block, decoder.owner, "method"):
                 warn_from_a_task(caution)
             return cycle.anomalies(block)
 
-        result = along_time(variable, axis.dim, departures, {axis.dim: len(axis.keys)}, storage)
+        result = along_time(variable, axis.dim, departures, {axis.dim: len(axis.keys)}, decoder)
         result.attrs = as_differences(result.attrs)
         return result.assign_attrs(long_name=f"{variable.attrs.get('long_name', variable.name or '')} anomaly".strip())
 

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xkausal.prepare.codes import Tally
 from xkausal.prepare.time.cycle import Cycle
-from xkausal.prepare.values import Storage, varies
+from xkausal.prepare.values import Decoder, Tally, varies
 
 #: Beyond the record, a trend of fewer standard errors than this is held at its last value. The usual 2 is too few,
 #: since decadal swings make the standard error of an autoregression too small.
@@ -68,13 +67,13 @@ class Removal(NamedTuple):
     baseline: Baseline | None
 
 
-def survey(stored: np.ndarray, storage: Storage) -> tuple[np.ndarray, tuple[Survey, Tally]]:
+def survey(stored: np.ndarray, decoder: Decoder) -> tuple[np.ndarray, tuple[Survey, Tally]]:
     """Unpack the values, and see where there are any and which may be codes."""
-    values = storage.unpack(stored)
-    return values, (_survey(values), storage.inspect(values.reshape(len(values), -1)))
+    values = decoder.unpack(stored)
+    return values, (_survey(values), decoder.inspect(values.reshape(len(values), -1)))
 
 
-def mask(values: np.ndarray, settled: Storage) -> tuple[np.ndarray, Survey]:
+def mask(values: np.ndarray, settled: Decoder) -> tuple[np.ndarray, Survey]:
     values = settled.mask(values.astype(float))
     return values, _survey(values)
 

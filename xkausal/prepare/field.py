@@ -61,9 +61,9 @@ class CleanedField:
 
     def _decode(self) -> Sequence[cleaning.Survey]:
         """What is missing is settled for all blocks together. Most fields need no second pass to mask it."""
-        storage = self.selection.storage
-        surveys, tallies = zip(*self._update(cleaning.survey, storage), strict=True)
-        self.settled = settled = storage.settle(tallies)
+        decoder = self.selection.decoder
+        surveys, tallies = zip(*self._update(cleaning.survey, decoder), strict=True)
+        self.settled = settled = decoder.settle(tallies)
         return self._update(cleaning.mask, settled) if settled.fills or settled.valid != ANY else surveys
 
     def _survey(self, max_missing: float) -> None:
@@ -119,7 +119,7 @@ class CleanedField:
         self.raw = np.concatenate(list(picked), axis=-1)[self._times]
         if caution := cycle.caution(self.raw.reshape(len(self.raw), -1), self.name, "anomalies"):
             warn(caution)
-        settings = (self._times, cycle, self.selection.storage.precision, keep_mean, marks_holes)
+        settings = (self._times, cycle, self.selection.decoder.precision, keep_mean, marks_holes)
         reports = self._store.update(
             self._store.blocks.map(cleaning.remove_cycle, *settings, own=self._by_block(self._keep))
         )

@@ -1,4 +1,7 @@
-"""What CF and netCDF attributes say of stored numbers, in physical units, whether or not xarray decoded them."""
+"""What a file declares of its stored numbers, in physical units, whether or not xarray has decoded them.
+
+xarray unpacks. It leaves valid ranges, flags, netCDF's default fill and marks of another type or name to its user.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,11 @@ def numbers_in(value: Any) -> np.ndarray:
         return numbers
     words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", " ".join(map(str, numbers.tolist())))
     return np.array(words, dtype=int if all(re.fullmatch(r"[-+]?\d{1,18}", word) for word in words) else float)
+
+
+def _decoded(stored: np.ndarray, **attrs: float | str) -> np.ndarray:
+    dims = [f"axis_{axis}" for axis in range(stored.ndim)]
+    return xr.decode_cf(xr.Dataset({"values": (dims, stored, attrs)}))["values"].values
 
 
 @dataclass(frozen=True)
@@ -53,12 +61,13 @@ class Packing:
         return (self.scale, self.offset) != (1, 0)
 
     def physical(self, stored: np.ndarray) -> np.ndarray:
-        values, span = np.asarray(stored, dtype=np.float64), 2.0 ** (8 * self.dtype.itemsize)
-        if self.unsigned == "true" and self.dtype.kind == "i":
-            values = np.where(values < 0, values + span, values)
-        elif self.unsigned == "false" and self.dtype.kind == "u":
-            values = np.where(values >= span / 2, values - span, values)
-        return values * self.scale + self.offset if self.is_scaled else values
+        """In float64, where xarray would take float32 from the attributes' type. Codes need not fit the stored type."""
+        values = np.asarray(stored, dtype=np.float64)
+        if self.unsigned and self.dtype.kind in "iu":
+            with np.errstate(invalid="ignore"):
+                integers = values.astype(self.dtype)
+            values = np.where(integers == values, _decoded(integers, _Unsigned=self.unsigned), values)
+        return _decoded(values, scale_factor=self.scale, add_offset=self.offset) if self.is_scaled else values
 
     def attribute(self, numbers: np.ndarray) -> np.ndarray:
         """CF gives ranges and flags as stored numbers. Floats beside packed integers are physical already."""

@@ -30,7 +30,7 @@ from xkausal.prepare.metadata import grid_mappings
 from xkausal.prepare.time.axis import TimeAxis, read_time_axis
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.lags import lagged_name
-from xkausal.prepare.values import MissingValues, Storage
+from xkausal.prepare.values import Decoder, MissingValues
 
 _DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
 
@@ -86,7 +86,7 @@ class SelectedField:
     member_dim: Hashable | None
     geography: Geography | None
     cut: RegionCells
-    storage: Storage
+    decoder: Decoder
     #: Area weights on the cut grid, with its coordinates. Zero outside the region.
     grid: xr.DataArray
     weighting: str
@@ -127,7 +127,7 @@ class SelectedField:
                 f"member_dim={member_dim!r} is the time dimension of {label(variable)}. Name the members'."
             )
         variable = settle_extra_dims(variable, geography, (time.dim, member_dim, *feature_dims), averaged=averaged)
-        storage = Storage.of(variable, missing_values)
+        decoder = Decoder.of(variable, missing_values)
         cut = find_region_cells(variable, region, geography, time.dim)
         if isinstance(region, str) and geography is not None:
             _warn_if_partly_covered(variable, region, geography, cut)
@@ -156,7 +156,7 @@ class SelectedField:
         grid = xr.DataArray(weights, coords=coords.coords).assign_coords(mappings if space else {})
         mapping = declared(variable, "grid_mapping") if mappings and space else ""
         member_dim = member_dim if member_dim in variable.dims else None
-        return cls(variable, time, member_dim, geography, cut, storage, grid, weighting, mapping)
+        return cls(variable, time, member_dim, geography, cut, decoder, grid, weighting, mapping)
 
     @property
     def name(self) -> str:

@@ -13,11 +13,10 @@ import xarray as xr
 
 from xkausal._checks import KausalWarning, warn
 from xkausal._runtime.tasks import in_worker_task
-from xkausal.prepare.codes import Tally
 from xkausal.prepare.metadata import LINKS, is_storage_attr
 from xkausal.prepare.packing import ANY
 from xkausal.prepare.store import memory_budget
-from xkausal.prepare.values import Storage
+from xkausal.prepare.values import Decoder, Tally
 
 
 def _in_whole_series(variable: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -31,8 +30,8 @@ def _columns(block: np.ndarray) -> np.ndarray:
     return block.reshape(-1, block.shape[-1]).T
 
 
-def _inspect(block: np.ndarray, storage: Storage) -> Tally:
-    return storage.inspect(storage.unpack(_columns(block)))
+def _inspect(block: np.ndarray, decoder: Decoder) -> Tally:
+    return decoder.inspect(decoder.unpack(_columns(block)))
 
 
 def warn_from_a_task(message: str) -> None:
@@ -43,25 +42,25 @@ def warn_from_a_task(message: str) -> None:
         warn(message)
 
 
-def _settle(tallies: Sequence[Tally], storage: Storage) -> np.ndarray:
-    return np.array(storage.settle(tallies, warn_from_a_task), dtype=object)
+def _settle(tallies: Sequence[Tally], decoder: Decoder) -> np.ndarray:
+    return np.array(decoder.settle(tallies, warn_from_a_task), dtype=object)
 
 
-def settle(variable: xr.DataArray, dim: Hashable, storage: Storage) -> xr.Variable:
-    """A scalar that holds the settled Storage. If it is lazy, it depends on every chunk, and warns when computed.
+def settle(variable: xr.DataArray, dim: Hashable, decoder: Decoder) -> xr.Variable:
+    """A scalar that holds the settled Decoder. If it is lazy, it depends on every chunk, and warns when computed.
 
     dask would hold all those chunks meanwhile. So for a large variable it holds None, and each chunk is judged alone.
     """
     series = _in_whole_series(variable, dim).variable.transpose(..., dim)
-    if not storage.guesses and storage.valid == ANY:
-        return xr.Variable((), np.array(storage, dtype=object))
+    if not decoder.guesses and decoder.valid == ANY:
+        return xr.Variable((), np.array(decoder, dtype=object))
     if series.chunks is None:
-        return xr.Variable((), np.array(storage.settle([_inspect(series.values, storage)]), dtype=object))
+        return xr.Variable((), np.array(decoder.settle([_inspect(series.values, decoder)]), dtype=object))
     if series.nbytes > memory_budget():
         return xr.Variable((), np.array(None))
     # Unoptimised, these are the same tasks as the result's, so the source is read once.
     blocks = series.data.to_delayed(optimize_graph=False).ravel()
-    settled = dask.delayed(_settle)([dask.delayed(_inspect)(block, storage) for block in blocks], storage)
+    settled = dask.delayed(_settle)([dask.delayed(_inspect)(block, decoder) for block in blocks], decoder)
     return xr.Variable((), dask.array.from_delayed(settled, (), meta=np.empty((), dtype=object)))
 
 
@@ -87,7 +86,7 @@ def along_time(
     dim: Hashable,
     kernel: Callable[[np.ndarray], np.ndarray],
     sizes: Mapping[Hashable, int],
-    storage: Storage,
+    decoder: Decoder,
     settled: xr.Variable | None = None,
 ) -> xr.DataArray:
     """Apply a function of decoded (time, cell) blocks, whose rows become the dimensions in `sizes`.
@@ -96,18 +95,18 @@ def along_time(
     """
     variable = _in_whole_series(variable, dim)
     dtype = np.float32 if variable.dtype == np.float32 else np.float64
-    of_chunk = replace(storage, owner=f"A chunk of {storage.owner}")
+    of_chunk = replace(decoder, owner=f"A chunk of {decoder.owner}")
 
     def apply(block: np.ndarray, verdict: np.ndarray) -> np.ndarray:
-        values, own = storage.unpack(_columns(block)), np.asarray(verdict).item()
-        own = own or of_chunk.settle([storage.inspect(values)], warn_from_a_task)
+        values, own = decoder.unpack(_columns(block)), np.asarray(verdict).item()
+        own = own or of_chunk.settle([decoder.inspect(values)], warn_from_a_task)
         result = kernel(own.mask(values))
         return result.T.reshape((*block.shape[:-1], *sizes.values())).astype(dtype)
 
     result = xr.apply_ufunc(
         _Picklable(apply),
         variable,
-        settle(variable, dim, storage) if settled is None else settled,
+        settle(variable, dim, decoder) if settled is None else settled,
         input_core_dims=[[dim], []],
         output_core_dims=[list(sizes)],
         dask="parallelized",

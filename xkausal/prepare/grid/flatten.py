@@ -22,21 +22,21 @@ from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import for_json, physical_attrs, portable
 from xkausal.prepare.series import along_time
 from xkausal.prepare.time.coordinate import with_time_variables
-from xkausal.prepare.values import MissingValues, Storage, require_names_exist
+from xkausal.prepare.values import Decoder, MissingValues, require_names_exist
 
 # The grid travels as text on the feature coordinate, where arithmetic, netCDF and zarr all leave it be.
 _GRID = "kausal_grid"
 
 
 def _has_data(
-    variable: xr.DataArray, time_dim: Hashable | None, space: Sequence[Hashable], storage: Storage
+    variable: xr.DataArray, time_dim: Hashable | None, space: Sequence[Hashable], decoder: Decoder
 ) -> xr.Variable:
     if time_dim is None:
-        values = storage.decode(variable.values.reshape(1, -1)).reshape(variable.shape)
+        values = decoder.decode(variable.values.reshape(1, -1)).reshape(variable.shape)
         present = xr.Variable(variable.dims, np.isfinite(values))
     else:
         present = (
-            along_time(variable, time_dim, lambda block: np.isfinite(block).any(0)[None], {}, storage).variable > 0
+            along_time(variable, time_dim, lambda block: np.isfinite(block).any(0)[None], {}, decoder).variable > 0
         )
     return present.any([dim for dim in present.dims if dim not in space]).compute()
 
@@ -97,7 +97,7 @@ def flatten(
                 f"{label(gridded[0])} lies on {list(sizes)} and {label(variable)} on {space}. Flatten each on its own."
             )
         gridded.append(variable)
-        present = present | _has_data(variable, time, space, Storage.of(variable, missing_values))
+        present = present | _has_data(variable, time, space, Decoder.of(variable, missing_values))
     if not gridded:
         raise ValueError("There is nothing to flatten: no variable has a dimension besides time.")
     cells = np.flatnonzero(present.set_dims(sizes).values)

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.axis import shared_times
 from xkausal.prepare.time.reading import read_time_axis
 
 NOISE = np.random.default_rng(0).standard_normal((2, 744))
@@ -18,6 +17,14 @@ MONTHS = pd.date_range("1950", periods=744, freq="MS")
 
 def delta(*arguments, **options):
     return xkausal.causal_measure(*arguments, time_shifts=1, relative=True, **options).item()
+
+
+def measured(record, **options):
+    """The attributes of an analysis of one series, or of a Dataset's "x"."""
+    noise = np.random.default_rng(1).standard_normal(len(record.x if isinstance(record, xr.Dataset) else record))
+    if isinstance(record, xr.Dataset):
+        return record.assign(y=record.x + noise).kausal.causal_measure("x", "y", time_shifts=1, **options).attrs
+    return record.kausal.causal_measure(record.copy(data=noise), time_shifts=1, **options).attrs
 
 
 def told(message):
@@ -109,20 +116,20 @@ def test_labels_in_alphabetical_order():
 
 
 def test_bare_numbers_are_years_in_silence_only_where_years_are_usual():
-    assert read_time_axis(series(CAUSE[:250], 1850 + np.arange(250))).is_annual
+    assert measured(series(CAUSE[:250], 1850 + np.arange(250)))["time_step"] == "1 year"
     record = series(CAUSE, 1600 + np.arange(744))
     with told("taken as calendar years"):
-        read_time_axis(record)
-    assert read_time_axis(record.rename(time="year")).span() == "1600 to 2343"
-    assert read_time_axis(record.rename(time="age")).span() == "2343 to 1600"
+        measured(record)
+    assert measured(record.rename(time="year"))["period"] == "1600 to 2343"
+    assert measured(record.rename(time="age"))["period"] == "2343 to 1600"
 
 
 def test_two_ages_of_one_core():
     ages = {"ice_age": ("depth", 20.0 * np.arange(744)), "gas_age": ("depth", 20.0 * np.arange(744) - 100)}
     core = xr.Dataset({"x": ("depth", CAUSE), **ages})
     with told("several ages that disagree"):
-        read_time_axis(core.x, core)
-    assert read_time_axis(core.x, core, "gas_age").text(0) == "-100.0"
+        measured(core)
+    assert measured(core, time_dim="gas_age")["period"] == "14760.0 to -100.0"
 
 
 def test_days_of_the_year_counted_from_zero():
@@ -135,8 +142,8 @@ def test_dates_that_differ_between_members():
     dates = np.stack([MONTHS, MONTHS.shift(6), MONTHS])
     runs = xr.DataArray(np.tile(CAUSE, (3, 1)), {"date": (("member", "time"), dates)}, ("member", "time"))
     with told("their dates differ"):
-        read_time_axis(runs)
-    assert read_time_axis(runs[1]).text(0) == "1950-07"
+        delta(runs, runs.copy(data=np.tile(EFFECT, (3, 1))), feature_dims=["member"])
+    assert measured(runs[1])["period"] == "1950-07 to 2012-06"
 
 
 HOURS = pd.date_range("2020", periods=744, freq="h")
@@ -160,17 +167,19 @@ def test_local_time_beside_times_with_no_zone(form):
 
 
 def test_reports_just_before_the_hour():
-    model, reports = (series(CAUSE, HOURS - pd.Timedelta(minutes=early)) for early in (0, 10))
+    model, reports = series(CAUSE, HOURS), series(EFFECT, HOURS - pd.Timedelta(minutes=10))
     with told("not its nearest time"):
-        shared_times([read_time_axis(model), read_time_axis(reports)])
+        delta(model, reports, anomalies=False)
     rounded = reports.assign_coords(time=reports.time.dt.round("h"))
-    for other in (rounded, series(CAUSE, HOURS + pd.Timedelta(minutes=30))):
-        np.testing.assert_array_equal(*shared_times([read_time_axis(model), read_time_axis(other)]))
+    for other in (rounded, series(EFFECT, HOURS + pd.Timedelta(minutes=30))):
+        assert delta(model, other, anomalies=False) == pytest.approx(
+            delta(model, series(EFFECT, HOURS), anomalies=False)
+        )
 
 
 def test_an_age_in_days_may_run_either_way():
     record = series(CAUSE, np.arange(744), "age", units="days")
     with told("taken as earlier"):
-        read_time_axis(record)
-    assert read_time_axis(record.rename(age="time")).span() == "0 to 743"
-    assert read_time_axis(series(CAUSE, np.arange(744), "age", units="days ago")).span() == "743 to 0"
+        measured(record)
+    assert measured(record.rename(age="time"))["period"] == "0 to 743"
+    assert measured(series(CAUSE, np.arange(744), "age", units="days ago"))["period"] == "743 to 0"

@@ -69,7 +69,7 @@ def test_dates_as_text(time, layout, dtype):
 )
 def test_text_that_is_ambiguous_or_spoilt_is_refused(labels, message):
     with pytest.raises(ValueError, match=f"'time' of 'x'.*{message}.*to_datetime"):
-        read_time_axis(series(np.array(labels, str)))
+        series(np.array(labels, str)).kausal.anomalies()
 
 
 def test_text_is_matched_by_date_and_other_labels_only_if_equal():
@@ -77,9 +77,9 @@ def test_text_is_matched_by_date_and_other_labels_only_if_equal():
     first, second = shared_times([read_time_axis(text), read_time_axis(series(MONTHS[24:]))])
     np.testing.assert_array_equal(first, second + 24)
     labelled = series([f"s{i}" for i in range(99)])
-    assert len(shared_times([read_time_axis(labelled)] * 2)[0]) == 99
+    assert labelled.kausal.causal_measure(labelled**2, time_shifts=1).attrs["n_times"] == 99
     with pytest.raises(ValueError, match="differ, and are not dates"):
-        shared_times([read_time_axis(labelled), read_time_axis(labelled[9:])])
+        delta(labelled, labelled[9:])
 
 
 def test_text_in_a_models_calendar():
@@ -197,7 +197,7 @@ def test_a_forecast_belongs_to_its_valid_time(forecast):
 def test_a_lead_that_cannot_be_applied_is_reported():
     forecast = series(MONTHS).assign_coords(lead=3)
     with pytest.warns(xkausal.KausalWarning, match="start or the valid time.*'valid_time'"):
-        read_time_axis(forecast)
+        forecast.kausal.anomalies()
     assert read(forecast.assign_coords(valid_time=("time", MONTHS.shift(3)))) == MONTHS.shift(3).tolist()
     with pytest.raises(ValueError, match="2 leads along 'step'"):
         series(MONTHS).expand_dims(step=pd.to_timedelta([6, 12], "h")).kausal.index()
@@ -255,10 +255,10 @@ def test_numbers_that_may_be_ages_or_dates_are_reported(values, attrs, message):
 
 
 def test_plain_times_in_other_units_are_not_matched():
-    days, hours, ages = (read_time_axis(series(np.arange(99), units=units)) for units in ("days", "hours", "yr BP"))
+    days, hours, ages = (series(np.arange(99), units=units) for units in ("days", "hours", "yr BP"))
     for other in (hours, ages):
         with pytest.raises(ValueError, match="same units"):
-            shared_times([days, other])
+            delta(days, other)
 
 
 def test_daily_decimal_years():
@@ -306,12 +306,13 @@ def test_steps_that_restart_have_no_gaps_and_one_mean_each(name):
 
 
 def test_parts_of_months_match_whatever_their_stamps_and_other_divisions_do_not():
-    axes = {name: read_time_axis(series(time)) for name, time in PARTS.items()}
-    np.testing.assert_array_equal(*shared_times([axes["dekads"], axes["dekads at their ends"]]))
+    records = {name: series(time) for name, time in PARTS.items()}
+    starts, ends = records["dekads"], records["dekads at their ends"]
+    assert delta(starts, ends**2) == pytest.approx(delta(starts, starts**2))
     with pytest.raises(ValueError, match="divide the year differently"):
-        shared_times([axes["pentads of months"], read_time_axis(series(pd.date_range("2001", "2012", freq="5D")))])
+        delta(records["pentads of months"], series(pd.date_range("2001", "2012", freq="5D")))
     with pytest.raises(ValueError, match="offset"):
-        shared_times([axes["16 days"], axes["16 days from the 9th"]])
+        delta(records["16 days"], records["16 days from the 9th"])
 
 
 def times_of(time):
@@ -332,6 +333,14 @@ def test_months_on_seasons_name_whole_steps(time):
     np.testing.assert_array_equal(*shared_times([times, times_of(SEASONS)]))
 
 
+def test_times_that_are_taken_keep_what_the_whole_record_says():
+    whole = times_of(SEASONS[::-1])
+    taken = whole.take(np.array([39, 38, 35])).take(slice(1, None))
+    assert (len(taken), taken.indices.tolist(), taken.steps.tolist()) == (2, [38, 35], [1, 4])
+    assert (taken.step_text, taken.span(), taken.gaps) == ("3 months", whole.span(), ["between 1980-03 and 1980-12"])
+    assert taken.in_months([12, 1, 2]).tolist() == [False, True]
+
+
 def test_months_on_other_steps():
     np.testing.assert_array_equal(times_of(DAYS).in_months([2]), DAYS.month == 2)
     with pytest.raises(ValueError, match="dates within the year"):
@@ -342,7 +351,7 @@ def test_months_on_other_steps():
 
 def test_seasons_that_only_share_a_stamps_month_are_not_paired():
     with pytest.raises(ValueError, match="offset"):
-        shared_times([times_of(time) for time in (SEASONS, SEASONS + pd.offsets.MonthEnd())])
+        delta(series(SEASONS), series(SEASONS + pd.offsets.MonthEnd()))
 
 
 def test_results_carry_one_calendar(tmp_path):

@@ -21,7 +21,7 @@ from xkausal._runtime.torch_state import own_state
 from xkausal.koopman.protocol import Protocol, protocol_named
 from xkausal.koopman.settings import Settings
 from xkausal.koopman.surrogates import KINDS
-from xkausal.observables.resolve import fresh_pair, pretrained
+from xkausal.observables.resolve import ObservablePair
 from xkausal.prepare.grid.region_cells import RegionLike
 from xkausal.prepare.time.cycle import BasePeriod
 from xkausal.prepare.values import MissingValues
@@ -214,7 +214,7 @@ class Options:
             raise ValueError("given_region needs given: name the variable to take that region of.")
         object.__setattr__(self, "feature_dims", listed("feature_dims", self.feature_dims))
         check_regressor(self.regressor)
-        fresh_pair(self.observable)
+        ObservablePair.of(self.observable)
         self.method.check(self.settings(), self.shifts)
         _ = self.target_months
 
@@ -246,8 +246,7 @@ class Options:
 
     def settings(self) -> Settings:
         settings = Settings(
-            # The operator alone, since settings travel to dask's workers.
-            observable=pretrained(self.observable) or self.observable,
+            observable=ObservablePair.of(self.observable),
             regressor=self.regressor,
             n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
             n_modes=None if self.n_modes == "auto" else int(self.n_modes),

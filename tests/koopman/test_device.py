@@ -16,7 +16,7 @@ from xkausal.koopman.eof import single_series
 from xkausal.koopman.linalg import principal_components
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
-from xkausal.observables.training import descend
+from xkausal.observables.training import descend, layer_weights
 from xkausal.paper import autoencoders
 from xkausal.paper.fit import PaperModel
 
@@ -77,8 +77,10 @@ def test_a_batch_of_tests_stays_on_the_device(months):
 def test_training_loop_never_waits_for_the_device():
     networks = [MLPFeatures(n, [4], 3).to(META) for n in (3, 6)]
     inputs = [torch.empty(50, n, device=META) for n in (3, 6)]
-    with autoencoders.side_by_side(networks, inputs, inputs[0]) as objective:
-        history = torch.stack(list(descend(*objective, [[slice(None)]] * 2, 1e-2)))
+    with autoencoders.side_by_side(networks, inputs, inputs[0]) as (weights, loss_of):
+        history = torch.stack(
+            [loss for (loss,) in descend([layer_weights(weights, 1e-2)], loss_of, [[slice(None)]] * 2)]
+        )
     assert (history.device, history.shape) == (META, (2, 2))
 
 

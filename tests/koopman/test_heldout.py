@@ -11,6 +11,7 @@ from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.model import Inputs, Question
 from xkausal.koopman.protocol import HeldOut
 from xkausal.koopman.settings import Settings
+from xkausal.observables.resolve import ObservablePair
 from xkausal.paper.conditional import predict_later
 from xkausal.regressors import Ridge
 
@@ -19,7 +20,7 @@ CPU = torch.device("cpu")
 
 def model_of(effect, cause, sampling, shifts, observable, cells=(None, None), **settings):
     question = Question(Inputs(effect, cells[0]), Inputs(cause, cells[1]), [], sampling, shifts)
-    return HeldOut().build(Settings(observable=observable, **settings), question)[0]
+    return HeldOut().build(Settings(observable=ObservablePair.of(observable), **settings), question)[0]
 
 
 def eofs_of(values, n_modes=10):

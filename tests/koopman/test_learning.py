@@ -14,9 +14,9 @@ from xkausal._sampling import Sampling
 from xkausal.koopman import trainers
 from xkausal.koopman.model import Cells
 from xkausal.koopman.operator import Record, Snapshots, fit_operator, plain_pairs
-from xkausal.koopman.trainers import Job, SizedTrainer
+from xkausal.koopman.trainers import SizedTrainer, TrainingSet
 from xkausal.model import dictionary
-from xkausal.observables import CNNFeatures, Image, MLPFeatures, networks
+from xkausal.observables import CNNFeatures, IdentityFeatures, Image, MLPFeatures, networks
 
 
 def codes(maps, image, filters):
@@ -57,8 +57,8 @@ def trainer_of(kind, sampling, device=CPU):
     if kind == "sized":
         return SizedTrainer(MLPFeatures(hidden_channels=[4], epochs=5), device, True, None)
     cells = Cells(torch.tensor(np.random.default_rng(0).standard_normal((sampling.n_times, 12))), [Image.of([1, 3, 4])])
-    fields = trainers.Field.all_of(cells, device) if kind == "cnn" else ()
-    return trainers.Trainer(CNNFeatures(epochs=5), sampling, device, True, fields)
+    fields = trainers.FieldMaps.all_of(cells, device) if kind == "cnn" else ()
+    return trainers.SmallTrainer(CNNFeatures(epochs=5), sampling, device, True, fields)
 
 
 @pytest.mark.parametrize("kind", ["mlp", "cnn", "sized"])
@@ -67,7 +67,7 @@ def test_a_network_never_sees_the_targets_of_its_own_fold(rng, kind):
     sampling = Sampling(np.arange(200))
     pairs, train = sampling.pairs(3, 2), trainer_of(kind, sampling)
     inputs = list(torch.tensor(rng.standard_normal((2, 2, len(pairs)))))
-    job = Job(inputs, torch.as_tensor(pairs.rows()), inputs[1][:1] ** 2 - 1, pairs, 0)
+    job = TrainingSet(inputs, torch.as_tensor(pairs.rows()), inputs[1][:1] ** 2 - 1, pairs, 0)
     (before,) = train([job])
     targets, fold = job.targets.clone(), before.folds[1]
     targets[:, fold.gap_start : fold.gap_stop] *= -1
@@ -90,7 +90,7 @@ def test_training_for_a_test_stays_on_the_device(kind, monkeypatch):
     pairs, series = SAMPLING.pairs(1, 2), torch.empty(2, 478, dtype=torch.float64, device=META)
     train = replace(trainer_of(kind, SAMPLING, META), template=CNNFeatures(epochs=1))
     with NoMixedDevices():
-        (prediction,) = train([Job([series, series], torch.as_tensor(pairs.rows()), series, pairs, 0)])
+        (prediction,) = train([TrainingSet([series, series], torch.as_tensor(pairs.rows()), series, pairs, 0)])
     assert (prediction.values.device, prediction.values.shape) == (META, (5, 2, 478))
 
 
@@ -111,7 +111,7 @@ def test_the_prior_recovers_how_far_the_members_differ(rng):
     """Members whose memory is 0.5 ± 0.15, and a new record that is pulled as Bayes' rule says."""
     memories = rng.normal(0.5, 0.15, 150)
     record = record_of(np.stack([cases.red(rng.standard_normal((200, 1)), phi) for phi in memories], 1))
-    operator = fit_operator(record, "identity", 1, 0, 0)[0]
+    operator = fit_operator(record, IdentityFeatures(), 1, 0, 0)[0]
     prior = dictionary.ensemble_prior(operator, record, [slice(1)])
     assert prior.mean[1].item() == pytest.approx(memories.mean(), abs=0.02)
     assert prior.penalties[1].item() ** -0.5 == pytest.approx(memories.std(), rel=0.15)
@@ -129,7 +129,7 @@ def test_the_prior_recovers_how_far_the_members_differ(rng):
 
 def test_a_record_unlike_the_ensemble_is_set_free(rng):
     record = record_of(cases.red(rng.standard_normal((200, 100, 1)), 0.8))
-    operator = fit_operator(record, "identity", 1, 0, 0)[0]
+    operator = fit_operator(record, IdentityFeatures(), 1, 0, 0)[0]
     prior = dictionary.ensemble_prior(operator, record, [slice(1)])
     new = record_of(cases.red(rng.standard_normal((500, 1, 1)), 0.2))
     assert dictionary.refitted(operator, prior, new)[0].coefficients[1].item() == pytest.approx(0.2, abs=0.12)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from xkausal._sampling import Sampling
-from xkausal.observables.terms import Source, make_terms, plan_terms
+from xkausal.observables.terms import LeadingEOFs, make_terms, plan_terms
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
@@ -13,6 +13,6 @@ def test_given_variables_that_are_stacked_get_the_terms_of_each_alone(rng, batch
     plan = plan_terms(sizes, sampling, 2)
     assert {"given × effect", "past averages", "older states"} <= {block.name for block in plan}
     for block, found in zip(plan, make_terms(plan, variables, sampling), strict=True):
-        alone = [block.make(Source(variables[index], variables[0], sampling)) for index in block.variables]
+        alone = [block.make(LeadingEOFs(variables[index], variables[0], sampling)) for index in block.variables]
         assert found.shape[-2] == block.size
         torch.testing.assert_close(found, torch.cat(alone, dim=-2))

@@ -55,7 +55,7 @@ class Study:
         self._maps_back, self._is_regression = maps_back, is_regression
         self.options, self.protocol, self.settings = options, options.method, settings or options.settings()
         self._frozen = None
-        if self.settings.pretrained:
+        if self.settings.observable.is_pretrained:
             # In a graph every node is a cause.
             causes = range(n_effects) if n_effects > 1 else [CAUSE]
             self._frozen = FrozenReader(fitted_of(options.observable), groups, causes)
@@ -273,7 +273,7 @@ class Study:
 
     def pretrained(self, index: int) -> torch.Tensor | None:
         """See `Inputs.pretrained`."""
-        if self._frozen is None or not self.settings.pretrained:
+        if self._frozen is None or not self.settings.observable.is_pretrained:
             return None
         return self._frozen.read(self.variables[index], self._all_times, self.removal.leaves_seasons)[self._rows]
 
@@ -299,7 +299,7 @@ class Study:
                 warn(f"The cause is the same series as the {role}, so it adds nothing. Check the names and regions.")
         self.require_room([effect, *given], shifts)
         question = Question(effect, cause, given, self.sampling, sorted(shifts), n_train)
-        with progress_bar(self.options.progress if self.settings.learns else False, "Training") as advance:
+        with progress_bar(self.options.progress if self.settings.observable.learns else False, "Training") as advance:
             return self.protocol.build(self.settings, question, self.options.ensemble or 1, advance)
 
 

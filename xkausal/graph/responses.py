@@ -16,6 +16,7 @@ from xkausal.analysis.study import Study
 from xkausal.graph.conditions import FEW_NODES
 from xkausal.graph.slopes import joint_responses
 from xkausal.koopman.model import Inputs
+from xkausal.observables.resolve import ObservablePair
 from xkausal.response.controls import FEWEST_SAMPLES, TooFewSamplesError
 from xkausal.response.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
 
@@ -37,7 +38,7 @@ def standard_means(study: Study, indices: Sequence[int]) -> np.ndarray:
 
 def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.ndarray:
     """(cause, effect, ascending shift), in standard deviations. `kept` are the nodes and the given variables."""
-    n_nodes, settings = len(is_linked), replace(study.settings, observable="auto", direct=False)
+    n_nodes, settings = len(is_linked), replace(study.settings, observable=ObservablePair.of("auto"), direct=False)
     if study.has_short_members:
         # A regression lets short members share a trend. The tests have given their warnings already.
         groups = [[field.selection for field in group.fields] for group in study.variables]

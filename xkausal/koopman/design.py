@@ -24,7 +24,7 @@ from xkausal.koopman.linalg import (
     sum_of_squares,
     whitener,
 )
-from xkausal.observables.terms import Source
+from xkausal.observables.terms import LeadingEOFs
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def drift_penalty(state: Tensor, sampling: Sampling, count: int, threshold: floa
 
     The cosines absorb the slow part of a true link too, so they should count only as far as they are needed.
     """
-    source = Source(state.detach(), state.detach(), sampling)
+    source = LeadingEOFs(state.detach(), state.detach(), sampling)
     drift, start = source.drift(count), 2 * sampling.n_members
     terms = join([drift.new_ones(1, drift.shape[-1]), source.past.lagged(1), source.past.lagged(2), drift])
     series, basis = source.few[..., start:], orthonormalise(terms[..., start:])
@@ -101,7 +101,7 @@ def drift_of_operator(state: Tensor, sampling: Sampling, count: int) -> Drift:
     A slow cause drifts by chance, and acts through just that part. So its power in the two slowest cosines, which hold
     most of a curved trend, is measured against that in faster ones, and against the memory which those show.
     """
-    source = Source(state.detach(), state.detach(), sampling)
+    source = LeadingEOFs(state.detach(), state.detach(), sampling)
     drift = source.drift(4 * count - 3)
     power = (source.few @ orthonormalise(join([drift.new_ones(1, drift.shape[-1]), drift])).mT).square().sum(-2)
     slow, faster = power[..., : 1 + count], power[..., 1 + count :].mean(-1)

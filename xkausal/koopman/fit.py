@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,14 +15,13 @@ from xkausal._sampling import Pairs
 from xkausal._tensors import join, place, take
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.koopman.carry import Carried, Operators, Prior, share_alone
+from xkausal.koopman.crossfit import FixedTerms, LearnedTerms
 from xkausal.koopman.design import Design, Drift, drift_of_operator, drift_penalty
-from xkausal.koopman.frozen import Frozen
 from xkausal.koopman.heldout import HeldOutModel, pairs_at
 from xkausal.koopman.linalg import orthonormalise, principal_components, residualise, slopes_on, sum_of_squares
 from xkausal.koopman.model import Chance, Forecast, Scores, Summary, Training
 from xkausal.koopman.regression import Regression, Terms, regress
 from xkausal.koopman.surrogates import Surrogates, default_roll_count, spaced_rolls
-from xkausal.observables.dictionaries import DefaultDictionary
 from xkausal.observables.terms import bounded, cause_terms, cycles, leading, products
 from xkausal.paper.conditional import roll_both_out
 
@@ -37,20 +36,6 @@ _CONDITION_PENALTY = 1e-8
 def _n_drift_terms(planned: Sequence[Tensor]) -> int:
     """`plan_terms` starts with the drift: a line, and then the cosines."""
     return planned[0].shape[-2] if planned else 0
-
-
-@dataclass(frozen=True)
-class LearnedTerms:
-    """What the networks add at one shift: (term, sample) for each network."""
-
-    of_state: list[Tensor]
-    of_cause: list[Tensor]
-    losses: dict[str, np.ndarray]
-
-    @property
-    def groups(self) -> list[Tensor]:
-        """A link seldom has more than one pattern, so each network's first term has a group to itself."""
-        return [group for terms in self.of_cause for group in terms.tensor_split([1]) if len(group)]
 
 
 class Fit(NamedTuple):
@@ -101,7 +86,7 @@ class FixedDesignModel(HeldOutModel):
         """The terms of the marginal model in order of need, and their penalties."""
         recent = [history[0].new_ones(1, len(pairs)), *self.recent(shift, pairs, history)]
         blocks = [*recent, *planned]
-        if features := self.dictionaries[shift].marginal(history):
+        if features := self.dictionaries[shift].marginal_terms(history):
             blocks.append(self._components(join(features), join(blocks), _SAMPLES_PER_DESIGN_COMPONENT))
         blocks += self.learned[shift].of_state if shift in self.learned else []
         terms = join(blocks)[..., : self.sampling.most_terms(pairs), :]
@@ -121,28 +106,32 @@ class FixedDesignModel(HeldOutModel):
 
     def cause_terms(self, shift: int, pairs: Pairs, state: Tensor) -> list[Tensor]:
         """The groups of terms: the linear terms, then those with the season, and then the other nonlinear ones."""
-        dictionary, n_eofs, few = self.dictionaries[shift], self.cause.shape[-1], constants.N_LEADING
-        record = dictionary.extend(self.state, self.cause)[1].mT
+        dictionary, n_eofs = self.dictionaries[shift], self.cause.shape[-1]
+        record = dictionary.extend_records(self.state, self.cause)[1].mT
         lagged = [take(record, pairs.rows(pairs.shift - shift - lag).clip(0)) for lag in range(self.n_cause_lags)]
         linear = join([values[..., :n_eofs, :] for values in lagged])
-        nonlinear = []
-        if isinstance(dictionary, DefaultDictionary | Frozen):
-            nonlinear = cause_terms(linear, state) if self.settings.has_curves else []
-        elif (features := dictionary.added(state, lagged[0])) is not None:
-            nonlinear = list(self._beyond(features, [linear]).tensor_split([1, few], dim=-2))
-        if self.products is not None:
-            # First, since the other nonlinear terms would each take a part of the gain.
-            nonlinear.insert(0, take(self.products, pairs.rows(pairs.shift)))
-        if isinstance(dictionary, Frozen):
-            # The model's forecast is a guess at the link, and comes first so that the fixed terms do not split it. Its
-            # units allow for other links along the same directions.
-            forecast, units = map(torch.sub, dictionary.features(state, lagged[0]), dictionary.features(state, None))
-            nonlinear.insert(0, self._beyond(forecast, [linear])[..., :1, :])
-            nonlinear.append(self._beyond(units, [linear, *nonlinear])[..., :few, :])
+        # The products come first, since the other nonlinear terms would each take a part of the gain.
+        fixed = [] if self.products is None else [take(self.products, pairs.rows(pairs.shift))]
+        if dictionary.keeps_default_terms and self.settings.has_curves:
+            fixed += cause_terms(linear, state)
+        nonlinear = dictionary.tested_terms(state, lagged[0], linear, fixed, self._beyond)
         if self.settings.has_curves:
             season = linear.new_tensor(cycles(self.sampling)[:, pairs.rows()])
             nonlinear.insert(0, products(bounded(leading(linear[..., :n_eofs, :])), season))
         return [linear, *(group for group in nonlinear if group.shape[-2])]
+
+    def fixed_terms(self, shift: int) -> FixedTerms:
+        """What the networks of `learn_terms` add to."""
+        pairs = self.pairs(shift)
+        history = self.history(shift, pairs)
+        return FixedTerms(
+            shift=shift,
+            pairs=pairs,
+            states=[list(state.split(self.sizes)) for state in history],
+            design=self.design(shift, pairs, history, self.distributed_lags(pairs))[0],
+            cause_groups=self.cause_terms(shift, pairs, history[0]),
+            targets=take(self.effect.scores.mT, pairs.rows(pairs.shift)),
+        )
 
     def _terms(self, shift: int) -> Terms:
         pairs = self.pairs(shift)
@@ -155,7 +144,7 @@ class FixedDesignModel(HeldOutModel):
     def _regress(self, shift: int) -> Regression:
         pairs, settings = self.pairs(shift), self.settings
         # These have terms that depend on the shift.
-        if shift == 0 or settings.direct or settings.pretrained or self.learned:
+        if shift == 0 or settings.direct or settings.observable.is_pretrained or self.learned:
             terms = self._terms(shift)
         else:
             terms = self.cache["every shift"] = self.cache.get("every shift") or self._terms(1)

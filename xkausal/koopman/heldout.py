@@ -4,29 +4,24 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from xkausal._runtime.devices import to_device
-from xkausal._runtime.memory import require_memory
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
-from xkausal.koopman.frozen import Frozen
 from xkausal.koopman.model import Model, Question
+from xkausal.koopman.pretrained import PretrainedFeatures
 from xkausal.koopman.settings import Settings
-from xkausal.observables.base import Image
-from xkausal.observables.dictionaries import DefaultDictionary, Dictionary, prescribe
-from xkausal.observables.prescribed import RecordSizedFourierFeatures
-from xkausal.observables.resolve import fresh_pair
-from xkausal.observables.terms import Block, make_terms, plan_terms
+from xkausal.observables.base import Observable
+from xkausal.observables.terms import TermBlock, make_terms, plan_terms
 
 
 def pairs_at(settings: Settings, sampling: Sampling, shift: int) -> Pairs:
-    n_lags = max(settings.n_lags, 1 + settings.n_delays)
+    n_lags = max(settings.n_lags, 1 + settings.observable.n_delays)
     if settings.direct or shift == 0:
         # The effect is seen up to the step before the target, wherever the cause lies.
         shift, n_lags = 1, n_lags + max(shift - 1, 0)
     return sampling.pairs(shift, n_lags)
 
 
-def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) -> list[Block]:
+def planned_terms(settings: Settings, sampling: Sampling, sizes: Sequence[int]) -> list[TermBlock]:
     """What the design adds to the recent states, sized by the times that are scored."""
     if not settings.distributed_lags:
         return []
@@ -47,39 +42,26 @@ class HeldOutModel(Model):
         self.n_fit_times = question.n_train or self.sampling.n_times
 
         self.sizes = sizes = [eofs.inputs.shape[-1] for eofs in (effect, *given)]
-        n_state, n_both = sum(sizes), sum(sizes) + self.cause.shape[-1]
-        probes = fresh_pair(settings.observable)
-        for probe, size in zip(probes, (n_state, n_both), strict=True):
-            probe.bind([Image.of([size])], None, settings.seed)
-        self.n_cause_lags = probes[1].n_delays + 1
-        n_features = 64 if isinstance(probes[1], RecordSizedFourierFeatures) else probes[1].count_features(n_both)
-        require_memory(
-            8 * n_features * (100 * n_features + 4 * self.cause.shape[-2]),
-            f"A dictionary of {n_features:,} features",
-            "Lower the degree or the number of features, or n_modes.",
-        )
-
+        observable, (n_rows, n_cause) = settings.observable, self.cause.shape[-2:]
+        self.n_cause_lags, n_lags = observable.joint.n_delays + 1, max(settings.n_lags, 1 + observable.n_delays)
+        n_train = self.n_fit_times * self.sampling.n_members if settings.is_forecast else None
+        dictionary = observable.dictionary(sizes, n_cause, n_lags, n_rows, settings.seed, n_train=n_train)
         # Δ at any shift also needs the regression at shift 1.
         shifts = {1, *self.shifts}
-        self.dictionaries: dict[int, Dictionary] = {}
-        if settings.learns:
-            self.dictionaries = dict.fromkeys(shifts, DefaultDictionary())
-        elif settings.pretrained:
-            operator = to_device(settings.pretrained.operator, self.device)
-            frozen = Frozen.of(operator, question)
-            self.dictionaries = {shift: frozen.at(pairs_at(settings, self.sampling, shift).shift) for shift in shifts}
+        self.dictionaries: dict[int, Observable]
+        if isinstance(dictionary, PretrainedFeatures):
+            roles = [item.pretrained for item in (question.effect, *question.given, question.cause)]
+            features = dictionary.reading(roles, self.cause)
+            self.dictionaries = {shift: features.at(pairs_at(settings, self.sampling, shift).shift) for shift in shifts}
         else:
-            n_rows, n_lags = self.n_fit_times * self.sampling.n_members, max(settings.n_lags, 1 + settings.n_delays)
-            n_cause, has_default = self.cause.shape[-1], not settings.is_forecast
-            fixed = prescribe(probes, sizes, n_cause, n_lags, n_rows, settings.seed, self.device, has_default)
-            self.dictionaries = dict.fromkeys(shifts, fixed)
+            self.dictionaries = dict.fromkeys(shifts, dictionary.to(self.device))
 
     def pairs(self, shift: int) -> Pairs:
         return pairs_at(self.settings, self.sampling, shift)
 
     def history(self, shift: int, pairs: Pairs) -> list[Tensor]:
         """The recent states, newest first, each (..., feature, sample)."""
-        state = self.dictionaries[shift].extend(self.state, self.cause)[0].mT
+        state = self.dictionaries[shift].extend_records(self.state, self.cause)[0].mT
         return [take(state, pairs.rows(-lag)) for lag in range(pairs.n_lags)]
 
     def recent(self, shift: int, pairs: Pairs, history: Sequence[Tensor]) -> list[Tensor]:

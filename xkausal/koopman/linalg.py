@@ -69,6 +69,20 @@ def slopes_on(series: Tensor, rows: Tensor) -> Tensor:
     return series @ rows.mT @ whitening.mT @ whitening
 
 
+def solve_ridge(gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
+    """(term, target) coefficients from the normal equations, with a penalty for each term. A failure raises."""
+    return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(penalties)))
+
+
+def floored_qr(design: Tensor, floor: float, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    """QR of a (sample, feature) design above `floor` times the identity, which lets it handle any rank.
+
+    It keeps the digits that a Gram matrix loses, which a record without noise needs.
+    """
+    identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
+    return torch.linalg.qr(torch.cat([design, floor * identity]), mode=mode)
+
+
 def minus_fit(series: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
     """series − coefficients @ rows, without a temporary of that size."""
     return (-coefficients @ rows).add_(series)

@@ -3,7 +3,7 @@
     x(t + τ) = c + K(θ) [x(t), ψ(x(t))] + noise,    K(θ) = K₀ + harmonics of the time of year θ
 
 The linear inverse model, c and the state's part of K₀, has no penalty. All other terms share one ridge penalty. With a
-learned dictionary, `learning/transfer.py` sets the penalties, and what they pull towards.
+learned dictionary, `model/dictionary.py` sets the penalties, and what they pull towards.
 """
 
 from __future__ import annotations
@@ -20,8 +20,9 @@ from torch import Tensor
 
 from xkausal._runtime.memory import require_memory
 from xkausal._sampling import N_FOLDS
-from xkausal.koopman.linalg import log_determinant
-from xkausal.observables.lifts import Lift
+from xkausal.koopman.linalg import log_determinant, solve_ridge
+from xkausal.observables.base import Observable
+from xkausal.observables.prescribed import IdentityFeatures
 
 _PENALTIES = (1e-8, 1e-2, 1.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e6)
 #: The penalty is judged by forecasts of up to this many steps, and predictability by up to the second number.
@@ -63,7 +64,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Operator:
-    lift: Lift
+    dictionary: Observable
+    #: Give its terms a mean of 0 and a typical size of 1 on the fitted record.
+    term_mean: Tensor
+    term_scale: Tensor
     shift: int
     #: Time steps in a year, or 0 for a model without seasons.
     year: float
@@ -90,6 +94,10 @@ class Operator:
         """How far one shift moves the time of year."""
         return 2 * math.pi * self.shift / self.year if self.year else 0.0
 
+    def lift(self, states: Tensor) -> Tensor:
+        """ψ(x): (..., series) → (..., term)."""
+        return (self.dictionary.operator_terms(states) - self.term_mean) / self.term_scale
+
     def seasons(self, phases: Tensor) -> Tensor:
         """(..., harmonic). The second harmonic has half the size, and so four times the penalty."""
         waves = [wave(k * phases) * math.sqrt(2) / k for k in (1, 2) for wave in (torch.cos, torch.sin)]
@@ -103,7 +111,7 @@ class Operator:
 
     def observables(self, states: Tensor) -> Tensor:
         """What the operator advances."""
-        return torch.cat([states, self.lift(states)], -1) if self.lift.has_equations else states
+        return torch.cat([states, self.lift(states)], -1) if self.dictionary.has_equations else states
 
     def whole_step(self, states: Tensor, phases: Tensor) -> Tensor:
         """The expected state one shift on, with no link cut."""
@@ -128,7 +136,7 @@ class Operator:
 
         waves = self.components @ linear_waves.view(n_waves, self.components.shape[1], linear.shape[1])
         on_state = in_season(linear, waves).mT
-        if not self.lift.has_equations:
+        if not self.dictionary.has_equations:
             return on_state * self.links
         on_terms = in_season(nonlinear, nonlinear_waves.view(min(n_waves, 2), *nonlinear.shape)).mT
         return torch.cat([on_state, _NONLINEAR_SIZE * on_terms], -1)
@@ -188,8 +196,7 @@ class Snapshots:
         n, own = self.operator.n_series, self.operator.ridge
 
         def ridge(penalty: float) -> Tensor:
-            diagonal = self.ridge(gram, penalty) if own is None else own
-            return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(diagonal)))
+            return solve_ridge(gram, cross, self.ridge(gram, penalty) if own is None else own)
 
         first = ridge(penalties[0])
         return first if penalties[0] == penalties[1] else torch.cat([first[:, :n], ridge(penalties[1])[:, n:]], 1)
@@ -205,7 +212,7 @@ class Snapshots:
         if not operator.links.all():
             uncut = replace(operator, links=torch.ones_like(operator.links))
             later = later + operator.step(self.now, self.phases) - uncut.step(self.now, self.phases)
-            if operator.lift.has_equations:
+            if operator.dictionary.has_equations:
                 operator = self.fitted(operator.observables(later), weights)
         return operator, later
 
@@ -239,23 +246,30 @@ def plain_pairs(record: Record, shift: int, year: float) -> Snapshots:
     """With an operator that has yet to be fitted, and no dictionary."""
     nothing, n = record.states.new_zeros(0), record.states.shape[-1]
     links = record.states.new_ones(n, n) > 0
-    return Snapshots(Operator(Lift("identity"), shift, year, nothing, nothing, (0, 0), links, nothing), record)
+    operator = Operator(IdentityFeatures(), nothing, nothing, shift, year, nothing, nothing, (0, 0), links, nothing)
+    return Snapshots(operator, record)
 
 
-def fit_operator(
-    record: Record, observable: object, shift: int, year: float, seed: int, learned: Lift | None = None
-) -> tuple[Operator, Tensor]:
+def _mean_and_scale(dictionary: Observable, states: Tensor) -> tuple[Tensor, Tensor]:
+    terms = dictionary.operator_terms(states)
+    scale = terms.new_ones(terms.shape[1]) if dictionary.keeps_sizes or not terms.numel() else terms.std(0)
+    return terms.mean(0), scale.clamp_min(1e-8)
+
+
+def fit_operator(record: Record, observable: Observable, shift: int, year: float, seed: int) -> tuple[Operator, Tensor]:
     """For a record that is already `embedded`. Also gives the held-out residuals, (pair, member, series)."""
     times = record.starts(shift)
     now, later = (record.states[times + offset].flatten(0, 1) for offset in (0, shift))
     components, shares = predictable_components(now, later)
-    lift, n = (learned or Lift.named(observable)).fitted(observable, now, components, seed), now.shape[1]
-    n_terms = 5 * n + 3 * lift(now[:1]).shape[1]
+    dictionary, n = observable.fitted_to(now, components, seed), now.shape[1]
+    mean, scale = _mean_and_scale(dictionary, now)
+    n_terms = 5 * n + 3 * len(mean)
     what = f"{n_terms:,} terms at {len(now):,} samples"
     require_memory(80 * n_terms * (n_terms + len(now)), what, "Use fewer n_modes, or a smaller dictionary.")
-    limits = (_REACH if lift.kind == "polynomial" else math.inf) * torch.cat([now, later]).abs().amax(0)
+    limits = (_REACH if dictionary.is_unbounded else math.inf) * torch.cat([now, later]).abs().amax(0)
     # The seasons of a component that predicts little are mostly noise, so its terms get a larger penalty.
-    operator = Operator(lift, shift, year, components * shares**0.25, now[:0], (0, 0), now.new_ones(n, n) > 0, limits)
+    components, links = components * shares**0.25, now.new_ones(n, n) > 0
+    operator = Operator(dictionary, mean, scale, shift, year, components, now[:0], (0, 0), links, limits)
     pairs = Snapshots(operator, record)
     gram, cross = pairs.moments(pairs.targets)
     choices = _PENALTIES if len(gram) > 1 + n else (0.0,)
@@ -269,7 +283,7 @@ def fit_operator(
         return int(score(pairs, folds).nan_to_num(math.inf).argmin()) if len(choices) > 1 else 0
 
     first = best(_forecast_error)
-    penalties = (choices[first], choices[best(_observable_error) if lift.has_equations else first])
+    penalties = (choices[first], choices[best(_observable_error) if dictionary.has_equations else first])
     residuals = torch.cat([pairs.later[rows] - pairs.design[rows] @ fits[first, :, :n] for rows, fits in folds])
     # Laid out as a file gives them back, so that a loaded model rounds the same way.
     coefficients = pairs.solve(gram, cross, penalties).contiguous()

@@ -22,9 +22,9 @@ from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.settings import Settings
 from xkausal.observables.base import Image, width
 from xkausal.observables.networks import MOST_PIXELS
-from xkausal.observables.resolve import Pair, PretrainedFeatures, describe, fresh_pair
-from xkausal.paper.autoencoders import Schedule
-from xkausal.paper.fit import PaperModel, train_pairs
+from xkausal.observables.resolve import MISUSED_MODEL, ObservablePair
+from xkausal.paper.autoencoders import Schedule, train_pairs
+from xkausal.paper.fit import PaperModel
 
 
 class Protocol(ABC):
@@ -45,8 +45,8 @@ class Protocol(ABC):
     def inputs(self, settings: Settings, eofs: Callable[[], EOFs], fields: Callable[[bool], list[Cells]]) -> Inputs:
         """Ask a variable for no more than the models read of it. `fields` is told whether it may coarsen a grid."""
         cells = None
-        if settings.convolves or not self.uses_eofs:
-            parts = fields(self.uses_eofs and settings.coarsens)
+        if settings.observable.convolves or not self.uses_eofs:
+            parts = fields(self.uses_eofs and settings.observable.coarsens)
             values = [part.values for part in parts]
             if self.uses_eofs:
                 values = [((x - x.mean(0)) / x.var(0, correction=0).mean().sqrt()).detach().float() for x in values]
@@ -78,16 +78,20 @@ class Protocol(ABC):
         """Before the data is read, `ocean_share` gives the benefit of the doubt about how much of it is land."""
 
     def is_deterministic(self, settings: Settings) -> bool:
-        return self.uses_eofs and not settings.is_forecast and (settings.is_plain or settings.pretrained is not None)
+        return (
+            self.uses_eofs
+            and not settings.is_forecast
+            and (settings.observable.is_plain or settings.observable.is_pretrained)
+        )
 
     @abstractmethod
     def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
         """What ran. `sizes` counts the EOFs of the effect and of each given variable, where all tests share them."""
 
 
-def _named(observable: object) -> str:
+def _named(observable: ObservablePair) -> str:
     """For forecasts and the paper's protocol, which take ``"auto"`` as ``"rff"``."""
-    return "rff" if isinstance(observable, str) and observable == "auto" else describe(observable)
+    return "rff" if observable.description == "auto" else observable.description
 
 
 class HeldOut(Protocol):
@@ -100,7 +104,7 @@ class HeldOut(Protocol):
                 "regressor is for protocol='paper' and for conditional forecasts. The default estimator is least "
                 "squares: leave regressor out, or pass protocol='paper'."
             )
-        if settings.learns and settings.is_forecast:
+        if settings.observable.learns and settings.is_forecast:
             raise ValueError(
                 "Under protocol='heldout', a conditional forecast trains no network. Pass protocol='paper', or train "
                 "one on other data with fit_koopman(observable='mlp') and pass that model as the observable of "
@@ -108,10 +112,13 @@ class HeldOut(Protocol):
             )
 
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
-        if not settings.learns:
+        if not settings.observable.learns:
             return [FixedDesignModel(replace(settings, seed=seed), question) for seed in seeds]
         model = FixedDesignModel(settings, question)
-        learned = learn_terms(model, question.cells() if settings.convolves else None, seeds, advance)
+        cells, device = question.cells() if settings.observable.convolves else None, resolve_device(settings.device)
+        learned = learn_terms(
+            settings.observable, model.fixed_terms, model.shifts, model.sampling, cells, seeds, device, advance
+        )
         return [model.with_learned(terms) for terms in learned]
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
@@ -120,8 +127,8 @@ class HeldOut(Protocol):
         return pairs.where(pairs.target_times < (n_train or sampling.n_times)).can_cross_validate()
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
-        if settings.convolves:
-            n_state, n_cause = (min(n, MOST_PIXELS) if settings.coarsens else n for n in (n_state, n_cause))
+        if settings.observable.convolves:
+            n_state, n_cause = (min(n, MOST_PIXELS) if settings.observable.coarsens else n for n in (n_state, n_cause))
             require_memory(
                 32 * n_rows * (n_state + n_cause),
                 f"A CNN on {n_state + n_cause:,} cells and {n_rows:,} samples",
@@ -144,11 +151,11 @@ class HeldOut(Protocol):
         }
         if not settings.distributed_lags:
             return attrs
-        observable, limit = describe(settings.observable), sampling.most_terms(pairs_at(settings, sampling, 1))
+        observable, limit = settings.observable.description, sampling.most_terms(pairs_at(settings, sampling, 1))
         if sizes and 1 + sum(sizes) * settings.n_lags + counts.total() > limit:
             attrs["marginal_design"] = f"the first {limit} terms of: a constant, {attrs['marginal_design']}"
         nonlinear = {"auto": ["square", "saturation", "cause × effect"], "identity": [], "delay": ["delays"]}
-        is_learned = settings.learns or settings.pretrained
+        is_learned = settings.observable.learns or settings.observable.is_pretrained
         own = [*nonlinear["auto"], f"learned by {observable}"] if is_learned else nonlinear.get(observable)
         cause = ["linear", *([f"principal components of {observable}"] if own is None else own)]
         cause += ["cause × season"] if sampling.phases is not None else []
@@ -165,42 +172,36 @@ class Paper(Protocol):
     uses_eofs = has_lags = detrends = False
 
     def check(self, settings: Settings, shifts: Sequence[int]) -> None:
-        if settings.pretrained:
-            raise PretrainedFeatures.misused()
+        if settings.observable.is_pretrained:
+            raise ValueError(MISUSED_MODEL)
         if 0 in shifts:
             raise ValueError("protocol='paper' has no same-step link. Leave it out, or use time_shifts from 1.")
-
-    def bind(
-        self, pair: Pair, state: Sequence[Image], effect: Sequence[Image], cause: Sequence[Image], seed: int
-    ) -> None:
-        pair[0].bind(state, effect, derive(seed, "marginal"))
-        pair[1].bind([*state, *cause], effect, derive(seed, "joint"))
 
     def models(self, settings: Settings, question: Question, seeds: Sequence[int], advance: Advance) -> list[Model]:
         """On copies of the user's observables. Those of an ensemble train side by side."""
         assert question.effect.cells is not None
         (state, cause), effect = question.cells(), question.effect.cells.images
         self.check_size(settings, len(state.values), width(state.images), width(cause.images))
-        pairs = [fresh_pair(settings.observable) for _ in seeds]
+        pairs = [settings.observable.untrained_copy() for _ in seeds]
         for pair, seed in zip(pairs, seeds, strict=True):
-            self.bind(pair, state.images, effect, cause.images, seed)
+            pair.bind(state.images, effect, cause.images, seed)
         rows = slice((question.n_train or question.sampling.n_times) * question.sampling.n_members)
         device = resolve_device(settings.device)
         states, causes = state.values[rows], cause.values[rows]
         train_pairs(pairs, states, causes, width(effect), Schedule(), settings.seed, device, advance)
         record = state.values, cause.values, width(effect), question.sampling, question.shifts
-        return [PaperModel(*record, [x.to(states.device) for x in pair], settings.regressor) for pair in pairs]
+        return [PaperModel(*record, [x.to(states.device) for x in pair.both], settings.regressor) for pair in pairs]
 
     def provenance(self, settings: Settings, sampling: Sampling, sizes: Sequence[int] | None) -> dict[str, Any]:
         regressor = repr(settings.regressor) if settings.regressor else "PINV()"
         return {"estimator": "paper", "observable": _named(settings.observable), "regressor": regressor}
 
     def has_enough(self, settings: Settings, sampling: Sampling, shift: int, n_train: int | None = None) -> bool:
-        pairs = sampling.pairs(shift, 1 + settings.n_delays)
+        pairs = sampling.pairs(shift, 1 + settings.observable.n_delays)
         return int((pairs.target_times < (n_train or sampling.n_times)).sum()) > 1
 
     def check_size(self, settings: Settings, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1) -> None:
-        joint, n_cells = settings.templates[1], n_state + n_cause
+        joint, n_cells = settings.observable.joint, n_state + n_cause
         if 32 * n_rows * (ocean_share * n_state + joint.count_features(int(ocean_share * n_cells))) > machine_memory():
             n_features = n_state + joint.count_features(n_cells)
             require_memory(

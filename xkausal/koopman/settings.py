@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from xkausal._runtime.devices import DeviceChoice
-from xkausal.observables import CNNFeatures, IdentityFeatures
-from xkausal.observables.base import Learned
-from xkausal.observables.custom import is_trainable
-from xkausal.observables.prescribed import DefaultFeatures
-from xkausal.observables.resolve import Pair, PretrainedFeatures, fresh_pair
+from xkausal.observables.resolve import ObservablePair
 from xkausal.regressors import Regressor
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    observable: object
+    observable: ObservablePair
     #: For forecasts and the paper's protocol. None is their own.
     regressor: Regressor | None = None
     n_lags: int = 2
@@ -38,43 +33,6 @@ class Settings:
     holds_line: bool = False
     #: Whether a response holds the slow cosines fixed whatever the data shows.
     holds_drift: bool = False
-    #: Whether a network keeps its sigmoid layers even if the user gave no sizes, as in `Kausal`.
-    keeps_layers: bool = False
-
-    @cached_property
-    def templates(self) -> Pair:
-        return fresh_pair(self.observable)
-
-    @property
-    def learns(self) -> bool:
-        return any(map(is_trainable, self.templates))
-
-    @property
-    def chooses_networks(self) -> bool:
-        """Whether cross-fitting takes the small networks of `observables.networks`."""
-        return not self.keeps_layers and all(isinstance(item, Learned) and not item.is_sized for item in self.templates)
-
-    @property
-    def pretrained(self) -> PretrainedFeatures | None:
-        return self.templates[0] if isinstance(self.templates[0], PretrainedFeatures) else None
-
-    @property
-    def convolves(self) -> bool:
-        return any(isinstance(item, CNNFeatures) for item in self.templates)
-
-    @property
-    def coarsens(self) -> bool:
-        """Whether a CNN reads a large grid in blocks of cells."""
-        return self.learns and self.chooses_networks
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the observable is ``"auto"`` or ``"identity"``, which have few features and draw none."""
-        return {type(item) for item in self.templates} in ({DefaultFeatures}, {IdentityFeatures})
-
-    @property
-    def n_delays(self) -> int:
-        return max(item.n_delays for item in self.templates)
 
     def for_forecast(self) -> Settings:
         """One state, as in the paper: an earlier one would come from the observations, and give the answer away."""

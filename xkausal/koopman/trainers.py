@@ -1,4 +1,8 @@
-"""Train the networks of a test. Tensors are (..., series, sample)."""
+"""Train the networks of a test, one for each fold. Tensors are (..., series, sample).
+
+The small networks train side by side for a fixed number of steps. One that the user has sized or built trains alone,
+and stops early.
+"""
 
 import itertools
 import math
@@ -14,14 +18,19 @@ from xkausal._runtime.devices import batch_size, derive, seeded, stream
 from xkausal._sampling import N_FOLDS, Fold, Pairs, Sampling
 from xkausal._tensors import join
 from xkausal.koopman.model import Cells
-from xkausal.observables.base import Image, Learned, Observable
-from xkausal.observables.cnn import CNNFeatures, Encoder
-from xkausal.observables.mlp import Dense, MLPFeatures, sigmoid_layers
+from xkausal.observables.base import Image, Observable
+from xkausal.observables.encoders import CNNFeatures, Dense, GridEncoder, Learned, MLPFeatures, sigmoid_layers
 from xkausal.observables.networks import Perceptron, Stencil, codes_of, convolve, first_filters, standardised
-from xkausal.observables.training import Adam, Rows, annealed, descend, shuffled_batches
+from xkausal.observables.training import (
+    N_STAGES,
+    Rows,
+    WeightGroup,
+    annealing,
+    descend,
+    layer_weights,
+    shuffled_batches,
+)
 
-#: A loss curve has this many points.
-N_STAGES = 20
 #: The units of an MLP of the cause, of one of the state alone, and of a CNN.
 N_UNITS, N_STATE_UNITS, N_CODE_UNITS = 32, 16, 8
 _EPOCHS, _BATCH, _FEWEST_STEPS, _MOST_STEPS = 30, 128, 100, 1000
@@ -33,6 +42,8 @@ _PENALTY = 0.15
 _CNN_STEPS, _FILTER_STEPS, _FILTER_BATCH = 0.5, 0.3, 64
 #: Inputs and targets are cut off at this size, so that no single sample decides the fit.
 _LARGEST = 5.0
+
+# For networks that the user has sized or built.
 _VALIDATION_SHARE = 0.25
 _MAX_EPOCHS = 300
 _LEARNING_RATE = 2e-2
@@ -45,7 +56,7 @@ _N_FOLDS = 2
 
 
 @dataclass(frozen=True)
-class Job:
+class TrainingSet:
     """One network's samples, at one shift, for one member of an ensemble."""
 
     #: Each variable that the network reads. For the cause's network, the cause comes last.
@@ -64,7 +75,7 @@ class Job:
         return np.array(masks) & self.pairs.counted.ravel()
 
 
-class Prediction(NamedTuple):
+class FoldPredictions(NamedTuple):
     #: (fold, target, sample): each fold's network on all the samples, less what it gives with the cause at its mean.
     values: Tensor
     folds: Sequence[Fold]
@@ -73,7 +84,7 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Field:
+class FieldMaps:
     """A field as a CNN reads it."""
 
     #: (row, pixel), with a mean square of 1. It stays on the CPU, and batches go to the device.
@@ -104,7 +115,7 @@ def _scaled(series: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Trainer:
+class SmallTrainer:
     """Nothing here looks at a held-out error, or waits for the device: the record's size sets the steps."""
 
     template: Learned
@@ -113,7 +124,7 @@ class Trainer:
     #: Whether the last input, or else the `fields`, are the cause.
     of_cause: bool
     #: With none, the network is an MLP.
-    fields: Sequence[Field] = ()
+    fields: Sequence[FieldMaps] = ()
 
     @property
     def n_steps(self) -> int:
@@ -122,63 +133,65 @@ class Trainer:
             return math.ceil(self.template.epochs * n_batches)
         return round(np.clip(_EPOCHS * n_batches, _FEWEST_STEPS, _MOST_STEPS) * (_CNN_STEPS if self.fields else 1))
 
-    def __call__(self, jobs: Sequence[Job]) -> Iterator[Prediction]:
+    def __call__(self, jobs: Sequence[TrainingSet]) -> Iterator[FoldPredictions]:
         n_values = N_CODE_UNITS * sum(field.maps.shape[1] for field in self.fields) + 6 * N_UNITS
         size = batch_size(4 * N_FOLDS * _BATCH * n_values, self.device) * (1 if self.fields else 2)
         for start in range(0, len(jobs), size):
             yield from self._side_by_side(jobs[start : start + size])
 
-    def _table(self, job: Job) -> Tensor:
+    def _table(self, job: TrainingSet) -> Tensor:
         """(sample, column): the inputs, the first codes, the targets and the masks."""
         inputs = [_scaled(series).float().to(self.device) for series in job.inputs]
         codes = [field.codes[:, job.rows.to(self.device)] for field in self.fields]
         targets = job.targets.clamp(-_LARGEST, _LARGEST).float().to(self.device)
         return torch.cat([*inputs, *codes, targets, targets.new_tensor(job.masks(job.pairs.folds())).flatten(0, 1)]).T
 
-    def _side_by_side(self, jobs: Sequence[Job]) -> Iterator[Prediction]:
+    def _side_by_side(self, jobs: Sequence[TrainingSet]) -> Iterator[FoldPredictions]:
         tables, n_steps = [self._table(job) for job in jobs], self.n_steps
         sizes = [sum(map(len, jobs[0].inputs)), sum(len(field.codes) for field in self.fields), len(jobs[0].targets)]
         n_inputs, n_units = sum(sizes[:2]), N_CODE_UNITS if self.fields else N_UNITS if self.of_cause else N_STATE_UNITS
         network = Perceptron.draw([job.seed for job in jobs], N_FOLDS, (n_inputs, n_units, sizes[2]), self.device)
         filters = [first_filters().to(self.device).repeat(len(jobs), N_FOLDS, 1, 1) for _ in self.fields]
         rate = self.template.lr or _RATE
-        optimisers = [Adam([network.inner], rate), Adam([network.outer], rate * _READOUT_RATE)]
+        first_filter_step = n_steps - round(_FILTER_STEPS * n_steps) if filters else n_steps
+        groups = [WeightGroup([network.inner], rate), WeightGroup([network.outer], rate * _READOUT_RATE)]
+        if filters:
+            groups.append(WeightGroup(filters, rate * _FILTER_RATE, first_step=first_filter_step))
         penalty = tables[0].new_tensor([[n_inputs / self.sampling.effective_size(job.pairs)] for job in jobs])
         penalty = _PENALTY * penalty.sqrt()
 
         table, rows = torch.cat(tables), torch.cat([job.rows for job in jobs]).cpu()
         orders = [shuffled_batches(len(job.pairs), n_steps, _BATCH, stream(job.seed, "order")) for job in jobs]
         batches = torch.as_tensor(np.stack(orders, 1) + np.cumsum([0, *map(len, tables[:-1])])[:, None])
-        sums, first_filter_step = [], n_steps - round(_FILTER_STEPS * n_steps) if filters else n_steps
-        for step, (batch, on_device) in enumerate(zip(batches, batches.to(self.device), strict=True)):
-            if step == first_filter_step:
-                optimisers.append(Adam(filters, rate * _FILTER_RATE))
+        on_device, sums = batches.to(self.device), []
+
+        def loss_of(step: int) -> Tensor:
             count = _BATCH if step < first_filter_step else _FILTER_BATCH
-            samples = table.index_select(0, on_device[:, :count].flatten()).view(len(jobs), count, -1).mT.contiguous()
-            inputs, codes, targets, masks = samples.split([*sizes, 2 * N_FOLDS], 1)
+            samples = table.index_select(0, on_device[step, :, :count].flatten()).view(len(jobs), count, -1)
+            inputs, codes, targets, masks = samples.mT.contiguous().split([*sizes, 2 * N_FOLDS], 1)
             masks = masks.unflatten(1, (2, N_FOLDS))
-            with torch.enable_grad():
-                if step < first_filter_step:
-                    predictions = network(torch.cat([inputs, codes], 1))
-                else:
-                    maps = [(field.maps[rows[batch[:, :count]]].to(self.device), field.taps) for field in self.fields]
-                    found = [convolve(weights, *field) for weights, field in zip(filters, maps, strict=True)]
-                    predictions = network(inputs, standardised(torch.cat(found, -2)))
-                errors = (predictions - targets[:, None]).square().sum(-2)
-                error = (errors * masks[:, 0]).sum(-1) / masks[:, 0].sum(-1).clamp_min(1)
-                # The penalty comes in late, since a unit that is pruned early never finds its direction.
-                loss = (error + penalty * ((step + 1) / n_steps) ** 2 * network.penalty()).sum()
-            Adam.step(optimisers, loss, annealed(step, n_steps))
+            if step < first_filter_step:
+                predictions = network(torch.cat([inputs, codes], 1))
+            else:
+                own = rows[batches[step, :, :count]]
+                maps = [(field.maps[own].to(self.device), field.taps) for field in self.fields]
+                found = [convolve(weights, *field) for weights, field in zip(filters, maps, strict=True)]
+                predictions = network(inputs, standardised(torch.cat(found, -2)))
+            errors = (predictions - targets[:, None]).square().sum(-2)
             squares = torch.stack([errors.detach(), targets.square().sum(1, keepdim=True).expand_as(errors)], 1)
             sums.append(masks.flatten(2) @ squares.flatten(2).mT)
+            error = (errors * masks[:, 0]).sum(-1) / masks[:, 0].sum(-1).clamp_min(1)
+            # The penalty comes in late, since a unit that is pruned early never finds its direction.
+            return error + penalty * ((step + 1) / n_steps) ** 2 * network.penalty()
 
+        list(descend(groups, loss_of, [range(n_steps)], annealing(n_steps)))
         curves = _curves(torch.stack(sums))
         for index, (job, own) in enumerate(zip(jobs, tables, strict=True)):
             one = Perceptron(network.inner[index, None].detach(), network.outer[index, None].detach())
             values = self._predict(one, [weights[index, None].detach() for weights in filters], job, own[:, : sizes[0]])
-            yield Prediction(values.to(job.targets.device).double(), job.pairs.folds(), curves[index])
+            yield FoldPredictions(values.to(job.targets.device).double(), job.pairs.folds(), curves[index])
 
-    def _predict(self, network: Perceptron, filters: Sequence[Tensor], job: Job, table: Tensor) -> Tensor:
+    def _predict(self, network: Perceptron, filters: Sequence[Tensor], job: TrainingSet, table: Tensor) -> Tensor:
         pairs = zip(filters, self.fields, strict=True)
         codes = [standardised(codes_of(weights, field.maps[job.rows.cpu()], field.taps)) for weights, field in pairs]
         inputs, joined = table.T[None], torch.cat(codes, -2) if codes else None
@@ -196,17 +209,17 @@ def _curves(sums: Tensor) -> np.ndarray:
     return stages[..., 0, :] / stages[..., 1, :].clip(1e-30)
 
 
-class Predictor(nn.Module):
+class SizedNetwork(nn.Module):
     """An encoder with a linear head. A CNN reads the grid, and its code joins the EOFs."""
 
     def __init__(self, template: Observable, n_inputs: int, n_targets: int, cells: Cells | None, seed: int):
         super().__init__()
-        self.front: Encoder | None = None
+        self.front: GridEncoder | None = None
         self.encoder: nn.Module
         if isinstance(template, MLPFeatures | CNNFeatures):
             sizes = [n_inputs, *template.hidden_channels]
             if isinstance(template, CNNFeatures) and cells is not None:
-                self.front = Encoder(cells.images, template.hidden_channels)
+                self.front = GridEncoder(cells.images, template.hidden_channels)
                 sizes = [n_inputs + sizes[-1], _MIXING_WIDTH]
             self.encoder, n_features = sigmoid_layers(sizes), sizes[-1]
             _start_nonlinear(self)
@@ -244,8 +257,8 @@ def _start_nonlinear(network: nn.Module) -> None:
                     layer.bias.copy_(-0.5 * layer.weight.flatten(1).sum(1))
 
 
-def train_predictor(
-    network: Predictor, template: Observable, inputs: Tensor, cells: Tensor | None, targets: Tensor
+def _train(
+    network: SizedNetwork, template: Observable, inputs: Tensor, cells: Tensor | None, targets: Tensor
 ) -> Tensor:
     """AdamW, keeping the weights that did best on the last quarter of the samples.
 
@@ -259,16 +272,17 @@ def train_predictor(
 
     batches = [slice(start, min(start + _BATCH_SIZE, n_fit)) for start in range(0, n_fit, _BATCH_SIZE)]
     epochs = itertools.repeat(batches, getattr(template, "epochs", None) or _MAX_EPOCHS)
-    weights = [weight for weight in network.parameters() if weight.requires_grad]
+    group = layer_weights(network.parameters(), getattr(template, "lr", None) or _LEARNING_RATE)
+    weights = group.weights
     best_weights = torch.cat([weight.detach().flatten() for weight in weights])
     best = checked = torch.full((), math.inf, device=inputs.device)
     network.train()
     curves = []
-    for epoch, fitted in enumerate(descend(weights, loss, epochs, getattr(template, "lr", None) or _LEARNING_RATE)):
+    for epoch, losses in enumerate(descend([group], loss, epochs)):
         network.eval()
         error = loss(slice(n_fit, None))
         network.train()
-        curves.append(torch.stack([fitted, error]))
+        curves.append(torch.stack([torch.stack(losses).mean(0), error]))
         best_weights = torch.where(error < best, torch.cat([w.flatten() for w in weights]), best_weights)
         best = torch.fmin(best, error)
         if (epoch + 1) % _PATIENCE == 0:
@@ -290,23 +304,21 @@ class SizedTrainer:
     of_cause: bool
     cells: Cells | None
 
-    def __call__(self, jobs: Sequence[Job]) -> Iterator[Prediction]:
+    def __call__(self, jobs: Sequence[TrainingSet]) -> Iterator[FoldPredictions]:
         return map(self._cross_fit, jobs)
 
-    def _cross_fit(self, job: Job) -> Prediction:
+    def _cross_fit(self, job: TrainingSet) -> FoldPredictions:
         inputs, targets = (series.T.float().to(self.device) for series in (join(job.inputs), job.targets))
         pixels = None if self.cells is None else self.cells.values[job.rows].to(self.device)
         folds, values, losses = job.pairs.folds(_N_FOLDS), [], []
         for fold, mask in enumerate(job.masks(folds)[0]):
             rows, seed = torch.as_tensor(np.flatnonzero(mask), device=self.device), derive(job.seed, fold)
             with seeded(seed, self.device):
-                network = Predictor(self.template, inputs.shape[1], targets.shape[1], self.cells, seed).to(self.device)
-                seen = None if pixels is None else pixels[rows]
-                curves = (
-                    train_predictor(network, self.template, inputs[rows], seen, targets[rows])
-                    if len(rows) > 3
-                    else None
+                network = SizedNetwork(self.template, inputs.shape[1], targets.shape[1], self.cells, seed).to(
+                    self.device
                 )
+                seen = None if pixels is None else pixels[rows]
+                curves = _train(network, self.template, inputs[rows], seen, targets[rows]) if len(rows) > 3 else None
             whole = inputs if pixels is None else torch.cat([inputs, network.code(pixels)], 1)
             prediction = network.eval().head(network.hidden(whole))
             if self.of_cause:
@@ -316,4 +328,4 @@ class SizedTrainer:
             if curves is not None:
                 losses.append(curves.cpu().numpy()[:, np.linspace(0, curves.shape[1] - 1, N_STAGES).astype(int)])
         mean = np.mean(losses, 0) if losses else np.ones((2, N_STAGES))
-        return Prediction(torch.stack(values).to(job.targets.device).double(), folds, mean)
+        return FoldPredictions(torch.stack(values).to(job.targets.device).double(), folds, mean)

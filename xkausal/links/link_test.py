@@ -47,7 +47,7 @@ class LinkTest:
     @property
     def takes_batches(self) -> bool:
         """Whether `run` takes EOFs with a leading dimension of tests. The options decide that, never the data."""
-        return self.protocol.uses_eofs and not self.settings.learns
+        return self.protocol.uses_eofs and not self.settings.observable.learns
 
     def unmeasured(self, n_tests: int) -> Outcome:
         """All NaN, for `run` to fill in part."""

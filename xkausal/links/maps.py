@@ -101,7 +101,7 @@ def causal_map(
         )
     study = Study(groups, options, options.shifts, whole_fields=False)
     warn_about_the_pair(study)
-    if mapped == CAUSE and study.settings.pretrained:
+    if mapped == CAUSE and study.settings.observable.is_pretrained:
         warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
     test = LinkTest(
         study.protocol, study.settings, study.sampling, sorted(options.shifts), plan_surrogates(study, many=True)
@@ -113,7 +113,7 @@ def causal_map(
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
-    weight = 1 if study.settings.is_plain else _LARGE_DICTIONARY
+    weight = 1 if study.settings.observable.is_plain else _LARGE_DICTIONARY
     size = cells_per_task(n_rows * weight, options.device) if test.takes_batches else _FULL_TESTS_PER_TASK
     outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]

@@ -21,6 +21,7 @@ from xkausal.koopman.surrogates import Surrogates
 from xkausal.links.measure import score
 from xkausal.links.permutation import null_distribution, require_manageable
 from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.observables.resolve import ObservablePair
 from xkausal.options import Data, MapOptions, Options, with_options
 
 _INFLUENTIAL_SHARE = 1 / 8
@@ -126,7 +127,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             lambda twin: "at each shift, its influential_years are not predicted",
         ),
         "linear": (
-            lambda: study.with_settings(replace(study.settings, observable="identity")),
+            lambda: study.with_settings(replace(study.settings, observable=ObservablePair.of("identity"))),
             lambda twin: "observable='identity'",
         ),
         "longer memory": (

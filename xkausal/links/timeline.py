@@ -123,7 +123,7 @@ def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
             "earlier origin or shorter shifts."
         )
     shifts = [shift for shift in shifts if sampling.is_target is None or sampling.is_target[origin + shift].any()]
-    first = study.settings.n_delays
+    first = study.settings.observable.n_delays
     if origin < first or not shifts:
         raise ValueError(
             f"No prediction from origin={study.times.text(origin)} can be scored. Times before "

@@ -5,7 +5,7 @@ The maps are read in parts of at most `PART_BYTES`.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from xkausal.koopman.linalg import orthonormalise, principal_components, residua
 from xkausal.koopman.operator import Snapshots
 from xkausal.model.dictionary import samples_at, split_times
 from xkausal.observables.networks import Stencil, codes_of, convolve, first_filters, standardised
-from xkausal.observables.training import Adam, annealed, shuffled_batches
+from xkausal.observables.training import WeightGroup, annealing, descend, shuffled_batches
 
 #: The most bytes of a field's maps that are held at once.
 PART_BYTES = 2**27
@@ -81,19 +81,20 @@ def learn_encoder(
     rows, errors = samples_at(times, pairs.now.shape[1]), _errors(pairs, times, min(n_leads, _N_LEADS))
     filters, taps, rng = first_filters().to(device)[None, None], stencil.taps.to(device), stream(seed, "filters")
     head = filters.new_zeros(len(errors), 2 * filters.shape[2])
-    optimisers, parts = (
-        [Adam([head], _RATE), Adam([filters], _FILTER_RATE)],
-        parts_of(rng.permutation(len(rows)), stencil),
-    )
+    groups = [WeightGroup([head], _RATE), WeightGroup([filters], _FILTER_RATE)]
+    parts = parts_of(rng.permutation(len(rows)), stencil)
     n_steps = math.ceil(_N_STEPS / len(parts))
-    for index, part in enumerate(map(np.sort, parts)):
+
+    def batches(part: np.ndarray) -> Iterator[tuple[Tensor, Tensor]]:
         maps, targets = torch.as_tensor(read(rows[part])), errors[:, part].float()
-        for step, batch in enumerate(shuffled_batches(len(part), n_steps, _BATCH, rng), index * n_steps):
-            with torch.enable_grad():
-                codes = standardised(convolve(filters, maps[None, batch].to(device), taps))[0, 0]
-                loss = (head @ codes - targets[:, batch].to(device)).square().sum(0).mean()
-            Adam.step(optimisers, loss, annealed(step, n_steps * len(parts)))
-        del maps
+        for batch in shuffled_batches(len(part), n_steps, _BATCH, rng):
+            yield maps[None, batch].to(device), targets[:, batch].to(device)
+
+    def loss_of(batch: tuple[Tensor, Tensor]) -> Tensor:
+        maps, targets = batch
+        return (head @ standardised(convolve(filters, maps, taps))[0, 0] - targets).square().sum(0).mean()
+
+    for _ in descend(groups, loss_of, (batches(np.sort(part)) for part in parts), annealing(n_steps * len(parts))):
         advance(0.7 / len(parts))
 
     pooled, parts = [], parts_of(np.arange(len(series)), stencil)

@@ -21,14 +21,12 @@ from torch import Tensor, nn
 from xkausal._runtime.devices import derive, stream
 from xkausal._runtime.progress import Advance
 from xkausal._sampling import LONG_MEMBER
-from xkausal.koopman.linalg import inverse_of
+from xkausal.koopman.linalg import inverse_of, solve_ridge
 from xkausal.koopman.operator import Operator, Record, Snapshots
-from xkausal.koopman.trainers import N_STAGES
-from xkausal.observables.base import Learned
-from xkausal.observables.lifts import Lift
-from xkausal.observables.networks import Perceptron
+from xkausal.observables.encoders import Learned
+from xkausal.observables.networks import LearnedUnits, Perceptron
 from xkausal.observables.terms import bounded, products
-from xkausal.observables.training import Adam, annealed, shuffled_batches
+from xkausal.observables.training import N_STAGES, WeightGroup, annealing, descend, shuffled_batches
 
 _N_UNITS, _MOST_UNITS, _MOST_LEADS = 16, 64, 12
 _EPOCHS, _BATCH, _FEWEST_STEPS, _MOST_STEPS = 40, 256, 100, 1000
@@ -59,9 +57,9 @@ _FIRST_PENALTY, _N_ITERATIONS = 300.0, 15
 _LOOSENINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
 
 
-class Learning(NamedTuple):
-    #: Not yet `fitted`.
-    lift: Lift
+class TrainedNetwork(NamedTuple):
+    #: Not yet `fitted_to` the record.
+    units: LearnedUnits
     #: From (sample, series) states and their times of year to the states one shift on.
     predict: Callable[[Tensor, Tensor], Tensor]
     #: (2, stage): the training and the held-out error, as shares of the linear twin's.
@@ -114,7 +112,7 @@ class _Twins:
         terms = _linear_terms(now * seen, seasons)
         gram, is_seasonal = terms @ terms.mT, torch.arange(terms.shape[1], device=now.device) > n
         ridge = 1e-9 * len(now.T) + _SEASONAL_PENALTY * is_seasonal.to(gram)
-        linear = torch.cholesky_solve(terms @ later.T, torch.linalg.cholesky(gram + torch.diag(ridge))).mT
+        linear = solve_ridge(gram, terms @ later.T, ridge).mT
         error_size = (later - linear[0] @ terms[0]).std(1, keepdim=True).clamp_min(1e-4)
         # Halfway to equal variances, since a weak EOF is less likely to matter.
         spreads = now.std(1, keepdim=True).clamp_min(1e-12)
@@ -155,6 +153,25 @@ class _Paths:
         return (torch.stack(forecasts[1:], 1) - states[1:]).square() * states.new_tensor(places[1:, None] >= 0)
 
 
+class _Batch(NamedTuple):
+    samples: np.ndarray
+    n_leads: int
+    #: The share of the group lasso that is in force.
+    ramp: float
+
+
+def _schedule(n_samples: int, n_steps: int, n_leads: int, seed: int) -> tuple[list[list[_Batch]], list[float]]:
+    """The batches of each stage, and each step's factor on the learning rate."""
+    stages, factors = [], []
+    for count, share in ((1, 1.0), (n_leads, _FINE_TUNING)):
+        batches = shuffled_batches(n_samples, math.ceil(share * n_steps), _BATCH, stream(seed, "order", count))
+        for steps in np.array_split(np.arange(len(batches)), N_STAGES // 2):
+            # The penalty comes in late, since a unit that is pruned early never finds its direction.
+            stages.append([_Batch(batches[i], count, ((i + 1) / n_steps) ** 2 if share == 1 else 1) for i in steps])
+        factors += [share * factor for factor in annealing(len(batches))]
+    return stages, factors
+
+
 @torch.no_grad()
 def learn_dictionary(
     pairs: Snapshots,
@@ -163,7 +180,7 @@ def learn_dictionary(
     seed: int,
     device: torch.device,
     advance: Advance,
-) -> Learning:
+) -> TrainedNetwork:
     """`variables` are the series of each variable's EOFs, and any others are codes."""
     operator, (*times, n_leads) = pairs.operator, split_times(pairs)
     training, held_out = (samples_at(part, pairs.now.shape[1]) for part in times)
@@ -181,20 +198,16 @@ def learn_dictionary(
     n_steps = n_steps if template.epochs else int(np.clip(n_steps, _FEWEST_STEPS, _MOST_STEPS))
     rate, penalty = template.lr or _RATE, _PENALTY * math.sqrt(operator.n_series / len(training))
     parts = ((twins.network.inner, 1), (twins.network.outer, _READOUT_RATE), (twins.linear, _LINEAR_RATE))
-    optimisers, stages, scores = [Adam([weight], rate * factor) for weight, factor in parts], [], []
-    for count, share in ((1, 1.0), (n_leads, _FINE_TUNING)):
-        batches = shuffled_batches(len(training), math.ceil(share * n_steps), _BATCH, stream(seed, "order", count))
-        for steps in np.array_split(np.arange(len(batches)), N_STAGES // 2):
-            for step in steps:
-                # The penalty comes in late, since a unit that is pruned early never finds its direction.
-                ramp = ((step + 1) / n_steps) ** 2 if share == 1 else 1
-                with torch.enable_grad():
-                    error = losses(training[batches[step]], count).mean(-1).sum()
-                    loss = error + penalty * ramp * twins.network.penalty().sum()
-                Adam.step(optimisers, loss, share * annealed(step, len(batches)))
-            stages.append(twins.copy(pairs.now.device, torch.float64))
-            scores.append([_by_variable(losses(part, n_leads), variables) for part in scored])
-            advance(1 / N_STAGES)
+    groups, stages, scores = [WeightGroup([weight], rate * factor) for weight, factor in parts], [], []
+
+    def loss_of(batch: _Batch) -> Tensor:
+        error = losses(training[batch.samples], batch.n_leads).mean(-1).sum()
+        return error + penalty * batch.ramp * twins.network.penalty().sum()
+
+    for _ in descend(groups, loss_of, *_schedule(len(training), n_steps, n_leads, seed)):
+        stages.append(twins.copy(pairs.now.device, torch.float64))
+        scores.append([_by_variable(losses(part, n_leads), variables) for part in scored])
+        advance(1 / N_STAGES)
 
     # Each is (stage, model or twin, all leads or the first, variable, sample).
     trained, tested = (np.nan_to_num(part, nan=np.inf) for part in zip(*scores, strict=True))
@@ -206,8 +219,8 @@ def learn_dictionary(
     def predict(states: Tensor, phases: Tensor) -> Tensor:
         return stages[best].step(states.T.expand(2, -1, -1), _seasons(operator, phases))[0].T
 
-    return Learning(
-        _lift(stages[best]), predict, curves, np.asarray(_is_clear(gains).any(0)), bool(_is_clear(gains.sum(1))[0])
+    return TrainedNetwork(
+        _units(stages[best]), predict, curves, np.asarray(_is_clear(gains).any(0)), bool(_is_clear(gains.sum(1))[0])
     )
 
 
@@ -223,24 +236,26 @@ def _is_clear(gains: np.ndarray) -> np.ndarray:
     return means.mean(0) * math.sqrt(len(means) - 1) > _CLEAR * means.std(0)
 
 
-def _lift(twins: _Twins) -> Lift:
+def _units(twins: _Twins) -> LearnedUnits:
     """The units that the penalty has left."""
     inner = twins.network.inner[0].flatten(0, 1)
     sizes, order = (twins.network.outer[0].norm(dim=1).flatten() * inner[:, :-1].norm(dim=1)).sort(descending=True)
     units = inner[order[sizes >= 1e-2 * sizes[0]][:_MOST_UNITS]]
-    return Lift("mlp", 0, units.T.contiguous(), input_scale=twins.input_scale[:, 0])
+    return LearnedUnits(units.T.contiguous(), twins.input_scale[:, 0], torch.zeros_like(units.T[:-1]))
 
 
-class Prior(NamedTuple):
+class CoefficientPrior(NamedTuple):
+    """What the coefficients of a new fit are pulled towards, and how hard."""
+
     #: (term, series) and (term,).
     mean: Tensor
     penalties: Tensor
 
 
-def taught(operator: Operator, record: Record, learning: Learning) -> Operator:
+def taught(operator: Operator, record: Record, network: TrainedNetwork) -> Operator:
     """With the coefficients that give the network's forecasts. A refit moves them as least squares would move."""
     pairs = Snapshots(operator, record)
-    forecasts = learning.predict(pairs.now.flatten(0, 1), pairs.phases.expand(pairs.now.shape[:2]).flatten())
+    forecasts = network.predict(pairs.now.flatten(0, 1), pairs.phases.expand(pairs.now.shape[:2]).flatten())
     coefficients = pairs.solve(*pairs.moments(forecasts.view_as(pairs.later)), (_TAUGHT_PENALTY,) * 2).contiguous()
     gram, cross = pairs.moments(pairs.later)
     ridge = pairs.ridge(gram, _REFIT_PENALTY)
@@ -256,7 +271,7 @@ def _standardised(states: Tensor, variables: Sequence[slice]) -> Tensor:
     return states
 
 
-def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice]) -> Prior:
+def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice]) -> CoefficientPrior:
     states = record.states[:, np.unique(np.linspace(0, record.states.shape[1] - 1, _MOST_MEMBERS).astype(int))]
     states = _standardised(states, variables) if len(states) >= LONG_MEMBER else states
     pairs, n_pieces = Snapshots(operator, replace(record, states=states)), -(-_FEWEST_PIECES // states.shape[1])
@@ -271,10 +286,10 @@ def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice
         own = covariances @ (crosses - grams @ mean)
         mean, own = mean + own.mean(0), own - own.mean(0)
         variances = ((own.square() / noise).mean(-1) + covariances.diagonal(dim1=1, dim2=2)).mean(0)
-    return Prior(mean.contiguous(), 1 / variances)
+    return CoefficientPrior(mean.contiguous(), 1 / variances)
 
 
-def refitted(operator: Operator, prior: Prior, record: Record) -> tuple[Operator, Tensor]:
+def refitted(operator: Operator, prior: CoefficientPrior, record: Record) -> tuple[Operator, Tensor]:
     """The same dictionary with coefficients for this record, and the held-out residuals, (pair, member, series)."""
     pairs = Snapshots(operator, record)
     errors = pairs.later - pairs.design @ prior.mean
@@ -289,15 +304,13 @@ def refitted(operator: Operator, prior: Prior, record: Record) -> tuple[Operator
 
     ridge = min((factor * prior.penalties + pairs.ridge(gram, 0) for factor in _LOOSENINGS), key=misfit)
 
-    def change(gram: Tensor, cross: Tensor) -> Tensor:
-        return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + torch.diag(ridge)))
-
     residuals = [
-        errors[rows] - pairs.design[rows] @ change(gram - own[0], cross - own[1]) for rows, own in pairs.folds(errors)
+        errors[rows] - pairs.design[rows] @ solve_ridge(gram - own[0], cross - own[1], ridge)
+        for rows, own in pairs.folds(errors)
     ]
     return replace(
         operator,
-        coefficients=(prior.mean + change(gram, cross)).contiguous(),
+        coefficients=(prior.mean + solve_ridge(gram, cross, ridge)).contiguous(),
         penalties=(float(ridge.median()),) * 2,
         ridge=ridge,
         pull=ridge[:, None] * prior.mean,

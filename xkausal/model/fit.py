@@ -26,10 +26,8 @@ from xkausal.model.interface import KoopmanModel, fitted_of
 from xkausal.model.members import require_one_mean, share_baselines
 from xkausal.model.new_data import member_names
 from xkausal.model.reduction import as_variable, borrowed_eofs, new_over_fitted, own_eofs
-from xkausal.observables.base import Learned
-from xkausal.observables.cnn import CNNFeatures
-from xkausal.observables.lifts import Lift
-from xkausal.observables.resolve import as_observable, describe
+from xkausal.observables.encoders import CNNFeatures, Learned
+from xkausal.observables.resolve import describe, model_observable
 from xkausal.options import Data, ModelOptions, Options, with_options
 from xkausal.prepare.convert import as_labelled
 from xkausal.prepare.field import CleanedField
@@ -114,7 +112,7 @@ class Plan:
         seasonal = bool(seasonal) if isinstance(seasonal, np.bool_) else seasonal
         one_of("seasonal", seasonal, ("auto", True, False))
         shift = whole_number("time_shift", shift, maximum=10**7)
-        Lift.named(observable)
+        model_observable(observable)
         data = None if data is None else as_labelled(data)
         dataset = data if isinstance(data, xr.Dataset) else None
         if isinstance(data, xr.DataArray):
@@ -163,7 +161,7 @@ class Plan:
             )
         if not is_dated:
             require_one_mean(record.states.cpu().numpy(), times)
-        template = as_observable(self.observable)
+        template = model_observable(self.observable)
         if isinstance(template, CNNFeatures):
             pairs = plain_pairs(record, self.shift, year)
             reduced = [
@@ -178,8 +176,8 @@ class Plan:
                 record, variables, template, self.shift, year, options
             )
         else:
-            embedded = record.embedded(Lift.named(template).n_delays, self.shift)
-            operator, residuals = fit_operator(embedded, self.observable, self.shift, year, int(options.seed))
+            embedded = record.embedded(template.n_delays, self.shift)
+            operator, residuals = fit_operator(embedded, template, self.shift, year, int(options.seed))
         share_removed = fields[0].cycle.share_removed / n_sharing
         residuals *= new_over_fitted(share_removed)
         reading = {
@@ -240,7 +238,7 @@ class Plan:
         states = torch.as_tensor(series, device=solving_device(self.options.device))
         phases = time_of_year(times.axis)[times.indices]
         record = Record(states.view(len(phases), -1, series.shape[1]), times.steps, phases)
-        embedded = record.embedded(Lift.named(self.observable).n_delays, self.shift)
+        embedded = record.embedded(model_observable(self.observable).n_delays, self.shift)
         self._require_pairs(embedded)
         year = self.lender.operator.year if self.lender else self._year(embedded, Clock.of(times.axis), times)
         waves = harmonics(phases) * (year > 0 and removal.leaves_seasons)

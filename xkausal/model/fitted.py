@@ -14,7 +14,7 @@ from torch import Tensor
 
 from xkausal._checks import listed, warn, whole_number
 from xkausal.koopman.operator import Operator, Record, Snapshots
-from xkausal.model.dictionary import Prior
+from xkausal.model.dictionary import CoefficientPrior
 from xkausal.model.spectrum import Modes, find_modes, growth_rate
 from xkausal.model.variable import ModelVariable
 from xkausal.prepare.grid.axes import counted
@@ -44,11 +44,13 @@ def eof_columns(variables: Sequence[ModelVariable]) -> list[slice]:
 class Pretraining:
     """What a model with a learned dictionary keeps, and passes on to a new fit."""
 
-    #: (2, stage): see `Learning`.
+    #: (2, stage): see `TrainedNetwork`.
     losses: np.ndarray
-    prior: Prior
+    prior: CoefficientPrior
     #: What it learned from before its own record.
     records: Sequence[Record]
+    #: Whether the network clearly beat a linear model.
+    has_gain: bool
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Fitted:
         return harmonics(phases) @ self.cycle
 
     def embedded(self, record: Record) -> Record:
-        return record.embedded(self.operator.lift.n_delays, self.operator.shift)
+        return record.embedded(self.operator.dictionary.n_delays, self.operator.shift)
 
     @cached_property
     def pairs(self) -> Snapshots:
@@ -96,7 +98,7 @@ class Fitted:
 
     @cached_property
     def growth_rate(self) -> float:
-        operator = self.pairs.refitted()[0] if self.cuts and self.operator.lift.has_equations else self.operator
+        operator = self.pairs.refitted()[0] if self.cuts and self.operator.dictionary.has_equations else self.operator
         return growth_rate(operator, float(self.record.phases[0]))
 
     @property
@@ -128,7 +130,7 @@ class Fitted:
         if not pairs:
             raise ValueError(f"The cause and the effect are both {cause!r}. Name two different variables.")
         # The cause's delayed states are cut with it.
-        by_delay = links.view(len(links), 1 + self.operator.lift.n_delays, -1)
+        by_delay = links.view(len(links), 1 + self.operator.dictionary.n_delays, -1)
         for i, j in pairs:
             by_delay[self.spans[j], :, self.spans[i]] = False
         cuts = [*map(tuple, self.cuts), *((self.names[i], self.names[j]) for i, j in pairs)]

@@ -169,7 +169,7 @@ def hindcast(
             what = f"{times.text(block[0])} to {times.text(block[-1])} and the {longest} steps after"
             fitted = _refit(plan, aligner.only((steps < first - lag) | (steps > last + lag)), decouple, what)
             n_unstable += not fitted.is_stable
-            inside = (steps >= first - fitted.operator.lift.n_delays * plan.shift) & (steps <= last)
+            inside = (steps >= first - fitted.operator.dictionary.n_delays * plan.shift) & (steps <= last)
             new = forecasts.with_free_members(NewData.aligned(fitted, aligner.only(inside)), size)
             starts = np.flatnonzero(np.isin(steps[inside], steps[block]))
             predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=starts)

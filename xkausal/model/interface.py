@@ -13,10 +13,11 @@ import xarray as xr
 from xkausal._checks import confidence_level, whole_number
 from xkausal._runtime.devices import solving_device, to_device
 from xkausal._runtime.torch_state import own_state
+from xkausal.koopman.pretrained import PretrainedFeatures
 from xkausal.model import files, forecasts, modes, storage, summary
 from xkausal.model.fitted import Fitted, Pretraining
 from xkausal.model.new_data import NewData
-from xkausal.observables.resolve import PretrainedFeatures, pretrained
+from xkausal.observables.resolve import pretrained
 from xkausal.options import Data, Integers
 from xkausal.prepare.grid.axes import counted
 from xkausal.prepare.metadata import labelled_loss
@@ -71,11 +72,11 @@ class KoopmanModel:
         return self._fitted.training
 
     def _as_observable(self) -> PretrainedFeatures:
-        self._training()
+        training = self._training()
         if self._fitted.cuts:
             raise ValueError("A dictionary does not carry a decoupled model's cuts. Pass the model before decouple.")
         attrs, operator = self._fitted.attrs, to_device(self._fitted.operator, torch.device("cpu"))
-        members = counted(attrs["n_fitted_members"], "member") + " with no gain" * attrs["learned"].endswith("nothing")
+        members = counted(attrs["n_fitted_members"], "member") + ("" if training.has_gain else " with no gain")
         return PretrainedFeatures(operator, f"{attrs['observable']} of {attrs['model_variables']}, fitted to {members}")
 
     def _seed(self, seed: int | None) -> int:

@@ -15,11 +15,11 @@ from xkausal.analysis.cells import image_of, map_reader
 from xkausal.koopman.operator import Operator, Record, Snapshots, fit_operator, plain_pairs
 from xkausal.model.borrowing import Matched, require_unseen
 from xkausal.model.codes import learn_encoder
-from xkausal.model.dictionary import Prior, ensemble_prior, learn_dictionary, refitted, taught
+from xkausal.model.dictionary import CoefficientPrior, ensemble_prior, learn_dictionary, refitted, taught
 from xkausal.model.fitted import Fitted, Pretraining, eof_columns
 from xkausal.model.variable import ModelVariable
-from xkausal.observables.base import Learned, Observable
-from xkausal.observables.cnn import CNNFeatures
+from xkausal.observables.base import Observable
+from xkausal.observables.encoders import CNNFeatures, Learned
 from xkausal.observables.networks import Stencil
 from xkausal.options import Options
 from xkausal.prepare.field import CleanedField
@@ -77,20 +77,22 @@ def trained(
     """The operator, its held-out residuals, what a new fit needs, and in words what was learned."""
     seed, pairs, columns = _seed(template, options), plain_pairs(record, shift, year), eof_columns(variables)
     with progress_bar(options.progress, "Training") as advance:
-        learning = learn_dictionary(pairs, columns, template, seed, resolve_device(options.device), advance)
-    operator, residuals = fit_operator(record, template, shift, year, seed, learning.lift)
+        network = learn_dictionary(pairs, columns, template, seed, resolve_device(options.device), advance)
+    operator, residuals = fit_operator(record, network.units, shift, year, seed)
     # Otherwise the network's own coefficients are mostly noise, and the ridge fit serves better.
-    if learning.improves_all:
-        operator = taught(operator, record, learning)
-    names = [x.about.name for x, is_better in zip(variables, learning.improves, strict=True) if is_better]
+    if network.improves_all:
+        operator = taught(operator, record, network)
+    names = [x.about.name for x, is_better in zip(variables, network.improves, strict=True) if is_better]
     verdict = f"beats a linear model on {', '.join(names) or 'the whole state'}"
-    if not (names or learning.improves_all):
+    has_gain = bool(names) or network.improves_all
+    if not has_gain:
         verdict = "nothing"
         warn(
             "The network learned nothing: on held-out dates it forecasts no variable clearly better than a linear "
             "model. Use observable='auto', or pool more members with member_dim."
         )
-    return operator, residuals, Pretraining(learning.losses, ensemble_prior(operator, record, columns), []), verdict
+    training = Pretraining(network.losses, ensemble_prior(operator, record, columns), [], has_gain)
+    return operator, residuals, training, verdict
 
 
 def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretraining, str]:
@@ -99,9 +101,9 @@ def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretrain
     for index in range(len(lender.names)):
         require_unseen(lender, index, record)
     device = record.states.device
-    prior = Prior(*(part.to(device) for part in lender.training.prior))
+    prior = CoefficientPrior(*(part.to(device) for part in lender.training.prior))
     operator, residuals = refitted(to_device(lender.operator, device), prior, record)
-    training = Pretraining(lender.training.losses, prior, [*lender.training.records, lender.record])
+    training = replace(lender.training, prior=prior, records=[*lender.training.records, lender.record])
     return operator, residuals, training, f"elsewhere: {lender.attrs['learned'].removeprefix('elsewhere: ')}"
 
 

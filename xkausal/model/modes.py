@@ -40,7 +40,7 @@ def _instrument_lag(fitted: Fitted) -> int:
     """The fewest shifts between two states that share no measurement, through delays or `Lagged` copies."""
     abouts = [variable.about for variable in fitted.variables]
     span = max(a.lag - b.lag for a in abouts for b in abouts if a.source == b.source)
-    return 1 + fitted.operator.lift.n_delays + span // fitted.operator.shift
+    return 1 + fitted.operator.dictionary.n_delays + span // fitted.operator.shift
 
 
 def fitted_intervals(fitted: Fitted) -> Intervals:

@@ -101,7 +101,7 @@ class NewData:
         anomalies = fitted.record.states.new_tensor(states - fitted.mean_cycle(phases)[:, None])
         record = fitted.embedded(Record(anomalies, times.steps, phases))
         if record.states.isnan().any(-1).all():
-            n_past = fitted.operator.lift.n_delays * fitted.operator.shift
+            n_past = fitted.operator.dictionary.n_delays * fitted.operator.shift
             raise ValueError(
                 f"At no time do {', '.join(fitted.names)} all hold data"
                 + (f", with the {n_past} steps before that its delays need" if n_past else "")

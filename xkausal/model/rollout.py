@@ -94,7 +94,9 @@ def ensemble(
 
 def propagators(operator: Operator, phases: np.ndarray, counts: Sequence[int]) -> Tensor:
     """How a small anomaly evolves, (count, phase, later, earlier). A model with delays sees it as having persisted."""
-    n, size = operator.n_series // (1 + operator.lift.n_delays), 1e-4
-    nudges = size * torch.eye(n).to(operator.limits).repeat(1, 1 + operator.lift.n_delays).expand(len(phases), -1, -1)
+    n, size = operator.n_series // (1 + operator.dictionary.n_delays), 1e-4
+    nudges = size * torch.eye(n).to(operator.limits).repeat(1, 1 + operator.dictionary.n_delays).expand(
+        len(phases), -1, -1
+    )
     up, down = (roll_out(operator, s * nudges, phases, counts) for s in (1, -1))
     return ((up - down)[..., :n] / (2 * size)).mT

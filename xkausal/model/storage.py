@@ -15,11 +15,12 @@ import xarray as xr
 
 from xkausal.koopman.operator import Operator, Record
 from xkausal.model.codes import FieldEncoder
-from xkausal.model.dictionary import Prior
+from xkausal.model.dictionary import CoefficientPrior
 from xkausal.model.fitted import Fitted, Pretraining
 from xkausal.model.variable import Description, ModelVariable
-from xkausal.observables.lifts import Lift
-from xkausal.observables.networks import Stencil
+from xkausal.observables.base import Observable
+from xkausal.observables.networks import LearnedUnits, Stencil
+from xkausal.observables.resolve import NAMED
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.metadata import for_json
 from xkausal.prepare.time.clock import Clock
@@ -41,6 +42,8 @@ _ABOUT = (
     *("valid", "is_diurnal", "span", "spread", "largest_spread", "explained_variance", "borrows_eofs"),
 )
 _CLOCK = ("unit", "step", "step_text", "size", "size_unit", "calendar", "year", "parts", "spacing")
+#: The file has no key for `Pretraining.has_gain`. These values of the attribute "learned" stand for False.
+_NO_GAIN = ("nothing", "elsewhere: nothing")
 _CNN = {"pixels": ["cell"], "taps": ["tap", "pixel"], "filters": ["filter", "entry"], "readout": ["input", "code"]}
 
 
@@ -75,12 +78,26 @@ def _learned_tensors(fitted: Fitted) -> dict[str, Any]:
     return tensors
 
 
-def _read_training(arrays: dict[str, np.ndarray], tensor: Callable[[str], torch.Tensor]) -> Pretraining | None:
+def _read_training(
+    arrays: dict[str, np.ndarray], tensor: Callable[[str], torch.Tensor], attrs: dict[str, Any]
+) -> Pretraining | None:
     if "losses" not in arrays:
         return None
     prefixes = itertools.takewhile(lambda x: x + "states" in arrays, (f"earlier{i}_" for i in itertools.count()))
     records = [Record(tensor(x + "states"), arrays[x + "steps"], arrays[x + "phases"]) for x in prefixes]
-    return Pretraining(arrays["losses"], Prior(tensor("prior_mean"), tensor("prior_penalties")), records)
+    prior = CoefficientPrior(tensor("prior_mean"), tensor("prior_penalties"))
+    return Pretraining(arrays["losses"], prior, records, attrs["learned"] not in _NO_GAIN)
+
+
+def _read_dictionary(kind: str, order: int, tensor: Callable[[str], torch.Tensor]) -> Observable:
+    """`order` is a polynomial's degree, or the number of delays."""
+    if kind == "mlp":
+        n = len(input_scale := tensor("input_scale"))
+        return LearnedUnits(tensor("directions").view(n + 1, -1), input_scale, tensor("slopes").view(n, -1))
+    dictionary = NAMED[kind](order) if order else NAMED[kind]()
+    if (directions := tensor("directions")).numel():
+        dictionary.register_buffer("directions", directions)
+    return dictionary
 
 
 def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> FieldEncoder | None:
@@ -91,17 +108,18 @@ def _read_encoder(arrays: dict[str, np.ndarray], prefix: str) -> FieldEncoder | 
 
 
 def as_dataset(fitted: Fitted) -> xr.Dataset:
-    operator, lift, record = fitted.operator, fitted.operator.lift, fitted.record
+    operator, dictionary, record = fitted.operator, fitted.operator.dictionary, fitted.record
+    buffers = dict(dictionary.named_buffers())
     tensors = {
         "coefficients": (["term", "observable"], operator.coefficients),
         "components": (["state", "component"], operator.components),
         "links": (["state", "earlier_state"], operator.links.to(torch.int8)),
         "limits": (["state"], operator.limits),
-        "directions": (["direction_entry", "direction"], lift.directions),
-        "term_mean": (["nonlinear_term"], lift.mean),
-        "term_scale": (["nonlinear_term"], lift.scale),
-        "input_scale": (["state"], lift.input_scale),
-        "slopes": (["state", "nonlinear_term"], lift.slopes),
+        "directions": (["direction_entry", "direction"], buffers.get("directions")),
+        "term_mean": (["nonlinear_term"], operator.term_mean),
+        "term_scale": (["nonlinear_term"], operator.term_scale),
+        "input_scale": (["state"], buffers.get("input_scale")),
+        "slopes": (["state", "nonlinear_term"], buffers.get("slopes")),
         "ridge": (["term"], operator.ridge),
         "pull": (["term", "observable"], operator.pull),
         "states": (["time", "member", "series"], record.states),
@@ -140,7 +158,7 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
     description = {
         "arrays": list(arrays),
         "variables": variables,
-        "lift": [lift.kind, lift.order],
+        "lift": [dictionary.saved_as, getattr(dictionary, "degree", dictionary.n_delays)],
         "operator": [operator.shift, operator.year, operator.penalties],
         **{name: getattr(fitted, name) for name in ("reading", "cuts", "attrs")},
     }
@@ -168,11 +186,21 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         rest = (eofs, mean, left_out, _read_encoder(arrays, prefix), entry.get("long_name"))
         variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, *rest))
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
-    optional = ("directions", "input_scale", "slopes", "ridge", "pull")
-    directions, input_scale, slopes, ridge, pull = (tensor(name) if name in arrays else None for name in optional)
-    lift = Lift(kind, order, directions, tensor("term_mean"), tensor("term_scale"), input_scale, slopes)
-    components, coefficients, links, limits = map(tensor, ("components", "coefficients", "links", "limits"))
-    operator = Operator(lift, shift, year, components, coefficients, tuple(penalties), links > 0, limits, ridge, pull)
+    ridge, pull = (tensor(name) if name in arrays else None for name in ("ridge", "pull"))
+    operator = Operator(
+        dictionary=_read_dictionary(kind, order, tensor),
+        term_mean=tensor("term_mean"),
+        term_scale=tensor("term_scale"),
+        shift=shift,
+        year=year,
+        components=tensor("components"),
+        coefficients=tensor("coefficients"),
+        penalties=tuple(penalties),
+        links=tensor("links") > 0,
+        limits=tensor("limits"),
+        ridge=ridge,
+        pull=pull,
+    )
     record = Record(tensor("states"), arrays["steps"], arrays["phases"])
     plain = {name: description[name] for name in ("reading", "cuts", "attrs")}
     return Fitted(
@@ -181,7 +209,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         record,
         tensor("residuals"),
         arrays["cycle"],
-        training=_read_training(arrays, tensor),
+        training=_read_training(arrays, tensor, plain["attrs"]),
         **plain,
     )
 

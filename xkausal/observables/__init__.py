@@ -1,8 +1,7 @@
 """Observables: the dictionaries of functions ψ on which the Koopman operator acts."""
 
 from xkausal.observables.base import Image, Observable
-from xkausal.observables.cnn import CNNFeatures
-from xkausal.observables.mlp import MLPFeatures
+from xkausal.observables.encoders import CNNFeatures, MLPFeatures
 from xkausal.observables.prescribed import (
     IdentityFeatures,
     PolynomialFeatures,

@@ -1,18 +1,21 @@
-"""What every observable has in common."""
+"""The one interface of every dictionary."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from xkausal._checks import whole_number
-from xkausal._runtime.memory import require_memory
+from xkausal import _constants as constants
+from xkausal._tensors import join
+
+#: Gives the leading principal components of what some terms leave of a dictionary's features.
+Reducer = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,14 @@ class Observable(nn.Module):
 
     #: How many earlier steps the features of one step depend on.
     n_delays: int = 0
+    #: The name under which a Koopman model saves it. Without one, an analysis uses only the methods from `lift` to
+    #: `untrained_copy`, and a model refuses it.
+    saved_as: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        # Not inherited: a subclass may redefine `lift`, which its parent's own terms would pass over.
+        cls.saved_as = vars(cls).get("saved_as")
 
     def lift(self, states: Tensor) -> Tensor:
         """Map states (..., time, channel) to features (..., time, feature)."""
@@ -82,83 +93,64 @@ class Observable(nn.Module):
         """A copy that an analysis may bind and train, without touching the user's."""
         return copy.deepcopy(self)
 
+    # Under protocol="heldout", the joint model is the marginal one plus terms of the cause. Both hold the linear
+    # terms, so a dictionary supplies only what goes beyond them. Tensors are (..., feature, sample).
 
-class Unsized(tuple[int, ...]):
-    """Marks the default of ``hidden_channels``, which leaves the default estimator free to choose the network."""
+    #: Whether the cause keeps the default's nonlinear terms.
+    keeps_default_terms = False
+    #: Whether it is a fitted model's dictionary, which reads that model's own variables.
+    is_pretrained = False
 
+    def nesting_key(self) -> Hashable | None:
+        """Where the marginal and the joint observable have the same key, `nested` serves for both."""
+        return None
 
-class Learned(Observable):
-    """An encoder that is trained before its features are used."""
+    def nested(self, sizes: Sequence[int], n_cause: int, n_lags: int, n_rows: int, seed: int) -> Observable:
+        """The dictionary of both models. `sizes` counts the EOFs of the effect and then of each given variable."""
+        return self
 
-    #: Epochs and learning rate in the paper.
-    paper_schedule = (500, 1e-2)
+    def extend_records(self, state: Tensor, cause: Tensor) -> tuple[Tensor, Tensor]:
+        """Append to the (row, EOF) records any columns that only this dictionary reads."""
+        return state, cause
 
-    def __init__(
-        self,
-        in_channels: int | None,
-        hidden_channels: Sequence[int],
-        out_channels: int | None,
-        epochs: int | None,
-        lr: float | None,
-        seed: int | None,
-    ) -> None:
-        super().__init__()
-        if not isinstance(hidden_channels, Sequence) or not hidden_channels:
-            raise ValueError(f"hidden_channels must list sizes, as in [16, 32], not {hidden_channels!r}.")
-        self.hidden_channels = [whole_number("Each of hidden_channels", size) for size in hidden_channels]
-        self.is_sized = not isinstance(hidden_channels, Unsized)
-        self.in_channels = None if in_channels is None else whole_number("in_channels", in_channels)
-        self.out_channels = None if out_channels is None else whole_number("out_channels", out_channels)
-        self.epochs = None if epochs is None else whole_number("epochs", epochs)
-        self.lr = None if lr is None else learning_rate(lr)
-        self.seed = None if seed is None else whole_number("seed", seed, 0)
-        self.built_for: object = None
-        self.trained = False
+    def extend_cause(self, cause: Tensor) -> Tensor:
+        """What `extend_records` makes of a cause with other (row, EOF) values. Gradients pass through."""
+        return cause
 
-    def reconstruct(self, states: Tensor) -> Tensor:
-        """The decoder's estimate of the effect, (sample, feature)."""
-        raise NotImplementedError
+    def marginal_terms(self, history: Sequence[Tensor]) -> list[Tensor]:
+        """Blocks of features of the recent states (newest first), to be tried one after another."""
+        return [self.lift(history[0].mT).mT]
 
-    def count_features(self, n_inputs: int) -> int:
-        return self.hidden_channels[-1]
+    def joint_terms(self, state: Tensor, cause: Tensor) -> Tensor | None:
+        """Features of the newest state and the cause."""
+        return self.lift(join([state, cause]).mT).mT
 
-    def check_channels(self, n_inputs: int, n_outputs: int | None) -> None:
-        for name, declared, found in (
-            ("in_channels", self.in_channels, n_inputs),
-            ("out_channels", self.out_channels, n_outputs),
-        ):
-            if None not in (declared, found) and declared != found:
-                raise ValueError(
-                    f"{type(self).__name__} has {name}={declared}, but the data has {found}. The marginal "
-                    "observable takes the effect's channels, the joint one the effect's and the cause's, "
-                    f"and both put out the effect's. Leave {name} out to have it inferred."
-                )
+    def added_terms(self, state: Tensor, cause: Tensor) -> Tensor | None:
+        """ψ(state, cause) − ψ(state, 0), so that the cause gets no credit for functions of the state alone."""
+        both, without = (self.joint_terms(state, values) for values in (cause, torch.zeros_like(cause)))
+        return None if both is None or without is None else both - without
 
-    def needs_building(self, layout: object) -> bool:
-        """Whether the layers must be built anew, for an input of this layout."""
-        if self.built_for != layout and self.trained:
-            raise ValueError(
-                f"This {type(self).__name__} was trained on data of another shape ({self.built_for}, now "
-                f"{layout}). Make a new one for the new data."
-            )
-        return self.built_for != layout
+    def tested_terms(
+        self, state: Tensor, cause: Tensor, linear: Tensor, fixed: list[Tensor], beyond: Reducer
+    ) -> list[Tensor]:
+        """A test's groups of nonlinear terms of the cause, in order: the `fixed` ones, and this dictionary's."""
+        if (features := self.added_terms(state, cause)) is None:
+            return fixed
+        return [*fixed, *beyond(features, [linear]).tensor_split([1, constants.N_LEADING], dim=-2)]
 
-    def untrained_copy(self) -> Learned:
-        kind: type = type(self)
-        sizes = self.hidden_channels if self.is_sized else Unsized(self.hidden_channels)
-        return kind(hidden_channels=sizes, epochs=self.epochs, lr=self.lr, seed=self.seed)
+    # A Koopman model holds the state too, and saves a dictionary as its name and its buffers.
 
-    def extra_repr(self) -> str:
-        return f"hidden_channels={self.hidden_channels}"
+    #: Whether the operator advances the terms too, or they only act on the state.
+    has_equations = False
+    #: Whether a forecast can run away with the terms.
+    is_unbounded = False
+    #: Whether the terms keep their sizes, or are each scaled to a variance of 1.
+    keeps_sizes = False
 
+    def fitted_to(self, states: Tensor, components: Tensor, seed: int) -> Observable:
+        """A copy for these (sample, series) states, whose most predictable `components` come first."""
+        return self.untrained_copy()
 
-def require_room(*, n_weights: int = 0, n_values: int = 0) -> None:
-    """Training holds each weight about eight times, and each value of a layer four times."""
-    what = f"A network with {n_weights:,} weights" if n_weights else f"A layer with {n_values:,} values"
-    require_memory(32 * n_weights + 16 * n_values, what, "Use smaller hidden_channels, or fewer cells.")
-
-
-def learning_rate(value: object) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"lr must be a positive number, not {value!r}.")
-    return float(value)
+    def operator_terms(self, states: Tensor) -> Tensor:
+        """ψ(x), beside the state itself: (..., series) → (..., term)."""
+        return self.lift(states)

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from xkausal._runtime.devices import batch_size
-from xkausal.observables.base import Image
+from xkausal.observables.base import Image, Observable
+from xkausal.observables.terms import bounded
 
 #: A larger grid is averaged over square blocks of cells.
 MOST_PIXELS = 2048
@@ -52,6 +53,38 @@ class Perceptron:
         squares = self.inner[..., :-1].square()
         groups = torch.cat([squares.sum(-1) + self.outer.square().sum(-2), squares.sum(-2)], -1)
         return (groups + 1e-8).sqrt().sum(-1)
+
+
+class LearnedUnits(Observable):
+    """The dictionary that a Koopman model learns: SiLU units of the bounded state, less their linear fit."""
+
+    saved_as = "mlp"
+    #: (series + 1, unit), with the bias last.
+    directions: Tensor
+    #: What scales each series, and the (series, unit) linear fit.
+    input_scale: Tensor
+    slopes: Tensor
+
+    def __init__(self, directions: Tensor, input_scale: Tensor, slopes: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("directions", directions)
+        self.register_buffer("input_scale", input_scale)
+        self.register_buffer("slopes", slopes)
+
+    def _units(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = bounded(states * self.input_scale)
+        return inputs, nn.functional.silu(inputs @ self.directions[:-1] + self.directions[-1])
+
+    def lift(self, states: Tensor) -> Tensor:
+        inputs, units = self._units(states)
+        return units - inputs @ self.slopes
+
+    def fitted_to(self, states: Tensor, components: Tensor, seed: int) -> Observable:
+        # Without their linear part, the units leave the spectrum to the state's own coefficients.
+        inputs, units = self._units(states)
+        inputs = inputs - inputs.mean(0)
+        slopes = torch.linalg.pinv(inputs.T @ inputs, rtol=1e-10, hermitian=True) @ inputs.T @ units
+        return LearnedUnits(self.directions, self.input_scale, slopes)
 
 
 def coarse_image(image: Image) -> tuple[Image, np.ndarray]:

@@ -1,21 +1,28 @@
-"""From what the user passed as an observable to `Observable` objects."""
+"""From what the user passed as an observable to the dictionaries of a call."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 from torch import Tensor, nn
 
 from xkausal._checks import one_of
+from xkausal._runtime.devices import derive
+from xkausal._runtime.memory import require_memory
 from xkausal.observables import prescribed
-from xkausal.observables.base import Observable
-from xkausal.observables.cnn import CNNFeatures
-from xkausal.observables.custom import FactoryFeatures, ModuleFeatures
-from xkausal.observables.mlp import MLPFeatures
+from xkausal.observables.base import Image, Observable
+from xkausal.observables.encoders import (
+    CNNFeatures,
+    FactoryFeatures,
+    Learned,
+    MLPFeatures,
+    ModuleFeatures,
+    is_trainable,
+)
 
-#: The marginal model's observable, and the joint one's.
-Pair = tuple[Observable, Observable]
-
-NAMED = {
+#: What each name stands for. A new observable needs only its class, and a line here.
+NAMED: dict[str, type[Observable]] = {
     "identity": prescribed.IdentityFeatures,
     "polynomial": prescribed.PolynomialFeatures,
     "delay": prescribed.TimeDelayFeatures,
@@ -24,33 +31,16 @@ NAMED = {
     "cnn": CNNFeatures,
     "auto": prescribed.DefaultFeatures,
 }
-
-
-class PretrainedFeatures(Observable):
-    """What ``observable=model`` stands for. It reads the model's own variables, which only labelled data can name."""
-
-    def __init__(self, operator: Any, description: str) -> None:
-        super().__init__()
-        self.operator, self.description = operator, description
-
-    def lift(self, states: Tensor) -> Tensor:
-        raise self.misused()
-
-    @staticmethod
-    def misused() -> ValueError:
-        return ValueError(
-            "A fitted model is an observable only by itself, for labelled data, and not under protocol='paper'. Pass "
-            "observable=model to an analysis of a Dataset that holds the model's variables."
-        )
-
-    def untrained_copy(self) -> Self:
-        return self
+MISUSED_MODEL = (
+    "A fitted model is an observable only by itself, for labelled data, and not under protocol='paper'. Pass "
+    "observable=model to an analysis of a Dataset that holds the model's variables."
+)
 
 
 @functools.singledispatch
-def pretrained(choice: object) -> PretrainedFeatures | None:
+def pretrained(choice: object) -> Observable | None:
     """A fitted model's dictionary. `KoopmanModel` lies above this layer, and registers itself."""
-    return choice if isinstance(choice, PretrainedFeatures) else None
+    return choice if isinstance(choice, Observable) and choice.is_pretrained else None
 
 
 def as_observable(choice: object) -> Observable:
@@ -74,22 +64,141 @@ def as_observable(choice: object) -> Observable:
     )
 
 
-def fresh_pair(choice: object) -> Pair:
-    """Marginal and joint observables that can be sized and trained without touching the user's."""
-    choices = choice if isinstance(choice, tuple | list) and len(choice) == 2 else (choice, choice)
-    marginal, joint = (as_observable(item).untrained_copy() for item in choices)
-    if any(isinstance(item, PretrainedFeatures) for item in (marginal, joint)) and choices[0] is not choices[1]:
-        raise PretrainedFeatures.misused()
-    return marginal, joint
-
-
 def describe(choice: object) -> str:
     if isinstance(choice, str):
         return choice
     if isinstance(choice, tuple | list):
         return ", ".join(map(describe, choice))
     if features := pretrained(choice):
-        return features.description
+        return features.extra_repr()
     if isinstance(choice, Observable):
         return f"{type(choice).__name__}({choice.extra_repr()})"
     return getattr(choice, "__name__", type(choice).__name__)
+
+
+def model_observable(choice: object) -> Observable:
+    """For a Koopman model, which takes only what it can save without code."""
+    observable = None if isinstance(choice, tuple | list) else as_observable(choice)
+    if observable is None or observable.saved_as is None:
+        raise ValueError(
+            f"A Koopman model cannot take observable={describe(choice)}. Choose from 'auto', 'identity', "
+            "'polynomial', 'delay', 'rff', 'mlp' and 'cnn', an instance of one from xkausal.observables, or a "
+            "model that has learned a dictionary."
+        )
+    if isinstance(observable, Learned) and observable.is_sized:
+        raise ValueError(
+            f"A Koopman model sizes its own network, and cannot take {describe(choice)}. Leave out hidden_channels."
+        )
+    return observable
+
+
+class _TwoLifts(Observable):
+    """Any two fixed observables as the one dictionary of nested models. It reads them through `lift` alone."""
+
+    def __init__(self, marginal: Observable, joint: Observable) -> None:
+        super().__init__()
+        self.marginal, self.joint = marginal, joint
+
+    def lift(self, states: Tensor) -> Tensor:
+        return self.joint.lift(states)
+
+    def marginal_terms(self, history: Sequence[Tensor]) -> list[Tensor]:
+        return [self.marginal.lift(history[0].mT).mT]
+
+
+@dataclass(frozen=True)
+class ObservablePair:
+    """The observables of a call: ψ(effect) for the marginal model, and ψ(effect, cause) for the joint one."""
+
+    marginal: Observable
+    joint: Observable
+    #: What a result's attributes call them.
+    description: str = ""
+    #: Whether a network keeps its sigmoid layers even if the user gave no sizes, as in `Kausal`.
+    keeps_layers: bool = False
+
+    @classmethod
+    def of(cls, choice: object, *, keeps_layers: bool = False) -> Self:
+        """Copies of what the user passed: one observable for both models, or one for each."""
+        choices = choice if isinstance(choice, tuple | list) and len(choice) == 2 else (choice, choice)
+        marginal, joint = map(as_observable, choices)
+        if (marginal.is_pretrained or joint.is_pretrained) and choices[0] is not choices[1]:
+            raise ValueError(MISUSED_MODEL)
+        return cls(marginal, joint, describe(choice), keeps_layers).untrained_copy()
+
+    def untrained_copy(self) -> Self:
+        """A pair that one fit may bind and train."""
+        return replace(self, marginal=self.marginal.untrained_copy(), joint=self.joint.untrained_copy())
+
+    @property
+    def both(self) -> tuple[Observable, Observable]:
+        return self.marginal, self.joint
+
+    @property
+    def n_delays(self) -> int:
+        return max(item.n_delays for item in self.both)
+
+    @property
+    def is_default(self) -> bool:
+        return all(item.saved_as == "auto" for item in self.both)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the observable is ``"auto"`` or ``"identity"``, which have few features and draw none."""
+        return self.is_default or all(item.saved_as == "identity" for item in self.both)
+
+    @property
+    def is_pretrained(self) -> bool:
+        return self.joint.is_pretrained
+
+    @property
+    def learns(self) -> bool:
+        return any(map(is_trainable, self.both))
+
+    @property
+    def chooses_networks(self) -> bool:
+        """Whether cross-fitting takes the small networks of `observables.networks`."""
+        return not self.keeps_layers and all(isinstance(item, Learned) and not item.is_sized for item in self.both)
+
+    @property
+    def convolves(self) -> bool:
+        return any(isinstance(item, CNNFeatures) for item in self.both)
+
+    @property
+    def coarsens(self) -> bool:
+        """Whether a CNN reads a large grid in blocks of cells."""
+        return self.learns and self.chooses_networks
+
+    def bind(self, state: Sequence[Image], effect: Sequence[Image], cause: Sequence[Image], seed: int) -> None:
+        """For the paper's protocol, in place."""
+        self.marginal.bind(state, effect, derive(seed, "marginal"))
+        self.joint.bind([*state, *cause], effect, derive(seed, "joint"))
+
+    def dictionary(
+        self, sizes: Sequence[int], n_cause: int, n_lags: int, n_rows: int, seed: int, *, n_train: int | None = None
+    ) -> Observable:
+        """The one dictionary of the held-out protocol's two models: see `Observable.nested`.
+
+        A conditional forecast gives `n_train`, the rows that it is fitted to.
+        """
+        marginal, joint = self.untrained_copy().both
+        n_state, n_both = sum(sizes), sum(sizes) + n_cause
+        marginal.bind([Image.of([n_state])], None, seed)
+        joint.bind([Image.of([n_both])], None, seed)
+        n_features = 64 if isinstance(joint, prescribed.RecordSizedFourierFeatures) else joint.count_features(n_both)
+        require_memory(
+            8 * n_features * (100 * n_features + 4 * n_rows),
+            f"A dictionary of {n_features:,} features",
+            "Lower the degree or the number of features, or n_modes.",
+        )
+        # Networks add their terms to the default's.
+        if self.learns or (self.is_default and n_train is None):
+            return prescribed.DefaultFeatures()
+        if self.is_pretrained:
+            return joint
+        keys = [item.nesting_key() if item.saved_as else None for item in (marginal, joint)]
+        if keys[0] is not None and keys[0] == keys[1]:
+            return joint.nested(sizes, n_cause, n_lags, n_train or n_rows, seed)
+        if marginal.n_delays or joint.n_delays:
+            raise ValueError("Under protocol='heldout', time delays cannot pair with another observable.")
+        return _TwoLifts(marginal, joint)

@@ -19,7 +19,6 @@ from torch import Tensor, nn
 from xkausal import _constants as constants
 from xkausal._sampling import Sampling
 from xkausal._tensors import join, take
-from xkausal.observables.prescribed import monomials
 
 _TIMES_PER_CONTROL_SPAN = 15
 
@@ -50,6 +49,19 @@ def bounded(series: Tensor) -> Tensor:
 
 def products(first: Tensor, second: Tensor) -> Tensor:
     return (first.unsqueeze(-2) * second.unsqueeze(-3)).flatten(-3, -2)
+
+
+def monomials(states: Tensor, degrees: Sequence[int], involving_from: int = 0) -> Tensor:
+    """Monomials (..., feature) that hold at least one channel at or after `involving_from`."""
+    blocks = [states[..., :0]]
+    for degree in degrees:
+        terms = itertools.combinations_with_replacement(range(states.shape[-1]), degree)
+        factors = torch.tensor([term for term in terms if term[-1] >= involving_from], device=states.device)
+        block = states[..., factors[:, 0]]
+        for column in range(1, degree):
+            block = block * states[..., factors[:, column]]
+        blocks.append(block)
+    return torch.cat(blocks, dim=-1)
 
 
 def cause_terms(cause: Tensor, effect: Tensor) -> list[Tensor]:
@@ -95,8 +107,8 @@ class Past:
         return self._rows(torch.fft.irfft(self._spectrum * self._spectrum.new_tensor(kernel), self.length))
 
 
-class Source:
-    """What the terms of one variable are made from."""
+class LeadingEOFs:
+    """The first few of one variable, and the terms that are made from them."""
 
     def __init__(self, eofs: Tensor, effect: Tensor, sampling: Sampling) -> None:
         self.few, self.effect, self.sampling = leading(eofs), leading(effect)[..., :1, :], sampling
@@ -117,67 +129,71 @@ class Source:
         return monomials((self.few if degree == 2 else bounded(self.few)).mT, [degree]).mT
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """Terms that enter together, for each of `variables`: the effect (0), all the given ones, or both."""
 
     name: str
     variables: Sequence[int]
     size: int
-    make: Callable[[Source], Tensor]
+    make: Callable[[LeadingEOFs], Tensor]
     is_average: bool = False
     is_calendar: bool = False
 
 
-def _calendar_blocks(sampling: Sampling) -> list[Block]:
+def _calendar_blocks(sampling: Sampling) -> list[TermBlock]:
     count = min(constants.MOST_DRIFT_TERMS, math.ceil(sampling.n_targets / constants.TIMES_PER_DRIFT_TERM))
     harmonics = cycles(sampling, (1, 2))
     return [
-        Block("drift", [0], count, partial(Source.drift, count=count), is_calendar=True),
-        Block("seasonal cycle", [0], len(harmonics), lambda source: source.few.new_tensor(harmonics), is_calendar=True),
+        TermBlock("drift", [0], count, partial(LeadingEOFs.drift, count=count), is_calendar=True),
+        TermBlock(
+            "seasonal cycle", [0], len(harmonics), lambda source: source.few.new_tensor(harmonics), is_calendar=True
+        ),
     ]
 
 
 def _state_blocks(
     sizes: Sequence[int], sampling: Sampling, n_recent: int, times_per_span: int, most_lags: int
-) -> Iterator[Block]:
+) -> Iterator[TermBlock]:
     """In order of need."""
     few = [min(size, constants.N_LEADING) for size in sizes]
     everyone, n_cycles, span = range(len(sizes)), len(cycles(sampling)), constants.SPANS[-1]
     n_samples = sampling.n_targets * sampling.n_independent
 
-    def averages(span: float) -> Block:
-        return Block("past averages", everyone, sum(few), partial(Source.average, span=span), True)
+    def averages(span: float) -> TermBlock:
+        return TermBlock("past averages", everyone, sum(few), partial(LeadingEOFs.average, span=span), True)
 
-    def powers(degree: int, variables: Sequence[int]) -> Block:
+    def powers(degree: int, variables: Sequence[int]) -> TermBlock:
         size = sum(math.comb(few[variable] + degree - 1, degree) for variable in variables)
-        return Block(f"degree {degree}", variables, size, partial(Source.powers, degree=degree))
+        return TermBlock(f"degree {degree}", variables, size, partial(LeadingEOFs.powers, degree=degree))
 
     yield from map(averages, constants.SPANS)
-    yield Block("state × season", everyone, sum(few) * n_cycles, lambda s: products(s.few, s.season))
+    yield TermBlock("state × season", everyone, sum(few) * n_cycles, lambda s: products(s.few, s.season))
     yield powers(2, everyone)
-    yield Block("given × effect", everyone[1:], len(sizes) - 1, lambda s: s.first * s.effect)
+    yield TermBlock("given × effect", everyone[1:], len(sizes) - 1, lambda s: s.first * s.effect)
     longer = (span * constants.SPAN_RATIO**power for power in itertools.count(1))
     yield from map(averages, itertools.takewhile(lambda x: x * times_per_span <= sampling.n_times, longer))
     for variables in (everyone[:1], everyone[1:]):
         count = len(variables)
-        yield Block("state × date", variables, count, lambda s: s.first * s.drift(1))
-        yield Block(
+        yield TermBlock("state × date", variables, count, lambda s: s.first * s.drift(1))
+        yield TermBlock(
             "past average × season",
             variables,
             count * n_cycles,
             lambda s: s.average(span)[..., :1, :] * s.season,
             True,
         )
-        yield Block("past squares", variables, sum(few[i] for i in variables), lambda s: s.past.lagged(1).square())
-        yield Block("past squares", variables, count, lambda s: Past(s.first.square(), s.sampling).average(span), True)
+        yield TermBlock("past squares", variables, sum(few[i] for i in variables), lambda s: s.past.lagged(1).square())
+        yield TermBlock(
+            "past squares", variables, count, lambda s: Past(s.first.square(), s.sampling).average(span), True
+        )
         for lag in range(n_recent, 1 + min(most_lags, math.ceil(n_samples / constants.SAMPLES_PER_LAG))):
-            yield Block("older states", variables, count, partial(Source.lagged, lag=lag))
+            yield TermBlock("older states", variables, count, partial(LeadingEOFs.lagged, lag=lag))
     for variables, degree in itertools.product((everyone[:1], everyone[1:]), range(3, 1 + constants.HIGHEST_DEGREE)):
         if (block := powers(degree, variables)).size * constants.SAMPLES_PER_MONOMIAL <= n_samples:
             yield block
 
 
-def _within(budget: int, offered: Iterable[Block]) -> list[Block]:
+def _within(budget: int, offered: Iterable[TermBlock]) -> list[TermBlock]:
     blocks = []
     for block in offered:
         if 0 < block.size <= budget:
@@ -186,14 +202,14 @@ def _within(budget: int, offered: Iterable[Block]) -> list[Block]:
     return blocks
 
 
-def plan_terms(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> list[Block]:
+def plan_terms(sizes: Sequence[int], sampling: Sampling, n_recent: int) -> list[TermBlock]:
     """For variables with `sizes` EOFs, whose last `n_recent` states are held fixed anyway. The drift comes first."""
     budget = math.ceil(sampling.n_targets * sampling.n_independent / constants.SAMPLES_PER_TERM)
     of_state = _state_blocks(sizes, sampling, n_recent, constants.TIMES_PER_SPAN, constants.MOST_LAGS)
     return _within(budget, (*_calendar_blocks(sampling), *of_state))
 
 
-def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budget: int) -> list[Block]:
+def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budget: int) -> list[TermBlock]:
     """For a response. It seldom has cosines for drift, so it can have longer averages."""
     # In a member of a few years, the climatology ties each value to that of the year before.
     most_lags = min(constants.MOST_LAGS, sampling.n_times // _TIMES_PER_CONTROL_SPAN)
@@ -202,18 +218,18 @@ def plan_controls(sizes: Sequence[int], sampling: Sampling, n_recent: int, budge
     return _within(budget, _state_blocks(sizes, sampling, n_recent, times_per_span, most_lags))
 
 
-def make_terms(blocks: Sequence[Block], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
+def make_terms(blocks: Sequence[TermBlock], variables: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
     """Each block at every row of the record. No sample is lost to them."""
     if not blocks:
         return []
     # Given variables of one shape are stacked, so that a graph's many nodes cost few calls.
     effect = variables[0]
-    sources = {0: Source(effect, effect, sampling)}
+    sources = {0: LeadingEOFs(effect, effect, sampling)}
     for _, run in itertools.groupby(enumerate(variables[1:], 1), lambda item: item[1].shape):
         indices, stack = zip(*run, strict=True)
-        sources[indices[0]] = Source(torch.stack(stack, dim=-3), effect.unsqueeze(-3), sampling)
+        sources[indices[0]] = LeadingEOFs(torch.stack(stack, dim=-3), effect.unsqueeze(-3), sampling)
 
-    def make(block: Block, index: int) -> Tensor:
+    def make(block: TermBlock, index: int) -> Tensor:
         return block.make(sources[index]).flatten(-3, -2) if index else block.make(sources[0])
 
     return [join([make(block, index) for index in block.variables if index in sources]) for block in blocks]

@@ -1,71 +1,92 @@
-"""The training loop of every learned observable."""
+"""The one training loop of every network."""
 
-from __future__ import annotations
-
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# The class torch.optim.AdamW imports the compiler on first use, which takes longer than training a small network.
-from torch.optim.adamw import adamw
+from xkausal._runtime.locks import import_whole
 
+Batch = TypeVar("Batch")
 Rows = Tensor | slice
+#: A loss curve has this many points.
+N_STAGES = 20
 
 
-class Adam:
-    """AdamW for weights that share a learning rate."""
+class WeightGroup(NamedTuple):
+    """Weights that share a learning rate."""
 
-    def __init__(self, weights: Iterable[Tensor], lr: float, weight_decay: float = 0.0, memory: float = 0.99) -> None:
-        self.weights, self.lr = [weight.requires_grad_() for weight in weights], lr
-        device = self.weights[0].device
-        fused = device.type in ("cpu", "cuda")
-        self.means, self.squares = ([torch.zeros_like(weight) for weight in self.weights] for _ in range(2))
-        self.counts = [torch.zeros((), dtype=torch.float32, device=device if fused else "cpu") for _ in self.weights]
-        self.fixed: dict = {"beta1": 0.9, "beta2": memory, "eps": 1e-8, "weight_decay": weight_decay, "fused": fused}
-
-    @staticmethod
-    def step(optimisers: Sequence[Adam], loss: Tensor, factor: float = 1.0) -> None:
-        """One step down `loss`, with each learning rate times `factor`."""
-        weights = [weight for optimiser in optimisers for weight in optimiser.weights]
-        found = torch.autograd.grad(loss, weights, materialize_grads=True)
-        # The fused kernel walks memory, so a gradient must be laid out as its weight is.
-        gradients = (
-            gradient if gradient.stride() == weight.stride() else torch.empty_like(weight).copy_(gradient)
-            for gradient, weight in zip(found, weights, strict=True)
-        )
-        with torch.no_grad():
-            for own in optimisers:
-                state: tuple = ([next(gradients) for _ in own.weights], own.means, own.squares, [], own.counts)
-                adamw(own.weights, *state, lr=own.lr * factor, amsgrad=False, maximize=False, **own.fixed)
+    weights: Sequence[Tensor]
+    lr: float
+    weight_decay: float = 0.0
+    betas: tuple[float, float] = (0.9, 0.99)
+    #: They stay as they are until this step.
+    first_step: int = 0
 
 
-def annealed(step: int, n_steps: int) -> float:
-    """A factor on the learning rate: 1 for half of the steps, and then a straight line to 0."""
-    return min(1.0, 2 * (1 - step / n_steps))
+def layer_weights(weights: Iterable[Tensor], lr: float, weight_decay: float = 1e-2) -> WeightGroup:
+    """Those of an encoder that are not frozen, with torch's own settings, as in the paper."""
+    return WeightGroup([weight for weight in weights if weight.requires_grad], lr, weight_decay, (0.9, 0.999))
+
+
+class _AdamW(torch.optim.AdamW):
+    """Without the check for CUDA graphs, which calls CUDA even for weights on the CPU. A forked child cannot."""
+
+    def _accelerator_graph_capture_health_check(self) -> None:
+        pass
+
+    # Its name in older versions of torch.
+    _cuda_graph_capture_health_check = _accelerator_graph_capture_health_check
+
+
+def descend(
+    groups: Sequence[WeightGroup],
+    loss_of: Callable[[Batch], Tensor],
+    epochs: Iterable[Iterable[Batch]],
+    factors: Iterable[float] | None = None,
+) -> Iterator[list[Tensor]]:
+    """One step of AdamW down the sum of each batch's loss, with the learning rates times that step's factor.
+
+    Yields each epoch's losses as it ends, so the caller may score the network, or stop. Nothing waits for the device.
+    """
+    # torch.optim imports this at its first use, which another thread or a fork must not find half done.
+    import_whole("torch._dynamo")
+    weights = [weight.requires_grad_() for group in groups for weight in group.weights]
+    optimiser = _AdamW(
+        [{"params": group.weights, "weight_decay": group.weight_decay, "betas": group.betas} for group in groups],
+        fused=weights[0].device.type in ("cpu", "cuda"),
+    )
+    steps = enumerate(itertools.repeat(1.0) if factors is None else factors)
+    users_gradients = [weight.grad for weight in weights]
+    try:
+        for batches in epochs:
+            losses = []
+            for batch, (step, factor) in zip(batches, steps, strict=False):
+                for group, settings in zip(groups, optimiser.param_groups, strict=True):
+                    settings["lr"] = group.lr * factor
+                    for weight in group.weights:
+                        # AdamW passes over None. With zeros, a weight that a batch does not use still decays.
+                        weight.grad = torch.zeros_like(weight) if step >= group.first_step else None
+                with torch.enable_grad():
+                    loss = loss_of(batch)
+                    loss.sum().backward(inputs=weights)
+                optimiser.step()
+                losses.append(loss.detach())
+            yield losses
+    finally:
+        for weight, gradient in zip(weights, users_gradients, strict=True):
+            weight.grad = gradient
+
+
+def annealing(n_steps: int) -> list[float]:
+    """Factors on the learning rate: 1 for half of the steps, and then a straight line to 0."""
+    return [min(1.0, 2 * (1 - step / n_steps)) for step in range(n_steps)]
 
 
 def shuffled_batches(n_samples: int, n_steps: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """(step, size) samples. Each is drawn once before any is drawn again."""
     epochs = [rng.permutation(n_samples) for _ in range(1 + n_steps * size // n_samples)]
     return np.concatenate(epochs)[: n_steps * size].reshape(n_steps, size)
-
-
-def descend(
-    weights: Iterable[Tensor],
-    loss_of: Callable[[Rows], Tensor],
-    epochs: Iterable[Sequence[Rows]],
-    lr: float,
-    weight_decay: float = 1e-2,
-) -> Iterator[Tensor]:
-    """AdamW on each epoch's batches of rows. Yields the mean loss after each epoch, so the caller may stop early."""
-    optimiser = Adam((weight for weight in weights if weight.requires_grad), lr, weight_decay, 0.999)
-    for batches in epochs:
-        losses = []
-        for rows in batches:
-            with torch.enable_grad():
-                loss = loss_of(rows)
-                Adam.step([optimiser], loss.sum())
-            losses.append(loss.detach())
-        yield losses[0] if len(losses) == 1 else torch.stack(losses).mean(0)

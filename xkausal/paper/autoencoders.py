@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from xkausal._checks import warn
 from xkausal._runtime.devices import seeded
 from xkausal._runtime.progress import Advance, silent
-from xkausal.observables.base import Learned
-from xkausal.observables.mlp import MLPFeatures
-from xkausal.observables.training import Rows, descend
+from xkausal.observables.encoders import Learned, MLPFeatures, is_trainable
+from xkausal.observables.resolve import ObservablePair
+from xkausal.observables.training import Rows, descend, layer_weights
 
 # Networks train side by side, as far as their weights and activations fit in this.
 _STACK_BYTES = 2**28
@@ -37,7 +37,28 @@ class Schedule:
         return self.epochs or network.epochs or epochs, self.lr or network.lr or lr
 
 
-def train_autoencoders(
+def train_pairs(
+    pairs: Sequence[ObservablePair],
+    state: Tensor,
+    cause: Tensor,
+    n_effect: int,
+    schedule: Schedule,
+    seed: int,
+    device: torch.device,
+    advance: Advance = silent,
+) -> list[list[float]]:
+    """Train whichever observables learn. Returns the losses of each, empty for those that do not."""
+    inputs = (state, torch.cat([state, cause], dim=1))
+    everything = [(observable, inputs[side]) for pair in pairs for side, observable in enumerate(pair.both)]
+    learners = [(item, values) for item, values in everything if isinstance(item, Learned) and is_trainable(item)]
+    if not learners:
+        return [[] for _ in everything]
+    networks, values = zip(*learners, strict=True)
+    losses = iter(_train(networks, values, state[:, :n_effect], schedule, seed, device, advance))
+    return [next(losses) if is_trainable(item) else [] for item, _ in everything]
+
+
+def _train(
     networks: Sequence[Learned],
     inputs: Sequence[Tensor],
     effect: Tensor,
@@ -64,8 +85,8 @@ def train_autoencoders(
             n_epochs, lr = schedule.of(group[0])
             epochs, history = _batches(len(effect), schedule.batch_size, n_epochs, seed, device), []
             with (side_by_side if stackable else _alone)(group, values, effect) as (weights, loss_of):
-                for loss in descend(weights, loss_of, epochs, lr, schedule.weight_decay):
-                    history.append(loss)
+                for of_batches in descend([layer_weights(weights, lr, schedule.weight_decay)], loss_of, epochs):
+                    history.append(torch.stack(of_batches).mean(0))
                     advance(len(group) / len(networks) / n_epochs)
             losses += torch.stack(history).T.tolist()
     for network in networks:

@@ -10,7 +10,7 @@ from torch import Tensor
 from xkausal._checks import require_finite
 from xkausal._sampling import Fold, Pairs
 from xkausal.koopman.heldout import HeldOutModel
-from xkausal.koopman.linalg import residualise
+from xkausal.koopman.linalg import floored_qr, residualise
 from xkausal.koopman.model import Forecast, conditional_roll_out
 from xkausal.regressors import Regressor, Ridge
 
@@ -25,9 +25,9 @@ def roll_both_out(model: HeldOutModel, n_train: int, shift: int) -> Forecast:
     assert model.settings.is_forecast and n_train == model.n_fit_times, "the EOFs must be fitted on the same times"
     pairs, dictionary, effect = model.pairs(shift), model.dictionaries[shift], model.effect
     training, test = pairs.where(pairs.target_times < n_train), pairs.where(pairs.target_times >= n_train)
-    history, record = model.history(shift, pairs), dictionary.extend(model.state, model.cause)[1]
+    history, record = model.history(shift, pairs), dictionary.extend_records(model.state, model.cause)[1]
     causes = [record[model.rows(pairs, -lag)].T for lag in range(model.n_cause_lags)]
-    linear, nonlinear = model.recent(shift, pairs, history), dictionary.marginal(history)
+    linear, nonlinear = model.recent(shift, pairs, history), dictionary.marginal_terms(history)
     targets, regressor = effect.scores[model.rows(pairs, shift)].T, model.settings.regressor or Ridge()
 
     def roll_out(linear: list[Tensor], nonlinear: list[Tensor], cause: Tensor) -> Tensor:
@@ -36,7 +36,8 @@ def roll_both_out(model: HeldOutModel, n_train: int, shift: int) -> Forecast:
         scores = conditional_roll_out(one_step, effect.scores, _feedback(model, training, cause), test)
         return scores @ effect.patterns + effect.mean
 
-    of_cause, mixed = [values[: model.cause.shape[1]] for values in causes], dictionary.joint(history[0], causes[0])
+    of_cause = [values[: model.cause.shape[1]] for values in causes]
+    mixed = dictionary.joint_terms(history[0], causes[0])
     marginal = roll_out(linear, nonlinear, model.cause[:, :0])
     joint = roll_out([*linear, *of_cause], nonlinear if mixed is None else [*nonlinear, mixed], model.cause)
     return Forecast(test.target_times, marginal, joint)
@@ -98,9 +99,8 @@ def predict_later(
 
 
 def _orthonormal(rows: Tensor, n_fit: int) -> Tensor:
-    """Over the first `n_fit` samples. QR keeps all digits, which a noise-free record needs."""
-    floor = torch.eye(len(rows), dtype=rows.dtype, device=rows.device) * (_NO_PENALTY * n_fit) ** 0.5
-    triangle = torch.linalg.qr(torch.cat([rows[:, :n_fit].T, floor]), mode="r").R
+    """Over the first `n_fit` samples."""
+    triangle = floored_qr(rows[:, :n_fit].T, (_NO_PENALTY * n_fit) ** 0.5, mode="r")[1]
     return torch.linalg.solve_triangular(triangle.T, rows, upper=False)
 
 

@@ -8,15 +8,11 @@ from torch import Tensor
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import batch_size
-from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Pairs, Sampling
 from xkausal.koopman.model import Forecast, Model, Scores, conditional_roll_out
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.observables.base import Learned, Observable
-from xkausal.observables.custom import is_trainable
-from xkausal.observables.resolve import Pair
+from xkausal.observables.base import Observable
 from xkausal.paper import leastsquares
-from xkausal.paper.autoencoders import Schedule, train_autoencoders
 from xkausal.regressors import DMD, PINV, Regressor, Ridge
 
 # With more shifts than this, one QR for all of them beats a Cholesky factorisation for each.
@@ -33,27 +29,6 @@ def _fades_into_rounding(design: Tensor) -> bool:
     """Whether a design is nearly singular, and not just of lower rank or in mixed units."""
     values = torch.linalg.svdvals(design / design.norm(dim=0).clamp_min(1e-300))
     return bool(((values < 1e-7 * values[0]) & (values > 1e-13 * values[0])).any())
-
-
-def train_pairs(
-    pairs: Sequence[Pair],
-    state: Tensor,
-    cause: Tensor,
-    n_effect: int,
-    schedule: Schedule,
-    seed: int,
-    device: torch.device,
-    advance: Advance = silent,
-) -> list[list[float]]:
-    """Train whichever observables learn. Returns the losses of each, empty for those that do not."""
-    inputs = (state, torch.cat([state, cause], dim=1))
-    everything = [(observable, inputs[side]) for pair in pairs for side, observable in enumerate(pair)]
-    learners = [(item, values) for item, values in everything if isinstance(item, Learned) and is_trainable(item)]
-    if not learners:
-        return [[] for _ in everything]
-    networks, values = zip(*learners, strict=True)
-    losses = iter(train_autoencoders(networks, values, state[:, :n_effect], schedule, seed, device, advance))
-    return [next(losses) if is_trainable(item) else [] for item, _ in everything]
 
 
 class PaperModel(Model):

@@ -17,10 +17,11 @@ from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.model import Cells, Inputs, Model, Question
 from xkausal.koopman.protocol import Paper, protocol_named
 from xkausal.koopman.settings import Settings
-from xkausal.observables.base import Image, learning_rate, width
-from xkausal.observables.resolve import Pair, as_observable
-from xkausal.paper.autoencoders import Schedule
-from xkausal.paper.fit import PaperModel, train_pairs
+from xkausal.observables.base import Image, width
+from xkausal.observables.encoders import learning_rate
+from xkausal.observables.resolve import ObservablePair, as_observable
+from xkausal.paper.autoencoders import Schedule, train_pairs
+from xkausal.paper.fit import PaperModel
 from xkausal.regressors import Regressor, check_regressor
 
 
@@ -90,18 +91,17 @@ class Kausal:
         if isinstance(self._protocol, Paper):
             # The user's own observables are bound now, and kept, so that `fit` and gradients reach them.
             self._protocol.check_size(self._settings(), self._sampling.n_times, *map(width, self._images))
-            self._protocol.bind(self._pair, self._images[0], self._images[0], self._images[1], self.seed)
-            for observable in self._pair:
+            self._pair.bind(self._images[0], self._images[0], self._images[1], self.seed)
+            for observable in self._pair.both:
                 observable.to(self.device)
 
     @property
-    def _pair(self) -> Pair:
-        return self.marginal_observable, self.joint_observable
+    def _pair(self) -> ObservablePair:
+        return ObservablePair(self.marginal_observable, self.joint_observable)
 
     def _settings(self) -> Settings:
-        return Settings(
-            observable=self._pair, regressor=self.regressor, seed=self.seed, device=self.device, keeps_layers=True
-        )
+        observable = ObservablePair.of(self._pair.both, keeps_layers=True)
+        return Settings(observable=observable, regressor=self.regressor, seed=self.seed, device=self.device)
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         effect, cause = (
@@ -157,7 +157,7 @@ class Kausal:
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
         matrices = self._matrices()
         if isinstance(self._protocol, Paper):
-            return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair, self.regressor)
+            return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair.both, self.regressor)
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
             weighted = Blocks.of([values.detach]).map(torch.div, math.sqrt(values.shape[1]))

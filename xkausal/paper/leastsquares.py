@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xkausal.koopman.linalg import floored_qr
+
 #: Gives the (sample, target) matrix that goes with the i-th set of rows.
 Targets = Callable[[int], Tensor]
 
-# With columns of unit length, directions weaker than this are rounding error. Stacking this multiple
-# of the identity under the design removes them, and lets plain QR handle any rank.
+# With columns of unit length, directions weaker than this are rounding error.
 _CUTOFF = 1e-12
 # Leaving out more rows than this (or than there are features) costs more than factorising again.
 _MAX_LEFT_OUT = 600
@@ -19,11 +20,6 @@ _MAX_COLUMNS_AT_ONCE = 512
 # Below these, the normal equations have lost too many digits.
 _MIN_PIVOT = 1e-4
 _MIN_RELATIVE_ERROR = 1e-6
-
-
-def _floored_basis(design: Tensor) -> Tensor:
-    floor = _CUTOFF * torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
-    return torch.linalg.qr(torch.cat([design, floor])).Q
 
 
 def _leaving_order(row_sets: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
@@ -44,12 +40,12 @@ class Projector:
         if design.shape[1] > self.n_rows:
             # The dual: only the span matters, and a triangle of samples by samples has the same one.
             design = torch.linalg.qr(design.T, mode="r").R.T
-        self.basis = _floored_basis(design)
+        self.basis = floored_qr(design, _CUTOFF)[0]
         # A repeated column, as E is in [E, ψ(E)], still fits a trace of rounding error. Δ can be small
         # enough for that to show, so factorise again without it.
         is_new = self.basis[: self.n_rows].norm(dim=0) > 0.01
         if not (design.is_meta or is_new.all()):
-            self.basis = _floored_basis(design[:, is_new])
+            self.basis = floored_qr(design[:, is_new], _CUTOFF)[0]
 
     def _extension(self, left_out: Tensor) -> Tensor:
         columns = self.basis @ -self.basis[left_out].T

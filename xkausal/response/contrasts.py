@@ -10,7 +10,6 @@ from torch import Tensor
 from xkausal._tensors import join
 from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import principal_components, slopes_on, sum_of_squares
-from xkausal.observables.dictionaries import DefaultDictionary
 
 _MAX_COMPONENTS = 6
 # Slopes on weaker EOFs are mostly noise, which no penalty would reach.
@@ -36,23 +35,23 @@ class Contrasts(NamedTuple):
 
 
 def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequence[float] | None) -> Contrasts:
-    series, dictionary = cause.series, model.dictionaries[shift]
+    series, observable, dictionary = cause.series, model.settings.observable, model.dictionaries[shift]
     levels = None if amplitudes is None else series.new_tensor(amplitudes)[None]
     linear = Contrasts(series, cause.by_output if levels is None else levels)
-    if isinstance(dictionary, DefaultDictionary) and levels is not None:
+    if observable.is_default and levels is not None:
         few = len(series[0]) < _SAMPLES_FOR_ALL_KNOTS
         knots = series[0].quantile(series.new_tensor(_FEW_KNOTS if few else _KNOTS))
         return Contrasts(_spline(series, knots), _spline(levels, knots) - _spline(0 * levels, knots))
-    if model.settings.is_plain and (len(series) == 1 or not isinstance(dictionary, DefaultDictionary)):
+    if observable.is_plain and (len(series) == 1 or not observable.is_default):
         return linear
 
     # In the same step the effect is not yet known.
-    state = dictionary.extend(model.state, model.cause)[0].roll(model.sampling.n_members * (shift == 0), 0).mT
+    state = dictionary.extend_records(model.state, model.cause)[0].roll(model.sampling.n_members * (shift == 0), 0).mT
     to_inputs = torch.linalg.solve(series @ series.mT, series @ model.cause)
 
     def lift(values: Tensor) -> Tensor:
-        encoded = dictionary.encode(values.mT @ to_inputs).mT
-        features = dictionary.added(state, encoded)
+        encoded = dictionary.extend_cause(values.mT @ to_inputs).mT
+        features = dictionary.added_terms(state, encoded)
         return encoded[:0] if features is None else features
 
     if not len(features := lift(series)):

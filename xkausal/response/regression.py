@@ -100,7 +100,7 @@ class Regression:
 
 def respond(regression: Regression, values: np.ndarray) -> Slopes:
     cells = torch.as_tensor(values.T.astype(float, order="C"))
-    if regression.settings.is_plain:
+    if regression.settings.observable.is_plain:
         return regression.run_with_doubt(cells)
     return joined([regression.run_with_doubt(cell) for cell in cells], np.stack)
 

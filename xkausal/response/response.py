@@ -122,7 +122,7 @@ def causal_response(
     """
     options = Options(**keywords, fewest_lags=0)
     settings = replace(options.settings(), distributed_lags=options.n_lags == "auto")
-    if settings.learns:
+    if settings.observable.learns:
         raise ValueError(
             "A response trains no network. Pass observable='rff', or train one on other data with "
             "fit_koopman(observable='mlp') and pass that model as the observable."
@@ -249,7 +249,7 @@ def _slopes(
         )
     else:
         size = cells_per_task(len(leading), options.device, _CPU_VALUES_PER_TASK)
-        size = size if study.settings.is_plain else _FITS_PER_TASK
+        size = size if study.settings.observable.is_plain else _FITS_PER_TASK
         slopes = over_cells(field, respond, regression, options.chunks or size, options.progress)
     # So far each is (cell, ascending shift, part, amplitude).
     order = [shifts.index(shift) for shift in options.shifts]

@@ -16,7 +16,7 @@ from xkausal.koopman.eof import single_series
 from xkausal.koopman.linalg import principal_components
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
-from xkausal.observables.training import descend, layer_weights
+from xkausal.observables.training import WeightGroup, descend, layer_weights
 from xkausal.paper import autoencoders
 from xkausal.paper.fit import PaperModel
 
@@ -82,6 +82,18 @@ def test_training_loop_never_waits_for_the_device():
             [loss for (loss,) in descend([layer_weights(weights, 1e-2)], loss_of, [[slice(None)]] * 2)]
         )
     assert (history.device, history.shape) == (META, (2, 2))
+
+
+def test_training_on_the_cpu_never_calls_cuda(monkeypatch):
+    """A forked child could not. torch's optimisers ask CUDA at each step whether it is capturing a graph."""
+    weight = torch.ones(1)
+    steps = descend([WeightGroup([weight], 0.1)], lambda _: weight.square(), [[0], [0]])
+    next(steps)
+    for owner, name in (("cuda", "is_available"), ("accelerator", "current_accelerator")):
+        if hasattr(torch, owner):
+            monkeypatch.setattr(getattr(torch, owner), name, lambda **_: pytest.fail("asked for a GPU"))
+    next(steps)
+    assert weight.item() == pytest.approx(0.8, abs=0.01)
 
 
 def test_mps_solves_on_the_cpu(monkeypatch):

@@ -30,7 +30,7 @@ class PretrainedFeatures(Observable):
     """
 
     saved_as = "mlp"
-    is_pretrained = keeps_default_terms = True
+    is_fitted_model = keeps_default_terms = True
     #: (..., row, series): the model's state as the effect and the given variables fill it, and then the time of year.
     state: Tensor
     #: The same for the cause, without the time of year, and its (..., EOF, series) slopes on the cause's EOFs.

@@ -99,7 +99,7 @@ class Observable(nn.Module):
     #: Whether the cause keeps the default's nonlinear terms.
     keeps_default_terms = False
     #: Whether it is a fitted model's dictionary, which reads that model's own variables.
-    is_pretrained = False
+    is_fitted_model = False
 
     def nesting_key(self) -> Hashable | None:
         """Where the marginal and the joint observable have the same key, `nested` serves for both."""

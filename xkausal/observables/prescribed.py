@@ -152,13 +152,13 @@ class RandomFourierFeatures(Observable):
     saved_as = "rff"
     # The sizes of the waves are those of their kernel.
     has_equations = keeps_sizes = True
-    _is_record_sized = False
+    is_record_sized = False
     # The waves that `nested` draws.
-    _of_state: Tensor
-    _of_history: Tensor | None
-    _of_both: Tensor
+    of_state: Tensor
+    of_history: Tensor | None
+    of_both: Tensor
     # The variables of the state that get polynomial terms in the marginal model.
-    _polynomial_spans: list[slice]
+    polynomial_spans: list[slice]
     # The waves that `fitted_to` draws, transposed.
     directions: Tensor
 
@@ -200,7 +200,7 @@ class RandomFourierFeatures(Observable):
 
     def nested(self, sizes: Sequence[int], n_cause: int, n_lags: int, n_rows: int, seed: int) -> Observable:
         """The paper's single draw is over all the inputs. Nested models need a block of waves for each."""
-        rng, n_features = self._stream(seed), None if self._is_record_sized else self.M
+        rng, n_features = self._stream(seed), None if self.is_record_sized else self.M
         n_state, n_given = sum(sizes), len(sizes) - 1
         n_waves = math.ceil((n_features or min(max(n_rows // _SAMPLES_PER_WAVE, 8), 200)) / 2)
         fixed = None if self.gamma is None else math.sqrt(2 * self.gamma)
@@ -224,28 +224,28 @@ class RandomFourierFeatures(Observable):
         mixed = np.hstack([mixed[:, : sizes[0]], context, mixed[:, sizes[0] :]])
 
         drawn = RandomFourierFeatures(self.M, gamma=self.gamma)
-        drawn.register_buffer("_of_state", _in_quadrature(block_diag(*blocks)))
-        drawn.register_buffer("_of_history", of_history)
-        drawn.register_buffer("_of_both", _in_quadrature(np.vstack([alone, mixed])))
+        drawn.register_buffer("of_state", _in_quadrature(block_diag(*blocks)))
+        drawn.register_buffer("of_history", of_history)
+        drawn.register_buffer("of_both", _in_quadrature(np.vstack([alone, mixed])))
         spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        drawn._polynomial_spans = [slice(a, b) for a, b in spans if not n_features and b - a <= _MAX_POLYNOMIAL_EOFS]
+        drawn.polynomial_spans = [slice(a, b) for a, b in spans if not n_features and b - a <= _MAX_POLYNOMIAL_EOFS]
         return drawn
 
     def marginal_terms(self, history: Sequence[Tensor]) -> list[Tensor]:
-        powers = [monomials(history[0][..., span, :].mT, (2, 3)).mT for span in self._polynomial_spans]
+        powers = [monomials(history[0][..., span, :].mT, (2, 3)).mT for span in self.polynomial_spans]
         blocks = [torch.cat(powers, dim=-2)] if powers else []
-        blocks.append(_cosines(history[0].mT, self._of_state).mT)
-        if self._of_history is not None:
-            depth = (self._of_history.shape[-1] - 1) // history[0].shape[-2]
-            blocks.append(_cosines(join(history[:depth]).mT, self._of_history).mT)
+        blocks.append(_cosines(history[0].mT, self.of_state).mT)
+        if self.of_history is not None:
+            depth = (self.of_history.shape[-1] - 1) // history[0].shape[-2]
+            blocks.append(_cosines(join(history[:depth]).mT, self.of_history).mT)
         return blocks
 
     def joint_terms(self, state: Tensor, cause: Tensor) -> Tensor:
-        return _cosines(join([state, cause]).mT, self._of_both).mT
+        return _cosines(join([state, cause]).mT, self.of_both).mT
 
     def fitted_to(self, states: Tensor, components: Tensor, seed: int) -> Observable:
         """As in the tests, the kernel's width applies to a state with a total variance of 1."""
-        count = min(_MOST_MODEL_WAVES, max(1, len(states) // _SAMPLES_PER_WAVE)) if self._is_record_sized else self.M
+        count = min(_MOST_MODEL_WAVES, max(1, len(states) // _SAMPLES_PER_WAVE)) if self.is_record_sized else self.M
         rng, width = self._stream(seed), math.sqrt(2 * (self.gamma or 1.0) / float(states.var(0).sum()))
         waves = np.vstack([rng.normal(0, width, (states.shape[1], count)), rng.uniform(0, 2 * math.pi, count)])
         drawn = RandomFourierFeatures(count, gamma=self.gamma)
@@ -253,7 +253,8 @@ class RandomFourierFeatures(Observable):
         return drawn
 
     def operator_terms(self, states: Tensor) -> Tensor:
-        return _cosines(states, self.directions.T)
+        # Not `_cosines`, whose fused sum rounds otherwise, and would change the bits of a saved model.
+        return (states @ self.directions[:-1] + self.directions[-1]).cos()
 
     def _stream(self, seed: int) -> np.random.Generator:
         return stream(seed if self.seed is None else self.seed, "fourier")
@@ -263,7 +264,7 @@ class RecordSizedFourierFeatures(RandomFourierFeatures):
     """What ``"rff"`` names. Under ``"heldout"``, the length of the record sets the number of features."""
 
     saved_as = "rff"
-    _is_record_sized = True
+    is_record_sized = True
 
 
 class DefaultFeatures(RecordSizedFourierFeatures):

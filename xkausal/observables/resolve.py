@@ -40,7 +40,7 @@ MISUSED_MODEL = (
 @functools.singledispatch
 def pretrained(choice: object) -> Observable | None:
     """A fitted model's dictionary. `KoopmanModel` lies above this layer, and registers itself."""
-    return choice if isinstance(choice, Observable) and choice.is_pretrained else None
+    return choice if isinstance(choice, Observable) and choice.is_fitted_model else None
 
 
 def as_observable(choice: object) -> Observable:
@@ -122,7 +122,7 @@ class ObservablePair:
         """Copies of what the user passed: one observable for both models, or one for each."""
         choices = choice if isinstance(choice, tuple | list) and len(choice) == 2 else (choice, choice)
         marginal, joint = map(as_observable, choices)
-        if (marginal.is_pretrained or joint.is_pretrained) and choices[0] is not choices[1]:
+        if (marginal.is_fitted_model or joint.is_fitted_model) and choices[0] is not choices[1]:
             raise ValueError(MISUSED_MODEL)
         return cls(marginal, joint, describe(choice), keeps_layers).untrained_copy()
 
@@ -149,7 +149,7 @@ class ObservablePair:
 
     @property
     def is_pretrained(self) -> bool:
-        return self.joint.is_pretrained
+        return self.joint.is_fitted_model
 
     @property
     def learns(self) -> bool:

@@ -9,6 +9,8 @@ TIMES_PER_EOF = 12
 LEAST_SHARE, LEAST_SHARE_OF_FIRST = 0.004, 0.1
 
 # Terms
+#: The recent states that both models see, unless `n_lags` says otherwise.
+USUAL_LAGS = 2
 #: The number of EOFs of each variable that have terms beyond the linear ones.
 N_LEADING = 3
 #: Beyond the recent states, the design has at most one term for this many samples.

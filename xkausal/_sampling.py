@@ -71,6 +71,10 @@ class Pairs:
     def where(self, keep: np.ndarray | slice) -> Pairs:
         return replace(self, times=self.times[keep], mask=None if self.mask is None else self.mask[keep])
 
+    def before(self, time: int | None) -> Pairs:
+        """Those whose target lies before this time. None keeps all."""
+        return self if time is None else self.where(self.target_times < time)
+
     @property
     def counted(self) -> np.ndarray:
         """(time, member): which samples count, with or without a `mask`."""
@@ -89,7 +93,10 @@ class Pairs:
             folds.append(Fold(*(int(edge) * self.n_members for edge in (before, start, stop, after))))
         return folds
 
-    def can_cross_validate(self) -> bool:
+    def suffice(self, *, in_sample: bool) -> bool:
+        """To fit and to cross-validate, or for the paper's protocol only to fit."""
+        if in_sample:
+            return len(self.times) > 1
         if len(self.times) < N_FOLDS or self.counted.sum() < 20:
             return False
         return all(len(self) - (fold.gap_stop - fold.gap_start) >= 8 for fold in self.folds())
@@ -192,6 +199,12 @@ class Sampling:
             return pairs
         mask = self.mask(pairs)
         return replace(pairs, mask=mask.copy() if self.has_member_masks else None).where(mask.sum(1) > 0)
+
+    def link_pairs(self, shift: int, n_states: int, direct: bool = False) -> Pairs:
+        """A `direct` test, and any at shift 0, sees the effect up to the step before the target."""
+        if direct or shift == 0:
+            return self.pairs(1, n_states + max(shift - 1, 0))
+        return self.pairs(shift, n_states)
 
     def mask(self, pairs: Pairs) -> np.ndarray:
         """(time, member): those of the pairs whose target is allowed, and whose states were measured."""

@@ -15,11 +15,11 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from xkausal import _constants as constants
 from xkausal._checks import listed, one_of, whole_number
-from xkausal._runtime.devices import Pinned
+from xkausal._runtime.devices import Pinned, derive
 from xkausal._runtime.torch_state import own_state
-from xkausal.koopman.protocol import Protocol, protocol_named
-from xkausal.koopman.settings import Settings
+from xkausal.koopman.link import PROTOCOLS
 from xkausal.koopman.surrogates import KINDS
 from xkausal.observables.resolve import ObservablePair
 from xkausal.prepare.grid.regions import RegionLike
@@ -42,6 +42,12 @@ cause, effect : str, DataArray, or a list of them
 def _option(default: Any, accepts: str, meaning: str) -> Any:
     """The two texts go into the docstring of every analysis that takes the option."""
     return field(default=default, metadata={"accepts": accepts, "meaning": meaning})
+
+
+def _count_or_auto(name: str, value: object, fewest: int) -> int | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    return whole_number(f'{name}, if not "auto",', value, fewest, maximum=_MOST_STEPS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,9 +192,6 @@ class Options:
     chunks: int | None = _option(
         None, "int, optional", "How much to put in one dask task: permutations, or a map's cells, or a graph's pairs."
     )
-    #: A response can do without the past, and a prediction cannot.
-    fewest_lags: int = 1
-    is_forecast: bool = False
 
     def __post_init__(self) -> None:
         for name in ("anomalies", "detrend", "progress"):
@@ -198,9 +201,7 @@ class Options:
         one_of("detrend", self.detrend, ("auto", True, False))
         one_of("progress", self.progress, ("auto", True, False))
         one_of("surrogate", self.surrogate, ("auto", *KINDS))
-        for name, fewest in (("n_modes", 1), ("n_lags", self.fewest_lags)):
-            if not (isinstance(getattr(self, name), str) and getattr(self, name) == "auto"):
-                whole_number(f'{name}, if not "auto",', getattr(self, name), fewest, maximum=_MOST_STEPS)
+        one_of("protocol", self.protocol, PROTOCOLS)
         limits = {"n_permutations": _MOST_PERMUTATIONS, "ensemble": _MOST_MEMBERS}
         for name, most in (*limits.items(), ("block_length", math.inf), ("chunks", math.inf)):
             if getattr(self, name) is not None:
@@ -214,9 +215,35 @@ class Options:
             raise ValueError("given_region needs given: name the variable to take that region of.")
         object.__setattr__(self, "feature_dims", listed("feature_dims", self.feature_dims))
         check_regressor(self.regressor)
-        ObservablePair.of(self.observable)
-        self.method.check(self.settings(), self.shifts)
-        _ = self.target_months
+        # Reading these checks them.
+        _ = self.n_eofs, self.observables, self.pinned_device, self.shifts, self.target_months
+
+    @property
+    def is_paper(self) -> bool:
+        return self.protocol == "paper"
+
+    @functools.cached_property
+    def observables(self) -> ObservablePair:
+        return ObservablePair.of(self.observable)
+
+    @functools.cached_property
+    def pinned_device(self) -> Pinned:
+        return Pinned(self.device)
+
+    @property
+    def n_eofs(self) -> int | None:
+        """None chooses from the field and the record."""
+        return _count_or_auto("n_modes", self.n_modes, 1)
+
+    def recent_states(self, fewest: int = 1) -> int:
+        """A response can do without the past, and a prediction cannot."""
+        count = _count_or_auto("n_lags", self.n_lags, fewest)
+        return constants.USUAL_LAGS if count is None else count
+
+    @property
+    def seeds(self) -> list[int]:
+        """One for each member of the ensemble. The first is the one that no ensemble gives."""
+        return [int(self.seed), *(derive(int(self.seed), "ensemble", i) for i in range(1, self.ensemble or 1))]
 
     @functools.cached_property
     def shifts(self) -> list[int]:
@@ -240,22 +267,8 @@ class Options:
             raise ValueError(f"months must be numbers from 1 to 12 or a season such as 'DJF', not {self.months!r}.")
         return [int(month) for month in months]
 
-    @property
-    def method(self) -> Protocol:
-        return protocol_named(self.protocol)
 
-    def settings(self) -> Settings:
-        settings = Settings(
-            observable=ObservablePair.of(self.observable),
-            regressor=self.regressor,
-            n_lags=2 if self.n_lags == "auto" else int(self.n_lags),
-            n_modes=None if self.n_modes == "auto" else int(self.n_modes),
-            seed=int(self.seed),
-            device=Pinned(self.device),
-        )
-        return settings.for_forecast() if self.is_forecast else settings
-
-
+# Which options each analysis takes. Editors and type checkers can read only these.
 class ModelOptions(TypedDict, total=False):
     anomalies: bool | str
     detrend: bool | str

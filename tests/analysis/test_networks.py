@@ -10,7 +10,7 @@ from xkausal.analysis.roles import select_roles
 from xkausal.analysis.study import Study
 from xkausal.observables import CNNFeatures, MLPFeatures
 from xkausal.options import Options
-from xkausal.prepare.field import CleanedField
+from xkausal.prepare.field import Field
 
 NAMES = ("cause", "effect")
 
@@ -91,6 +91,6 @@ def test_a_large_grid_reaches_a_cnn_in_blocks_and_is_never_loaded_whole(rng, mon
     data = cases.monthly(cause=rng.standard_normal((260, 48, 50)), effect=cases.noise(rng, 1, 260)).chunk(time=20)
     options = Options(observable="cnn", anomalies=False, detrend=False)
     study = Study(select_roles(data, *NAMES, options), options, [1])
-    monkeypatch.setattr(CleanedField, "matrix", None)
+    monkeypatch.setattr(Field, "matrix", None)
     blocks = (data.cause - data.cause.mean("time")).coarsen(lat=2, lon=2).mean().values.reshape(60, -1)
     np.testing.assert_allclose(study.inputs(1).cells.values, blocks / blocks.std(), atol=1e-5)

@@ -6,7 +6,7 @@ import xarray as xr
 import xkausal
 from benchmarks import cases, climate_cases
 from xkausal.koopman import statistics
-from xkausal.koopman.fit import FixedDesignModel
+from xkausal.koopman.fit import CausalFit
 
 
 def run(ds, **options):
@@ -84,8 +84,8 @@ def test_every_analysis_allows_for_the_neighbouring_rolls(rng):
 
 
 def test_permutations_stay_lazy_and_the_input_is_read_once(linked, monkeypatch):
-    reads, batches, null = [], [], FixedDesignModel.null
-    monkeypatch.setattr(FixedDesignModel, "null", lambda *arguments: batches.append(1) or null(*arguments))
+    reads, batches, null = [], [], CausalFit.null
+    monkeypatch.setattr(CausalFit, "null", lambda *arguments: batches.append(1) or null(*arguments))
     counted = linked.cause.chunk(time=120).data.map_blocks(
         lambda block: reads.append(1) or block, meta=np.empty((0, 0))
     )

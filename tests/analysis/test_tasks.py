@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from xkausal._runtime import tasks
-from xkausal.koopman.fit import FixedDesignModel
+from xkausal.koopman.fit import CausalFit
 
 OPTIONS = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": [1, 3], "n_permutations": 60}
 
@@ -69,7 +69,7 @@ def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked, monkeypat
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
-    monkeypatch.setattr(FixedDesignModel, "null", slow)
+    monkeypatch.setattr(CausalFit, "null", slow)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -18,7 +18,7 @@ from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import MLPFeatures, RandomFourierFeatures
 from xkausal.observables.training import WeightGroup, descend, layer_weights
 from xkausal.paper import autoencoders
-from xkausal.paper.fit import PaperModel
+from xkausal.paper.fit import PaperFit
 
 META = torch.device("meta")
 SAMPLING = Sampling(np.arange(480), slots=np.arange(480) % 12, phases=np.arange(480)[None] * np.pi / 6)
@@ -58,7 +58,7 @@ def test_heldout_null_stays_on_the_device(linked, observable, kind):
 @pytest.mark.parametrize("kind", ["shift", "shuffle"])
 def test_paper_null_stays_on_the_device(kind):
     series = torch.empty(480, 3, dtype=torch.float64, device=META)
-    model = PaperModel(series, series, 3, SAMPLING, [1, 2], [RandomFourierFeatures(20)] * 2)
+    model = PaperFit(series, series, 3, SAMPLING, [1, 2], [RandomFourierFeatures(20)] * 2)
     with NoMixedDevices():
         assert model.null(Surrogates(kind, SAMPLING, 0), range(2)).device == META
 

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from xkausal.koopman.model import Question
+from xkausal.koopman.protocol import HeldOut
+from xkausal.koopman.settings import Settings
 
 from benchmarks import cases
 from tests import reference
@@ -8,9 +11,7 @@ from xkausal._runtime.blocks import Blocks
 from xkausal._sampling import Sampling
 from xkausal.koopman import eof
 from xkausal.koopman.eof import reduce_to_eofs
-from xkausal.koopman.model import Inputs, Question
-from xkausal.koopman.protocol import HeldOut
-from xkausal.koopman.settings import Settings
+from xkausal.koopman.link import Inputs
 from xkausal.observables.resolve import ObservablePair
 from xkausal.paper.conditional import predict_later
 from xkausal.regressors import Ridge

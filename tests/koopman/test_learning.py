@@ -12,8 +12,8 @@ from tests.koopman.test_device import META, SAMPLING, NoMixedDevices
 from tests.koopman.test_heldout import CPU, eofs_of, model_of
 from xkausal._sampling import Sampling
 from xkausal.koopman import trainers
-from xkausal.koopman.model import Cells
-from xkausal.koopman.operator import Record, Snapshots, fit_operator, plain_pairs
+from xkausal.koopman.link import Cells
+from xkausal.koopman.operator import Snapshots, Trajectories, fit_operator, plain_pairs
 from xkausal.koopman.trainers import SizedTrainer, TrainingSet
 from xkausal.model import dictionary
 from xkausal.observables import CNNFeatures, IdentityFeatures, Image, MLPFeatures, networks
@@ -96,7 +96,7 @@ def test_training_for_a_test_stays_on_the_device(kind, monkeypatch):
 
 def record_of(states):
     steps = np.arange(len(states))
-    return Record(torch.as_tensor(states), steps, steps % 12 * np.pi / 6)
+    return Trajectories(torch.as_tensor(states), steps, steps % 12 * np.pi / 6)
 
 
 def test_a_dictionary_trains_on_the_device_while_the_record_stays(rng):

@@ -9,7 +9,7 @@ from xkausal._sampling import Sampling
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables import PolynomialFeatures, RandomFourierFeatures, TimeDelayFeatures
 from xkausal.paper import leastsquares
-from xkausal.paper.fit import PaperModel
+from xkausal.paper.fit import PaperFit
 
 PAPER = {"protocol": "paper", "anomalies": False}
 
@@ -86,7 +86,7 @@ def test_one_factorisation_serves_every_subset_at_any_rank(rng, n_rows, n_featur
 def test_null_equals_refitting_each_surrogate(linked, kind, observable):
     effect, cause = linked.effect.values, linked.cause.values
     sampling, cpu = Sampling(np.arange(480)), torch.device("cpu")
-    model = PaperModel(torch.tensor(effect), torch.tensor(cause), 3, sampling, [1, 4], [observable] * 2)
+    model = PaperFit(torch.tensor(effect), torch.tensor(cause), 3, sampling, [1, 4], [observable] * 2)
     surrogates = Surrogates(kind, sampling, 0)
     null = model.null(surrogates, range(3))
     for i in range(3):

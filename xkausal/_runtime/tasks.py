@@ -22,7 +22,7 @@ from xkausal._runtime.progress import Advance, silent
 
 #: The futures of the current call, held weakly so that a finished stage still frees its blocks.
 _submitted: ContextVar[list[weakref.ref]] = ContextVar("submitted")
-Record = TypeVar("Record", bound=tuple)
+Arrays = TypeVar("Arrays", bound=tuple)
 
 
 @functools.cache
@@ -143,10 +143,10 @@ def compute(tasks: Sequence[Delayed], advance: Advance = silent) -> list[Any]:
     return list(dask.compute(*tasks, callbacks=[*Callback.active, own]))
 
 
-def each_field(record: Record, change: Callable[[np.ndarray], Any]) -> Record:
+def each_field(record: Arrays, change: Callable[[np.ndarray], Any]) -> Arrays:
     return type(record)(*map(change, record))
 
 
-def joined(records: Sequence[Record], join: Callable[..., Any] = np.concatenate, axis: int = 0) -> Record:
+def joined(records: Sequence[Arrays], join: Callable[..., Any] = np.concatenate, axis: int = 0) -> Arrays:
     """`join` is ``np.concatenate`` or ``np.stack``."""
     return type(records[0])(*(join(values, axis) for values in zip(*records, strict=True)))

@@ -23,7 +23,7 @@ from xkausal.analysis.processing import (
 )
 from xkausal.analysis.roles import CAUSE, EFFECT, warn_if_lead_differs
 from xkausal.analysis.study import Study
-from xkausal.prepare.field import CleanedField
+from xkausal.prepare.field import Field
 from xkausal.prepare.providers import STEP_TYPES
 from xkausal.prepare.time.axis import TimeAxis
 
@@ -63,8 +63,8 @@ _MAX_NAMED = 3
 
 
 @dataclass(frozen=True)
-class Subject:
-    fields: Sequence[CleanedField]
+class _Subject:
+    fields: Sequence[Field]
     role: Role
     #: (time, member, EOF).
     series: np.ndarray
@@ -80,13 +80,24 @@ class _Finding(NamedTuple):
     is_sure: bool
 
 
-def check_processing(subjects: Sequence[Subject], times: TimeAxis, sampling: Sampling, *, suspects: bool) -> None:
-    """Each variable gets one warning at most. Without `suspects`, only what is sure counts."""
+def check_processing(
+    study: Study, roles: Mapping[int, Role], series: Callable[[int], np.ndarray] | None = None
+) -> None:
+    """Refuse, or give each variable one warning at most. Variables without a role are held fixed."""
+    times, is_paper = study.times, study.options.is_paper
+
+    def area_mean(index: int) -> np.ndarray:
+        return study.area_mean(index).reshape(len(times), -1, 1)
+
+    series = series or (area_mean if is_paper else study.series)
+    indices = dict.fromkeys([*roles, *range(len(study.variables))])
+    subjects = [_Subject(study.variables[i].fields, roles.get(i, "given"), series(i)) for i in indices]
     # Gaps are shortened, so that a huge one does not fill the memory.
     steps = np.append(0, np.cumsum(np.diff(times.steps).clip(max=len(times))))
-    record, messages = _Record(subjects, times, sampling, steps), []
+    record, messages = _Inspection(subjects, times, study.sampling, steps), []
     for subject in subjects:
-        found = [item for item in record.findings(subject) if suspects or item.is_sure]
+        # The paper's protocol is for noise-free runs, which look smoothed.
+        found = [item for item in record.findings(subject) if item.is_sure or not is_paper]
         if sure := [item for item in found if item.is_sure]:
             raise ValueError(sure[0].message)
         messages += [item.message for item in found[:1]]
@@ -95,8 +106,8 @@ def check_processing(subjects: Sequence[Subject], times: TimeAxis, sampling: Sam
 
 
 @dataclass(frozen=True)
-class _Record:
-    subjects: Sequence[Subject]
+class _Inspection:
+    subjects: Sequence[_Subject]
     times: TimeAxis
     sampling: Sampling
     steps: np.ndarray
@@ -107,7 +118,7 @@ class _Record:
         regular[self.steps] = values
         return regular
 
-    def findings(self, subject: Subject) -> Iterator[_Finding]:
+    def findings(self, subject: _Subject) -> Iterator[_Finding]:
         """The most telling first."""
         role, doubts, is_explained = subject.role, [], False
         for field in subject.fields:
@@ -132,7 +143,7 @@ class _Record:
             yield from self._undeclared_smoothing(subject)
         yield from doubts
 
-    def _undeclared_smoothing(self, subject: Subject) -> Iterator[_Finding]:
+    def _undeclared_smoothing(self, subject: _Subject) -> Iterator[_Finding]:
         """The values of a mean do not show where it is stamped. Its source does, and so do the steps that it lacks."""
         field, others = subject.fields[0], [item for item in self.subjects if item is not subject]
         mean, *sources = (self.on_every_step(item.measured) for item in (subject, *others))
@@ -150,7 +161,7 @@ class _Record:
             else:
                 yield _Finding(_SMOOTHED.format(name=field.name, how=how) + _TRAILING, False)
 
-    def _smoothed(self, subject: Subject, field: CleanedField, how: str, reach: float) -> Iterator[_Finding]:
+    def _smoothed(self, subject: _Subject, field: Field, how: str, reach: float) -> Iterator[_Finding]:
         """`reach` is how many later steps each value holds."""
         effects = [item for item in self.subjects if item is not subject and item.role in ("effect", "node")]
         needed = reach and reach + min((other.selection.lag for item in effects for other in item.fields), default=0)
@@ -161,7 +172,7 @@ class _Record:
         elif subject.role != "cause" and not _is_within_its_step(field, how):
             yield _Finding(message, False)
 
-    def _total(self, field: CleanedField, starts: np.ndarray, is_sure: bool) -> _Finding:
+    def _total(self, field: Field, starts: np.ndarray, is_sure: bool) -> _Finding:
         how = "it is never reset"
         if len(starts):
             period, times = np.gcd.reduce(np.diff(starts)), np.searchsorted(self.steps, starts[:_MAX_NAMED])
@@ -174,12 +185,12 @@ def _months_spanned(how: str) -> float:
     return int(match[1]) if (match := re.search(r"centred (\d+)-month", how)) else np.inf
 
 
-def _is_within_its_step(field: CleanedField, how: str) -> bool:
+def _is_within_its_step(field: Field, how: str) -> bool:
     """As each winter's ONI is."""
     return field.selection.time.unit == "month" and _months_spanned(how) <= field.selection.time.step
 
 
-def _declared_reach(field: CleanedField, how: str) -> float:
+def _declared_reach(field: Field, how: str) -> float:
     axis, months = field.selection.time, _months_spanned(how)
     if months == np.inf:
         return 0 if "trailing" in how.lower() else np.inf
@@ -187,7 +198,7 @@ def _declared_reach(field: CleanedField, how: str) -> float:
     return math.ceil((months + 1) // 2 * steps_per_month) - 1
 
 
-def _lacks_both_ends(field: CleanedField, width: int) -> bool:
+def _lacks_both_ends(field: Field, width: int) -> bool:
     """Just the steps that a centred window cannot fill."""
     selection, dim = field.selection, field.selection.time.dim
     order = np.argsort(selection.time.keys)
@@ -196,7 +207,7 @@ def _lacks_both_ends(field: CleanedField, width: int) -> bool:
     return width > 2 and (is_empty.argmin(), is_empty[::-1].argmin()) == (width // 2, (width - 1) // 2)
 
 
-def _interpolated(field: CleanedField, how: str, role: Role, is_sure: bool) -> _Finding:
+def _interpolated(field: Field, how: str, role: Role, is_sure: bool) -> _Finding:
     axis = field.selection.time
     even, whole = f"ds.sel({axis.dim}=measured)", "ds"
     if axis.is_table:
@@ -216,26 +227,8 @@ def _in_enough_cells(detect: Callable[[np.ndarray], _Sign | None], raw: np.ndarr
 
 def warn_about_the_pair(study: Study) -> None:
     """For one cause and one effect."""
-    warn_if_processed(study, (CAUSE, EFFECT), only_cause=CAUSE)
+    check_processing(study, {CAUSE: "cause", EFFECT: "effect"})
     warn_if_lead_differs(study.cause.fields[0].selection, study.effect.fields[0].selection, study.options.shifts)
-
-
-def warn_if_processed(study: Study, indices: Iterable[int], *, only_cause: int | None = None) -> None:
-    """Or refuse, as `check_processing` does. `indices` are the causes and effects, and the others are held fixed."""
-    roles: dict[int, Role] = {
-        index: "node" if only_cause is None else "cause" if index == only_cause else "effect" for index in indices
-    }
-    has_eofs, shape = study.protocol.uses_eofs, (len(study.times), study.n_members, 1)
-    subjects = [
-        Subject(
-            study.variables[index].fields,
-            roles.get(index, "given"),
-            study.series(index) if has_eofs else study.area_mean(index).reshape(shape),
-        )
-        for index in dict.fromkeys([*roles, *range(len(study.variables))])
-    ]
-    # The paper's protocol is for noise-free runs, which look smoothed.
-    check_processing(subjects, study.times, study.sampling, suspects=has_eofs)
 
 
 def warn_if_same_step(
@@ -243,7 +236,7 @@ def warn_if_same_step(
 ) -> None:
     """`links` are the significant (cause, effect, largest relative Δ, variables to hold fixed)."""
     found = []
-    for cause, effect, lagged, given in links if study.protocol.uses_eofs else ():
+    for cause, effect, lagged, given in () if study.options.is_paper else links:
         others = [study.series(index) for index in given if index not in (cause, effect)]
         same = same_step_share(study.series(cause), study.series(effect), others, study.sampling)
         if same > max(_LEAST_SHARE, _DOMINANCE * lagged):

@@ -13,11 +13,11 @@ from scipy import sparse
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import DeviceChoice, batch_size, solving_device
 from xkausal._runtime.progress import part_of, progress_bar
-from xkausal._runtime.tasks import Record, joined
-from xkausal.koopman.model import Cells
+from xkausal._runtime.tasks import Arrays, joined
+from xkausal.koopman.link import Cells
 from xkausal.observables.base import Image
 from xkausal.observables.networks import MOST_PIXELS, coarse_image
-from xkausal.prepare.field import CleanedField
+from xkausal.prepare.field import Field
 from xkausal.prepare.selection import circles_the_globe, image_layout
 
 _VALUES_PER_TASK = 50_000
@@ -35,8 +35,8 @@ def _of_columns(function: Callable[[Any, np.ndarray], Any], context: Any, values
 
 
 def over_cells(
-    field: CleanedField, function: Callable[[Any, np.ndarray], Record], context: Any, size: int, progress: bool | str
-) -> Record:
+    field: Field, function: Callable[[Any, np.ndarray], Arrays], context: Any, size: int, progress: bool | str
+) -> Arrays:
     """`function` takes `context` and the (row, cell) values of `size` cells, and gives fields of (cell, ...)."""
     shared, blocks, parts = tasks.share(context), field.blocks, []
     batches = [[slice(i, i + size) for i in range(0, span.stop - span.start, size)] for span in field.spans]
@@ -52,17 +52,17 @@ def over_cells(
     return joined(parts)
 
 
-def image_of(field: CleanedField) -> Image:
+def image_of(field: Field) -> Image:
     shape, places = image_layout(field.selection, field.cells)
     return Image(shape, torch.as_tensor(places), is_periodic=circles_the_globe(field.selection, field.cells))
 
 
-def image_ranks(field: CleanedField) -> np.ndarray:
+def image_ranks(field: Field) -> np.ndarray:
     """Where `cells_of` puts each usable cell."""
     return np.argsort(np.argsort(image_layout(field.selection, field.cells)[1]))
 
 
-def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int, spread: float) -> Callable[[Any], np.ndarray]:
+def map_reader(field: Field, pixels: np.ndarray, n_pixels: int, spread: float) -> Callable[[Any], np.ndarray]:
     """From rows to their (row, pixel) maps in units of `spread`. Each usable cell has a pixel, or −1."""
     cells = np.flatnonzero(pixels >= 0)
     shares = 1 / spread / np.bincount(pixels[cells])[pixels[cells]]
@@ -70,7 +70,7 @@ def map_reader(field: CleanedField, pixels: np.ndarray, n_pixels: int, spread: f
     return functools.partial(field.combined, matrix)
 
 
-def cells_of(field: CleanedField, rows: slice, *, may_coarsen: bool) -> Cells:
+def cells_of(field: Field, rows: slice, *, may_coarsen: bool) -> Cells:
     """Random features and weights attach to columns, so cells go in an order that the file's cannot change."""
     image = image_of(field)
     if may_coarsen and len(image) > MOST_PIXELS:

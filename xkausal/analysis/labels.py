@@ -7,19 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xkausal._runtime.devices import solving_device
 from xkausal._version import __version__
 from xkausal.analysis.roles import CAUSE, EFFECT, months_apart
 from xkausal.analysis.study import Study
-from xkausal.koopman.protocol import Protocol
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.prepare.field import CleanedField
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.variables import Labelled
 
 _MAX_GAPS_LISTED = 20
-_ONE_EFFECT = ("causal_measure", "permutation_test", "causal_timeline", "robustness")
 _SAME_STEP = "assumed from the naming of cause and effect: at time shift 0 the data cannot tell the direction"
-_NOTHING_RANDOM = "the members are equal, since this observable has nothing random"
 P_VALUE_ATTRS = {"long_name": "p-value", "units": "1"}
 SMALL_P_ATTRS = {"small_p_values": "at the floor, ranked among the standardised nulls of all the tests that q is over"}
 Q_VALUE_ATTRS = {"long_name": "false discovery rate", "units": "1"}
@@ -44,8 +41,8 @@ def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Varia
     return coords
 
 
-def error_units(fields: Sequence[CleanedField], protocol: Protocol) -> dict[str, str]:
-    if len(fields) > 1 and protocol.uses_eofs:
+def error_units(study: Study) -> dict[str, str]:
+    if len(fields := study.effect.fields) > 1 and not study.options.is_paper:
         return {"units": "1"}
     found = {str(field.selection.variable.attrs.get("units", "")).strip() for field in fields}
     if len(found) > 1 or not (units := found.pop()):
@@ -65,7 +62,7 @@ def as_share(result: Labelled, others: Iterable[str] = ()) -> Labelled:
     return result.assign({name: divided(result[name]).variable for name in ("causal_measure", *others)})
 
 
-def _region(selection: SelectedField) -> str:
+def _region(selection: Selection) -> str:
     """An index keeps the region that it is the mean of."""
     own = None if selection.grid.ndim else selection.variable.attrs.get("region")
     return own if isinstance(own, str) else selection.cut.description
@@ -95,13 +92,18 @@ def _described(is_target: np.ndarray) -> str:
     return f"{fewest} to {most} of {len(is_target)} dates, by member"
 
 
+def describe_states(n_lags: int) -> str:
+    return {0: "no past", 1: "the last state"}.get(n_lags, f"the last {n_lags} states")
+
+
 def provenance(
     study: Study,
     analysis: str,
+    estimator: Mapping[str, Any],
     roles: Mapping[str, Sequence[int]] | None = None,
     surrogates: Surrogates | None = None,
 ) -> dict[str, Any]:
-    """How a result was made. `roles` says which variables played which part."""
+    """How a result was made. `estimator` describes what ran, and `roles` says which variables played which part."""
     options, times = study.options, study.times
     attrs: dict[str, Any] = {"analysis": analysis}
     for role, indices in (roles or {"cause": [CAUSE], "effect": [EFFECT], "given": study.given}).items():
@@ -111,8 +113,6 @@ def provenance(
             else {}
         )
     gaps, targets = times.gaps, study.sampling.is_target
-    known = [study.eofs_in_use(index) for index in (EFFECT, *study.given)]
-    sizes = [eofs.inputs.shape[1] for eofs in known if eofs] if analysis in _ONE_EFFECT else None
     attrs |= {
         "period": f"{times.text(0)} to {times.text(-1)}",
         "time_step": times.step_text,
@@ -121,7 +121,7 @@ def provenance(
         "n_samples": int(study.is_usable.sum()),
         "n_gaps": len(gaps),
         "gaps": "; ".join(gaps if len(gaps) <= _MAX_GAPS_LISTED else [*gaps[:_MAX_GAPS_LISTED], "..."]) or None,
-        "removed": str(study.removal),
+        "removed": str(study.preprocessor),
         "base_period": None if options.base_period is None else str(options.base_period),
         "months": options.target_months and ", ".join(map(str, options.target_months)),
         "when": None if options.when is None or targets is None else _described(targets),
@@ -129,24 +129,14 @@ def provenance(
         "max_missing": float(options.max_missing),
         "missing_values": None if options.missing_values is None else str(options.missing_values),
         "protocol": options.protocol,
-        **study.protocol.provenance(study.settings, study.sampling, sizes),
-        "ensemble_note": _NOTHING_RANDOM
-        if options.ensemble and study.protocol.is_deterministic(study.settings)
-        else None,
+        **estimator,
         "surrogate": surrogates and surrogates.kind,
         "block_length": options.block_length,
         "n_permutations": surrogates and surrogates.count,
         "n_permutations_requested": surrogates and int(options.n_permutations or surrogates.count),
         # Classic netCDF has 32-bit integers.
         "seed": int(options.seed) if options.seed < 2**31 else str(options.seed),
-        "device": str(study.device),
+        "device": str(solving_device(options.pinned_device)),
         "xkausal_version": __version__,
     }
     return {key: value for key, value in attrs.items() if value is not None}
-
-
-def settle_ensemble(result: Labelled, study: Study) -> Labelled:
-    """Results are built with an ensemble dimension, and keep it only if one was asked for."""
-    if study.options.ensemble is None:
-        return result.squeeze("ensemble", drop=True)
-    return result.assign_coords(ensemble=np.arange(study.options.ensemble))

@@ -14,7 +14,7 @@ from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.grid.regions import Region, RegionLike, known_name
 from xkausal.prepare.inputs import as_labelled, as_xarray, look_up, require_dims_exist, timed_fields
 from xkausal.prepare.lags import Lagged, lagged_name, without_lag
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.time.axis import TimeAxis, earlier
 from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import require_names_exist
@@ -61,7 +61,7 @@ def _dataset(data: Data) -> xr.Dataset | None:
     return data if isinstance(data, xr.Dataset) else None
 
 
-def select(data: Data, subject: Any, region: RegionLike | None, role: str, options: Options) -> list[SelectedField]:
+def select(data: Data, subject: Any, region: RegionLike | None, role: str, options: Options) -> list[Selection]:
     """The fields of one cause, effect or given variable."""
     dataset = _dataset(data)
     area = None if options.cell_area is None else look_up(dataset, options.cell_area, "cell_area")
@@ -72,7 +72,7 @@ def select(data: Data, subject: Any, region: RegionLike | None, role: str, optio
         # A shared region passes over an index that is listed beside fields.
         if own_region is None and (gridded or not (role == "given" or any(is_field))):
             own_region = region
-        selection = SelectedField.of(
+        selection = Selection.of(
             variable,
             dataset,
             own_region,
@@ -88,13 +88,13 @@ def select(data: Data, subject: Any, region: RegionLike | None, role: str, optio
     return selections
 
 
-def select_given(data: Data, options: Options) -> list[list[SelectedField]]:
+def select_given(data: Data, options: Options) -> list[list[Selection]]:
     dataset = _dataset(data)
     subjects = [] if options.given is None else entries(options.given, dataset)
     return [select(data, subject, options.given_region, "given", options) for subject in subjects]
 
 
-def require_options_match(data: Data, groups: Sequence[Sequence[SelectedField]], options: Options) -> None:
+def require_options_match(data: Data, groups: Sequence[Sequence[Selection]], options: Options) -> None:
     """`time_dim`, `feature_dims`, `missing_values` and `cell_area` must each apply to a variable of the call."""
     selections = [selection for group in groups for selection in group]
     require_dims_exist((selection.variable for selection in selections), options.time_dim, options.feature_dims)
@@ -109,9 +109,7 @@ def require_options_match(data: Data, groups: Sequence[Sequence[SelectedField]],
             )
 
 
-def select_roles(
-    data: Data, cause: Any, effect: Any, options: Options, through: Any = None
-) -> list[list[SelectedField]]:
+def select_roles(data: Data, cause: Any, effect: Any, options: Options, through: Any = None) -> list[list[Selection]]:
     """The effect, the cause, each given variable, and then any mediator."""
     data = as_xarray(data)
     if isinstance(data, xr.DataArray):
@@ -217,7 +215,7 @@ def _month_of_year(axis: TimeAxis) -> float | None:
     return float(np.median(np.where((axis.dates.month == 12) & (axis.dates.day == 31), 1, axis.dates.month)))
 
 
-def months_apart(cause: SelectedField, effect: SelectedField) -> int | None:
+def months_apart(cause: Selection, effect: Selection) -> int | None:
     """For one value a year: how many months after the cause the effect of the same calendar year lies."""
     first, second = _month_of_year(cause.time), _month_of_year(effect.time)
     if first is None or second is None:
@@ -225,7 +223,7 @@ def months_apart(cause: SelectedField, effect: SelectedField) -> int | None:
     return round(second - first + (cause.lag - effect.lag) * effect.time.step)
 
 
-def warn_if_lead_differs(first: SelectedField, second: SelectedField, shifts: list[int]) -> None:
+def warn_if_lead_differs(first: Selection, second: Selection, shifts: list[int]) -> None:
     """For a cause and its effect. One who lags either has chosen the lead."""
     cause, effect = first.time, second.time
     offset = 0 if first.lag or second.lag else months_apart(first, second) or 0

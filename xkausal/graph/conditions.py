@@ -6,7 +6,7 @@ under test, or a proxy could push out the parent that it stands in for.
 
 import itertools
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,12 +16,12 @@ from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from xkausal._constants import SAMPLES_PER_TERM
+from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import batches, join
 from xkausal.graph.search import NO_VARIABLE, Kind, Pool, Search, Stepwise
-from xkausal.koopman.heldout import pairs_at, planned_terms
-from xkausal.koopman.model import Inputs
+from xkausal.koopman.link import Inputs
 from xkausal.links.link_test import LinkTest
-from xkausal.observables.terms import Past, make_terms
+from xkausal.observables.terms import Past, make_terms, plan_terms
 
 #: Up to this many nodes, the others are held fixed as given variables are.
 FEW_NODES = 5
@@ -48,19 +48,24 @@ class Graph:
     means: np.ndarray
     n_nodes: int
     paths: str
+    #: The recent states that a test holds, and how many it reads with its delays.
+    n_lags: int
+    n_states: int
     #: (cause, effect, shift): the links to measure, and those that are known to exist.
     is_measured: np.ndarray
     required: np.ndarray
     #: (variable, time, member): what was measured, if not all was.
     present: np.ndarray | None = None
 
+    def pairs(self, shift: int, sampling: Sampling | None = None) -> Pairs:
+        return (sampling or self.test.sampling).link_pairs(shift, self.n_states, self.paths != "all")
+
     @cached_property
     def targets(self) -> dict[int, np.ndarray]:
         """For each shift, (time, member): what a test predicts, if its variables have no holes."""
         sampling, masks = self.test.sampling, {}
         for shift in self.test.shifts:
-            settings = self.test.settings if self.test.protocol.has_lags else replace(self.test.settings, n_lags=1)
-            pairs = pairs_at(settings, sampling, shift)
+            pairs = self.pairs(shift)
             masks[shift] = np.zeros((sampling.n_times, sampling.n_members), dtype=bool)
             masks[shift][pairs.target_times] = pairs.counted
         return masks
@@ -74,14 +79,15 @@ class Graph:
         return set(filter(self._has_room, self.test.shifts))
 
     def _has_room(self, shift: int) -> bool:
-        settings, sampling = self.test.settings, self.test.sampling
         if shift == 0 or self.paths == "exact":
             return self.paths != "exact" and self.n_nodes == 2
         if self.paths == "all" or self.n_nodes == 2:
             return True
-        pairs = pairs_at(settings, sampling, shift)
+        pairs = self.pairs(shift)
         n_eofs = sum(node.n_eofs for node in self.variables[: self.n_nodes])
-        return self.n_nodes <= FEW_NODES and n_eofs * pairs.n_lags <= _CROWDED * sampling.effective_size(pairs)
+        return self.n_nodes <= FEW_NODES and n_eofs * pairs.n_lags <= _CROWDED * self.test.sampling.effective_size(
+            pairs
+        )
 
     def chooses(self, shift: int) -> bool:
         """Whether they hold chosen terms fixed, beside that design or in its place."""
@@ -102,7 +108,7 @@ class Graph:
         sampling, given, pasts = self.test.sampling, self._states[self.n_nodes :], dict[int, np.ndarray]()
         for alike in batches(effects, lambda effect: [len(self._states[effect])], lambda shape: self.n_nodes):
             states = [torch.stack([self._states[effect] for effect in alike]), *given]
-            plan = planned_terms(self.test.settings, sampling, [state.shape[-2] for state in states])
+            plan = plan_terms([state.shape[-2] for state in states], sampling, self.n_lags)
             terms = make_terms([block for block in plan if not block.is_calendar], states, sampling)
             pasts.update(zip(alike, Past(join([states[0][:, :0], *terms]), sampling).lagged(1).numpy(), strict=True))
         return pasts
@@ -117,7 +123,7 @@ class Graph:
         return Search(pool, self.n_nodes, len(self.variables))
 
 
-class Terms(NamedTuple):
+class EdgeTerms(NamedTuple):
     """Of one test, as places in the pool."""
 
     pool: Pool | None = None
@@ -175,12 +181,12 @@ class Conditions:
             choices = (self._regression.choose(self._offered, self._required, start) for start in starts)
             self._chosen = min(choices, key=lambda choice: choice.score).terms
 
-    def of_test(self, cause: int, shift: int, *, is_exact: bool) -> Terms:
+    def of_test(self, cause: int, shift: int, *, is_exact: bool) -> EdgeTerms:
         """Unless it `is_exact`, a lagged test is of all the cause's past at once."""
         lag = shift if is_exact or shift == 0 else None
         of_cause = np.array(self._usual, dtype=int)[self.pool.involves(cause, lag, self._usual)]
         if not len(of_cause):
-            return Terms(self.pool, self._conditions[()])
+            return EdgeTerms(self.pool, self._conditions[()])
         if (cause, lag) not in self._conditions:
             barred = self.pool.involves(cause, lag)
             required = [term for term in self._required if not barred[term]]
@@ -190,7 +196,7 @@ class Conditions:
         products = of_cause[(kinds == Kind.PRODUCT) & self.pool.involves(cause, shift, of_cause.tolist())]
         is_nonlinear = bool(np.isin(kinds, [Kind.CURVE, Kind.SEASONAL, Kind.PRODUCT]).any())
         least_p = self._least_p(of_cause.tolist()) if is_nonlinear else 0.0
-        return Terms(self.pool, self._conditions[cause, lag], tuple(products.tolist()), is_nonlinear, least_p)
+        return EdgeTerms(self.pool, self._conditions[cause, lag], tuple(products.tolist()), is_nonlinear, least_p)
 
     def _least_p(self, of_cause: list[int]) -> float:
         """The search's own p for a cause's chosen terms, with Bonferroni's factor for the choice."""

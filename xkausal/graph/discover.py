@@ -14,7 +14,7 @@ from xkausal._runtime import tasks
 from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._runtime.tasks import joined
-from xkausal.analysis.cautions import largest_significant, warn_if_processed, warn_if_same_step
+from xkausal.analysis.cautions import check_processing, largest_significant, warn_if_same_step
 from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, SMALL_P_ATTRS, provenance, shift_coordinate
 from xkausal.analysis.roles import require_options_match, select, select_given
 from xkausal.analysis.study import Study
@@ -24,7 +24,8 @@ from xkausal.graph.nodes import Knowledge, LinkList, graph_nodes, place_coordina
 from xkausal.graph.orientation import SameStep
 from xkausal.graph.responses import has_mean, pair_responses, standard_means
 from xkausal.koopman import statistics
-from xkausal.koopman.model import Inputs
+from xkausal.koopman.link import Inputs
+from xkausal.links.fit import describe_estimator, plan_link, read_link, require_room_for_cells, require_room_in_design
 from xkausal.links.link_test import LinkTest
 from xkausal.links.surrogate_plan import plan_surrogates
 from xkausal.options import Data, GraphOptions, Options, with_options
@@ -61,7 +62,7 @@ def label_graph(
         return xr.Variable(("cause", "effect", "time_shift"), values[..., list(map(test.shifts.index, shifts))], attrs)
 
     roles = {"variables": range(len(nodes)), "given": range(len(nodes), len(study.variables))}
-    attrs = provenance(study, "causal_graph", roles, test.surrogates) | SMALL_P_ATTRS
+    attrs = provenance(study, "causal_graph", describe_estimator(study), roles, test.surrogates) | SMALL_P_ATTRS
     # scipy's netCDF files keep their own variables under this name.
     attrs |= {"paths": graph.paths, "batched": int(test.takes_batches), "node_variables": attrs.pop("variables")}
     if chosen := [str(shift) for shift in test.shifts if graph.chooses(shift)]:
@@ -146,10 +147,10 @@ def causal_graph(
     """
     options, data = Options(**keywords), as_xarray(data)
     one_of("paths", paths, ("direct", "exact", "all"))
-    if paths == "exact" and not options.method.has_lags:
+    if paths == "exact" and options.is_paper:
         raise ValueError(f"protocol={options.protocol!r} always counts all paths. Leave it out, or leave out paths.")
-    paths = paths if options.method.has_lags else "all"
-    adds_same_step = options.time_shifts is None and options.method.has_lags
+    paths = "all" if options.is_paper else paths
+    adds_same_step = options.time_shifts is None and not options.is_paper
     options = replace(options, time_shifts=[0, *options.shifts]) if adds_same_step else options
     nodes = graph_nodes(data, variables, node_dim, options)
     names, shifts = list(map(str, nodes)), sorted(options.shifts)
@@ -158,20 +159,33 @@ def causal_graph(
     knowledge = read_knowledge(forbid, require, names, shifts, shifts[1:] if adds_same_step else shifts)
     groups = [select(data, node, None, "variables", options) for node in nodes.values()] + select_given(data, options)
     require_options_match(data, groups, options)
-    study = Study(groups, options, shifts, replace(options.settings(), direct=paths != "all"), n_effects=len(nodes))
-    warn_if_processed(study, range(len(nodes)))
-    surrogates = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=paths != "all")
-    test = LinkTest(study.protocol, study.settings, study.sampling, shifts, surrogates)
+    study, direct = plan_link(groups, options, range(len(nodes))), paths != "all"
+    require_room_for_cells(study)
+    study = read_link(study, shifts, len(nodes), direct=direct)
+    check_processing(study, dict.fromkeys(range(len(nodes)), "node"))
+    surrogates = plan_surrogates(study, list(itertools.permutations(range(len(nodes)), 2)), many=direct)
+    test, n_lags = LinkTest.of(study, surrogates, direct=direct), 1 if options.is_paper else options.recent_states()
     series = to_device([study.inputs(index) for index in range(len(groups))], torch.device("cpu"))
     # Every pair is tested given the other nodes anyway, and a node must not be given itself.
     kept = [i for i, item in enumerate(series) if i < len(nodes) or not any(map(item.repeats, series[: len(nodes)]))]
     present, means, inputs = study.present[kept], standard_means(study, kept), [series[i] for i in kept]
     holes = None if (present == study.is_usable).all() else present
-    graph = Graph(test, inputs, means, len(nodes), paths, knowledge.is_measured, knowledge.required, holes)
+    graph = Graph(
+        test,
+        inputs,
+        means,
+        len(nodes),
+        paths,
+        n_lags,
+        options.observables.n_states(n_lags),
+        knowledge.is_measured,
+        knowledge.required,
+        holes,
+    )
     if any(map(graph.has_default_design, shifts)):
         # The marginal model lacks only the cause, so it is largest when the cause is the smallest node.
         smallest = np.argmin([node.n_eofs for node in series[: len(nodes)]])
-        study.require_room([series[i] for i in kept if i != smallest], shifts)
+        require_room_in_design(study, [series[i] for i in kept if i != smallest], shifts, direct)
 
     has_means = np.array([has_mean(study, node) for node in range(len(nodes))])
     links = _links(graph, *_run(graph, knowledge, options), knowledge, np.outer(has_means, has_means)[..., None])

@@ -17,23 +17,23 @@ from torch import Tensor
 from xkausal._runtime.tasks import joined
 from xkausal._sampling import without_short_holes
 from xkausal._tensors import batches
-from xkausal.graph.conditions import Conditions, Graph, Terms
+from xkausal.graph.conditions import Conditions, EdgeTerms, Graph
 from xkausal.graph.orientation import SameStep
 from xkausal.graph.search import DISTANT, Search
 from xkausal.graph.slopes import Coefficients, link_coefficients
-from xkausal.koopman.heldout import pairs_at
-from xkausal.koopman.model import Inputs
+from xkausal.koopman.link import Inputs
+from xkausal.koopman.predictors import ChosenTerms
 from xkausal.links.link_test import LinkTest, Outcome
 
 _MOST_FILLED = 0.1
-Pair = tuple[int, int]
+Edge = tuple[int, int]
 
 _VALUES_PER_BATCH = 2**21
 # Tests with the same conditions share one design if they have this many rows together. Fewer are not worth a call.
 _FEWEST_SHARED_ROWS = 10_000
 
 
-class Dates(NamedTuple):
+class EdgeDates(NamedTuple):
     #: What may be predicted, or None for all.
     allowed: np.ndarray | None
     #: The times that the cause is rolled over. Rolling its long holes over the samples would make the null too low.
@@ -56,12 +56,12 @@ def _earlier(present: np.ndarray, lag: int) -> np.ndarray:
     return np.concatenate([np.ones_like(present[:lag]), present[: max(len(present) - lag, 0)]])
 
 
-def dates_of(graph: Graph, cause: int, effect: int, shift: int, terms: Terms) -> Dates:
+def dates_of(graph: Graph, cause: int, effect: int, shift: int, terms: EdgeTerms) -> EdgeDates:
     present, possible = graph.present, graph.targets[shift]
     if present is None:
-        return Dates(None, slice(None), int(possible.sum()), 1.0)
+        return EdgeDates(None, slice(None), int(possible.sum()), 1.0)
     given, newest = graph.given(cause, effect, shift), max(shift, 1) if graph.paths == "all" else 1
-    held = {(variable, newest + lag) for variable in (effect, *given) for lag in range(graph.test.settings.n_lags)}
+    held = {(variable, newest + lag) for variable in (effect, *given) for lag in range(graph.n_lags)}
     held |= {(effect, 0), *((variable, 0) for variable in given if shift == 0)}
     if terms.pool is not None:
         chosen = list(terms.conditions)
@@ -69,11 +69,10 @@ def dates_of(graph: Graph, cause: int, effect: int, shift: int, terms: Terms) ->
     allowed = np.all([possible, *(_earlier(present[variable], lag) for variable, lag in held if lag < DISTANT)], axis=0)
     with_cause = allowed & _earlier(present[cause], shift)
     if (share := with_cause.sum() / max(allowed.sum(), 1)) >= 1 - _MOST_FILLED:
-        return Dates(allowed, slice(None), int(with_cause.sum()), share)
+        return EdgeDates(allowed, slice(None), int(with_cause.sum()), share)
     near = np.any([without_short_holes(present[cause]), with_cause], axis=(0, 2))
-    dates = Dates(with_cause, np.flatnonzero(near), 0, 1.0)
-    test = dates.restricted(graph.test)
-    return dates._replace(n_samples=int(pairs_at(test.settings, test.sampling, shift).counted.sum()))
+    dates = EdgeDates(with_cause, np.flatnonzero(near), 0, 1.0)
+    return dates._replace(n_samples=int(graph.pairs(shift, dates.restricted(graph.test).sampling).counted.sum()))
 
 
 class Edges(NamedTuple):
@@ -82,7 +81,7 @@ class Edges(NamedTuple):
     outcome: Outcome
     coefficients: Coefficients
     n_samples: np.ndarray
-    #: See `Terms`.
+    #: See `EdgeTerms`.
     least_p: np.ndarray
 
     @property
@@ -104,7 +103,7 @@ class _Batch(NamedTuple):
     dates: bytes
 
 
-def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, pairs: Sequence[Pair]) -> Edges:
+def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, pairs: Sequence[Edge]) -> Edges:
     shifts = graph.test.shifts
     own_pasts = {} if all(map(graph.has_default_design, shifts)) else graph.own_pasts({effect for _, effect in pairs})
 
@@ -120,9 +119,9 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
             known=[(cause, shifts[i]) for cause, i in np.argwhere(graph.required[:, effect]) if shifts[i]],
         )
 
-    def terms(cause: int, effect: int, shift: int) -> Terms:
+    def terms(cause: int, effect: int, shift: int) -> EdgeTerms:
         if not graph.chooses(shift):
-            return Terms()
+            return EdgeTerms()
         parents = same_step.parents_of(effect, is_lagged=shift > 0) if same_step else frozenset()
         chosen = conditions(effect, parents, graph.has_default_design(shift))
         return chosen.of_test(cause, shift, is_exact=graph.paths == "exact")
@@ -145,7 +144,7 @@ def run_edges(graph: Graph, search: Search | None, same_step: SameStep | None, p
 
 
 def _at_shifts(
-    graph: Graph, shifts: list[int], tests: dict[int, tuple[Pair, Terms]]
+    graph: Graph, shifts: list[int], tests: dict[int, tuple[Edge, EdgeTerms]]
 ) -> Iterator[tuple[list[int], Edges]]:
     """Yields the keys and the results of each batch of tests."""
     variables, n_rows, shift = graph.variables, graph.means.shape[1], shifts[0]
@@ -171,10 +170,9 @@ def _at_shifts(
 
     for places in batches(tests, batch_of, most_tests):
         own, test = dates[places[0]], dates[places[0]].restricted(graph.test)
-        if not test.protocol.has_enough(test.settings, test.sampling, shift):
+        if own.allowed is not None and not graph.pairs(shift, test.sampling).suffice(in_sample=False):
             continue
         pairs, terms = zip(*(tests[place] for place in places), strict=True)
-        settings = replace(graph.test.settings, is_chosen=is_chosen, has_curves=batch_of(places[0]).has_curves)
         conditions = _values(terms, [item.conditions for item in terms])
         products = _values(terms, [item.products for item in terms])
         roles = zip(*([variables[i] for i in (c, e, *graph.given(c, e, shift))] for c, e in pairs), strict=True)
@@ -185,7 +183,10 @@ def _at_shifts(
             inputs = [item.at(rows) for item in inputs]
             conditions, products = (None if x is None else x[..., rows] for x in (conditions, products))
         cause, effect, *given = inputs
-        outcome = replace(test, shifts=shifts, settings=settings).run(effect, cause, given, conditions, products)
+        chosen = ChosenTerms(conditions, is_chosen, products, batch_of(places[0]).has_curves)
+        outcome = replace(test, shifts=shifts).run(
+            effect, cause, given, **({"chosen": chosen} if graph.chooses(shift) else {})
+        )
         outcome = outcome._replace(measure=outcome.measure / np.array([[dates[place].share] for place in places]))
         # Shifts that are tested together have no holes.
         later = np.array([graph.targets[shift].sum() for shift in shifts]) - graph.targets[shift].sum()
@@ -194,7 +195,7 @@ def _at_shifts(
         yield places, Edges(outcome, joined(by_shift, np.stack, -1), n_samples, least_p)
 
 
-def _values(tests: Sequence[Terms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:
+def _values(tests: Sequence[EdgeTerms], lists: Sequence[tuple[int, ...]]) -> Tensor | None:
     """(term, row) if all tests have the same terms, and otherwise (test, term, row), filled up with zeros."""
     pools = [test.pool for test in tests if test.pool]
     if not any(lists):

@@ -18,7 +18,7 @@ from xkausal.prepare.grid.geography import with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
 from xkausal.prepare.lags import Lagged
 from xkausal.prepare.metadata import as_text
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.variables import label
 
@@ -103,7 +103,7 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
     return parts
 
 
-def place_coordinates(groups: Sequence[Sequence[SelectedField]]) -> Mapping[str, xr.Variable]:
+def place_coordinates(groups: Sequence[Sequence[Selection]]) -> Mapping[str, xr.Variable]:
     """The latitude and longitude of each node's centre, or NaN. There are none if no node has a place."""
     places = np.array([_centre(group[0]) for group in groups])
     if np.isnan(places).all():
@@ -117,7 +117,7 @@ def place_coordinates(groups: Sequence[Sequence[SelectedField]]) -> Mapping[str,
     }
 
 
-def _centre(selection: SelectedField) -> tuple[float, float]:
+def _centre(selection: Selection) -> tuple[float, float]:
     """An index keeps the region that it is the mean of."""
     box = None
     if (geography := selection.geography) is not None:

@@ -10,15 +10,22 @@ from xkausal._checks import collected_warnings
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import to_device
 from xkausal._runtime.progress import progress_bar
-from xkausal._sampling import Sampling
 from xkausal._tensors import batches
 from xkausal.analysis.study import Study
 from xkausal.graph.conditions import FEW_NODES
 from xkausal.graph.slopes import joint_responses
-from xkausal.koopman.model import Inputs
-from xkausal.observables.resolve import ObservablePair
+from xkausal.koopman.link import Inputs
 from xkausal.response.controls import FEWEST_SAMPLES, TooFewSamplesError
-from xkausal.response.regression import Regression, as_series, cells_cancel, has_components, leading_eofs, rows_in_use
+from xkausal.response.drift import Controls
+from xkausal.response.regression import (
+    ResponseRegression,
+    as_series,
+    cells_cancel,
+    has_components,
+    leading_eofs,
+    read_for_responses,
+    rows_in_use,
+)
 
 _VALUES_PER_BATCH = 2**21
 
@@ -38,17 +45,13 @@ def standard_means(study: Study, indices: Sequence[int]) -> np.ndarray:
 
 def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.ndarray:
     """(cause, effect, ascending shift), in standard deviations. `kept` are the nodes and the given variables."""
-    n_nodes, settings = len(is_linked), replace(study.settings, observable=ObservablePair.of("auto"), direct=False)
+    n_nodes, n_lags, study = len(is_linked), study.options.recent_states(), study.with_options(observable="auto")
     if study.has_short_members:
         # A regression lets short members share a trend. The tests have given their warnings already.
-        groups = [[field.selection for field in group.fields] for group in study.variables]
         with collected_warnings():
-            study = Study(
-                groups, study.options, [1], settings, whole_fields=False, n_effects=n_nodes, is_regression=True
-            )
-    else:
-        study = study.with_settings(settings)
-    sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), study.settings.n_lags + 1
+            study = read_for_responses(Study.of(study.aligner, study.options), [1], n_lags, n_nodes)
+    controls = Controls(n_lags, line=study.preprocessor.leaves_line)
+    sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), n_lags + 1
     variables = to_device([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
     # Fields give up their weakest EOFs until the recent states fit.
     sizes, room = (
@@ -68,7 +71,7 @@ def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.n
     for mask in np.unique(masks, axis=0):
         own = replace(sampling, is_present=None if mask.all() else mask)
         effects = [node for node in nodes if (masks[node] == mask).all()]
-        arguments = study, own, variables, means
+        arguments = replace(study, sampling=own), controls, variables, means
         slopes = _jointly(*arguments) if is_joint else _pair_by_pair(*arguments, nodes, effects)
         # A cause that was hardly measured at these dates is unknown, not determined.
         is_known = (present & mask).sum((1, 2)) >= FEWEST_SAMPLES
@@ -80,18 +83,18 @@ def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.n
     return responses * (of_cause[:, None] / of_effect.clip(1e-300))[..., np.argsort(study.options.shifts)]
 
 
-def _jointly(study: Study, sampling: Sampling, variables: list[Inputs], means: np.ndarray) -> np.ndarray:
+def _jointly(study: Study, controls: Controls, variables: list[Inputs], means: np.ndarray) -> np.ndarray:
     given = [item.eofs.inputs.T for item in variables[len(means) :] if item.eofs]
-    arguments = study.settings, sampling, sorted(study.options.shifts), torch.as_tensor(means), given
+    arguments = controls, study.sampling, sorted(study.options.shifts), torch.as_tensor(means), given
     return tasks.compute([tasks.task(joint_responses, *map(tasks.share, arguments))])[0].numpy()
 
 
 def _pair_by_pair(
-    study: Study, sampling: Sampling, variables: list[Inputs], means: np.ndarray, causes: list[int], effects: list[int]
+    study: Study, controls: Controls, variables: list[Inputs], means: np.ndarray, causes: list[int], effects: list[int]
 ) -> np.ndarray:
     shared, calls, shifts = tasks.share((variables, means)), [], sorted(study.options.shifts)
     for cause in causes:
-        regression = Regression(study.settings, sampling, shifts, *as_series(study, means[cause]), [])
+        regression = ResponseRegression.of(study, controls, *as_series(study, means[cause]))
         calls.append(tasks.task(_of_cause, tasks.share(regression), shared, cause, [i for i in effects if i != cause]))
     responses = np.full((len(means), len(means), len(shifts)), np.nan)
     with progress_bar(study.options.progress, "Responses") as advance:
@@ -101,7 +104,7 @@ def _pair_by_pair(
 
 
 def _of_cause(
-    regression: Regression, shared: tuple[list[Inputs], np.ndarray], cause: int, effects: list[int]
+    regression: ResponseRegression, shared: tuple[list[Inputs], np.ndarray], cause: int, effects: list[int]
 ) -> np.ndarray:
     """(variable, shift). It is 0 for a cause that the others determine, and NaN where the record cannot hold them."""
     (variables, means), responses = shared, np.full((len(shared[0]), len(regression.shifts)), np.nan)

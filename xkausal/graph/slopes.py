@@ -16,29 +16,28 @@ from xkausal._sampling import Sampling
 from xkausal._tensors import join, take
 from xkausal.graph.conditions import Graph
 from xkausal.koopman.linalg import diagonal, orthonormalise, residualise, sum_of_squares, whitener
-from xkausal.koopman.settings import Settings
 from xkausal.observables.terms import Past, make_terms, plan_controls
 from xkausal.response.controls import FEWEST_SPARE_SAMPLES, SHIFTS_AT_ONCE, STATE_SHARE, Samples
-from xkausal.response.drift import SlowControls, both_drift
+from xkausal.response.drift import Controls, SlowControls, both_drift
 from xkausal.response.projection import LEAST_INNOVATION, Projection, control_basis
 
 
 @torch.no_grad()
 def joint_responses(
-    settings: Settings, sampling: Sampling, shifts: Sequence[int], series: Tensor, given: list[Tensor]
+    controls: Controls, sampling: Sampling, shifts: Sequence[int], series: Tensor, given: list[Tensor]
 ) -> Tensor:
     """(cause, effect, shift): 0 for a cause that the others determine, and NaN where the record cannot hold them."""
-    samples, states = Samples(sampling, settings.n_lags), join([series, *given])
+    samples, states = Samples(sampling, controls.n_lags), join([series, *given])
     starts, variables = samples.starts, [*series.split(1), *given]
-    slow, n_samples = SlowControls.of(settings, sampling, starts, series.device), samples.sizes(shifts).min()
+    slow, n_samples = SlowControls.of(controls, sampling, starts, series.device), samples.sizes(shifts).min()
     responses = series.new_full((len(series), len(series), len(shifts)), torch.nan)
-    if n_samples - len(slow.line) - len(states) * (settings.n_lags + 1) < FEWEST_SPARE_SAMPLES:
+    if n_samples - len(slow.line) - len(states) * (controls.n_lags + 1) < FEWEST_SPARE_SAMPLES:
         return responses
-    controls = [slow.line, *(take(values, starts.rows()) for values in given)]
-    controls += [take(states, starts.rows(-lag)) for lag in range(1, settings.n_lags + 1)]
-    sizes, budget = list(map(len, variables)), int(STATE_SHARE * n_samples) * settings.distributed_lags
+    held = [slow.line, *(take(values, starts.rows()) for values in given)]
+    held += [take(states, starts.rows(-lag)) for lag in range(1, controls.n_lags + 1)]
+    sizes, budget = list(map(len, variables)), int(STATE_SHARE * n_samples) * controls.distributed_lags
     plan = [
-        block for block in plan_controls(sizes, sampling, settings.n_lags, budget) if len(block.variables) == len(sizes)
+        block for block in plan_controls(sizes, sampling, controls.n_lags, budget) if len(block.variables) == len(sizes)
     ]
     terms = [take(values, starts.rows(-1)) for values in make_terms(plan, variables, sampling)]
 
@@ -47,7 +46,7 @@ def joint_responses(
         drifts = drifts & both_drift(slow.drift_scores(series, states)).fill_diagonal_(False)
     for has_cosines in drifts.unique().tolist():
         optional = [x for block, x in zip(plan, terms, strict=True) if not (has_cosines and block.is_average)]
-        basis = control_basis(join([*controls, *[slow.cosines] * has_cosines]), optional, take(series, starts.rows()))
+        basis = control_basis(join([*held, *[slow.cosines] * has_cosines]), optional, take(series, starts.rows()))
         groups = (shifts[i : i + SHIFTS_AT_ONCE] for i in range(0, len(shifts), SHIFTS_AT_ONCE))
         slopes = torch.cat([_slopes(samples, basis, series, group) for group in groups]).permute(1, 2, 0)
         responses = slopes.where((drifts == has_cosines)[..., None], responses)

@@ -14,7 +14,7 @@ from xkausal.prepare.grid.geography import find_geography, settle_extra_dims, wi
 from xkausal.prepare.grid.regions import Region, RegionLike, bounding_box
 from xkausal.prepare.inputs import as_labelled, field_names, look_up, require_dims_exist
 from xkausal.prepare.metadata import portable
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.series import along_time, settle
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.coordinate import with_time_variables
@@ -70,12 +70,12 @@ class _Source:
         self.dims: dict[str, Any] = {"time_dim": time_dim, "member_dim": member_dim, "feature_dims": feature_dims}
         self.missing_values = missing_values
 
-    def select(self, region: RegionLike | None) -> SelectedField:
-        return SelectedField.of(
+    def select(self, region: RegionLike | None) -> Selection:
+        return Selection.of(
             self.field, self.dataset, region, averaged=True, missing_values=self.missing_values, **self.dims
         )
 
-    def select_sst(self, region: RegionLike) -> SelectedField:
+    def select_sst(self, region: RegionLike) -> Selection:
         if (units := self.field.attrs.get("units")) in ("m", "cm", "mm"):
             raise ValueError(
                 f"{label(self.field)} is in {units}, and ENSO indices are of sea surface temperature. Pass that."
@@ -98,7 +98,7 @@ def _standing_alone(series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
     return series
 
 
-def _area_mean(selection: SelectedField, cycle: Cycle, settled: xr.Variable | None = None) -> xr.DataArray:
+def _area_mean(selection: Selection, cycle: Cycle, settled: xr.Variable | None = None) -> xr.DataArray:
     """Anomalies come first and the mean second, so that a cell which drops out causes no jump."""
     axis, field = selection.time, selection.variable
 

@@ -15,7 +15,7 @@ from xkausal._runtime.progress import Advance
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join
 from xkausal.koopman.linalg import TINY, orthonormalise, principal_components, residualise, sum_of_squares
-from xkausal.koopman.model import Cells
+from xkausal.koopman.link import Cells
 from xkausal.koopman.trainers import FieldMaps, FoldPredictions, SizedTrainer, SmallTrainer, TrainingSet
 from xkausal.observables.base import Observable
 from xkausal.observables.encoders import CNNFeatures, Learned

@@ -42,7 +42,7 @@ class EOFs:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _BlockSums:
     """The sums over cells that a block contributes. They travel on the CPU, since a client may have no GPU."""
 
     n_fit: int
@@ -102,7 +102,7 @@ def reduce_to_eofs(
         n_fit // n_members // constants.TIMES_PER_EOF, min(n_fit // constants.TIMES_PER_EOF, constants.USUAL_EOFS)
     )
     most = n_eofs or int(np.clip(affordable, constants.N_LEADING, constants.MOST_EOFS))
-    fit, is_whole = _Fit(n_fit, device), shape[1] <= (n_eofs or constants.USUAL_EOFS)
+    fit, is_whole = _BlockSums(n_fit, device), shape[1] <= (n_eofs or constants.USUAL_EOFS)
     basis = _leading_time_series(blocks, fit, shape[1], shape[1] if is_whole else most)
     projection = blocks.map(fit.projection, basis).total()
     scores, squares = projection[:, :-1], projection[:, -1]
@@ -159,7 +159,7 @@ def single_series(values: Tensor) -> EOFs:
     return EOFs(inputs, scores, signs, mean, torch.zeros_like(values[..., 0]))
 
 
-def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_eofs: int) -> Tensor:
+def _leading_time_series(blocks: Blocks, fit: _BlockSums, n_cells: int, n_eofs: int) -> Tensor:
     """The leading left singular vectors, (sample, EOF)."""
     if n_cells <= min(fit.n_fit, _EXACT_LIMIT):
         values, vectors = blocks.together(fit.by_cells, n_eofs)
@@ -172,7 +172,7 @@ def _leading_time_series(blocks: Blocks, fit: _Fit, n_cells: int, n_eofs: int) -
     return torch.nn.functional.normalize(vectors[:, values > 1e-12 * values[0]], dim=0, eps=0)
 
 
-def _subspace_iteration(blocks: Blocks, fit: _Fit, n_eofs: int) -> tuple[Tensor, Tensor]:
+def _subspace_iteration(blocks: Blocks, fit: _BlockSums, n_eofs: int) -> tuple[Tensor, Tensor]:
     """Linear in samples and in cells. The start is drawn in time, so cell order does not matter."""
     start = np.random.default_rng(0).standard_normal((fit.n_fit, n_eofs + _OVERSAMPLING))
     image, previous = torch.as_tensor(start), None

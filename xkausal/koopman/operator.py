@@ -36,7 +36,7 @@ _REACH = 3.0
 
 
 @dataclass(frozen=True)
-class Record:
+class Trajectories:
     """Trajectories of the state, (time, member, series), which may be NaN."""
 
     states: Tensor
@@ -53,7 +53,7 @@ class Record:
     def shifted(self, shift: int) -> Tensor:
         return torch.cat([self.states, torch.full_like(self.states[:1], math.nan)])[self.later(shift)]
 
-    def embedded(self, n_delays: int, shift: int) -> Record:
+    def embedded(self, n_delays: int, shift: int) -> Trajectories:
         """With the earlier states as more series."""
         return replace(self, states=torch.cat([self.shifted(-lag * shift) for lag in range(1 + n_delays)], -1))
 
@@ -147,7 +147,7 @@ class Snapshots:
     """The pairs that an operator is fitted to, each (time, member, ...)."""
 
     operator: Operator
-    record: Record
+    record: Trajectories
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -242,7 +242,7 @@ def predictable_components(now: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def plain_pairs(record: Record, shift: int, year: float) -> Snapshots:
+def plain_pairs(record: Trajectories, shift: int, year: float) -> Snapshots:
     """With an operator that has yet to be fitted, and no dictionary."""
     nothing, n = record.states.new_zeros(0), record.states.shape[-1]
     links = record.states.new_ones(n, n) > 0
@@ -256,7 +256,9 @@ def _mean_and_scale(dictionary: Observable, states: Tensor) -> tuple[Tensor, Ten
     return terms.mean(0), scale.clamp_min(1e-8)
 
 
-def fit_operator(record: Record, observable: Observable, shift: int, year: float, seed: int) -> tuple[Operator, Tensor]:
+def fit_operator(
+    record: Trajectories, observable: Observable, shift: int, year: float, seed: int
+) -> tuple[Operator, Tensor]:
     """For a record that is already `embedded`. Also gives the held-out residuals, (pair, member, series)."""
     times = record.starts(shift)
     now, later = (record.states[times + offset].flatten(0, 1) for offset in (0, shift))

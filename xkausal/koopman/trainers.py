@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from xkausal._runtime.devices import batch_size, derive, seeded, stream
 from xkausal._sampling import N_FOLDS, Fold, Pairs, Sampling
 from xkausal._tensors import join
-from xkausal.koopman.model import Cells
+from xkausal.koopman.link import Cells
 from xkausal.observables.base import Image, Observable
 from xkausal.observables.encoders import CNNFeatures, Dense, GridEncoder, Learned, MLPFeatures, sigmoid_layers
 from xkausal.observables.networks import Perceptron, Stencil, codes_of, convolve, first_filters, standardised

@@ -1,18 +1,18 @@
 """The test of one link, or of a batch of them, inside a dask task. Maps and graphs both run it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from xkausal._checks import require_finite
 from xkausal._sampling import Sampling
-from xkausal.koopman.model import Inputs, Question
-from xkausal.koopman.protocol import Protocol
-from xkausal.koopman.settings import Settings
+from xkausal.analysis.study import Study
+from xkausal.koopman.link import Inputs, LinkFit
 from xkausal.koopman.statistics import TAIL_LENGTH, count_alike, p_values, pooled_p_values, upper_tail
 from xkausal.koopman.surrogates import Surrogates
+from xkausal.links.fit import estimator
 
 
 class Outcome(NamedTuple):
@@ -38,16 +38,19 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkTest:
-    protocol: Protocol
-    settings: Settings
+    #: What `estimator` gives.
+    fit: Callable[..., Sequence[LinkFit]]
     sampling: Sampling
     shifts: list[int]
     surrogates: Surrogates
+    #: Whether `run` takes EOFs with a leading dimension of tests. The options decide that, never the data.
+    takes_batches: bool
 
-    @property
-    def takes_batches(self) -> bool:
-        """Whether `run` takes EOFs with a leading dimension of tests. The options decide that, never the data."""
-        return self.protocol.uses_eofs and not self.settings.observable.learns
+    @classmethod
+    def of(cls, study: Study, surrogates: Surrogates, *, direct: bool = False) -> "LinkTest":
+        options = study.options
+        takes_batches = not (options.is_paper or options.observables.learns)
+        return cls(estimator(options, direct=direct), study.sampling, sorted(options.shifts), surrogates, takes_batches)
 
     def unmeasured(self, n_tests: int) -> Outcome:
         """All NaN, for `run` to fill in part."""
@@ -55,18 +58,10 @@ class LinkTest:
         tail = np.full((n_tests, min(TAIL_LENGTH, 1 + self.surrogates.count), len(self.shifts)), np.nan)
         return Outcome(measure, p, error, alike, scale, tail)
 
-    def run(
-        self,
-        effect: Inputs,
-        cause: Inputs,
-        given: list[Inputs],
-        conditions: Tensor | None = None,
-        products: Tensor | None = None,
-    ) -> Outcome:
-        question = Question(effect, cause, given, self.sampling, self.shifts, conditions=conditions, products=products)
-        (model,) = self.protocol.build(self.settings, question)
-        measure, error, statistic = (values.cpu().numpy() for values in model.summary())
-        null = model.null(self.surrogates, range(self.surrogates.count)).cpu().numpy()
+    def run(self, effect: Inputs, cause: Inputs, given: list[Inputs], **more: Any) -> Outcome:
+        (fit,) = self.fit(effect, cause, given, self.sampling, self.shifts, **more)
+        measure, error, statistic = (values.cpu().numpy() for values in fit.summary())
+        null = fit.null(self.surrogates, range(self.surrogates.count)).cpu().numpy()
         require_finite(measure, statistic, null)
         are_rolls = self.surrogates.are_rolls
         p, alike = p_values(statistic, null, are_rolls), count_alike(null, are_rolls)

@@ -1,5 +1,6 @@
 """The test for every cell of a field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -23,11 +24,12 @@ from xkausal.analysis.labels import (
     shift_coordinates,
 )
 from xkausal.analysis.roles import CAUSE, EFFECT, select_roles
-from xkausal.analysis.study import Study
 from xkausal.koopman import statistics
-from xkausal.koopman.model import Inputs
+from xkausal.koopman.link import Cells, Inputs
+from xkausal.links.fit import describe_estimator, plan_link, read_link, require_room_in_design
 from xkausal.links.link_test import LinkTest, Outcome
 from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.observables.base import Image
 from xkausal.options import Data, MapOptions, Options, with_options
 
 _FULL_TESTS_PER_TASK = 4
@@ -40,22 +42,25 @@ class _Mapping:
     """What every block of cells is tested against."""
 
     test: LinkTest
+    #: From (..., row, 1) values.
+    inputs: Callable[[torch.Tensor], Inputs]
     over_effect: bool
     other: Inputs
     given: list[Inputs]
 
-    def run(self, cells: Inputs) -> Outcome:
-        effect, cause = (cells, self.other) if self.over_effect else (self.other, cells)
+    def run(self, cells: torch.Tensor) -> Outcome:
+        effect, cause = (self.inputs(cells), self.other) if self.over_effect else (self.other, self.inputs(cells))
         return self.test.run(effect, cause, self.given)
+
+
+def _as_cell(values: torch.Tensor) -> Inputs:
+    return Inputs(None, Cells(values, [Image.of([1])]))
 
 
 def _test_cells(mapping: _Mapping, values: np.ndarray) -> Outcome:
     """From (row, cell) values."""
-    cells, test = torch.as_tensor(values.T[..., None].astype(float, order="C")), mapping.test
-    inputs = partial(test.protocol.series_inputs, test.settings)
-    if test.takes_batches:
-        return mapping.run(inputs(cells))
-    return joined([mapping.run(inputs(cell)) for cell in cells], np.stack)
+    cells = torch.as_tensor(values.T[..., None].astype(float, order="C"))
+    return mapping.run(cells) if mapping.test.takes_batches else joined(list(map(mapping.run, cells)), np.stack)
 
 
 @with_options
@@ -99,21 +104,20 @@ def causal_map(
             f"over={over!r} needs the {over} to be one field with cells to map, not a list or a single series. "
             f"Pass a field, or over={other!r}."
         )
-    study = Study(groups, options, options.shifts, whole_fields=False)
+    study = read_link(plan_link(groups, options), options.shifts)
     warn_about_the_pair(study)
-    if mapped == CAUSE and study.settings.observable.is_pretrained:
+    if mapped == CAUSE and options.observables.is_pretrained:
         warn("A model has no features of one cell, so with over='cause' it only adds to the marginal model.")
-    test = LinkTest(
-        study.protocol, study.settings, study.sampling, sorted(options.shifts), plan_surrogates(study, many=True)
-    )
+    test = LinkTest.of(study, plan_surrogates(study, many=True))
+    inputs = _as_cell if options.is_paper else partial(Inputs.of_series, observables=options.observables)
     given = [study.inputs(index) for index in study.given]
     unmapped = study.inputs(EFFECT if mapped == CAUSE else CAUSE)
-    mapping = _Mapping(test, over == "effect", *to_device([unmapped, given], torch.device("cpu")))
-    study.require_room([*given, *([mapping.other] if mapped == CAUSE else [])], options.shifts)
+    mapping = _Mapping(test, inputs, over == "effect", *to_device([unmapped, given], torch.device("cpu")))
+    require_room_in_design(study, [*given, *([mapping.other] if mapped == CAUSE else [])], options.shifts)
 
     (field,) = study.variables[mapped].fields
     n_rows = study.sampling.n_times * study.n_members
-    weight = 1 if study.settings.observable.is_plain else _LARGE_DICTIONARY
+    weight = 1 if options.observables.is_plain else _LARGE_DICTIONARY
     size = cells_per_task(n_rows * weight, options.device) if test.takes_batches else _FULL_TESTS_PER_TASK
     outcome = over_cells(field, _test_cells, mapping, options.chunks or size, options.progress)
     order = [test.shifts.index(shift) for shift in options.shifts]
@@ -123,14 +127,17 @@ def causal_map(
     def on_grid(values: np.ndarray, **attrs: str) -> xr.DataArray:
         return field.to_grid(values.T, ["time_shift"]).assign_attrs(attrs)
 
-    units = error_units(study.effect.fields, options.method)
+    units = error_units(study)
     result = xr.Dataset(
         {
             "causal_measure": on_grid(outcome.measure, long_name="causal measure", **units),
             "p_value": on_grid(p, **P_VALUE_ATTRS),
             "q_value": on_grid(statistics.false_discovery_rates(p), **Q_VALUE_ATTRS),
         },
-        attrs={**provenance(study, "causal_map", surrogates=test.surrogates), **SMALL_P_ATTRS},
+        attrs={
+            **provenance(study, "causal_map", describe_estimator(study), surrogates=test.surrogates),
+            **SMALL_P_ATTRS,
+        },
     ).assign_attrs(over=over, batched=int(test.takes_batches))
     marginal_error = on_grid(outcome.marginal_error, long_name="mean squared error without the cause", **units)
     result = result.assign_coords({**shift_coordinates(study, options.shifts), "marginal_error": marginal_error})

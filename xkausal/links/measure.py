@@ -7,30 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import confidence_level
-from xkausal._runtime.progress import progress_bar
-from xkausal.analysis.cautions import warn_about_the_pair
-from xkausal.analysis.labels import as_share, error_units, provenance, settle_ensemble, shift_coordinates
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.labels import as_share, error_units, shift_coordinates
 from xkausal.analysis.study import Study
-from xkausal.koopman.model import Model, Scores
+from xkausal.koopman.fit import CausalFit
+from xkausal.koopman.link import LinkFit, Scores
 from xkausal.koopman.statistics import confidence_interval, regression_interval
+from xkausal.links.fit import fit_pair, over_ensemble, pair_provenance, read_pair, score
 from xkausal.options import Data, MeasureOptions, Options, with_options
-from xkausal.prepare.metadata import labelled_loss
 
 BOUNDS = {"ci_lower": "lower confidence bound", "ci_upper": "upper confidence bound"}
-
-
-def score(study: Study, models: Sequence[Model], shifts: Sequence[int]) -> list[list[Scores]]:
-    """Each model's scores, in the order of `shifts`."""
-    results = []
-    with progress_bar(study.options.progress, "Fitting") as advance:
-        for model in models:
-            by_shift = {}
-            for shift, scores in zip(model.shifts, model.scores(), strict=True):
-                by_shift[shift] = scores
-                advance(1 / len(models) / len(shifts))
-            results.append([by_shift[shift] for shift in shifts])
-    return results
 
 
 def _bounds(scores: Scores, shift: int, level: float) -> np.ndarray:
@@ -40,41 +25,26 @@ def _bounds(scores: Scores, shift: int, level: float) -> np.ndarray:
     return bounds.clip(max=scores.marginal.mean())
 
 
-def labelled_measure(study: Study, scores: Sequence[Sequence[Scores]], confidence: float) -> xr.DataArray:
-    """Δ on (ensemble, time_shift)."""
-    dims = ("ensemble", "time_shift")
-    gain = np.array([[item.gain.mean() for item in row] for row in scores])
-    marginal = np.array([[item.marginal.mean() for item in row] for row in scores])
-    units = error_units(study.effect.fields, study.protocol)
-    counts = [int(item.n_samples.sum()) for item in scores[0]]
+def labelled_measure(study: Study, scores: Sequence[Scores], confidence: float) -> xr.DataArray:
+    dim, units, shifts = "time_shift", error_units(study), study.options.shifts
+    gain, marginal = np.transpose([(item.gain.mean(), item.marginal.mean()) for item in scores])
     coords = {
-        **shift_coordinates(study, study.options.shifts),
-        "marginal_error": (dims, marginal, {"long_name": "mean squared error without the cause", **units}),
-        "joint_error": (dims, marginal - gain, {"long_name": "mean squared error with the cause", **units}),
-        "n_samples": ("time_shift", counts, {"long_name": "samples scored"}),
+        **shift_coordinates(study, shifts),
+        "marginal_error": (dim, marginal, {"long_name": "mean squared error without the cause", **units}),
+        "joint_error": (dim, marginal - gain, {"long_name": "mean squared error with the cause", **units}),
+        "n_samples": (dim, [int(item.n_samples.sum()) for item in scores], {"long_name": "samples scored"}),
     }
-    bounds = [[_bounds(*pair, confidence) for pair in zip(row, study.options.shifts, strict=True)] for row in scores]
-    for (name, text), values in zip(BOUNDS.items(), np.transpose(bounds, (2, 0, 1)), strict=True):
-        coords[name] = (dims, values, {"long_name": text, "confidence": confidence, **units})
-    return xr.DataArray(gain, coords, dims, "causal_measure", {"long_name": "causal measure", **units})
+    bounds = np.transpose([_bounds(*pair, confidence) for pair in zip(scores, shifts, strict=True)])
+    for (name, text), values in zip(BOUNDS.items(), bounds, strict=True):
+        coords[name] = (dim, values, {"long_name": text, "confidence": confidence, **units})
+    return xr.DataArray(gain, coords, [dim], "causal_measure", {"long_name": "causal measure", **units})
 
 
-def loss_of_tests(scores: Sequence[Sequence[Scores]]) -> dict[str, xr.DataArray]:
-    """The variable that a test with networks adds. `scores` are on (ensemble, time_shift)."""
-    losses = [[item.training.losses for item in row if item.training] for row in scores]
-    if not losses[0]:
-        return {}
-    values = np.array([[list(item.values()) for item in row] for row in losses])
-    loss = labelled_loss(values, ("ensemble", "time_shift", "network"), "share of the error with no network")
-    return {"loss": loss.assign_coords(network=list(losses[0][0]))}
-
-
-def what_was_learned(scores: Sequence[Sequence[Scores]], shifts: Sequence[int]) -> dict[str, str]:
+def what_was_learned(fits: Sequence[LinkFit], shifts: Sequence[int]) -> dict[str, str]:
     """The attribute that a result with networks adds. Of an ensemble, most members must have learned."""
-    verdicts = [[item.training.has_learned for item in row if item.training] for row in scores]
-    if not verdicts[0]:
+    if not (trained := [fit for fit in fits if isinstance(fit, CausalFit) and fit.learned]):
         return {}
-    found = [str(shift) for shift, share in zip(shifts, np.mean(verdicts, 0), strict=True) if share > 0.5]
+    found = [str(shift) for shift in shifts if np.mean([fit.has_learned(shift) for fit in trained]) > 0.5]
     where = f"at time shift {', '.join(found)}"
     return {"learned": f"a link beyond the default's terms, {where}" if found else "nothing beyond the default's terms"}
 
@@ -120,10 +90,10 @@ def causal_measure(
     True
     """
     options, confidence = Options(**keywords), confidence_level(confidence)
-    study = Study(select_roles(data, cause, effect, options), options, options.shifts)
-    warn_about_the_pair(study)
-    scores = score(study, study.models(options.shifts), options.shifts)
-    measure = labelled_measure(study, scores, confidence)
+    study = read_pair(data, cause, effect, options, shifts := options.shifts)
+    fits = fit_pair(study, shifts)
+    measure = over_ensemble(
+        study, fits, lambda study, fit: labelled_measure(study, score(study, fit, shifts), confidence)
+    )
     measure = as_share(measure, BOUNDS) if relative else measure
-    attrs = provenance(study, "causal_measure") | what_was_learned(scores, options.shifts)
-    return settle_ensemble(measure, study).assign_attrs(attrs)
+    return measure.assign_attrs(pair_provenance(study, "causal_measure") | what_was_learned(fits, shifts))

@@ -15,16 +15,18 @@ from xkausal._runtime import tasks
 from xkausal._runtime.devices import DeviceChoice, solving_device
 from xkausal._runtime.locks import Lock
 from xkausal._runtime.progress import progress_bar
-from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
-from xkausal.analysis.labels import P_VALUE_ATTRS, as_share, provenance, settle_ensemble
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.cautions import warn_if_significant_in_the_same_step
+from xkausal.analysis.labels import P_VALUE_ATTRS, as_share, error_units
 from xkausal.analysis.study import Study
-from xkausal.koopman import statistics
-from xkausal.koopman.model import Model
+from xkausal.koopman.fit import CausalFit
+from xkausal.koopman.link import LinkFit
+from xkausal.koopman.statistics import adjusted_p_values, p_values
 from xkausal.koopman.surrogates import MOST_ROLLS, Surrogates
-from xkausal.links.measure import BOUNDS, labelled_measure, loss_of_tests, score, what_was_learned
+from xkausal.links.fit import fit_pair, over_ensemble, pair_provenance, read_pair, score
+from xkausal.links.measure import BOUNDS, labelled_measure, what_was_learned
 from xkausal.links.surrogate_plan import plan_surrogates
 from xkausal.options import Data, Options, PermutationOptions, with_options
+from xkausal.prepare.metadata import labelled_loss
 
 # A task should outlast dask's overhead, yet end soon after an interrupt.
 _PERMUTATIONS_PER_TASK = 50
@@ -36,18 +38,18 @@ _placing = Lock()
 
 
 class _Shipment:
-    """A model on its way to a worker, which moves it to its own device once."""
+    """A fit on its way to a worker, which moves it to its own device once."""
 
-    def __init__(self, model: Model, device: DeviceChoice) -> None:
-        self.model, self.device = model, device
+    def __init__(self, fit: LinkFit, device: DeviceChoice) -> None:
+        self.fit, self.device = fit, device
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model.to(torch.device("cpu")), "device": self.device}
+        return {"fit": self.fit.to(torch.device("cpu")), "device": self.device}
 
-    def unpack(self) -> Model:
+    def unpack(self) -> LinkFit:
         with _placing:
-            self.model = self.model.to(solving_device(self.device))
-        return self.model
+            self.fit = self.fit.to(solving_device(self.device))
+        return self.fit
 
 
 def _permutations(shipment: _Shipment, surrogates: Surrogates, start: int, stop: int) -> np.ndarray:
@@ -72,29 +74,61 @@ def require_manageable(options: Options) -> None:
 
 
 def null_distribution(
-    study: Study, models: list[Model], shifts: Sequence[int], surrogates: Surrogates, *, may_be_lazy: bool = True
+    study: Study, fit: LinkFit, shifts: Sequence[int], surrogates: Surrogates, *, may_be_lazy: bool = True
 ) -> Any:
-    """(ensemble, permutation, shift), as a dask array if it is to stay lazy."""
-    options, count, n_shifts = study.options, surrogates.count, len(models[0].shifts)
-    is_lazy = may_be_lazy and (study.is_lazy or options.chunks is not None)
+    """(permutation, shift), as a dask array if it is to stay lazy."""
+    options, count = study.options, surrogates.count
+    is_lazy = may_be_lazy and (study.aligner.is_lazy or options.chunks is not None)
     n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
     if surrogates.is_look_up:
         n_tasks = _MIN_TASKS if is_lazy else 1
     size = options.chunks or math.ceil(count / n_tasks)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
-    recipe = tasks.share(surrogates)
-    shipments = [tasks.share(_Shipment(model, study.settings.device)) for model in models]
-    batches = [tasks.task(_permutations, shipment, recipe, *span) for shipment in shipments for span in spans]
+    shipment, recipe = tasks.share(_Shipment(fit, options.pinned_device)), tasks.share(surrogates)
+    batches = [tasks.task(_permutations, shipment, recipe, *span) for span in spans]
     if is_lazy:
-        shapes = [(stop - start, n_shifts) for start, stop in spans] * len(models)
-        parts = [dask.array.from_delayed(batch, shape, float) for batch, shape in zip(batches, shapes, strict=True)]
-        by_model = [parts[i : i + len(spans)] for i in range(0, len(parts), len(spans))]
-        null = dask.array.stack([dask.array.concatenate(own) for own in by_model])
+        shapes = [(stop - start, len(shifts)) for start, stop in spans]
+        null = dask.array.concatenate(
+            [dask.array.from_delayed(*part, float) for part in zip(batches, shapes, strict=True)]
+        )
     else:
         with progress_bar(options.progress, "Permutations") as advance:
-            null = np.concatenate(tasks.compute(batches, advance)).reshape(len(models), count, n_shifts)
-    order = [models[0].shifts.index(shift) for shift in shifts]
+            null = np.concatenate(tasks.compute(batches, advance))
+    order = [fit.shifts.index(shift) for shift in shifts]
     return null if order == sorted(order) else null[..., order]
+
+
+def _test(study: Study, fit: LinkFit, surrogates: Surrogates, confidence: float) -> xr.Dataset:
+    shifts, units = study.options.shifts, error_units(study)
+    measure = labelled_measure(study, scores := score(study, fit, shifts), confidence)
+    statistic, null = np.array([item.statistic for item in scores]), null_distribution(study, fit, shifts, surrogates)
+
+    def against_null(function: Any) -> Any:
+        function = partial(function, are_rolls=surrogates.are_rolls)
+        if isinstance(null, np.ndarray):
+            return function(statistic, null)
+        own, others = dask.array.from_array(statistic, -1), null.rechunk(-1)
+        return dask.array.blockwise(function, "s", own, "s", others, "ps", concatenate=True, meta=np.empty(0))
+
+    dim, long_name = "time_shift", "causal measure of the regression at this shift alone"
+    variables = {
+        "causal_measure": measure.drop_vars(BOUNDS),
+        "p_value": (dim, against_null(p_values), P_VALUE_ATTRS),
+        "p_value_adjusted": (
+            dim,
+            against_null(adjusted_p_values),
+            {"long_name": "p-value over all shifts", "units": "1"},
+        ),
+        **{name: measure[name].variable for name in BOUNDS},
+        "statistic": (dim, statistic, {"long_name": long_name, **units}),
+        "null_distribution": (("permutation", dim), null, {"long_name": "statistic of the surrogates", **units}),
+    }
+    if isinstance(fit, CausalFit) and fit.learned:
+        losses = [fit.learned[shift].losses for shift in shifts]
+        values = np.array([list(item.values()) for item in losses])
+        loss = labelled_loss(values, (dim, "network"), "share of the error with no network")
+        variables["loss"] = loss.assign_coords(network=list(losses[0]))
+    return xr.Dataset(variables, {"permutation": np.arange(surrogates.count)})
 
 
 @with_options
@@ -145,42 +179,13 @@ def permutation_test(
     options = Options(**keywords)
     confidence = confidence_level(confidence)
     require_manageable(options)
-    study = Study(select_roles(data, cause, effect, options), options, options.shifts)
-    warn_about_the_pair(study)
-    surrogates = plan_surrogates(study)
-    models = study.models(options.shifts)
-    scores = score(study, models, options.shifts)
-    measure = labelled_measure(study, scores, confidence)
-    units = {key: value for key, value in measure.attrs.items() if key == "units"}
-    observed = [[item.statistic for item in row] for row in scores]
-    long_name = "causal measure of the regression at this shift alone"
-    statistic = xr.Variable(measure.dims, observed, {"long_name": long_name, **units})
-    values = null_distribution(study, models, options.shifts, surrogates)
-    dims = ("ensemble", "permutation", "time_shift")
-    null = xr.Variable(dims, values, {"long_name": "statistic of the surrogates", **units})
-
-    def against_null(function: Any, attrs: dict[str, str]) -> xr.Variable:
-        function = partial(function, are_rolls=surrogates.are_rolls)
-        if null.chunks is None:
-            return xr.Variable(measure.dims, function(statistic.values, null.values), attrs)
-        own, others = dask.array.from_array(statistic.values, -1), null.data.rechunk(-1)
-        whole = dask.array.blockwise(function, "es", own, "es", others, "eps", concatenate=True, meta=np.empty((0, 0)))
-        return xr.Variable(measure.dims, whole, attrs)
-
-    attrs = provenance(study, "permutation_test", surrogates=surrogates) | what_was_learned(scores, options.shifts)
-    adjusted_attrs = {"long_name": "p-value over all shifts", "units": "1"}
-    variables = {
-        "causal_measure": measure.drop_vars(BOUNDS).assign_attrs(attrs),
-        "p_value": against_null(statistics.p_values, P_VALUE_ATTRS),
-        "p_value_adjusted": against_null(statistics.adjusted_p_values, adjusted_attrs),
-        **{name: measure[name].variable for name in BOUNDS},
-        "statistic": statistic,
-        "null_distribution": null,
-    }
-    result = xr.Dataset(variables | loss_of_tests(scores), {"permutation": np.arange(surrogates.count)}, attrs)
-    shares = (measure / measure["marginal_error"]).values
+    study = read_pair(data, cause, effect, options, options.shifts)
+    surrogates, fits = plan_surrogates(study), fit_pair(study, options.shifts)
+    result = over_ensemble(study, fits, partial(_test, surrogates=surrogates, confidence=confidence))
+    result.attrs = pair_provenance(study, "permutation_test", surrogates) | what_was_learned(fits, options.shifts)
+    result["causal_measure"].attrs |= result.attrs
+    shares, p = (result["causal_measure"] / result["marginal_error"]).values, result["p_value"]
     # While the p-values are lazy, any Δ above what one useless feature would fit might be significant.
-    significant = shares * measure["n_samples"].values > 1 if null.chunks else result["p_value"].values <= 0.05
+    significant = shares * result["n_samples"].values > 1 if p.chunks else p.values <= 0.05
     warn_if_significant_in_the_same_step(study, shares, significant)
-    result = as_share(result, [*BOUNDS, "statistic", "null_distribution"]) if relative else result
-    return settle_ensemble(result, study)
+    return as_share(result, [*BOUNDS, "statistic", "null_distribution"]) if relative else result

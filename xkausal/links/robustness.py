@@ -1,6 +1,5 @@
 """The checks that a referee asks for, on data that is read once."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
@@ -11,17 +10,16 @@ import xarray as xr
 from xkausal._checks import collected_warnings
 from xkausal._runtime.progress import progress_bar
 from xkausal._runtime.tasks import each_field, joined
-from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
-from xkausal.analysis.labels import P_VALUE_ATTRS, provenance, shift_coordinates
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.cautions import warn_if_significant_in_the_same_step
+from xkausal.analysis.labels import P_VALUE_ATTRS, shift_coordinates
+from xkausal.analysis.roles import FIRST_GIVEN
 from xkausal.analysis.study import Study
-from xkausal.koopman.model import Scores
+from xkausal.koopman.link import Scores
 from xkausal.koopman.statistics import p_values
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.links.measure import score
+from xkausal.links.fit import fit_pair, pair_provenance, read_pair, require_samples, score, with_members_compared
 from xkausal.links.permutation import null_distribution, require_manageable
 from xkausal.links.surrogate_plan import plan_surrogates
-from xkausal.observables.resolve import ObservablePair
 from xkausal.options import Data, MapOptions, Options, with_options
 
 _INFLUENTIAL_SHARE = 1 / 8
@@ -39,11 +37,11 @@ class _Check(NamedTuple):
 
 def _test(study: Study, shifts: Sequence[int]) -> tuple[_Check, list[Scores], Surrogates]:
     """Also gives the scores and the surrogates behind the check."""
-    study.require_samples(shifts)
-    surrogates, models = plan_surrogates(study), study.models(shifts)
-    (scores,) = score(study, models, shifts)
+    require_samples(study, shifts)
+    surrogates, (fit,) = plan_surrogates(study), fit_pair(study, shifts)
+    scores = score(study, fit, shifts)
     measure, error, statistic = np.transpose([(x.gain.mean(), x.marginal.mean(), x.statistic) for x in scores])
-    (null,) = null_distribution(study, models, shifts, surrogates, may_be_lazy=False)
+    null = null_distribution(study, fit, shifts, surrogates, may_be_lazy=False)
     return _Check(measure / error, p_values(statistic, null, surrogates.are_rolls)), scores, surrogates
 
 
@@ -61,26 +59,23 @@ def _influential(study: Study, scores: Scores) -> tuple[np.ndarray, str]:
 
 
 def _with_eofs(study: Study, factor: float) -> Study:
-    if not study.protocol.uses_eofs:
+    if study.options.is_paper:
         raise ValueError(f"protocol={study.options.protocol!r} uses no EOFs.")
     counts = [study.eofs(index).inputs.shape[1] for index in range(len(study.variables))]
     wanted = max(1, int(factor * max(counts)))
     if all(min(wanted, group.n_cells) == count for group, count in zip(study.variables, counts, strict=True)):
         raise ValueError("every variable is taken whole.")
-    return study.with_settings(replace(study.settings, n_modes=wanted))
+    return study.with_options(n_modes=wanted)
 
 
 def _with_longer_memory(study: Study) -> Study:
-    if not study.protocol.has_lags:
+    if study.options.is_paper:
         raise ValueError(f"protocol={study.options.protocol!r} sees one state.")
-    settings = study.settings
-    return study.with_settings(replace(settings, n_lags=_LONGER_MEMORY * settings.n_lags))
+    return study.with_options(n_lags=_LONGER_MEMORY * study.options.recent_states())
 
 
-def _with_surrogate(study: Study, kind: str) -> Study:
-    twin = copy.copy(study)
-    twin.options = replace(study.options, surrogate=kind, block_length=None)
-    return twin
+def _reversed(study: Study) -> Study:
+    return with_members_compared(replace(study, variables=[study.cause, study.effect, *study.variables[FIRST_GIVEN:]]))
 
 
 @with_options
@@ -106,8 +101,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
     options = Options(**keywords)
     shifts = options.shifts
     require_manageable(options)
-    study = Study(select_roles(data, cause, effect, options), replace(options, progress=False), shifts)
-    warn_about_the_pair(study)
+    study = read_pair(data, cause, effect, replace(options, progress=False), shifts)
     asked, scores, surrogates = _test(study, shifts)
     warn_if_significant_in_the_same_step(study, asked.relative, asked.p <= 0.05)
     influential = [_influential(study, item) for item in scores]
@@ -117,7 +111,7 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
         return f"{twin.times.text(0)} to {twin.times.text(-1)}"
 
     def modes(twin: Study) -> str:
-        return f"n_modes={twin.settings.n_modes}"
+        return f"n_modes={twin.options.n_modes}"
 
     variants: dict[str, tuple[Callable[[], Study], Callable[[Study], str]]] = {
         "first half": (lambda: study.within(0, n_times // 2), period),
@@ -127,17 +121,20 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             lambda twin: "at each shift, its influential_years are not predicted",
         ),
         "linear": (
-            lambda: study.with_settings(replace(study.settings, observable=ObservablePair.of("identity"))),
+            lambda: study.with_options(observable="identity"),
             lambda twin: "observable='identity'",
         ),
         "longer memory": (
             lambda: _with_longer_memory(study),
-            lambda twin: f"the last {twin.settings.n_lags} states, and the distributed lags",
+            lambda twin: f"the last {twin.options.n_lags} states, and the distributed lags",
         ),
         "fewer modes": (lambda: _with_eofs(study, 0.5), modes),
         "more modes": (lambda: _with_eofs(study, 2), modes),
-        "other surrogate": (lambda: _with_surrogate(study, other_kind), lambda twin: f"surrogate={other_kind!r}"),
-        "reversed": (study.reversed, lambda twin: "the effect as the cause"),
+        "other surrogate": (
+            lambda: study.with_options(surrogate=other_kind, block_length=None),
+            lambda twin: f"surrogate={other_kind!r}",
+        ),
+        "reversed": (lambda: _reversed(study), lambda twin: "the effect as the cause"),
     }
     results, notes = [asked], [period(study)]
     with progress_bar(options.progress, "Checks") as advance:
@@ -172,5 +169,5 @@ def robustness(data: Data, cause: Any, effect: Any = None, **keywords: Unpack[Ma
             "influential_years": ("time_shift", np.array([names for _, names in influential], dtype=object)),
             **shift_coordinates(study, shifts),
         },
-        provenance(study, "robustness", surrogates=surrogates),
+        pair_provenance(study, "robustness", surrogates),
     )

@@ -68,8 +68,8 @@ def plan_surrogates(
     options, sampling = study.options, study.sampling
     kind = options.surrogate
     names = [group.fields[0].name for group in study.variables]
-    if study.protocol.surrogate is not None:
-        kind = study.protocol.surrogate if kind == "auto" else kind
+    if options.is_paper:
+        kind = "shuffle" if kind == "auto" else kind
     else:
         series = {index: study.series(index) for index in np.unique(pairs)}
         if kind == "auto":
@@ -87,7 +87,7 @@ def plan_surrogates(
                 )
             warn(problem)
     # No kind that "auto" chooses follows the seed, except in the paper's protocol.
-    asked, is_spaced = options.n_permutations, study.protocol.surrogate is None
+    asked, is_spaced = options.n_permutations, not options.is_paper
     seed = 0 if is_spaced and kind == "member" else int(options.seed)
     for cause, _ in pairs:
         if kind == "member" and all(field.selection.member_dim is None for field in study.variables[cause].fields):

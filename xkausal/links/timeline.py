@@ -1,18 +1,17 @@
 """The causal measure by date."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn, whole_number
-from xkausal.analysis.cautions import warn_about_the_pair
-from xkausal.analysis.labels import error_units, provenance, settle_ensemble, shift_coordinate, shift_coordinates
-from xkausal.analysis.roles import select_roles
+from xkausal.analysis.labels import error_units, shift_coordinate, shift_coordinates
 from xkausal.analysis.study import Study, longest_shift
-from xkausal.koopman.model import Scores
-from xkausal.links.measure import score
+from xkausal.koopman.link import LinkFit, Scores
+from xkausal.links.fit import fit_pair, has_enough, over_ensemble, pair_provenance, read_pair, score
 from xkausal.options import Data, MeasureOptions, Options, with_options
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.dates import date_number
@@ -52,30 +51,35 @@ def causal_timeline(
     options = Options(**keywords)
     window = None if window is None else whole_number("window", window)
     open_ended = origin is not None and options.time_shifts is None
-    study = Study(select_roles(data, cause, effect, options), options, [1] if open_ended else options.shifts)
-    warn_about_the_pair(study)
+    study = read_pair(data, cause, effect, options, [1] if open_ended else options.shifts)
     times = study.times
     if origin is not None and 0 in options.shifts:
         raise ValueError("Predictions from an origin lie after it. Use time_shifts from 1, or leave origin out.")
     start = None if origin is None else _find_time(times, origin)
+    shifts = options.shifts
     if start is not None:
         study = _within_reach(study, start)
-    timeline = _by_date(study) if start is None else _from_origin(study, start, open_ended)
-    if window is not None:
-        if window > timeline.sizes[times.dim]:
-            raise ValueError(
-                f"window={window} is longer than the {timeline.sizes[times.dim]} dates. Use a shorter one."
-            )
-        timeline = timeline.copy(data=_running_mean(timeline.values, times.steps[timeline["place"].values], window))
-    timeline = timeline.drop_vars("place").rename("causal_measure")
-    timeline.attrs = {
+        shifts = _shifts_from(study, start, open_ended)
+
+    def timeline(study: Study, fit: LinkFit) -> xr.DataArray:
+        scores = score(study, fit, shifts)
+        if start is None:
+            places, gains = np.arange(len(times)), _by_date(study, scores)
+        else:
+            places, gains = start + np.array(shifts), _from_origin(study, scores, start, shifts)
+        if window is not None and window > len(places):
+            raise ValueError(f"window={window} is longer than the {len(places)} dates. Use a shorter one.")
+        return gains if window is None else gains.copy(data=_running_mean(gains.values, times.steps[places], window))
+
+    result = over_ensemble(study, fit_pair(study, shifts), timeline).rename("causal_measure")
+    result.attrs = {
         "long_name": "causal measure",
-        **error_units(study.effect.fields, options.method),
-        **provenance(study, "causal_timeline"),
+        **error_units(study),
+        **pair_provenance(study, "causal_timeline"),
         **({} if window is None else {"window": window}),
         **({} if start is None else {"origin": times.text(start)}),
     }
-    return settle_ensemble(timeline, study)
+    return result
 
 
 def _by_member(scores: Scores) -> np.ndarray:
@@ -83,16 +87,20 @@ def _by_member(scores: Scores) -> np.ndarray:
     return scores.gain * scores.n_samples.mean() / scores.n_samples
 
 
-def _by_date(study: Study) -> xr.DataArray:
-    shifts, dim = study.options.shifts, study.times.dim
-    places = np.arange(len(study.times))
-    scores = score(study, study.models(shifts), shifts)
-    values = np.full((len(scores), len(places), len(shifts)), np.nan)
-    for member, row in enumerate(scores):
-        for column, item in enumerate(row):
-            values[member, item.target_times, column] = _by_member(item)
-    coords = {dim: study.times.coordinate(places), "place": (dim, places), **shift_coordinates(study, shifts)}
-    return xr.DataArray(values, coords, ("ensemble", dim, "time_shift"))
+def _by_date(study: Study, scores: Sequence[Scores]) -> xr.DataArray:
+    times, values = study.times, np.full((len(study.times), len(scores)), np.nan)
+    for column, item in enumerate(scores):
+        values[item.target_times, column] = _by_member(item)
+    coords = {times.dim: times.coordinate(), **shift_coordinates(study, study.options.shifts)}
+    return xr.DataArray(values, coords, (times.dim, "time_shift"))
+
+
+def _from_origin(study: Study, scores: Sequence[Scores], origin: int, shifts: Sequence[int]) -> xr.DataArray:
+    places, dim = origin + np.array(shifts), study.times.dim
+    values = [_by_member(item)[item.target_times == place].item() for item, place in zip(scores, places, strict=True)]
+    return xr.DataArray(
+        values, {dim: study.times.coordinate(places), "time_shift": shift_coordinate(study, shifts, dim)}, [dim]
+    )
 
 
 def _unbroken_steps(times: TimeAxis, origin: int) -> tuple[int, int]:
@@ -103,45 +111,33 @@ def _unbroken_steps(times: TimeAxis, origin: int) -> tuple[int, int]:
 
 def _within_reach(study: Study, origin: int) -> Study:
     n_before, _ = _unbroken_steps(study.times, origin)
-    if not study.protocol.has_lags or n_before + 1 >= study.settings.n_lags:
+    if study.options.is_paper or n_before + 1 >= study.options.recent_states():
         return study
     warn(
         f"The origin has {n_before} steps before it, so the models see n_lags={n_before + 1} past states of the effect."
     )
-    return study.with_settings(replace(study.settings, n_lags=n_before + 1))
+    return study.with_options(n_lags=n_before + 1)
 
 
-def _from_origin(study: Study, origin: int, open_ended: bool) -> xr.DataArray:
-    sampling, dim = study.sampling, study.times.dim
-    _, n_after = _unbroken_steps(study.times, origin)
-    shifts = (
-        list(range(1, 1 + longest_shift(study.has_enough, n_after + 1))) if open_ended else sorted(study.options.shifts)
-    )
+def _shifts_from(study: Study, origin: int, open_ended: bool) -> list[int]:
+    sampling, shifts, (_, n_after) = study.sampling, sorted(study.options.shifts), _unbroken_steps(study.times, origin)
+    if open_ended:
+        works = partial(has_enough, study, n_lags=study.options.recent_states())
+        shifts = list(range(1, 1 + longest_shift(works, n_after + 1)))
     if not shifts or shifts[-1] > n_after:
         raise ValueError(
             f"The record ends, or has a gap, {n_after} steps after origin={study.times.text(origin)}. Use an "
             "earlier origin or shorter shifts."
         )
     shifts = [shift for shift in shifts if sampling.is_target is None or sampling.is_target[origin + shift].any()]
-    first = study.settings.observable.n_delays
+    first = study.options.observables.n_delays
     if origin < first or not shifts:
         raise ValueError(
             f"No prediction from origin={study.times.text(origin)} can be scored. Times before "
             f"{study.times.text(first)} "
             "serve to start the observables, and months= must include a date after the origin."
         )
-    scores = score(study, study.models(shifts), shifts)
-    places = origin + np.array(shifts)
-    values = [
-        [_by_member(item)[item.target_times == place].item() for item, place in zip(row, places, strict=True)]
-        for row in scores
-    ]
-    coords = {
-        dim: study.times.coordinate(places),
-        "place": (dim, places),
-        "time_shift": shift_coordinate(study, shifts, dim),
-    }
-    return xr.DataArray(values, coords, ("ensemble", dim))
+    return shifts
 
 
 def _find_time(times: TimeAxis, origin: Any) -> int:
@@ -168,12 +164,12 @@ def _find_time(times: TimeAxis, origin: Any) -> int:
 
 
 def _running_mean(values: np.ndarray, steps: np.ndarray, window: int) -> np.ndarray:
-    """Along axis 1, over the scored dates within each window. NaN where a window runs off the scored period."""
+    """Along axis 0, over the scored dates within each window. NaN where a window runs off the scored period."""
     low, high = steps - window // 2, steps + (window - 1) // 2
     starts, stops = np.searchsorted(steps, low), np.searchsorted(steps, high, side="right")
     scored = np.isfinite(values)
-    sums, counts = (np.insert(part.cumsum(1), 0, 0, axis=1) for part in (np.where(scored, values, 0), scored))
-    means = (sums[:, stops] - sums[:, starts]) / np.maximum(counts[:, stops] - counts[:, starts], 1)
-    steps, low, high = (x.reshape(-1, *[1] * (values.ndim - 2)) for x in (steps, low, high))
-    first, last = (end(np.where(scored, steps, np.nan), 1, keepdims=True) for end in (np.nanmin, np.nanmax))
+    sums, counts = (np.insert(part.cumsum(0), 0, 0, axis=0) for part in (np.where(scored, values, 0), scored))
+    means = (sums[stops] - sums[starts]) / np.maximum(counts[stops] - counts[starts], 1)
+    steps, low, high = (x.reshape(-1, *[1] * (values.ndim - 1)) for x in (steps, low, high))
+    first, last = (end(np.where(scored, steps, np.nan), 0) for end in (np.nanmin, np.nanmax))
     return np.where(scored & (low >= first) & (high <= last), means, np.nan)

@@ -11,14 +11,13 @@ from scipy import fft
 
 from xkausal._checks import warn
 from xkausal.analysis.cells import map_reader
-from xkausal.koopman.operator import Record
+from xkausal.koopman.operator import Trajectories
 from xkausal.model.codes import parts_of
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.matching import grid_places, require_level
 from xkausal.model.variable import ModelVariable
-from xkausal.prepare.field import CleanedField
-from xkausal.prepare.preprocessor import FieldGroup
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.field import Field, FieldGroup
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.time.axis import TimeAxis
 
 #: Two records are one where their innovations have at least this correlation,
@@ -33,7 +32,7 @@ _MOST_LAGS = 60
 _LEAST_COVER = 0.75
 
 
-def _innovations(record: Record, column: int) -> np.ndarray:
+def _innovations(record: Trajectories, column: int) -> np.ndarray:
     """(member, step): what the season and the last two values miss, bounded so that no one event decides."""
     series = record.states[..., column].cpu().numpy()
     times = np.flatnonzero(record.later(-2) >= 0)
@@ -71,7 +70,7 @@ def _any_match(first: np.ndarray, second: np.ndarray) -> bool:
     return False
 
 
-def has_seen(fitted: Fitted, index: int, record: Record) -> bool:
+def has_seen(fitted: Fitted, index: int, record: Trajectories) -> bool:
     """Judged by the leading series of the variable at `index`. Short members show only when laid end to end."""
     assert fitted.training is not None
     column = fitted.columns[index].start
@@ -82,7 +81,7 @@ def has_seen(fitted: Fitted, index: int, record: Record) -> bool:
     )
 
 
-def require_unseen(fitted: Fitted, index: int, record: Record) -> None:
+def require_unseen(fitted: Fitted, index: int, record: Trajectories) -> None:
     if has_seen(fitted, index, record):
         raise ValueError(
             f"The model learned its features on this record of {fitted.names[index]!r}, or on a close copy of part of "
@@ -96,12 +95,12 @@ class Matched:
     """A field, and the variable of a model that it stands for."""
 
     variable: ModelVariable
-    field: CleanedField
+    field: Field
     #: Each usable cell's flat place on the model's grid, or −1 where the model has no such cell.
     cells: np.ndarray
 
     @classmethod
-    def of(cls, variable: ModelVariable, field: CleanedField) -> Matched:
+    def of(cls, variable: ModelVariable, field: Field) -> Matched:
         selection, grid = field.selection, variable.grid
         require_level(variable, selection.variable)
         places, cut = grid_places(variable, selection), selection.cut
@@ -154,10 +153,10 @@ class Matched:
         )
 
 
-class FrozenReader:
+class PretrainedReader:
     """Puts an analysis' variables into the model's state, by their names."""
 
-    def __init__(self, fitted: Fitted, groups: Sequence[Sequence[SelectedField]], causes: Sequence[int]) -> None:
+    def __init__(self, fitted: Fitted, groups: Sequence[Sequence[Selection]], causes: Sequence[int]) -> None:
         """`causes` are the places among the `groups` of the variables that are tested as causes."""
         self.fitted, self._causes = fitted, [selection for index in causes for selection in groups[index]]
         self._found: dict[int, torch.Tensor] = {}
@@ -169,10 +168,10 @@ class FrozenReader:
             warn(f"{start}, so {unknown} gets only the default's. {way_out}")
         fitted.variables[0].clock.matched(groups[0][0].time)
 
-    def _is_cause(self, selection: SelectedField) -> bool:
+    def _is_cause(self, selection: Selection) -> bool:
         return any(selection is cause for cause in self._causes)
 
-    def _namesakes(self, selection: SelectedField) -> list[int]:
+    def _namesakes(self, selection: Selection) -> list[int]:
         """A model may hold several regions of one variable. A `Lagged` cause can stand for the variable itself."""
         abouts = {i: variable.about for i, variable in enumerate(self.fitted.variables)}
         named = {
@@ -181,7 +180,7 @@ class FrozenReader:
         wanted = selection.lag if selection.lag in named.values() or not self._is_cause(selection) else 0
         return [index for index, lag in named.items() if lag == wanted]
 
-    def read(self, group: FieldGroup, times: TimeAxis, has_cycle: bool) -> torch.Tensor:
+    def __call__(self, group: FieldGroup, times: TimeAxis, has_cycle: bool) -> torch.Tensor:
         """See `Inputs.pretrained`. `has_cycle` says that the seasonal cycle was left in the data."""
         if id(group) not in self._found:
             phases, n_members = times.time_of_year, group.fields[0].n_members
@@ -189,11 +188,11 @@ class FrozenReader:
             for field in group.fields:
                 for index, matched in self._matches(field).items():
                     states[..., self.fitted.spans[index]] = self._series(index, matched, phases, has_cycle)
-                    require_unseen(self.fitted, index, Record(states, times.steps, phases))
+                    require_unseen(self.fitted, index, Trajectories(states, times.steps, phases))
             self._found[id(group)] = torch.as_tensor(np.column_stack([states.flatten(0, 1), phases.repeat(n_members)]))
         return self._found[id(group)]
 
-    def _matches(self, field: CleanedField) -> dict[int, Matched]:
+    def _matches(self, field: Field) -> dict[int, Matched]:
         matches, errors = {}, []
         for index in self._namesakes(field.selection):
             try:

@@ -22,7 +22,7 @@ from xkausal._runtime.devices import derive, stream
 from xkausal._runtime.progress import Advance
 from xkausal._sampling import LONG_MEMBER
 from xkausal.koopman.linalg import inverse_of, solve_ridge
-from xkausal.koopman.operator import Operator, Record, Snapshots
+from xkausal.koopman.operator import Operator, Snapshots, Trajectories
 from xkausal.observables.encoders import Learned
 from xkausal.observables.networks import LearnedUnits, Perceptron
 from xkausal.observables.terms import bounded, products
@@ -137,7 +137,7 @@ class _Twins:
 class _Paths:
     """Each start with the states that follow it. They stay where the record is, and batches go to the device."""
 
-    def __init__(self, operator: Operator, record: Record, n_leads: int, device: torch.device) -> None:
+    def __init__(self, operator: Operator, record: Trajectories, n_leads: int, device: torch.device) -> None:
         self.operator, self.record, self.device = operator, record, device
         self.later = np.stack([record.later(lead * operator.shift) for lead in range(1 + n_leads)])
 
@@ -252,7 +252,7 @@ class CoefficientPrior(NamedTuple):
     penalties: Tensor
 
 
-def taught(operator: Operator, record: Record, network: TrainedNetwork) -> Operator:
+def taught(operator: Operator, record: Trajectories, network: TrainedNetwork) -> Operator:
     """With the coefficients that give the network's forecasts. A refit moves them as least squares would move."""
     pairs = Snapshots(operator, record)
     forecasts = network.predict(pairs.now.flatten(0, 1), pairs.phases.expand(pairs.now.shape[:2]).flatten())
@@ -271,7 +271,7 @@ def _standardised(states: Tensor, variables: Sequence[slice]) -> Tensor:
     return states
 
 
-def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice]) -> CoefficientPrior:
+def ensemble_prior(operator: Operator, record: Trajectories, variables: Sequence[slice]) -> CoefficientPrior:
     states = record.states[:, np.unique(np.linspace(0, record.states.shape[1] - 1, _MOST_MEMBERS).astype(int))]
     states = _standardised(states, variables) if len(states) >= LONG_MEMBER else states
     pairs, n_pieces = Snapshots(operator, replace(record, states=states)), -(-_FEWEST_PIECES // states.shape[1])
@@ -289,7 +289,7 @@ def ensemble_prior(operator: Operator, record: Record, variables: Sequence[slice
     return CoefficientPrior(mean.contiguous(), 1 / variances)
 
 
-def refitted(operator: Operator, prior: CoefficientPrior, record: Record) -> tuple[Operator, Tensor]:
+def refitted(operator: Operator, prior: CoefficientPrior, record: Trajectories) -> tuple[Operator, Tensor]:
     """The same dictionary with coefficients for this record, and the held-out residuals, (pair, member, series)."""
     pairs = Snapshots(operator, record)
     errors = pairs.later - pairs.design @ prior.mean

@@ -13,7 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 from xkausal._checks import counted, listed, warn, whole_number
-from xkausal.koopman.operator import Operator, Record, Snapshots
+from xkausal.koopman.operator import Operator, Snapshots, Trajectories
 from xkausal.model.dictionary import CoefficientPrior
 from xkausal.model.spectrum import Modes, find_modes, growth_rate
 from xkausal.model.variable import ModelVariable
@@ -47,7 +47,7 @@ class Pretraining:
     losses: np.ndarray
     prior: CoefficientPrior
     #: What it learned from before its own record.
-    records: Sequence[Record]
+    records: Sequence[Trajectories]
     #: Whether the network clearly beat a linear model.
     has_gain: bool
 
@@ -57,7 +57,7 @@ class Fitted:
     variables: Sequence[ModelVariable]
     operator: Operator
     #: The fitted record's series, without their delays, and its held-out residuals.
-    record: Record
+    record: Trajectories
     residuals: Tensor
     #: (harmonic, series): a seasonal cycle that was left in the data. Seasons act on the departures from it.
     cycle: np.ndarray
@@ -84,7 +84,7 @@ class Fitted:
     def mean_cycle(self, phases: np.ndarray) -> np.ndarray:
         return harmonics(phases) @ self.cycle
 
-    def embedded(self, record: Record) -> Record:
+    def embedded(self, record: Trajectories) -> Trajectories:
         return record.embedded(self.operator.dictionary.n_delays, self.operator.shift)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Forecasts from models that never saw their own block of the record, and their skill."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,20 +10,21 @@ import xarray as xr
 from xkausal._checks import collected_warnings, warn, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.model import forecasts
-from xkausal.model.fit import Plan
+from xkausal.model.fit import checked_steps, fit_model, select_variables
 from xkausal.model.fitted import Fitted
 from xkausal.model.interface import MOST_MEMBERS
 from xkausal.model.levels import MARK
 from xkausal.model.new_data import NewData
 from xkausal.options import Data, Integers, ModelOptions, Options, with_options
-from xkausal.prepare.preprocessor import Aligner
+from xkausal.prepare.align import Aligner
+from xkausal.prepare.time.axis import TimeAxis
 
 _LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}
 #: The values of the data that are read at once, and of a forecast.
 _READ, _SCORED = 2**23, 2**21
 
 
-class _Sums:
+class _Moments:
     """Of one variable's forecasts f and observations o, for each month of the start and each lead."""
 
     def __init__(self, n_months: int, n_leads: int, weights: np.ndarray) -> None:
@@ -62,7 +63,7 @@ class Skill:
         """`months` are those of the whole record's times."""
         self.fitted, self.leads, self.months = fitted, leads, months
         self.labels = np.unique([0] if months is None else months)
-        self.sums: dict[str, list[_Sums]] = {}
+        self.sums: dict[str, list[_Moments]] = {}
 
     def add(
         self, means: xr.Dataset, anomalies: xr.Dataset, times: np.ndarray, starts: np.ndarray, places: np.ndarray
@@ -74,7 +75,7 @@ class Skill:
             size, n_leads = math.prod(forecast.shape[2:]), len(self.leads)
             if name not in self.sums:
                 weights = np.tile(variable.grid.values.ravel(), size // n_cells)
-                self.sums[name] = [_Sums(len(self.labels), n_leads, weights) for _ in range(2)]
+                self.sums[name] = [_Moments(len(self.labels), n_leads, weights) for _ in range(2)]
             for window in _batches(np.arange(len(starts)), _READ // size):
                 needed = np.union1d(starts[window], places[window].clip(0))
                 maps = known[needed].values.reshape(len(needed), -1, n_cells)
@@ -148,14 +149,19 @@ def hindcast(
         ``_by_month``, on the ``month`` of the start.
     """
     options = Options(**keywords)
-    plan = Plan.of(data, variables, observable, seasonal, time_shift, options)
+    seasonal, shift = checked_steps(observable, seasonal, time_shift, options)
+    aligner, sources, _ = select_variables(data, variables, observable, options)
     size = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
     if decouple is not None and (not isinstance(decouple, tuple | list) or len(decouple) != 2):
         raise ValueError(f"decouple must be a pair (cause, effect), each a name or a list, not {decouple!r}.")
+
+    def fit(aligner: Aligner) -> tuple[Fitted, TimeAxis]:
+        fitted, times = fit_model(aligner, sources, observable, seasonal, shift, options)
+        return fitted if decouple is None else fitted.decoupled(*decouple), times
+
     # The whole record says which times hold data, and gives each warning about them once.
-    whole, times = plan.fit(plan.aligner)
-    whole = whole if decouple is None else whole.decoupled(*decouple)
-    aligner, steps = plan.aligner.only(np.isin(plan.aligner.dates, times.indices)), times.steps
+    whole, times = fit(aligner)
+    aligner, steps = aligner.only(np.isin(aligner.dates, times.indices)), times.steps
     count, lead = whole_number("n_blocks", n_blocks, 2, maximum=len(steps)), whole.lead_coordinate(leads)
     longest, lag = int(lead.max()), max(item.lag for item in aligner.selections)
 
@@ -167,9 +173,9 @@ def hindcast(
         for block in np.array_split(np.arange(len(steps)), count):
             first, last = steps[block[0]], steps[block[-1]] + longest
             what = f"{times.text(block[0])} to {times.text(block[-1])} and the {longest} steps after"
-            fitted = _refit(plan, aligner.only((steps < first - lag) | (steps > last + lag)), decouple, what)
+            fitted = _refit(fit, aligner.only((steps < first - lag) | (steps > last + lag)), options, what)
             n_unstable += not fitted.is_stable
-            inside = (steps >= first - fitted.operator.dictionary.n_delays * plan.shift) & (steps <= last)
+            inside = (steps >= first - fitted.operator.dictionary.n_delays * shift) & (steps <= last)
             new = forecasts.with_free_members(NewData.aligned(fitted, aligner.only(inside)), size)
             starts = np.flatnonzero(np.isin(steps[inside], steps[block]))
             predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=starts)
@@ -193,16 +199,17 @@ def hindcast(
     return result
 
 
-def _refit(plan: Plan, aligner: Aligner, decouple: Any, left_out: str) -> Fitted:
+def _refit(
+    fit: Callable[[Aligner], tuple[Fitted, TimeAxis]], aligner: Aligner, options: Options, left_out: str
+) -> Fitted:
     try:
         if not len(aligner.dates):
             raise ValueError("No time is left.")
         with collected_warnings():
-            fitted = plan.fit(aligner)[0]
-            return fitted if decouple is None else fitted.decoupled(*decouple)
+            return fit(aligner)[0]
     except ValueError as error:
         way_out = "More n_blocks or shorter leads leave more to fit."
-        if plan.options.base_period is not None:
+        if options.base_period is not None:
             way_out += " The base_period loses those times too, so it must be longer than a block."
         raise ValueError(f"The fit without {left_out} failed. {error} {way_out}") from error
 

@@ -12,7 +12,7 @@ from xkausal._checks import warn
 from xkausal._runtime.devices import derive, resolve_device, to_device
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cells import image_of, map_reader
-from xkausal.koopman.operator import Operator, Record, Snapshots, fit_operator, plain_pairs
+from xkausal.koopman.operator import Operator, Snapshots, Trajectories, fit_operator, plain_pairs
 from xkausal.model.borrowing import Matched, require_unseen
 from xkausal.model.codes import learn_encoder
 from xkausal.model.dictionary import CoefficientPrior, ensemble_prior, learn_dictionary, refitted, taught
@@ -22,7 +22,7 @@ from xkausal.observables.base import Observable
 from xkausal.observables.encoders import CNNFeatures, Learned
 from xkausal.observables.networks import Stencil
 from xkausal.options import Options
-from xkausal.prepare.field import CleanedField
+from xkausal.prepare.field import Field
 
 Reduced = tuple[ModelVariable, np.ndarray]
 
@@ -31,16 +31,14 @@ def _seed(template: Learned, options: Options) -> int:
     return int(options.seed) if template.seed is None else template.seed
 
 
-def _on_grid(stencil: Stencil, pixels: np.ndarray, field: CleanedField) -> Stencil:
+def _on_grid(stencil: Stencil, pixels: np.ndarray, field: Field) -> Stencil:
     """With a pixel for every place of the field's grid, from those of its usable cells."""
     whole = np.full(field.selection.grid.size, -1)
     whole[field.cells] = pixels
     return replace(stencil, pixels=torch.as_tensor(whole))
 
 
-def with_new_cnn(
-    reduced: Reduced, field: CleanedField, pairs: Snapshots, template: Learned, options: Options
-) -> Reduced:
+def with_new_cnn(reduced: Reduced, field: Field, pairs: Snapshots, template: Learned, options: Options) -> Reduced:
     """Series that lie on no grid get none."""
     (variable, series), image = reduced, image_of(field)
     if image.shape[1:] == (1, 1):
@@ -72,7 +70,12 @@ def name_of(template: Observable) -> str | None:
 
 
 def trained(
-    record: Record, variables: Sequence[ModelVariable], template: Learned, shift: int, year: float, options: Options
+    record: Trajectories,
+    variables: Sequence[ModelVariable],
+    template: Learned,
+    shift: int,
+    year: float,
+    options: Options,
 ) -> tuple[Operator, Tensor, Pretraining, str]:
     """The operator, its held-out residuals, what a new fit needs, and in words what was learned."""
     seed, pairs, columns = _seed(template, options), plain_pairs(record, shift, year), eof_columns(variables)
@@ -95,7 +98,7 @@ def trained(
     return operator, residuals, training, verdict
 
 
-def borrowed(record: Record, lender: Fitted) -> tuple[Operator, Tensor, Pretraining, str]:
+def borrowed(record: Trajectories, lender: Fitted) -> tuple[Operator, Tensor, Pretraining, str]:
     """As `trained`, with the dictionary of another model."""
     assert lender.training is not None
     for index in range(len(lender.names)):

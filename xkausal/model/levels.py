@@ -24,7 +24,7 @@ _SURE = 5
 _MOST_SHIFT, _MOST_PATTERN = 6.5, 1.5
 
 
-class Chance(NamedTuple):
+class Scatter(NamedTuple):
     """How far chance takes a variable from the model's climatology, in its units."""
 
     #: The standard error of a mean over some times, along any one pattern.
@@ -35,7 +35,7 @@ class Chance(NamedTuple):
     event: float
 
     @classmethod
-    def of(cls, fitted: Fitted, index: int, n_times: int) -> "Chance":
+    def of(cls, fitted: Fitted, index: int, n_times: int) -> "Scatter":
         spread, states = fitted.variables[index].about.spread, fitted.record.states[..., fitted.columns[index]]
         series, event = states[..., 0], 2 * float(states.norm(dim=-1).max()) / math.sqrt(n_times)
         share = float(series.square().mean())
@@ -78,7 +78,7 @@ def checked(fitted: Fitted, index: int, reading: Reading, array: xr.DataArray) -
     is_own = mark is not None and mark == variable.fingerprint
     far = FAR * variable.about.largest_spread
     is_known = np.isfinite(departures) & (np.isfinite(valid) | (np.abs(values) < far))
-    area, chance = _Area(variable, is_known), Chance.of(fitted, index, len(phases))
+    area, chance = _Area(variable, is_known), Scatter.of(fitted, index, len(phases))
     plain = values - kept if is_own else values
     is_anomaly, is_raw = _favoured(plain, departures, area, chance, variable.about.spread)
     # Rain and ice can fall to zero, but not below.
@@ -118,7 +118,7 @@ def checked(fitted: Fitted, index: int, reading: Reading, array: xr.DataArray) -
 
 
 def _favoured(
-    plain: np.ndarray, departures: np.ndarray, area: _Area, chance: Chance, spread: float
+    plain: np.ndarray, departures: np.ndarray, area: _Area, chance: Scatter, spread: float
 ) -> tuple[bool, bool]:
     """Whether it is clearly anomalies, and clearly raw. Each reading leaves a misfit, `plain` or `departures`.
 
@@ -134,7 +134,7 @@ def _favoured(
 
 
 def _own_climatology(
-    variable: ModelVariable, departures: np.ndarray, phases: np.ndarray, area: _Area, chance: Chance
+    variable: ModelVariable, departures: np.ndarray, phases: np.ndarray, area: _Area, chance: Scatter
 ) -> float:
     """The size of the departures, if they have a level, a fixed pattern or a seasonal cycle that no anomaly has."""
     spread, year, mean = variable.about.spread, variable.clock.year, area.mean(departures, 0)
@@ -152,7 +152,7 @@ def _own_climatology(
 
 
 def _are_swapped(
-    variable: ModelVariable, members: np.ndarray, departures: np.ndarray, area: _Area, chance: Chance
+    variable: ModelVariable, members: np.ndarray, departures: np.ndarray, area: _Area, chance: Scatter
 ) -> bool:
     """Members without names are known by their place alone."""
     climatology, weights = variable.baseline.climatology, area.weights.mean((0, 1))

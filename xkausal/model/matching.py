@@ -10,7 +10,7 @@ from xkausal.model.variable import ModelVariable
 from xkausal.prepare.grid.geography import kind_of
 from xkausal.prepare.grid.matching import places_by_label
 from xkausal.prepare.metadata import as_text
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.variables import has_labels, is_numbering, label
 
 _SAME_UNITS = {r"(deg(rees?)?|°)?c(elsius)?": "c", r"(deg(rees?)?)?k(elvins?)?": "k", r"m(et(er|re)s?)?": "m"}
@@ -64,7 +64,7 @@ def _agree(own: xr.Variable, theirs: xr.Variable) -> bool:
     return set(own.dims) == set(theirs.dims) and own.equals(theirs.transpose(*own.dims))
 
 
-def grid_places(variable: ModelVariable, selection: SelectedField) -> dict[Hashable, np.ndarray]:
+def grid_places(variable: ModelVariable, selection: Selection) -> dict[Hashable, np.ndarray]:
     """Where new data holds the model's grid. It may be the fit's whole grid or its region, in any order."""
     grid, array, about = variable.grid, selection.variable, variable.about
 

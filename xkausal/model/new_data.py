@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import warn
-from xkausal.koopman.operator import Record
+from xkausal.koopman.operator import Trajectories
 from xkausal.model import levels
 from xkausal.model.clock import stamp
 from xkausal.model.fitted import Fitted
 from xkausal.model.matching import grid_places, require_level, require_units
 from xkausal.model.variable import ModelVariable, Reading
+from xkausal.prepare.align import Aligner
 from xkausal.prepare.grid.regions import as_indexers
 from xkausal.prepare.inputs import as_labelled, as_xarray, field_names
-from xkausal.prepare.preprocessor import Aligner
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.detect import holds_dates
 from xkausal.prepare.variables import bounds_name, is_named, label
@@ -92,7 +92,7 @@ class NewData:
     def positions(self) -> np.ndarray:
         return self.times.positions
 
-    def record(self) -> Record:
+    def record(self) -> Trajectories:
         """The state at each time, with its delays. NaN where it is not known."""
         fitted, times = self.fitted, self.times
         series = [variable.series(reading) for variable, reading in zip(fitted.variables, self.readings, strict=True)]
@@ -101,7 +101,7 @@ class NewData:
         states[np.isnan(states).any(-1)] = np.nan
         phases = times.time_of_year
         anomalies = fitted.record.states.new_tensor(states - fitted.mean_cycle(phases)[:, None])
-        record = fitted.embedded(Record(anomalies, times.steps, phases))
+        record = fitted.embedded(Trajectories(anomalies, times.steps, phases))
         if record.states.isnan().any(-1).all():
             n_past = fitted.operator.dictionary.n_delays * fitted.operator.shift
             raise ValueError(
@@ -153,13 +153,13 @@ def _with_time_dim(
     return array, dataset
 
 
-def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hashable | None) -> SelectedField:
+def _select(fitted: Fitted, variable: ModelVariable, data: Any, member_dim: Hashable | None) -> Selection:
     array, time_dim = _look_up(fitted, variable, data), fitted.reading["time_dim"]
     dataset = data if isinstance(data, xr.Dataset) else None
     if set(array.dims) <= {member_dim, *variable.grid.dims}:
         array, dataset = _with_time_dim(array, dataset, time_dim)
     require_units(variable, array)
-    selection = SelectedField.of(
+    selection = Selection.of(
         array,
         dataset,
         None,
@@ -195,7 +195,7 @@ def _require_same_start(fitted: Fitted, index: int, reading: Reading) -> None:
         )
 
 
-def _own_members(fitted: Fitted, index: int, selection: SelectedField, aligner: Aligner) -> np.ndarray:
+def _own_members(fitted: Fitted, index: int, selection: Selection, aligner: Aligner) -> np.ndarray:
     """Which of the fit's members each one is. Any other gets the mean of their climatologies."""
     dim, known, array = fitted.reading["member_dim"], fitted.reading["members"], selection.variable
     alone = [str(array[dim].values)] if dim in array.coords and not array[dim].ndim else [""]
@@ -204,7 +204,7 @@ def _own_members(fitted: Fitted, index: int, selection: SelectedField, aligner: 
     variable = fitted.variables[index]
     if (places < 0).any() and (climatology := variable.baseline.climatology).shape[1] > 1:
         variance = np.nansum(climatology.var(1) * variable.grid.values) / len(climatology)
-        if variance > levels.Chance.of(fitted, index, 1).floor ** 2:
+        if variance > levels.Scatter.of(fitted, index, 1).floor ** 2:
             raise ValueError(
                 f"{label(array)} is not one of the members that the model was fitted to, {known[:8]}, and their "
                 f"climatologies differ. Label it along {dim!r} as the fit's data was, or fit the model to anomalies "

@@ -5,16 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkausal._runtime.devices import Pinned
-from xkausal.koopman.eof import RegressionMaps, reduce_to_eofs, regression_maps
+from xkausal.koopman.eof import EOFs, RegressionMaps, regression_maps
 from xkausal.model.borrowing import Matched
 from xkausal.model.clock import Clock
 from xkausal.model.matching import levels
 from xkausal.model.variable import Description, ModelVariable
-from xkausal.options import Options
 from xkausal.prepare.cleaning import Baseline
-from xkausal.prepare.field import CleanedField
-from xkausal.prepare.preprocessor import CycleRemoval
+from xkausal.prepare.field import Field
+from xkausal.prepare.preprocessor import Preprocessor
 
 
 def new_over_fitted(share: float) -> float:
@@ -35,7 +33,7 @@ class Reduction(NamedTuple):
     explained: float
 
 
-def _regressed(field: CleanedField, series: np.ndarray) -> tuple[RegressionMaps, np.ndarray]:
+def _regressed(field: Field, series: np.ndarray) -> tuple[RegressionMaps, np.ndarray]:
     """The maps and variances of a `Reduction`, for uncorrelated series."""
     dtype, size = field.baseline.slope.dtype, field.selection.grid.size
     maps = RegressionMaps(np.zeros((series.shape[1], size), dtype), np.full(size, np.nan, dtype), np.zeros(size, dtype))
@@ -45,9 +43,7 @@ def _regressed(field: CleanedField, series: np.ndarray) -> tuple[RegressionMaps,
     return maps, maps.left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), maps.slopes, maps.slopes)
 
 
-def own_eofs(field: CleanedField, n_eofs: int, n_times: int, options: Options) -> Reduction:
-    weighted, shape = field.weighted(slice(None), 1.0), (n_times * field.n_members, len(field.cells))
-    eofs = reduce_to_eofs(weighted, shape, n_eofs, Pinned(options.device), with_patterns=False)
+def own_eofs(field: Field, eofs: EOFs) -> Reduction:
     scores = eofs.scores.cpu().numpy()
     series = scores / np.sqrt(scores.var(0).sum())
     maps, variances = _regressed(field, series)
@@ -72,7 +68,7 @@ def borrowed_eofs(matched: Matched) -> Reduction:
 
 
 def as_variable(
-    field: CleanedField, name: str, source: str, reduction: Reduction, removal: CycleRemoval, *, borrows_eofs: bool
+    field: Field, name: str, source: str, reduction: Reduction, preprocessor: Preprocessor, *, borrows_eofs: bool
 ) -> ModelVariable:
     selection, grid = field.selection, field.selection.grid
 
@@ -98,7 +94,7 @@ def as_variable(
         [selection.cut.indices.get(dim, np.arange(0)).tolist() for dim in grid.dims],
         [float(value) for value in (*selection.decoder.fills, *field.settled.fills)],
         [float(end) for end in field.settled.valid],
-        removal.seasonal == "diurnal",
+        preprocessor.seasonal == "diurnal",
         [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
         math.sqrt(variances[field.cells] @ reduction.weights),
         math.sqrt(variances.max()),

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xkausal.koopman.operator import Operator, Record
+from xkausal.koopman.operator import Operator, Trajectories
 from xkausal.model.clock import Clock
 from xkausal.model.codes import FieldEncoder
 from xkausal.model.dictionary import CoefficientPrior
@@ -84,7 +84,7 @@ def _read_training(
     if "losses" not in arrays:
         return None
     prefixes = itertools.takewhile(lambda x: x + "states" in arrays, (f"earlier{i}_" for i in itertools.count()))
-    records = [Record(tensor(x + "states"), arrays[x + "steps"], arrays[x + "phases"]) for x in prefixes]
+    records = [Trajectories(tensor(x + "states"), arrays[x + "steps"], arrays[x + "phases"]) for x in prefixes]
     prior = CoefficientPrior(tensor("prior_mean"), tensor("prior_penalties"))
     return Pretraining(arrays["losses"], prior, records, attrs["learned"] not in _NO_GAIN)
 
@@ -201,7 +201,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         ridge=ridge,
         pull=pull,
     )
-    record = Record(tensor("states"), arrays["steps"], arrays["phases"])
+    record = Trajectories(tensor("states"), arrays["steps"], arrays["phases"])
     plain = {name: description[name] for name in ("reading", "cuts", "attrs")}
     return Fitted(
         variables,

@@ -139,6 +139,15 @@ class ObservablePair:
         return max(item.n_delays for item in self.both)
 
     @property
+    def drawn_description(self) -> str:
+        """For forecasts and the paper's protocol, which take ``"auto"`` as ``"rff"``."""
+        return "rff" if self.description == "auto" else self.description
+
+    def n_states(self, n_lags: int) -> int:
+        """How many recent states a model with `n_lags` of them reads, with its delays."""
+        return max(n_lags, 1 + self.n_delays)
+
+    @property
     def is_default(self) -> bool:
         return all(item.saved_as == "auto" for item in self.both)
 
@@ -150,6 +159,11 @@ class ObservablePair:
     @property
     def is_pretrained(self) -> bool:
         return self.joint.is_fitted_model
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the default estimator draws nothing for it."""
+        return self.is_plain or self.is_pretrained
 
     @property
     def learns(self) -> bool:

@@ -1,4 +1,4 @@
-"""The conditional forecast of the held-out protocol: two ridge regressions, fitted separately and rolled out."""
+"""The paper's conditional rollout, and the two ridge regressions that the held-out protocol rolls out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import require_finite
-from xkausal._sampling import Fold, Pairs
-from xkausal.koopman.heldout import HeldOutModel
+from xkausal._sampling import Fold, Pairs, Sampling
 from xkausal.koopman.linalg import floored_qr, residualise
-from xkausal.koopman.model import Forecast, conditional_roll_out
+from xkausal.koopman.link import Inputs
+from xkausal.koopman.predictors import Predictors
+from xkausal.observables.resolve import ObservablePair
 from xkausal.regressors import Regressor, Ridge
 
 # Penalties per sample, on blocks of features scaled to a total variance of 1.
@@ -20,35 +21,81 @@ _NONLINEAR_PENALTIES = (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 1.0, 10.0, 100.0)
 _NO_PENALTY = 1e-14
 
 
+class Forecast(NamedTuple):
+    """Rollouts of the effect, (time, member, cell)."""
+
+    target_times: np.ndarray
+    marginal: Tensor
+    joint: Tensor
+
+
+def conditional_roll_out(one_step: Tensor, observed: Tensor, feedback: Tensor, pairs: Pairs) -> Tensor:
+    """The paper's conditional forecast, (time, member, feature).
+
+    `one_step` (row, feature) holds predictions from observed states. The forecast takes the observed
+    effect's place in the identity observables only, and those enter linearly, through `feedback`.
+    """
+    one_step = one_step.reshape(len(pairs.times), pairs.n_members, -1)
+    observed = observed.reshape(-1, *one_step.shape[1:])
+    forecasts: dict[int, Tensor] = {}
+    for prediction, time in zip(one_step, pairs.times.tolist(), strict=True):
+        if time in forecasts:
+            prediction = prediction + (forecasts[time] - observed[time]) @ feedback
+        forecasts[time + pairs.shift] = prediction
+    return torch.stack(list(forecasts.values()))
+
+
+def require_fixed_dictionary(observables: ObservablePair) -> None:
+    if observables.learns:
+        raise ValueError(
+            "Under protocol='heldout', a conditional forecast trains no network. Pass protocol='paper', or train "
+            "one on other data with fit_koopman(observable='mlp') and pass that model as the observable of "
+            "conditional_forecast."
+        )
+
+
 @torch.no_grad()
-def roll_both_out(model: HeldOutModel, n_train: int, shift: int) -> Forecast:
-    assert model.settings.is_forecast and n_train == model.n_fit_times, "the EOFs must be fitted on the same times"
-    pairs, dictionary, effect = model.pairs(shift), model.dictionaries[shift], model.effect
-    training, test = pairs.where(pairs.target_times < n_train), pairs.where(pairs.target_times >= n_train)
-    history, record = model.history(shift, pairs), dictionary.extend_records(model.state, model.cause)[1]
-    causes = [record[model.rows(pairs, -lag)].T for lag in range(model.n_cause_lags)]
-    linear, nonlinear = model.recent(shift, pairs, history), dictionary.marginal_terms(history)
-    targets, regressor = effect.scores[model.rows(pairs, shift)].T, model.settings.regressor or Ridge()
+def ridge_forecast(
+    effect: Inputs,
+    cause: Inputs,
+    given: Sequence[Inputs],
+    sampling: Sampling,
+    n_train: int,
+    shift: int,
+    *,
+    observables: ObservablePair,
+    regressor: Regressor | None,
+    seed: int,
+) -> Forecast:
+    """Fit on the first `n_train` times, as the EOFs were, and roll both models out over the rest."""
+    # One state, as in the paper: an earlier one would come from the observations, and give the answer away.
+    predictors = Predictors.of(effect, cause, given, sampling, observables, 1, seed, n_train)
+    pairs, dictionary = sampling.pairs(shift, observables.n_states(1)), predictors.dictionary_for(shift)
+    training, test = pairs.before(n_train), pairs.where(pairs.target_times >= n_train)
+    history, record = predictors.history(pairs), dictionary.extend_records(predictors.state, predictors.cause)[1]
+    causes = [record[pairs.rows(-lag)].T for lag in range(predictors.n_cause_lags)]
+    linear, nonlinear = predictors.recent(shift, pairs, history), dictionary.marginal_terms(history)
+    eofs, targets = predictors.effect, predictors.targets(pairs)
 
     def roll_out(linear: list[Tensor], nonlinear: list[Tensor], cause: Tensor) -> Tensor:
-        one_step = predict_later(torch.cat(linear), nonlinear, targets, training.folds(), regressor).T
+        one_step = predict_later(torch.cat(linear), nonlinear, targets, training.folds(), regressor or Ridge()).T
         require_finite(one_step.cpu().numpy())
-        scores = conditional_roll_out(one_step, effect.scores, _feedback(model, training, cause), test)
-        return scores @ effect.patterns + effect.mean
+        scores = conditional_roll_out(one_step, eofs.scores, _feedback(predictors, training, cause), test)
+        return scores @ eofs.patterns + eofs.mean
 
-    of_cause = [values[: model.cause.shape[1]] for values in causes]
+    of_cause = [values[: predictors.cause.shape[1]] for values in causes]
     mixed = dictionary.joint_terms(history[0], causes[0])
-    marginal = roll_out(linear, nonlinear, model.cause[:, :0])
-    joint = roll_out([*linear, *of_cause], nonlinear if mixed is None else [*nonlinear, mixed], model.cause)
+    marginal = roll_out(linear, nonlinear, predictors.cause[:, :0])
+    joint = roll_out([*linear, *of_cause], nonlinear if mixed is None else [*nonlinear, mixed], predictors.cause)
     return Forecast(test.target_times, marginal, joint)
 
 
-def _feedback(model: HeldOutModel, pairs: Pairs, cause: Tensor) -> Tensor:
+def _feedback(predictors: Predictors, pairs: Pairs, cause: Tensor) -> Tensor:
     """The identity block of a one-lag linear model, scaled if need be so that it cannot blow up."""
-    now, scores = model.rows(pairs, 0), model.effect.scores
+    now, scores = pairs.rows(), predictors.effect.scores
     scale = scores[now].std(0)
-    design = torch.cat([scores / scale, model.state[:, model.effect.inputs.shape[1] :], cause], dim=1)[now]
-    operator = Ridge(1e-8 * len(now)).solve(design - design.mean(0), scores[model.rows(pairs, pairs.shift)])
+    design = torch.cat([scores / scale, predictors.state[:, predictors.sizes[0] :], cause], dim=1)[now]
+    operator = Ridge(1e-8 * len(now)).solve(design - design.mean(0), scores[pairs.rows(pairs.shift)])
     block = operator[: len(scale)] / scale[:, None]
     radius = float(np.abs(np.linalg.eigvals(block.cpu().numpy())).max())
     return block / max(1.0, radius)

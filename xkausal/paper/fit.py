@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from xkausal._checks import warn
-from xkausal._runtime.devices import batch_size
+from xkausal._runtime.devices import DeviceChoice, batch_size, resolve_device, solving_device, to_device
+from xkausal._runtime.memory import machine_memory, require_memory
+from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Pairs, Sampling
-from xkausal.koopman.model import Forecast, Model, Scores, conditional_roll_out
+from xkausal.koopman.link import Inputs, LinkFit, Scores, known_cells
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.observables.base import Observable
+from xkausal.observables.base import Observable, width
+from xkausal.observables.resolve import MISUSED_MODEL, ObservablePair
 from xkausal.paper import leastsquares
+from xkausal.paper.autoencoders import Schedule, train_pairs
+from xkausal.paper.conditional import Forecast, conditional_roll_out
 from xkausal.regressors import DMD, PINV, Regressor, Ridge
 
 # With more shifts than this, one QR for all of them beats a Cholesky factorisation for each.
@@ -31,7 +36,7 @@ def _fades_into_rounding(design: Tensor) -> bool:
     return bool(((values < 1e-7 * values[0]) & (values > 1e-13 * values[0])).any())
 
 
-class PaperModel(Model):
+class PaperFit(LinkFit):
     """`state` is (row, cell): the effect's `n_effect` cells, then those of any given variables."""
 
     def __init__(
@@ -51,6 +56,9 @@ class PaperModel(Model):
         self.n_lags = 1 + max(observable.n_delays for observable in observables)
         self.pairs = [sampling.pairs(shift, self.n_lags) for shift in shifts]
 
+    def _rows(self, pairs: Pairs, offset: int = 0) -> Tensor:
+        return torch.as_tensor(pairs.rows(offset), device=self.device)
+
     def _design(self, state: Tensor, cause: Tensor | None = None) -> Tensor:
         observable = self.observables[cause is not None]
         inputs = state if cause is None else torch.cat([state, cause], dim=-1)
@@ -60,13 +68,15 @@ class PaperModel(Model):
         return torch.cat([state, observable.lift(inputs)], dim=-1)
 
     def _targets(self, state: Tensor, pairs: Pairs) -> Tensor:
-        return state[..., self.rows(pairs, pairs.shift), : self.n_effect]
+        return state[..., self._rows(pairs, pairs.shift), : self.n_effect]
 
     def _residuals(self, design: Tensor, state: Tensor) -> Iterator[Tensor]:
         if self.regressor == PINV():
             row_sets = [pairs.rows() for pairs in self.pairs]
             return leastsquares.residuals(design, row_sets, lambda i: self._targets(state, self.pairs[i]))
-        return (self.regressor.residuals(design[self.rows(pairs)], self._targets(state, pairs)) for pairs in self.pairs)
+        return (
+            self.regressor.residuals(design[self._rows(pairs)], self._targets(state, pairs)) for pairs in self.pairs
+        )
 
     def _errors(self, design: Tensor, state: Tensor) -> Tensor:
         return torch.stack([residuals.square().mean() for residuals in self._residuals(design, state)])
@@ -120,7 +130,7 @@ class PaperModel(Model):
 
         def error(design: Tensor, pairs: Pairs) -> Tensor:
             targets = self._targets(self.state, pairs)
-            return self.regressor.residuals(design[self.rows(pairs)], targets).square().mean()
+            return self.regressor.residuals(design[self._rows(pairs)], targets).square().mean()
 
         slope = torch.stack([error(marginal, pairs) - error(joint, pairs) for pairs in self.pairs])
         return value + (slope - slope.detach())
@@ -185,17 +195,19 @@ class PaperModel(Model):
                 errors[i] = self._errors(designs[i], states[i])
         return errors
 
+    @torch.no_grad()
     def forecast(self, n_train: int, shift: int) -> Forecast:
+        """Fit on the first `n_train` times, and roll both models out over the rest."""
         pairs = self.sampling.pairs(shift, self.n_lags)
         later = pairs.target_times >= n_train
         training, test = pairs.where(~later), pairs.where(later)
         rollouts = []
         for design in self._designs():
-            seen, regressor = design[self.rows(training)], self.regressor
+            seen, regressor = design[self._rows(training)], self.regressor
             if regressor == PINV() and _fades_into_rounding(seen):
                 regressor = PINV(rcond=_FORECAST_RCOND)
             operator = regressor.solve(seen, self._targets(self.state, training))
-            one_step, effect = design[self.rows(test)] @ operator, self.state[:, : self.n_effect]
+            one_step, effect = design[self._rows(test)] @ operator, self.state[:, : self.n_effect]
             rollouts.append(conditional_roll_out(one_step, effect, operator[: self.n_effect], test))
         if not all(bool((rollout.abs() < 1e3 * self.state.abs().max()).all()) for rollout in rollouts):
             warn(
@@ -203,3 +215,53 @@ class PaperModel(Model):
                 "regressor=Ridge(), fewer features, or protocol='heldout'."
             )
         return Forecast(test.target_times, *rollouts)
+
+
+def fit_paper(
+    effect: Inputs,
+    cause: Inputs,
+    given: Sequence[Inputs],
+    sampling: Sampling,
+    shifts: Sequence[int],
+    *,
+    observables: ObservablePair,
+    seeds: Sequence[int],
+    device: DeviceChoice,
+    advance: Advance = silent,
+    regressor: Regressor | None = None,
+    n_train: int | None = None,
+) -> list[PaperFit]:
+    """As `fit_default`, on copies of the user's observables. They train side by side, on `n_train` times or all."""
+    assert effect.cells is not None
+    own, (state, others) = effect.cells.images, to_device(known_cells(effect, cause, given), solving_device(device))
+    require_room_to_lift(observables, len(state.values), width(state.images), width(others.images))
+    pairs = [observables.untrained_copy() for _ in seeds]
+    for pair, seed in zip(pairs, seeds, strict=True):
+        pair.bind(state.images, own, others.images, seed)
+    states, causes = (cells.values[: n_train and n_train * sampling.n_members] for cells in (state, others))
+    train_pairs(pairs, states, causes, width(own), Schedule(), seeds[0], resolve_device(device), advance)
+    record = state.values, others.values, width(own), sampling, shifts
+    return [PaperFit(*record, [item.to(states.device) for item in pair.both], regressor) for pair in pairs]
+
+
+def require_published(observables: ObservablePair, shifts: Sequence[int]) -> None:
+    """Refuse what the paper's protocol cannot do."""
+    if observables.is_pretrained:
+        raise ValueError(MISUSED_MODEL)
+    if 0 in shifts:
+        raise ValueError("protocol='paper' has no same-step link. Leave it out, or use time_shifts from 1.")
+
+
+def require_room_to_lift(
+    observables: ObservablePair, n_rows: int, n_state: int, n_cause: int, ocean_share: float = 1
+) -> None:
+    """Before the data is read, `ocean_share` gives the benefit of the doubt about how much of it is land."""
+    joint, n_cells = observables.joint, n_state + n_cause
+    if 32 * n_rows * (ocean_share * n_state + joint.count_features(int(ocean_share * n_cells))) > machine_memory():
+        n_features = n_state + joint.count_features(n_cells)
+        require_memory(
+            32 * n_rows * n_features,
+            f"Lifting {n_cells:,} cells to {n_features:,} features for {n_rows:,} samples",
+            "Select smaller regions, choose a smaller dictionary, or use protocol='heldout', which reduces "
+            "each field to its leading EOFs first.",
+        )

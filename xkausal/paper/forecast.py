@@ -1,5 +1,8 @@
 """The paper's conditional forecasts, on the effect's own grid."""
 
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
@@ -8,14 +11,27 @@ import torch
 import xarray as xr
 
 from xkausal._checks import whole_number
+from xkausal._runtime.devices import solving_device, to_device
+from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import image_ranks
-from xkausal.analysis.labels import provenance, settle_ensemble, shift_coordinate
+from xkausal.analysis.labels import describe_states, provenance, shift_coordinate
 from xkausal.analysis.roles import EFFECT, select_roles
 from xkausal.analysis.study import Study
+from xkausal.links.fit import (
+    describe_estimator,
+    estimator,
+    over_ensemble,
+    pair_inputs,
+    plan_link,
+    require_room_for_cells,
+)
 from xkausal.options import Data, ForecastOptions, Options, with_options
+from xkausal.paper.conditional import Forecast, require_fixed_dictionary, ridge_forecast
+from xkausal.paper.fit import PaperFit
 from xkausal.prepare.variables import same_axes
 
+_MEMBER = "_member"
 _LONG_NAMES = {"observed": "observed", "marginal": "forecast without the cause", "joint": "forecast with the cause"}
 
 
@@ -46,7 +62,7 @@ def conditional_forecast(
         `time_shifts`, it advances by each of them, along a dimension ``time_shift``. An effect that is a
         list of variables has a dimension ``variable``.
     """
-    options = Options(**keywords, is_forecast=True)
+    options = Options(**keywords)
     shifts = [1] if options.time_shifts is None else options.shifts
     if 0 in shifts:
         raise ValueError("A forecast cannot advance by 0 steps. Use time_shifts from 1.")
@@ -60,60 +76,105 @@ def conditional_forecast(
             "its own."
         )
     n_train = n_train if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)
-    study = Study(groups, options, shifts, maps_back=True, n_train=n_train)
-    n_times = len(study.times)
-    count = study.removal.n_fit(n_times)
-    if not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
-        raise ValueError(
-            f"n_train={n_train} leaves none of the {n_times} time steps to forecast. Use fewer, or a share such as 0.7."
-        )
-    study.require_samples(shifts, count)
-    models = study.models(shifts, count)
+    study = _read(plan_link(groups, options).with_preprocessing(n_train=n_train), shifts)
+    times, group, count = study.times, study.effect, study.preprocessor.n_fit(len(study.times)) or 0
+    forecasters = _forecasters(study, shifts, count)
     warn_about_the_pair(study)
+    shape = (len(times) - count, study.n_members, group.n_cells)
 
-    group = study.effect
-    shape = (n_times - count, study.n_members, group.n_cells)
-    rollouts = np.full((2, len(models), len(shifts), *shape), np.nan)
-    for member, model in enumerate(models):
+    def rolled_out(study: Study, forecaster: Callable[[int], Forecast]) -> xr.Dataset:
+        rollouts = np.full((2, len(shifts), *shape), np.nan)
         for column, shift in enumerate(shifts):
-            with torch.no_grad():
-                target_times, *pair = model.forecast(count, shift)
-            rollouts[:, member, column, target_times - count] = torch.stack(pair).cpu().numpy()
-    edges = np.cumsum([len(field.cells) for field in group.fields])[:-1]
-    if study.protocol.uses_eofs:
-        rollouts /= np.concatenate(group.scales())
-    else:
-        # The models read each field's cells in the order of its image.
-        ranks = [image_ranks(field) for field in group.fields]
-        rollouts = rollouts[..., np.concatenate([start + rank for start, rank in zip([0, *edges], ranks, strict=True)])]
+            target_times, *pair = forecaster(shift)
+            rollouts[:, column, target_times - count] = torch.stack(pair).cpu().numpy()
+        marginal, joint = _by_cell(study, rollouts)
+        return xr.Dataset({"marginal": _on_grid(study, marginal, "marginal"), "joint": _on_grid(study, joint, "joint")})
+
     observed = np.concatenate([field.observed() for field in group.fields], axis=1)[count * study.n_members :]
-
-    time_dim, member_dim = study.times.dim, "_member"
-    source = group.fields[0].selection.variable
-    units = {"units": source.attrs["units"]} if "units" in source.attrs and not len(edges) else {}
-
-    def on_grid(name: str, values: np.ndarray) -> xr.DataArray:
-        dims = ("ensemble", "time_shift", time_dim, member_dim)[-(values.ndim - 1) :]
-        parts = [
-            field.to_grid(part, dims) for field, part in zip(group.fields, np.split(values, edges, -1), strict=True)
-        ]
-        names = [field.selection.name for field in group.fields]
-        joined = (
-            parts[0] if len(parts) == 1 else xr.concat(parts, "variable", join="exact").assign_coords(variable=names)
-        )
-        joined = joined.transpose(..., *(dim for dim in source.dims if dim in joined.dims))
-        return joined.assign_attrs(long_name=_LONG_NAMES[name], **units)
-
-    arrays = zip(_LONG_NAMES, (observed.reshape(shape), *rollouts), strict=True)
-    result = xr.Dataset({name: on_grid(name, values) for name, values in arrays})
+    forecasts = over_ensemble(study, forecasters, rolled_out).transpose("variable", ..., missing_dims="ignore")
+    result = xr.Dataset({"observed": _on_grid(study, observed.reshape(shape), "observed"), **forecasts.data_vars})
     result = result.assign_coords(
-        {time_dim: study.times.coordinate(np.arange(count, n_times)), "time_shift": shift_coordinate(study, shifts)}
+        {times.dim: times.coordinate(np.arange(count, len(times))), "time_shift": shift_coordinate(study, shifts)}
     )
-    result = settle_ensemble(result.squeeze("time_shift") if options.time_shifts is None else result, study)
-    if study.member_labels is None:
-        result = result.squeeze(member_dim)
+    result = result.squeeze("time_shift") if options.time_shifts is None else result
+    if (labels := study.aligner.member_labels) is None:
+        result = result.squeeze(_MEMBER)
     else:
-        result = result.rename({member_dim: options.member_dim}).assign_coords(
-            {options.member_dim: study.member_labels}
-        )
-    return result.assign_attrs(provenance(study, "conditional_forecast"), n_train=count)
+        result = result.rename({_MEMBER: options.member_dim}).assign_coords({options.member_dim: labels})
+    return result.assign_attrs(provenance(study, "conditional_forecast", _describe(study)), n_train=count)
+
+
+def _read(study: Study, shifts: Sequence[int]) -> Study:
+    options = study.options
+    if not options.is_paper:
+        require_fixed_dictionary(options.observables)
+    study.require_one_mask()
+    require_room_for_cells(study)
+
+    def require(study: Study) -> None:
+        n_times = len(study.times)
+        count = study.preprocessor.n_fit(n_times) if study.variables else None
+        if count and not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
+            raise ValueError(
+                f"n_train={study.preprocessor.n_train} leaves none of the {n_times} time steps to forecast. Use fewer, "
+                "or a share such as 0.7."
+            )
+
+        def has_enough(shift: int, n_lags: int) -> bool:
+            pairs = study.sampling.pairs(shift, options.observables.n_states(n_lags))
+            return pairs.before(count).suffice(in_sample=options.is_paper)
+
+        study.require_samples(shifts, has_enough, 1, count)
+
+    return study.read_if_enough(require)
+
+
+def _forecasters(study: Study, shifts: Sequence[int], count: int) -> list[Callable[[int], Forecast]]:
+    """For each member of the ensemble, its forecasts at a shift."""
+    options = study.options
+    if not options.is_paper:
+        study.eofs(EFFECT, with_patterns=True)
+        effect, cause, given = to_device(pair_inputs(study), solving_device(options.pinned_device))
+        choices: dict[str, Any] = {"observables": options.observables, "regressor": options.regressor}
+        forecast = partial(ridge_forecast, effect, cause, given, study.sampling, count, **choices)
+        return [partial(forecast, seed=seed) for seed in options.seeds]
+    with progress_bar(options.progress if options.observables.learns else False, "Training") as advance:
+        fits = estimator(options)(*pair_inputs(study), study.sampling, sorted(shifts), advance=advance, n_train=count)
+    return [partial(fit.forecast, count) for fit in fits if isinstance(fit, PaperFit)]
+
+
+def _by_cell(study: Study, values: np.ndarray) -> np.ndarray:
+    """From what the models predict to each usable cell's anomaly."""
+    fields = study.effect.fields
+    if not study.options.is_paper:
+        return values / np.concatenate(study.effect.scales())
+    # The models read each field's cells in the order of its image.
+    starts = itertools.accumulate((len(field.cells) for field in fields), initial=0)
+    return values[
+        ..., np.concatenate([start + image_ranks(field) for start, field in zip(starts, fields, strict=False)])
+    ]
+
+
+def _on_grid(study: Study, values: np.ndarray, name: str) -> xr.DataArray:
+    """From (time, member, cell) values, which may have the shift before those."""
+    fields, dims = study.effect.fields, ("time_shift", study.times.dim, _MEMBER)[1 - values.ndim :]
+    edges, source = np.cumsum([len(field.cells) for field in fields])[:-1], fields[0].selection.variable
+    parts = [field.to_grid(part, dims) for field, part in zip(fields, np.split(values, edges, -1), strict=True)]
+    names = [field.selection.name for field in fields]
+    joined = parts[0] if len(parts) == 1 else xr.concat(parts, "variable", join="exact").assign_coords(variable=names)
+    units = {"units": source.attrs["units"]} if "units" in source.attrs and len(parts) == 1 else {}
+    joined = joined.transpose(..., *(dim for dim in source.dims if dim in joined.dims))
+    return joined.assign_attrs(long_name=_LONG_NAMES[name], **units)
+
+
+def _describe(study: Study) -> dict[str, Any]:
+    if (options := study.options).is_paper:
+        return describe_estimator(study)
+    return {
+        "estimator": "ridge",
+        "observable": options.observables.drawn_description,
+        "regressor": repr(options.regressor) if options.regressor else "Ridge()",
+        "n_modes": options.n_eofs or "auto",
+        "n_lags": 1,
+        "marginal_design": describe_states(1),
+    }

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xkausal._checks import MOST_LISTED, listed, whole_number
+from xkausal import _constants as constants
+from xkausal._checks import MOST_LISTED, listed, one_of, whole_number
 from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.devices import resolve_device, solving_device
 from xkausal._runtime.torch_state import own_state
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import reduce_to_eofs
-from xkausal.koopman.model import Cells, Inputs, Model, Question
-from xkausal.koopman.protocol import Paper, protocol_named
-from xkausal.koopman.settings import Settings
+from xkausal.koopman.fit import CausalFit, fit_default, require_no_regressor
+from xkausal.koopman.link import PROTOCOLS, Cells, Inputs
 from xkausal.observables.base import Image, width
 from xkausal.observables.encoders import learning_rate
 from xkausal.observables.resolve import ObservablePair, as_observable
 from xkausal.paper.autoencoders import Schedule, train_pairs
-from xkausal.paper.fit import PaperModel
+from xkausal.paper.conditional import Forecast, require_fixed_dictionary, ridge_forecast
+from xkausal.paper.fit import PaperFit, require_published, require_room_to_lift
 from xkausal.regressors import Regressor, check_regressor
 
 
@@ -71,7 +72,7 @@ class Kausal:
         seed: int = 0,
         device: str | torch.device = "auto",
     ) -> None:
-        self._protocol = protocol_named(protocol)
+        one_of("protocol", protocol, PROTOCOLS)
         check_regressor(regressor)
         self.cause, self.effect = _checked("cause", cause), _checked("effect", effect)
         if self.cause.shape[-1] != self.effect.shape[-1]:
@@ -88,9 +89,9 @@ class Kausal:
             as_observable("auto" if choice is None else choice) for choice in (marginal_observable, joint_observable)
         )
         self._images = [[Image.of(series.shape[:-1] or (1,))] for series in (self.effect, self.cause)]
-        if isinstance(self._protocol, Paper):
+        if protocol == "paper":
             # The user's own observables are bound now, and kept, so that `fit` and gradients reach them.
-            self._protocol.check_size(self._settings(), self._sampling.n_times, *map(width, self._images))
+            require_room_to_lift(self._copies(), self._sampling.n_times, *map(width, self._images))
             self._pair.bind(self._images[0], self._images[0], self._images[1], self.seed)
             for observable in self._pair.both:
                 observable.to(self.device)
@@ -99,9 +100,8 @@ class Kausal:
     def _pair(self) -> ObservablePair:
         return ObservablePair(self.marginal_observable, self.joint_observable)
 
-    def _settings(self) -> Settings:
-        observable = ObservablePair.of(self._pair.both, keeps_layers=True)
-        return Settings(observable=observable, regressor=self.regressor, seed=self.seed, device=self.device)
+    def _copies(self) -> ObservablePair:
+        return ObservablePair.of(self._pair.both, keeps_layers=True)
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         effect, cause = (
@@ -134,7 +134,7 @@ class Kausal:
         marginal_loss, joint_loss : list of float
             The loss by epoch. Empty for an observable that has nothing to learn.
         """
-        if not isinstance(self._protocol, Paper):
+        if self.protocol != "paper":
             raise ValueError(
                 "Under protocol='heldout', evaluate trains the observables itself, away from "
                 "the samples that it scores. Leave out fit, and set epochs and lr on the observable."
@@ -150,22 +150,41 @@ class Kausal:
         marginal, joint = train_pairs([self._pair], effect, cause, effect.shape[1], schedule, self.seed, self.device)
         return marginal, joint
 
-    def _model(self, settings: Settings, shifts: Sequence[int], n_train: int | None = None) -> Model:
-        self._protocol.check(settings, shifts)
-        if not self._protocol.has_enough(settings, self._sampling, shifts[-1], n_train):
+    def _require_samples(self, shifts: Sequence[int], n_lags: int, n_train: int | None = None) -> None:
+        pairs = self._sampling.pairs(shifts[-1], self._pair.n_states(n_lags)).before(n_train)
+        if not pairs.suffice(in_sample=self.protocol == "paper"):
             n_times = n_train or self._sampling.n_times
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
-        matrices = self._matrices()
-        if isinstance(self._protocol, Paper):
-            return PaperModel(*matrices, matrices[0].shape[1], self._sampling, shifts, self._pair.both, self.regressor)
+
+    def _paper_fit(self, shifts: Sequence[int], n_train: int | None = None) -> PaperFit:
+        require_published(self._pair, shifts)
+        self._require_samples(shifts, 1, n_train)
+        effect, cause = self._matrices()
+        return PaperFit(effect, cause, effect.shape[1], self._sampling, shifts, self._pair.both, self.regressor)
+
+    def _inputs(self, n_train: int | None = None) -> tuple[Inputs, Inputs]:
+        """The effect and the cause, as the held-out protocol reads them."""
 
         def inputs(values: Tensor, images: list[Image]) -> Inputs:
             weighted = Blocks([values.detach()]).map(torch.div, math.sqrt(values.shape[1]))
-            eofs = reduce_to_eofs(weighted, values.shape, settings.n_modes, values.device, n_train)
-            return self._protocol.inputs(settings, lambda: eofs, lambda _: [Cells(values, images)])
+            eofs = reduce_to_eofs(weighted, values.shape, None, values.device, n_train)
+            return Inputs(eofs, Cells(values, images).standardised() if self._pair.convolves else None)
 
-        effect, cause = map(inputs, matrices, self._images)
-        return self._protocol.build(settings, Question(effect, cause, [], self._sampling, shifts, n_train))[0]
+        effect, cause = map(inputs, self._matrices(), self._images)
+        return effect, cause
+
+    def _default_fit(self, shifts: Sequence[int]) -> CausalFit:
+        observables = self._copies()
+        require_no_regressor(self.regressor)
+        self._require_samples(shifts, constants.USUAL_LAGS)
+        record = *self._inputs(), (), self._sampling, shifts
+        return fit_default(*record, observables=observables, seeds=[self.seed], device=self.device)[0]
+
+    def _ridge_forecast(self, n_train: int, shift: int) -> Forecast:
+        require_fixed_dictionary(observables := self._copies())
+        self._require_samples([shift], 1, n_train)
+        record = *self._inputs(n_train), (), self._sampling, n_train, shift
+        return ridge_forecast(*record, observables=observables, regressor=self.regressor, seed=self.seed)
 
     @own_state()
     def evaluate(self, time_shift: int | Sequence[int] = 1) -> Tensor:
@@ -178,7 +197,8 @@ class Kausal:
         if not asked:
             raise ValueError("time_shift is empty. Pass a positive integer, or a sequence of them.")
         shifts = sorted(set(asked))
-        measures = self._model(self._settings(), shifts).measure().to(solving_device(self.effect.device))
+        fit = self._paper_fit(shifts) if self.protocol == "paper" else self._default_fit(shifts)
+        measures = fit.measure().to(solving_device(self.effect.device))
         return measures[0] if single else measures[[shifts.index(shift) for shift in asked]]
 
     @own_state()
@@ -194,9 +214,10 @@ class Kausal:
         """
         n_train = self._n_train(n_train, self._sampling.n_times - 1)
         shift = whole_number("time_shift", time_shift)
-        with torch.no_grad():
-            _, *rollouts = self._model(self._settings().for_forecast(), [shift], n_train).forecast(n_train, shift)
-        scale = math.sqrt(width(self._images[0])) if self._protocol.uses_eofs else 1.0
+        if self.protocol == "paper":
+            (_, *rollouts), scale = self._paper_fit([shift], n_train).forecast(n_train, shift), 1.0
+        else:
+            (_, *rollouts), scale = self._ridge_forecast(n_train, shift), math.sqrt(width(self._images[0]))
         home = solving_device(self.effect.device)
         marginal, joint = ((x[:, 0].T * scale).reshape(*self.effect.shape[:-1], -1).to(home) for x in rollouts)
         return marginal, joint

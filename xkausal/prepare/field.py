@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from xkausal._runtime.progress import Advance
 from xkausal.prepare import cleaning
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.packing import ANY
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 from xkausal.prepare.store import read_blocks
 from xkausal.prepare.time.cycle import Cycle
 from xkausal.prepare.variables import label
@@ -22,7 +23,7 @@ from xkausal.prepare.variables import label
 _RAW_CELLS = 6
 
 
-class CleanedField:
+class Field:
     """Reading finds the usable cells and steps. `finish` then takes the steps that all fields share."""
 
     #: What `finish` removed, on the flat grid, if its cycle `is_kept`.
@@ -30,7 +31,7 @@ class CleanedField:
 
     def __init__(
         self,
-        selection: SelectedField,
+        selection: Selection,
         times: np.ndarray,
         members: np.ndarray | None,
         n_members: int,
@@ -214,3 +215,38 @@ class CleanedField:
         attrs = {"grid_mapping": self.selection.grid_mapping} if self.selection.grid_mapping else {}
         full = full.reshape((*values.shape[:-1], *grid.shape))
         return xr.DataArray(full, grid.coords, (*dims, *grid.dims), attrs=attrs)
+
+
+@dataclass(frozen=True)
+class FieldGroup:
+    """One or more fields that act as one cause, effect or given variable."""
+
+    fields: Sequence[Field]
+
+    @property
+    def n_cells(self) -> int:
+        return sum(len(field.cells) for field in self.fields)
+
+    @property
+    def present(self) -> np.ndarray:
+        """(time, member): where all the fields hold data."""
+        shape = len(self.fields[0].present), self.fields[0].n_members
+        return np.all([np.broadcast_to(field.present, shape) for field in self.fields], axis=0)
+
+    def factors(self) -> list[float]:
+        """Several fields are each scaled by their variance, since units may differ."""
+        return [1.0 if len(self.fields) == 1 else (field.variance * len(self.fields)) ** -0.5 for field in self.fields]
+
+    def weighted(self, rows: slice) -> Blocks:
+        """These rows of all the fields, scaled so that a row's sum of squares is its mean square over the area."""
+        pairs = zip(self.fields, self.factors(), strict=True)
+        return sum((field.weighted(rows, factor) for field, factor in pairs), Blocks([]))
+
+    def scales(self) -> list[np.ndarray]:
+        """Each cell's factor, area included."""
+        return [factor * np.sqrt(field.weights) for field, factor in zip(self.fields, self.factors(), strict=True)]
+
+    def area_mean(self) -> np.ndarray:
+        return np.sum(
+            [factor * field.area_mean for field, factor in zip(self.fields, self.factors(), strict=True)], axis=0
+        )

@@ -49,7 +49,7 @@ def _warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geogra
 
 
 @dataclass(frozen=True)
-class SelectedField:
+class Selection:
     variable: xr.DataArray
     time: TimeAxis
     member_dim: Hashable | None
@@ -77,7 +77,7 @@ class SelectedField:
         cell_area: xr.DataArray | None = None,
         missing_values: MissingValues = None,
         averaged: bool = False,
-    ) -> SelectedField:
+    ) -> Selection:
         """`averaged` says that the cells go into one mean, which changes what is said of other dimensions."""
         mappings = grid_mappings(variable, dataset)
         variable = without_multi_indexes(with_context(with_time_variables(variable, dataset, time_dim), dataset))
@@ -147,7 +147,7 @@ class SelectedField:
         return self.cut.take(values).set_dims(self.grid.sizes).values
 
 
-def circles_the_globe(selection: SelectedField, cells: np.ndarray) -> bool:
+def circles_the_globe(selection: Selection, cells: np.ndarray) -> bool:
     """Whether the last column of the `image_layout` lies next to the first."""
     geography = selection.geography
     if geography is None or not geography.dims:
@@ -158,7 +158,7 @@ def circles_the_globe(selection: SelectedField, cells: np.ndarray) -> bool:
     return len(around) > 2 and bool(holes.max() < 1.5 * 360 / image_layout(selection, cells)[0][2])
 
 
-def image_layout(selection: SelectedField, cells: np.ndarray) -> tuple[tuple[int, int, int], np.ndarray]:
+def image_layout(selection: Selection, cells: np.ndarray) -> tuple[tuple[int, int, int], np.ndarray]:
     """A (channel, row, column) shape and each cell's flat place in it, the same however the file is ordered."""
     grid, geography = selection.grid, selection.geography
     places = dict(zip(grid.dims, np.unravel_index(cells, grid.shape) if grid.ndim else (), strict=True))

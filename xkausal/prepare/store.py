@@ -16,7 +16,7 @@ from xkausal._runtime.blocks import Blocks, DiskArray
 from xkausal._runtime.progress import Advance
 from xkausal._runtime.tasks import active_client, share, task
 from xkausal.prepare.grid.regions import as_indexers
-from xkausal.prepare.selection import SelectedField
+from xkausal.prepare.selection import Selection
 
 _MAX_RUNS = 8
 # This many series are no larger than the EOFs of a field, so they come to the client as they are.
@@ -32,7 +32,7 @@ def memory_budget() -> int:
 
 
 def read_blocks(
-    selection: SelectedField, times: np.ndarray, members: np.ndarray | None, advance: Advance
+    selection: Selection, times: np.ndarray, members: np.ndarray | None, advance: Advance
 ) -> tuple[Blocks, list[slice], np.dtype]:
     """(time, member, cell) blocks, the cells of each, and the precision to keep them in. `times` must ascend."""
     grid = {dim: selection.cut.indices.get(dim, np.arange(size)) for dim, size in selection.grid.sizes.items()}
@@ -94,7 +94,7 @@ def _read_unchunked(variable: xr.Variable, indices: dict[Hashable, np.ndarray]) 
 
 
 def _pieces(
-    selection: SelectedField, indices: dict[Hashable, np.ndarray], n_members: int, advance: Advance
+    selection: Selection, indices: dict[Hashable, np.ndarray], n_members: int, advance: Advance
 ) -> Iterator[tuple[slice, slice, np.ndarray]]:
     """Times, cells and their values, such that each chunk of the source is read once."""
     variable, grid, cells, time_dim = selection.variable.variable, selection.grid, selection.cells, selection.time.dim
@@ -129,7 +129,7 @@ def _inside(values: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
 
 
 def _as_tasks(
-    selection: SelectedField, indices: dict[Hashable, np.ndarray], shape: tuple[int, int, int]
+    selection: Selection, indices: dict[Hashable, np.ndarray], shape: tuple[int, int, int]
 ) -> tuple[list[Any], list[slice]]:
     lazy, cells = selection.variable.variable.isel(as_indexers(indices)).transpose(*indices).data, selection.cells
     lazy = lazy if selection.member_dim in indices else lazy[:, None]

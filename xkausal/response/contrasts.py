@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from xkausal._tensors import join
-from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import principal_components, slopes_on, sum_of_squares
+from xkausal.koopman.predictors import Predictors
 
 _MAX_COMPONENTS = 6
 # Slopes on weaker EOFs are mostly noise, which no penalty would reach.
@@ -34,8 +34,8 @@ class Contrasts(NamedTuple):
     changes: Tensor
 
 
-def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequence[float] | None) -> Contrasts:
-    series, observable, dictionary = cause.series, model.settings.observable, model.dictionaries[shift]
+def contrasts(predictors: Predictors, cause: Cause, shift: int, amplitudes: Sequence[float] | None) -> Contrasts:
+    series, observable, dictionary = cause.series, predictors.observables, predictors.dictionary_for(max(shift, 1))
     levels = None if amplitudes is None else series.new_tensor(amplitudes)[None]
     linear = Contrasts(series, cause.by_output if levels is None else levels)
     if observable.is_default and levels is not None:
@@ -46,8 +46,12 @@ def contrasts(model: HeldOutModel, cause: Cause, shift: int, amplitudes: Sequenc
         return linear
 
     # In the same step the effect is not yet known.
-    state = dictionary.extend_records(model.state, model.cause)[0].roll(model.sampling.n_members * (shift == 0), 0).mT
-    to_inputs = torch.linalg.solve(series @ series.mT, series @ model.cause)
+    state = (
+        dictionary.extend_records(predictors.state, predictors.cause)[0]
+        .roll(predictors.sampling.n_members * (shift == 0), 0)
+        .mT
+    )
+    to_inputs = torch.linalg.solve(series @ series.mT, series @ predictors.cause)
 
     def lift(values: Tensor) -> Tensor:
         encoded = dictionary.extend_cause(values.mT @ to_inputs).mT

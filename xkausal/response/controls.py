@@ -12,11 +12,11 @@ from torch import Tensor
 from xkausal._constants import N_LEADING
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, place, take
-from xkausal.koopman.heldout import HeldOutModel
 from xkausal.koopman.linalg import orthonormalise, residualise
+from xkausal.koopman.predictors import Predictors
 from xkausal.observables.terms import make_terms, plan_controls
 from xkausal.response.contrasts import Cause, contrasts
-from xkausal.response.drift import SlowControls, both_drift, may_drift
+from xkausal.response.drift import Controls, SlowControls, both_drift, may_drift
 from xkausal.response.mediation import MediatorPath
 from xkausal.response.projection import Estimate, Projection, control_basis
 
@@ -95,24 +95,31 @@ class Samples:
 
 @torch.no_grad()
 def fit_responses(
-    model: HeldOutModel, effect: Tensor, cause: Cause, amplitudes: Sequence[float] | None, *, has_mediator: bool
+    predictors: Predictors,
+    controls: Controls,
+    shifts: Sequence[int],
+    effect: Tensor,
+    cause: Cause,
+    amplitudes: Sequence[float] | None,
+    *,
+    has_mediator: bool,
 ) -> Iterator[ResponseFit]:
     """`effect` is (..., row). A mediator is the last given variable. Shifts that share controls come together."""
-    samples, shifts = Samples(model.sampling, model.settings.n_lags), list(model.shifts)
-    state = list(model.state.mT.split(model.sizes, dim=-2))
+    samples = Samples(predictors.sampling, controls.n_lags)
+    state = list(predictors.state.mT.split(predictors.sizes, dim=-2))
     lagged, size = [shift for shift in shifts if shift], SHIFTS_AT_ONCE
     paths: list[MediatorPath] = []
     for group in [*([[0]] if 0 in shifts else []), *(lagged[i : i + size] for i in range(0, len(lagged), size))]:
-        found, n_linear = contrasts(model, cause, group[0], amplitudes), len(cause.series)
+        found, n_linear = contrasts(predictors, cause, group[0], amplitudes), len(cause.series)
         # Without a step or a past to order them by, the effect and the mediator at t count as following the cause.
-        is_ordered = model.settings.n_lags > 0 and group != [0]
+        is_ordered = controls.n_lags > 0 and group != [0]
         present = state if is_ordered else state[1 : len(state) - has_mediator]
-        basis, n_spare, drifts, doubt = _basis(model, samples, group, found.features, n_linear, state, present)
+        basis, n_spare, drifts, doubt = _basis(controls, samples, group, found.features, n_linear, state, present)
         features = _unexpected(
             samples, found.features, n_linear, len(_leading(cause.series, samples.sizes(group).min()))
         )
         if has_mediator and group != [0] and not paths:
-            paths = _mediator_paths(model, samples, effect, found.features, n_linear, state)
+            paths = _mediator_paths(controls, samples, max(shifts), effect, found.features, n_linear, state)
         for run in [[shift] for shift in group] if has_mediator else [group]:
             targets = samples.targets(effect, run)
             projection = samples.projection(basis, features, run, targets if n_linear > 1 else None)
@@ -152,16 +159,22 @@ def _same_step(samples: Samples, basis: Tensor, cause: Tensor, mediator: Tensor,
 
 
 def _mediator_paths(
-    model: HeldOutModel, samples: Samples, effect: Tensor, cause: Tensor, n_linear: int, state: list[Tensor]
+    controls: Controls,
+    samples: Samples,
+    longest: int,
+    effect: Tensor,
+    cause: Tensor,
+    n_linear: int,
+    state: list[Tensor],
 ) -> list[MediatorPath]:
     """For shifts 1, 2, ...: the mediator's steps after the cause. Each is a cause in its turn, given the true one."""
-    mediator, longest = _shared(state[-1]), max(model.shifts)
+    mediator = _shared(state[-1])
     others = [*state[:-1], _leading(cause[:n_linear], samples.sizes([longest])[0])]
     others += [cause[n_linear:]] if len(cause) > n_linear else []
     paths = [MediatorPath.empty(mediator, len(samples.starts))]
     for first in range(1, longest, SHIFTS_AT_ONCE):
         lags = list(range(first, min(first + SHIFTS_AT_ONCE, longest)))
-        basis, *_ = _basis(model, samples, lags, mediator, len(mediator), others, others, is_whole=True)
+        basis, *_ = _basis(controls, samples, lags, mediator, len(mediator), others, others, is_whole=True)
         for lag in lags:
             paths.append(paths[-1].extended(samples.projection(basis, mediator, [lag]), samples.targets(effect, [lag])))
     return paths
@@ -173,7 +186,7 @@ def _leading(series: Tensor, n_samples: int) -> Tensor:
 
 
 def _basis(
-    model: HeldOutModel,
+    controls: Controls,
     samples: Samples,
     shifts: list[int],
     features: Tensor,
@@ -187,44 +200,47 @@ def _basis(
 
     That is the past of the cause and of `state`, whose first variable is the effect, and those of them in `present`.
     """
-    settings, sampling, starts, sizes = model.settings, model.sampling, samples.starts, samples.sizes(shifts)
+    sampling, starts, sizes = samples.sampling, samples.starts, samples.sizes(shifts)
 
     def at(record: Tensor, lag: int) -> Tensor:
         return take(record, starts.rows(-lag))
 
     leading = features if is_whole else _leading(features[:n_linear], sizes.min())
-    slow, drifts = SlowControls.of(settings, sampling, starts, model.device), features.new_zeros((), dtype=torch.bool)
+    slow, drifts = (
+        SlowControls.of(controls, sampling, starts, features.device),
+        features.new_zeros((), dtype=torch.bool),
+    )
     blocks, doubt = [slow.line], features.new_zeros(())
     if len(slow.cosines):
         scores = slow.drift_scores(join([state[0][..., :1, :], leading[:1]]), join([*state, leading]))
-        if settings.holds_drift or slow.may_serve(leading[:1]):
-            drifts = both_drift(scores)[..., :1, 1:] | settings.holds_drift
+        if controls.drift or slow.may_serve(leading[:1]):
+            drifts = both_drift(scores)[..., :1, 1:] | controls.drift
             blocks.append(slow.cosines * drifts)
         doubt = may_drift(scores)[..., None, None] * ~drifts
     n_cosines = sum(block.shape[-2] for block in blocks[1:])
     blocks += [at(record, 0) for record in present]
-    blocks += [at(record, lag) for lag in range(1, settings.n_lags + 1) for record in (*state, leading)]
-    if settings.n_lags:
+    blocks += [at(record, lag) for lag in range(1, controls.n_lags + 1) for record in (*state, leading)]
+    if controls.n_lags:
         blocks.append(at(features[n_linear:], 1))
     optional: list[Tensor] = []
-    if settings.distributed_lags:
+    if controls.distributed_lags:
         for variables, share in (([leading], _CAUSE_SHARE), (state, STATE_SHARE)):
             counts = [eofs.shape[-2] for eofs in variables]
-            plan = plan_controls(counts, sampling, settings.n_lags, int(share * sizes.min()))
+            plan = plan_controls(counts, sampling, controls.n_lags, int(share * sizes.min()))
             # The cause at t can have answered to the state at t − 1 at the latest.
             terms = [at(values, 1) for values in make_terms(plan, _broadcast(variables), sampling)]
             for _, kind in itertools.groupby(zip(plan, terms, strict=True), lambda item: item[0].name):
                 optional.append(join([x * ~drifts if block.is_average else x for block, x in kind]))
 
-    controls = join(blocks)
-    n_terms = controls.shape[-2] - n_cosines + min(len(features), _EOFS_WITH_A_PAST)
+    held = join(blocks)
+    n_terms = held.shape[-2] - n_cosines + min(len(features), _EOFS_WITH_A_PAST)
     if sizes.min() - n_terms < FEWEST_SPARE_SAMPLES:
-        fewer_lags = {0: "", 1: ", n_lags=0"}.get(settings.n_lags, ", n_lags=1 or 0")
+        fewer_lags = {0: "", 1: ", n_lags=0"}.get(controls.n_lags, ", n_lags=1 or 0")
         raise TooFewSamplesError(
             f"Time shift {shifts[sizes.argmin()]} leaves {sizes.min()} independent samples for {n_terms} coefficients. "
             f"Use shorter time_shifts, fewer variables or n_modes{fewer_lags}, or a longer record."
         )
-    basis = control_basis(controls, optional, at(features[: min(n_linear, N_LEADING)], 0))
+    basis = control_basis(held, optional, at(features[: min(n_linear, N_LEADING)], 0))
     return basis, sizes - n_terms, drifts, doubt
 
 

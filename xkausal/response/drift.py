@@ -14,7 +14,6 @@ from torch import Tensor
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join, take
 from xkausal.koopman.linalg import TINY, orthonormalise, residualise, sum_of_squares
-from xkausal.koopman.settings import Settings
 from xkausal.observables.terms import Past, drift
 
 # A cause is persistent unless its memory, 1 / (1 − its lag-1 correlation), fits this often into the drift's span.
@@ -28,20 +27,33 @@ _DOUBT = (0.5, 2.0)
 
 
 @dataclass(frozen=True)
+class Controls:
+    """What a response holds fixed of the past."""
+
+    n_lags: int
+    #: Whether distributed lags, a line and any drift are held too.
+    distributed_lags: bool = True
+    #: A line even without those, for a trend that the members share.
+    line: bool = False
+    #: The slow cosines, whatever the data shows.
+    drift: bool = False
+
+
+@dataclass(frozen=True)
 class SlowControls:
     """Series are (..., series, row), and terms are (term, start)."""
 
-    #: A constant and, as the settings ask, a line.
+    #: A constant and, as the controls ask, a line.
     line: Tensor
     cosines: Tensor
     sampling: Sampling
     starts: Pairs
 
     @classmethod
-    def of(cls, settings: Settings, sampling: Sampling, starts: Pairs, device: torch.device) -> Self:
+    def of(cls, controls: Controls, sampling: Sampling, starts: Pairs, device: torch.device) -> Self:
         n_times = len(starts.times)
         terms = drift(sampling.steps[starts.times], max(min(n_times // 14, 3), min(n_times // 24, 14)))
-        count = None if settings.distributed_lags else 1 + settings.holds_line
+        count = None if controls.distributed_lags else 1 + controls.line
         slow = torch.as_tensor(np.vstack([np.ones(n_times), terms])[:count].repeat(starts.n_members, 1), device=device)
         return cls(slow[:2], slow[2:], sampling, starts)
 

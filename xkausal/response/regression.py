@@ -1,28 +1,30 @@
 """From a study to the regressions behind a response, in a form that a dask task can carry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from xkausal._checks import warn
-from xkausal._runtime.devices import solving_device, to_device
+from xkausal._runtime.devices import DeviceChoice, solving_device, to_device
 from xkausal._runtime.tasks import joined
 from xkausal._sampling import Sampling
 from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN
 from xkausal.analysis.study import Study
 from xkausal.koopman import statistics
-from xkausal.koopman.eof import EOFs
-from xkausal.koopman.fit import FixedDesignModel
+from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.linalg import orthonormalise, residualise
-from xkausal.koopman.model import Inputs, Question
-from xkausal.koopman.protocol import HeldOut
-from xkausal.koopman.settings import Settings
+from xkausal.koopman.link import Inputs
+from xkausal.koopman.predictors import Predictors
+from xkausal.observables.resolve import ObservablePair
 from xkausal.options import Options
-from xkausal.prepare.field import CleanedField
+from xkausal.prepare.field import Field
 from xkausal.response.contrasts import Cause
-from xkausal.response.controls import ResponseFit, fit_responses
+from xkausal.response.controls import ResponseFit, fit_responses, has_enough_for_a_response
+from xkausal.response.drift import Controls
 
 # A pattern is shrunk, not truncated, so it can afford more EOFs than a test.
 _PATTERN_EOFS, _PATTERN_VALUES = 120, 2**25
@@ -42,27 +44,38 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Regression:
+class ResponseRegression:
     """All but the effect."""
 
-    settings: Settings
+    controls: Controls
+    observables: ObservablePair
+    seed: int
+    device: DeviceChoice
     sampling: Sampling
     shifts: list[int]
     inputs: Inputs
     cause: Cause
     #: A mediator comes last.
-    given: list[Inputs]
+    given: Sequence[Inputs] = ()
     has_mediator: bool = False
     amplitudes: list[float] | None = None
 
+    @classmethod
+    def of(cls, study: Study, controls: Controls, inputs: Inputs, cause: Cause) -> "ResponseRegression":
+        options = study.options
+        choices = options.observables, int(options.seed), options.pinned_device
+        return cls(controls, *choices, study.sampling, sorted(options.shifts), inputs, cause)
+
     def run(self, values: torch.Tensor) -> Slopes:
         """From (..., row) values to fields of (..., shift, part, output)."""
-        effect = HeldOut().series_inputs(self.settings, values[..., None])
-        question = Question(effect, self.inputs, self.given, self.sampling, self.shifts)
-        device = solving_device(self.settings.device)
-        model = FixedDesignModel(self.settings, to_device(question, device))
-        values, cause = to_device([values, self.cause], device)
-        fits = fit_responses(model, values, cause, self.amplitudes, has_mediator=self.has_mediator)
+        record = [Inputs(single_series(values[..., None]), None), self.inputs, self.given, values, self.cause]
+        effect, inputs, given, values, cause = to_device(record, solving_device(self.device))
+        predictors = Predictors.of(
+            effect, inputs, given, self.sampling, self.observables, self.controls.n_lags, self.seed
+        )
+        fits = fit_responses(
+            predictors, self.controls, self.shifts, values, cause, self.amplitudes, has_mediator=self.has_mediator
+        )
         return joined([self._read(fitted) for fitted in fits], axis=-3)
 
     def run_with_doubt(self, values: torch.Tensor) -> Slopes:
@@ -74,14 +87,14 @@ class Regression:
         if not slopes.doubt.any():
             return slopes
         cells: Any = slopes.doubt.any((-3, -2, -1)) if values.ndim > 1 else ...
-        held = replace(self, settings=replace(self.settings, holds_drift=True)).run(values[cells])
+        held = replace(self, controls=replace(self.controls, drift=True)).run(values[cells])
         bias = np.zeros_like(slopes.value)
         bias[cells] = np.nan_to_num(slopes.doubt[cells] * (held.value - slopes.value[cells]) / 2)
         return slopes._replace(noise=np.hypot(slopes.noise, bias), error=np.hypot(slopes.error, bias))
 
     def _read(self, fitted: ResponseFit) -> Slopes:
         # The cause's residual is an innovation only with its whole past held fixed.
-        overlap = None if self.settings.n_lags > 0 and len(self.cause.series) == 1 else np.array(fitted.shifts)
+        overlap = None if self.controls.n_lags > 0 and len(self.cause.series) == 1 else np.array(fitted.shifts)
         changes, rows = fitted.changes.cpu().numpy(), []
         for part in fitted.parts:
             tensors = part.coefficients, part.scores, part.shrinkage, part.inflation.dof
@@ -98,11 +111,30 @@ class Regression:
         return joined(rows, np.stack, axis=-2)
 
 
-def respond(regression: Regression, values: np.ndarray) -> Slopes:
+def respond(regression: ResponseRegression, values: np.ndarray) -> Slopes:
     cells = torch.as_tensor(values.T.astype(float, order="C"))
-    if regression.settings.observable.is_plain:
+    if regression.observables.is_plain:
         return regression.run_with_doubt(cells)
     return joined([regression.run_with_doubt(cell) for cell in cells], np.stack)
+
+
+def read_for_responses(study: Study, shifts: Sequence[int], n_lags: int, n_effects: int = 1) -> Study:
+    """A regression, unlike a test, holds no samples out, and lets short members share their baseline."""
+    options, planned, is_short = study.options, study.preprocessor, study.has_short_members
+    # Removing a short member's own trend would bias a response.
+    leaves_line = is_short and options.detrend == "auto" and planned.detrend
+    study = study.with_preprocessing(
+        detrend=planned.detrend and not leaves_line,
+        leaves_line=leaves_line,
+        keeps_baseline=is_short and bool(planned.seasonal),
+        levels_members=True,
+    )
+
+    def require(study: Study) -> None:
+        study.require_samples(shifts, partial(has_enough_for_a_response, study.sampling), n_lags)
+
+    n_nodes = None if options.is_paper else n_effects * (n_effects > 2)
+    return study.read_if_enough(require, n_nodes).with_members_counted(n_effects)
 
 
 def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
@@ -113,18 +145,18 @@ def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:
     return [[item.rows(end * item.shift)[item.counted.ravel()] for item in pairs] for end in (0, 1)]
 
 
-def has_components(field: CleanedField, options: Options) -> bool:
+def has_components(field: Field, options: Options) -> bool:
     """Whether it has series off any horizontal grid, and their mean was not asked for."""
     return field.selection.has_components and not set(field.selection.grid.dims) <= set(options.feature_dims)
 
 
-def cells_cancel(field: CleanedField) -> bool:
+def cells_cancel(field: Field) -> bool:
     return bool(field.area_mean.var() < 1e-12 * field.variance)
 
 
 def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
     values = torch.as_tensor(series - series.mean())
-    inputs = HeldOut().series_inputs(study.settings, values[:, None])
+    inputs = Inputs(single_series(values[:, None]), None)
     if (states := study.pretrained(CAUSE)) is not None:
         # The part of the cause that goes with this series.
         own = values[:, None] * (values @ states[:, :-1] / (values @ values))
@@ -135,10 +167,9 @@ def as_series(study: Study, series: np.ndarray) -> tuple[Inputs, Cause]:
 def as_pattern(study: Study) -> tuple[Inputs, Cause]:
     (field,) = study.cause.fields
     most = min(_PATTERN_EOFS, len(study.times) // 4, max(10, _PATTERN_VALUES // len(field.cells)))
-    inputs = study.with_settings(replace(study.settings, n_modes=study.settings.n_modes or most)).inputs(CAUSE)
-    assert inputs.eofs is not None
-    by_cell = inputs.eofs.patterns * inputs.eofs.patterns.new_tensor(np.sqrt(field.weights))
-    return inputs, Cause(inputs.eofs.scores.T, by_cell)
+    eofs = study.eofs(CAUSE, study.options.n_eofs or most, with_patterns=True)
+    by_cell = eofs.patterns * eofs.patterns.new_tensor(np.sqrt(field.weights))
+    return Inputs(eofs, None, study.pretrained(CAUSE)), Cause(eofs.scores.T, by_cell)
 
 
 def _holds(whole: EOFs, part: EOFs) -> bool:
@@ -167,10 +198,10 @@ def leading_eofs(inputs: Inputs, count: int) -> Inputs:
     return replace(inputs, eofs=replace(inputs.eofs, inputs=inputs.eofs.inputs[:, :count]))
 
 
-def mediator_inputs(study: Study) -> Inputs:
+def mediator_inputs(study: Study, n_lags: int) -> Inputs:
     """The last variable. A few series are held whole, and a field as far as the record allows."""
     group, inputs = study.variables[-1], study.inputs(len(study.variables) - 1)
-    longest, n_lags = max(study.options.shifts), study.settings.n_lags
+    longest = max(study.options.shifts)
     n_samples = study.sampling.effective_size(study.sampling.pairs(longest, n_lags + 1))
     most = max(1, int(_MEDIATOR_SHARE * n_samples / (max(longest, 1) + n_lags)))
     if inputs.n_eofs <= most or all(len(field.cells) == 1 for field in group.fields):

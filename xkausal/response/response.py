@@ -17,23 +17,23 @@ from xkausal._runtime.tasks import each_field
 from xkausal._sampling import LONG_MEMBER
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import cells_per_task, over_cells
-from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, provenance, shift_coordinates
+from xkausal.analysis.labels import P_VALUE_ATTRS, Q_VALUE_ATTRS, describe_states, provenance, shift_coordinates
 from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN, select_roles
 from xkausal.analysis.study import Study
 from xkausal.koopman import statistics
-from xkausal.koopman.model import Inputs
-from xkausal.observables.resolve import describe
+from xkausal.links.fit import plan_link
 from xkausal.options import Data, Options, ResponseOptions, with_options
-from xkausal.prepare.field import CleanedField
-from xkausal.response.contrasts import Cause
+from xkausal.prepare.field import Field
+from xkausal.response.drift import Controls
 from xkausal.response.regression import (
-    Regression,
+    ResponseRegression,
     Slopes,
     as_pattern,
     as_series,
     cells_cancel,
     has_components,
     mediator_inputs,
+    read_for_responses,
     require_distinct,
     respond,
     rows_in_use,
@@ -120,9 +120,9 @@ def causal_response(
     >>> result.response.dims
     ('time_shift', 'lat', 'lon')
     """
-    options = Options(**keywords, fewest_lags=0)
-    settings = replace(options.settings(), distributed_lags=options.n_lags == "auto")
-    if settings.observable.learns:
+    options = Options(**keywords)
+    n_lags = options.recent_states(fewest=0)
+    if options.observables.learns:
         raise ValueError(
             "A response trains no network. Pass observable='rff', or train one on other data with "
             "fit_koopman(observable='mlp') and pass that model as the observable."
@@ -139,15 +139,14 @@ def causal_response(
     if mapped == CAUSE and not groups[CAUSE][0].grid.ndim:
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
     n_given = len(groups) - FIRST_GIVEN - (through is not None)
-    study = Study(
-        groups, options, options.shifts, settings, whole_fields=False, maps_back=mapped == CAUSE, is_regression=True
-    )
+    study = read_for_responses(plan_link(groups, options), options.shifts, n_lags)
+    controls = Controls(n_lags, options.n_lags == "auto", study.preprocessor.leaves_line)
     warn_about_the_pair(study)
-    _warn_if_short_members_are_detrended(study)
+    _warn_if_short_members_are_detrended(study, n_lags)
     require_distinct(study, n_given)
 
     given = [study.inputs(index) for index in study.given[:n_given]]
-    mediator = [] if through is None else [mediator_inputs(study)]
+    mediator = [] if through is None else [mediator_inputs(study, n_lags)]
     (field,), (other,) = study.variables[mapped].fields, (study.effect if mapped == CAUSE else study.cause).fields
     is_split = _is_split(other, options, can_split=not mapped)
     if mapped == CAUSE:
@@ -157,18 +156,17 @@ def causal_response(
     results, drifting = [], []
     for index, (inputs, series) in enumerate(causes):
         fixed = [*given, *(item[0] for place, item in enumerate(causes) if place != index), *mediator]
-        slopes = _slopes(study, inputs, series, fixed, bool(mediator), mapped, levels, standardize)
+        regression = replace(
+            ResponseRegression.of(study, controls, inputs, series), given=fixed, has_mediator=bool(mediator)
+        )
+        slopes = _slopes(study, regression, mapped, levels, standardize)
         drifting.append(slopes.holds_drift.mean())
         results.append(labelled_response(study, field, slopes, levels, confidence, standardize))
 
     roles = {"cause": [CAUSE], "effect": [EFFECT], "given": study.given[:n_given], "through": study.given[n_given:]}
-    attrs = provenance(study, "causal_response", roles) | {"over": over, "standardized": int(standardize)}
-    attrs["estimator"], attrs["observable"] = "local projection", describe(options.observable)
-    for name in ("regressor", "cause_terms"):
-        attrs.pop(name, None)
-    if study.settings.distributed_lags:
-        attrs["marginal_design"] = "the last 2 states, a line, and the distributed lags that predict the cause"
-    if study.settings.holds_line:
+    attrs = provenance(study, "causal_response", _describe(options, controls), roles)
+    attrs |= {"over": over, "standardized": int(standardize)}
+    if controls.line:
         attrs["member_trend"] = "one line for all members is held fixed"
     if mapped == CAUSE and field.selection.has_components and field.selection.grid.ndim == 1:
         attrs["component_dim"] = str(field.selection.grid.dims[0])
@@ -186,10 +184,21 @@ def causal_response(
     return (by_component(results, other) if is_split else results[0]).assign_attrs(attrs)
 
 
-def _warn_if_short_members_are_detrended(study: Study) -> None:
-    removal, n_times = study.removal, len(study.times)
-    is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and study.settings.n_lags > 0
-    if is_biased and (removal.own_means or (removal.detrend and not study.shares_baseline)):
+def _describe(options: Options, controls: Controls) -> dict[str, Any]:
+    whole_past = "the last 2 states, a line, and the distributed lags that predict the cause"
+    return {
+        "estimator": "local projection",
+        "observable": options.observables.description,
+        "n_modes": options.n_eofs or "auto",
+        "n_lags": "auto" if controls.distributed_lags else controls.n_lags,
+        "marginal_design": whole_past if controls.distributed_lags else describe_states(controls.n_lags),
+    }
+
+
+def _warn_if_short_members_are_detrended(study: Study, n_lags: int) -> None:
+    removal, n_times = study.preprocessor, len(study.times)
+    is_biased = study.n_members > 1 and 2 * n_times < LONG_MEMBER and n_lags > 0
+    if is_biased and (removal.own_means or (removal.detrend and not removal.shares_baseline)):
         why, way_out = "With detrend=True", "Leave it out"
         if removal.own_means:
             why = "Since they differ in their means or trends"
@@ -200,7 +209,7 @@ def _warn_if_short_members_are_detrended(study: Study) -> None:
         )
 
 
-def _is_split(field: CleanedField, options: Options, *, can_split: bool) -> bool:
+def _is_split(field: Field, options: Options, *, can_split: bool) -> bool:
     """Whether the variable that is not mapped gets a response for each of its components, in place of their mean."""
     dims = list(field.selection.grid.dims)
     if not has_components(field, options):
@@ -224,24 +233,16 @@ def _mean_of_cause(study: Study) -> np.ndarray:
 
 
 def _slopes(
-    study: Study,
-    inputs: Inputs,
-    cause: Cause,
-    given: list[Inputs],
-    has_mediator: bool,
-    mapped: int,
-    levels: list[float] | None,
-    standardize: bool,
+    study: Study, regression: ResponseRegression, mapped: int, levels: list[float] | None, standardize: bool
 ) -> Slopes:
     """Each field is (part, amplitude, shift, cell). `mapped` is the variable that the cells are of."""
-    options, (field,), leading = study.options, study.variables[mapped].fields, cause.series[0].cpu().numpy()
+    options, (field,), leading = study.options, study.variables[mapped].fields, regression.cause.series[0].cpu().numpy()
     restricted, (cause_rows, effect_rows) = study.sampling.is_masked, rows_in_use(study)
     unit = float(np.concatenate([leading[rows] for rows in cause_rows]).std()) if standardize else 1.0
     if levels:
         _warn_if_outside(levels, [leading[rows] / unit for rows in cause_rows], study.cause.fields[0].name)
-    shifts, amplitudes = sorted(options.shifts), levels and [level * unit for level in levels]
-    regression = Regression(study.settings, study.sampling, shifts, inputs, cause, given, has_mediator, amplitudes)
-    regression = to_device(regression, torch.device("cpu"))
+    amplitudes = levels and [level * unit for level in levels]
+    regression = to_device(replace(regression, amplitudes=amplitudes), torch.device("cpu"))
     if mapped == CAUSE:
         mean = study.area_mean(EFFECT)
         slopes = each_field(
@@ -249,10 +250,10 @@ def _slopes(
         )
     else:
         size = cells_per_task(len(leading), options.device, _CPU_VALUES_PER_TASK)
-        size = size if study.settings.observable.is_plain else _FITS_PER_TASK
+        size = size if options.observables.is_plain else _FITS_PER_TASK
         slopes = over_cells(field, respond, regression, options.chunks or size, options.progress)
     # So far each is (cell, ascending shift, part, amplitude).
-    order = [shifts.index(shift) for shift in options.shifts]
+    order = [regression.shifts.index(shift) for shift in options.shifts]
     slopes = each_field(slopes, lambda values: values[:, order].transpose(2, 3, 1, 0).astype(float, order="C"))
     _require_innovation(slopes.value, study)
     if standardize:
@@ -288,7 +289,7 @@ def _units(effect: str, cause: str) -> dict[str, str]:
 
 def labelled_response(
     study: Study,
-    field: CleanedField,
+    field: Field,
     slopes: Slopes,
     levels: list[float] | None,
     confidence: float,
@@ -330,7 +331,7 @@ def labelled_response(
     return xr.Dataset(variables).assign_coords(coords)
 
 
-def by_component(results: Sequence[xr.Dataset], cause: CleanedField) -> xr.Dataset:
+def by_component(results: Sequence[xr.Dataset], cause: Field) -> xr.Dataset:
     """One result for each usable entry of the cause's one dimension, which is renamed if the effect has it too."""
     (dim,), grid = cause.selection.grid.dims, cause.selection.grid
     name = f"cause_{dim}" if dim in results[0].dims or dim in results[0].coords else dim

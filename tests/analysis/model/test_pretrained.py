@@ -13,7 +13,7 @@ from scipy import signal
 import xkausal
 from benchmarks import cases, network_cases
 from xkausal.koopman import Kausal
-from xkausal.koopman.operator import Record
+from xkausal.koopman.operator import Trajectories
 from xkausal.model import codes
 from xkausal.model.borrowing import has_seen
 from xkausal.model.new_data import NewData
@@ -231,7 +231,7 @@ def test_short_members_that_the_model_saw_are_found(rng):
 def test_smooth_or_seasonal_records_are_not_taken_for_one_another(rng):
     def record(series):
         steps = np.arange(len(series))
-        return Record(torch.as_tensor(series.copy())[..., None], steps, steps % 12 * np.pi / 6)
+        return Trajectories(torch.as_tensor(series.copy())[..., None], steps, steps % 12 * np.pi / 6)
 
     cycle = np.tile(10 * rng.standard_normal(12), 50)[:, None]
     for spoil in (lambda x: signal.filtfilt(*signal.butter(4, 1 / 12), x, axis=0), lambda x: x + cycle):

@@ -1,4 +1,4 @@
-"""What a fitted pair of models offers, whichever protocol made it."""
+"""What goes into the fit of one link, and what comes out, under either protocol."""
 
 from __future__ import annotations
 
@@ -15,10 +15,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from xkausal._checks import require_finite
 from xkausal._runtime.devices import to_device
-from xkausal._sampling import Pairs, Sampling
-from xkausal.koopman.eof import EOFs
+from xkausal._sampling import Pairs
+from xkausal.koopman.eof import EOFs, single_series
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.observables.base import Image
+from xkausal.observables.resolve import ObservablePair
+
+PROTOCOLS = ("heldout", "paper")
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class Cells:
 
     values: Tensor
     images: Sequence[Image]
+
+    @staticmethod
+    def joined(parts: Sequence[Cells]) -> Cells:
+        return Cells(torch.cat([part.values for part in parts], 1), [image for part in parts for image in part.images])
+
+    def standardised(self) -> Cells:
+        """As a test's CNN reads one field."""
+        values = self.values.detach()
+        return replace(self, values=((values - values.mean(0)) / values.var(0, correction=0).mean().sqrt()).float())
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,12 @@ class Inputs:
     @property
     def n_eofs(self) -> int:
         return self.eofs.inputs.shape[-1] if self.eofs else 0
+
+    @staticmethod
+    def of_series(values: Tensor, observables: ObservablePair) -> Inputs:
+        """The default estimator's, of one (row, 1) series, or without networks of a batch of them."""
+        cells = Cells(values, [Image.of([1])]).standardised() if observables.convolves else None
+        return Inputs(single_series(values), cells)
 
     @staticmethod
     def batch(items: Sequence[Inputs]) -> Inputs:
@@ -69,27 +87,10 @@ class Inputs:
         return own.shape == others.shape and torch.allclose(own, others, atol=1e-5 * float(own.abs().max()))
 
 
-@dataclass(frozen=True)
-class Question:
-    """Whether `cause` helps to predict `effect` beyond `given`, at these ascending shifts."""
-
-    effect: Inputs
-    cause: Inputs
-    given: list[Inputs]
-    sampling: Sampling
-    shifts: Sequence[int]
-    #: Fit on this many times from the start. None is all.
-    n_train: int | None = None
-    #: More terms for the marginal model, (..., term, row), each at the row that it helps to predict.
-    conditions: Tensor | None = None
-    #: More terms of the cause, in the same form: its products with other variables.
-    products: Tensor | None = None
-
-    def cells(self) -> tuple[Cells, Cells]:
-        """What the marginal model sees, effect first, and the cause."""
-        *own, cause = (item.cells for item in (self.effect, *self.given, self.cause) if item.cells is not None)
-        images = [image for part in own for image in part.images]
-        return Cells(torch.cat([part.values for part in own], 1), images), cause
+def known_cells(effect: Inputs, cause: Inputs, given: Sequence[Inputs]) -> tuple[Cells, Cells]:
+    """What the marginal model sees, effect first, and the cause."""
+    *own, last = (item.cells for item in (effect, *given, cause) if item.cells is not None)
+    return Cells.joined(own), last
 
 
 class Chance(NamedTuple):
@@ -101,13 +102,6 @@ class Chance(NamedTuple):
     #: The statistic before shrinkage, and its standard deviation over those rolls.
     unshrunk: float
     spread: float
-
-
-class Training(NamedTuple):
-    #: For each network, (2, stage): its training and held-out errors, as shares of those with no network.
-    losses: dict[str, np.ndarray]
-    #: Whether a network of the cause gains clearly more than chance.
-    has_learned: bool
 
 
 class Scores(NamedTuple):
@@ -122,7 +116,6 @@ class Scores(NamedTuple):
     #: The members that count.
     n_samples: np.ndarray
     chance: Chance | None = None
-    training: Training | None = None
 
     @property
     def statistic(self) -> float:
@@ -144,19 +137,10 @@ class Summary(NamedTuple):
     statistic: Tensor
 
 
-class Forecast(NamedTuple):
-    """Rollouts of the effect, (time, member, cell)."""
-
-    target_times: np.ndarray
-    marginal: Tensor
-    joint: Tensor
-
-
-class Model(ABC):
+class LinkFit(ABC):
     """The marginal and joint models of one effect, at a set of shifts in ascending order."""
 
     shifts: Sequence[int]
-    sampling: Sampling
     device: torch.device
 
     def __init__(self) -> None:
@@ -170,9 +154,6 @@ class Model(ABC):
         means = [[scores.gain.mean(), scores.marginal.mean(), scores.statistic] for scores in self.scores()]
         return Summary(*torch.as_tensor(np.transpose(means), device=self.device))
 
-    def rows(self, pairs: Pairs, offset: int = 0) -> Tensor:
-        return torch.as_tensor(pairs.rows(offset), device=self.device)
-
     def measure(self) -> Tensor:
         """Δ at each shift."""
         delta = self.summary().delta
@@ -182,10 +163,6 @@ class Model(ABC):
     @abstractmethod
     def null(self, surrogates: Surrogates, indices: Sequence[int]) -> Tensor:
         """The statistic of these surrogates, (..., surrogate, shift)."""
-
-    @abstractmethod
-    def forecast(self, n_train: int, shift: int) -> Forecast:
-        """Fit on the first `n_train` times, and roll both models out over the rest. See `Settings.for_forecast`."""
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers redo the factorisations, which are far larger than the data behind them.
@@ -197,19 +174,3 @@ class Model(ABC):
         twin = copy.copy(self)
         twin.__dict__.update(to_device(twin.__dict__, device), device=device)
         return twin
-
-
-def conditional_roll_out(one_step: Tensor, observed: Tensor, feedback: Tensor, pairs: Pairs) -> Tensor:
-    """The paper's conditional forecast, (time, member, feature).
-
-    `one_step` (row, feature) holds predictions from observed states. The forecast takes the observed
-    effect's place in the identity observables only, and those enter linearly, through `feedback`.
-    """
-    one_step = one_step.reshape(len(pairs.times), pairs.n_members, -1)
-    observed = observed.reshape(-1, *one_step.shape[1:])
-    forecasts: dict[int, Tensor] = {}
-    for prediction, time in zip(one_step, pairs.times.tolist(), strict=True):
-        if time in forecasts:
-            prediction = prediction + (forecasts[time] - observed[time]) @ feedback
-        forecasts[time + pairs.shift] = prediction
-    return torch.stack(list(forecasts.values()))

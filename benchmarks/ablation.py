@@ -17,7 +17,7 @@ from benchmarks import calibration, cases, climate_cases, estimates, linear_syst
 from benchmarks.common import run_parts, silenced, write_table
 from xkausal import _constants
 from xkausal._tensors import join
-from xkausal.koopman import carry, chance, regression
+from xkausal.koopman import autoregression, chance, regression
 from xkausal.koopman.autoregression import Autoregression
 from xkausal.observables import terms
 
@@ -162,11 +162,11 @@ DEVICES: dict[str, tuple[Patch, Check]] = {
     "the operator": (constant("MOST_STEPS", 0), bias(linear_systems.SLOW, 12)),
     "its bias correction": (altered(Autoregression, "fit", _uncorrected), bias(linear_systems.PACIFIC, 9)),
     "its chance level, F": (
-        altered(carry.Operators, "_chance", lambda of, *arguments: 1e-9 * of(*arguments)),
+        altered(autoregression.Operators, "_chance", lambda of, *arguments: 1e-9 * of(*arguments)),
         bias(linear_systems.PACIFIC, 9),
     ),
     "its steps for each month": (
-        altered(carry.Operators, "carry", lambda run, operators, *_: run(operators)),
+        altered(autoregression.Operators, "carry", lambda run, operators, *_: run(operators)),
         bias(linear_systems.SEASONAL, 2),
     ),
     "the drift taken out of it": (

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -63,9 +64,16 @@ def test_no_private_name_is_used_outside_its_module():
         }, path
 
 
-def test_only_one_file_of_the_analyses_branches_on_a_protocols_name():
+def test_only_the_two_interfaces_read_a_protocols_name():
     comparison = re.compile(r"protocol\w* (==|!=|in) |(==|!=) .(paper|heldout).")
     assert {path.name for path in PACKAGE.rglob("*.py") if comparison.search(path.read_text("utf-8"))} <= {
-        "protocol.py",
+        "options.py",
+        "kausal.py",
         "series.py",  # A plot has only the result's attributes to go by.
     }
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

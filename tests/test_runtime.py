@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 import xkausal
-from xkausal._runtime import devices, memory, torch_state
+from xkausal._runtime import devices, memory
 from xkausal.koopman import Kausal
 from xkausal.observables import CNNFeatures, MLPFeatures, RandomFourierFeatures
 
@@ -50,8 +50,8 @@ def test_the_callers_modes_change_nothing_and_are_kept(linked, mode):
 def test_convolutions_repeat_on_cuda_and_the_flags_come_back(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
-    with torch_state.plain_modes():
-        with torch_state.plain_modes():
+    with devices.plain_modes():
+        with devices.plain_modes():
             pass
         assert torch.backends.cudnn.deterministic and not torch.backends.cudnn.benchmark
     assert torch.backends.cudnn.benchmark and not torch.backends.cudnn.deterministic

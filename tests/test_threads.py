@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import xkausal
 from xkausal import _checks
-from xkausal._runtime import devices, progress, tasks, torch_state
+from xkausal._runtime import devices, progress, tasks
 
 PACKAGE = Path(xkausal.__file__).parent
 FIRST_CALLS = """
@@ -100,7 +100,7 @@ def analyses(ds):
 
 
 def after_taking_every_lock(ds):
-    with devices.seeded(0), devices._first_use, torch_state._CudaFlags.lock:
+    with devices.seeded(0), devices._first_use, devices._CudaFlags.lock:
         return analyses(ds)
 
 
@@ -111,7 +111,7 @@ forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods()
 def test_a_forked_child_waits_for_no_lock_or_pool_of_the_parent(linked):
     expected, held, done = analyses(linked), threading.Event(), threading.Event()
     locks = [dask.threaded.pools_lock, dask.config.config_lock, tqdm.get_lock().th_lock, progress._Bar.get_lock()]
-    locks += [devices.seeded(0), devices._first_use, torch_state._CudaFlags.lock, torch_state._ThreadLimit.lock]
+    locks += [devices.seeded(0), devices._first_use, devices._CudaFlags.lock, devices._ThreadLimit.lock]
 
     def hold():
         with ExitStack() as stack:

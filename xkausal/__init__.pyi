@@ -26,6 +26,6 @@ from .paper.forecast import conditional_forecast as conditional_forecast
 from .prepare.anomalies import anomalies as anomalies, climatology as climatology
 from .prepare.grid.flatten import flatten as flatten, unflatten as unflatten
 from .prepare.grid.regions import REGIONS as REGIONS, Region as Region, select_region as select_region
-from .prepare.lags import Lagged as Lagged
+from .prepare.selection import Lagged as Lagged
 from .regressors import DMD as DMD, PINV as PINV, Ridge as Ridge
 from .response.response import causal_response as causal_response

@@ -17,8 +17,7 @@ import xarray as xr
 
 from xkausal import _constants as constants
 from xkausal._checks import listed, one_of, whole_number
-from xkausal._runtime.devices import Pinned, derive
-from xkausal._runtime.torch_state import own_state
+from xkausal._runtime.devices import Pinned, derive, own_state
 from xkausal.koopman.link import PROTOCOLS
 from xkausal.koopman.surrogates import KINDS
 from xkausal.observables.resolve import ObservablePair

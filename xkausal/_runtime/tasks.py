@@ -112,7 +112,7 @@ def _opened(item: Any) -> Any:
 
 def run(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function as a task does. A worker that only reads blocks never loads torch, and has no state to set."""
-    with import_whole("xkausal._runtime.torch_state").task_state() if "torch" in sys.modules else nullcontext():
+    with import_whole("xkausal._runtime.devices").task_state() if "torch" in sys.modules else nullcontext():
         return function(*map(_opened, arguments))
 
 

@@ -13,8 +13,7 @@ from xkausal.options import Data, Options
 from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.grid.regions import Region, RegionLike, known_name
 from xkausal.prepare.inputs import as_labelled, as_xarray, look_up, require_dims_exist, timed_fields
-from xkausal.prepare.lags import Lagged, lagged_name, without_lag
-from xkausal.prepare.selection import Selection
+from xkausal.prepare.selection import Lagged, Selection, lagged_name, without_lag
 from xkausal.prepare.time.axis import TimeAxis, earlier
 from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import require_names_exist

@@ -17,10 +17,10 @@ from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN, target_times
 from xkausal.koopman.eof import EOFs, reduce_to_eofs
 from xkausal.koopman.link import Cells, Inputs
 from xkausal.options import Options
-from xkausal.prepare.align import Aligner
 from xkausal.prepare.field import FieldGroup
 from xkausal.prepare.members import independent_members
 from xkausal.prepare.preprocessor import Preprocessor, usable_samples
+from xkausal.prepare.selection import Aligner
 from xkausal.prepare.time.axis import TimeAxis
 
 #: Gives `Inputs.pretrained` of a variable, from its times and from whether the seasonal cycle was left in.

@@ -20,7 +20,7 @@ from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import batches, join
 from xkausal.graph.search import NO_VARIABLE, Kind, Pool, Search, Stepwise
 from xkausal.koopman.link import Inputs
-from xkausal.links.link_test import LinkTest
+from xkausal.links.null import LinkTest
 from xkausal.observables.terms import Past, make_terms, plan_terms
 
 #: Up to this many nodes, the others are held fixed as given variables are.

@@ -26,8 +26,7 @@ from xkausal.graph.responses import has_mean, pair_responses, standard_means
 from xkausal.koopman import statistics
 from xkausal.koopman.link import Inputs
 from xkausal.links.fit import describe_estimator, plan_link, read_link, require_room_for_cells, require_room_in_design
-from xkausal.links.link_test import LinkTest
-from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.links.null import LinkTest, plan_surrogates
 from xkausal.options import Data, GraphOptions, Options, with_options
 from xkausal.prepare.inputs import as_xarray
 

@@ -23,7 +23,7 @@ from xkausal.graph.search import DISTANT, Search
 from xkausal.graph.slopes import Coefficients, link_coefficients
 from xkausal.koopman.link import Inputs
 from xkausal.koopman.predictors import ChosenTerms
-from xkausal.links.link_test import LinkTest, Outcome
+from xkausal.links.null import LinkTest, Outcome
 
 _MOST_FILLED = 0.1
 Edge = tuple[int, int]
@@ -89,7 +89,7 @@ class Edges(NamedTuple):
         return [*self.outcome, *self.coefficients, self.n_samples, self.least_p]
 
 
-class _Batch(NamedTuple):
+class _EdgeKind(NamedTuple):
     """What the tests of one batch have in common."""
 
     #: The effect whose design they share, or −1.
@@ -154,7 +154,7 @@ def _at_shifts(
     dates = {place: dates_of(graph, *pair, shift, terms) for place, (pair, terms) in tests.items()}
 
     @cache
-    def batch_of(place: int) -> _Batch:
+    def batch_of(place: int) -> _EdgeKind:
         (cause, effect), terms = tests[place]
         # At shift 0 the design also holds the cause's past.
         is_shared = is_chosen and shift > 0 and counts[effect, terms.conditions] * n_rows >= _FEWEST_SHARED_ROWS
@@ -162,9 +162,9 @@ def _at_shifts(
         # The search has no curves of a field's later EOFs, so a field always keeps its nonlinear terms.
         has_curves = not is_chosen or terms.is_nonlinear or max(n_cause, n_effect) > 1
         sizes = len(terms.products), n_cause, n_effect, tuple(n_given)
-        return _Batch(effect if is_shared else -1, has_curves, *sizes, dates[place].key)
+        return _EdgeKind(effect if is_shared else -1, has_curves, *sizes, dates[place].key)
 
-    def most_tests(batch: _Batch) -> int:
+    def most_tests(batch: _EdgeKind) -> int:
         n_terms = 16 if batch.shared_effect >= 0 else (40 if is_chosen else 60) + 15 * sum(batch.n_given)
         return _VALUES_PER_BATCH // n_rows // n_terms if takes_batches else 1
 

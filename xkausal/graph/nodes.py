@@ -16,9 +16,8 @@ from xkausal.observables.resolve import pretrained
 from xkausal.options import Data, Options
 from xkausal.prepare.grid.geography import with_context
 from xkausal.prepare.grid.regions import Region, bounding_box
-from xkausal.prepare.lags import Lagged
 from xkausal.prepare.metadata import as_text
-from xkausal.prepare.selection import Selection
+from xkausal.prepare.selection import Lagged, Selection
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.variables import label
 

@@ -13,8 +13,7 @@ from xkausal._runtime.devices import DeviceChoice, batch_size, resolve_device, s
 from xkausal._runtime.progress import Advance, silent
 from xkausal._sampling import Sampling
 from xkausal._tensors import place, take
-from xkausal.koopman.autoregression import Autoregression
-from xkausal.koopman.carry import Carried, Operators, Prior, share_alone
+from xkausal.koopman.autoregression import Autoregression, Carried, Operators, Prior, share_alone
 from xkausal.koopman.crossfit import LearnedTerms, learn_terms
 from xkausal.koopman.design import drift_of_operator
 from xkausal.koopman.linalg import slopes_on

@@ -19,15 +19,14 @@ from xkausal.analysis.study import Study
 from xkausal.koopman.fit import fit_default, require_no_regressor
 from xkausal.koopman.link import Inputs, LinkFit, Scores
 from xkausal.koopman.surrogates import Surrogates
-from xkausal.model.borrowing import PretrainedReader
 from xkausal.model.interface import fitted_of
+from xkausal.model.pretraining import PretrainedReader
 from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.terms import plan_terms
 from xkausal.options import Data, Options
 from xkausal.paper.fit import fit_paper, require_published, require_room_to_lift
-from xkausal.prepare.align import Aligner
 from xkausal.prepare.members import differ_in_memory
-from xkausal.prepare.selection import Selection
+from xkausal.prepare.selection import Aligner, Selection
 from xkausal.prepare.variables import Labelled
 
 Member = TypeVar("Member")

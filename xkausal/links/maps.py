@@ -27,8 +27,7 @@ from xkausal.analysis.roles import CAUSE, EFFECT, select_roles
 from xkausal.koopman import statistics
 from xkausal.koopman.link import Cells, Inputs
 from xkausal.links.fit import describe_estimator, plan_link, read_link, require_room_in_design
-from xkausal.links.link_test import LinkTest, Outcome
-from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.links.null import LinkTest, Outcome, plan_surrogates
 from xkausal.observables.base import Image
 from xkausal.options import Data, MapOptions, Options, with_options
 

@@ -1,101 +1,25 @@
 """The permutation test."""
 
-import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
 
 import dask.array
 import numpy as np
-import torch
 import xarray as xr
 
-from xkausal._checks import confidence_level, require_finite
-from xkausal._runtime import tasks
-from xkausal._runtime.devices import DeviceChoice, solving_device
-from xkausal._runtime.locks import Lock
-from xkausal._runtime.progress import progress_bar
+from xkausal._checks import confidence_level
 from xkausal.analysis.cautions import warn_if_significant_in_the_same_step
 from xkausal.analysis.labels import P_VALUE_ATTRS, as_share, error_units
 from xkausal.analysis.study import Study
 from xkausal.koopman.fit import CausalFit
 from xkausal.koopman.link import LinkFit
 from xkausal.koopman.statistics import adjusted_p_values, p_values
-from xkausal.koopman.surrogates import MOST_ROLLS, Surrogates
+from xkausal.koopman.surrogates import Surrogates
 from xkausal.links.fit import fit_pair, over_ensemble, pair_provenance, read_pair, score
 from xkausal.links.measure import BOUNDS, labelled_measure, what_was_learned
-from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.links.null import null_distribution, plan_surrogates, require_manageable
 from xkausal.options import Data, Options, PermutationOptions, with_options
 from xkausal.prepare.metadata import labelled_loss
-
-# A task should outlast dask's overhead, yet end soon after an interrupt.
-_PERMUTATIONS_PER_TASK = 50
-_MIN_TASKS = 4
-_MAX_TASKS = 500
-_MOST_CHUNKS, _MOST_NULL_VALUES = 10**5, 10**9
-
-_placing = Lock()
-
-
-class _Shipment:
-    """A fit on its way to a worker, which moves it to its own device once."""
-
-    def __init__(self, fit: LinkFit, device: DeviceChoice) -> None:
-        self.fit, self.device = fit, device
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"fit": self.fit.to(torch.device("cpu")), "device": self.device}
-
-    def unpack(self) -> LinkFit:
-        with _placing:
-            self.fit = self.fit.to(solving_device(self.device))
-        return self.fit
-
-
-def _permutations(shipment: _Shipment, surrogates: Surrogates, start: int, stop: int) -> np.ndarray:
-    null = shipment.unpack().null(surrogates, range(start, stop)).cpu().numpy()
-    require_finite(null)
-    return null
-
-
-def require_manageable(options: Options) -> None:
-    """Before any data is read."""
-    n_nulls = int(options.n_permutations or MOST_ROLLS) * int(options.ensemble or 1)
-    if options.chunks is not None and n_nulls > _MOST_CHUNKS * int(options.chunks):
-        raise ValueError(
-            f"chunks={options.chunks} would make {n_nulls // options.chunks:,} dask tasks, and the limit is "
-            f"{_MOST_CHUNKS:,}. Use larger chunks, or fewer n_permutations."
-        )
-    if (n_values := n_nulls * len(options.shifts)) > _MOST_NULL_VALUES:
-        raise ValueError(
-            f"n_permutations × ensemble × time_shifts is {n_values:,}, and the limit is {_MOST_NULL_VALUES:,}. "
-            "Ask for fewer."
-        )
-
-
-def null_distribution(
-    study: Study, fit: LinkFit, shifts: Sequence[int], surrogates: Surrogates, *, may_be_lazy: bool = True
-) -> Any:
-    """(permutation, shift), as a dask array if it is to stay lazy."""
-    options, count = study.options, surrogates.count
-    is_lazy = may_be_lazy and (study.aligner.is_lazy or options.chunks is not None)
-    n_tasks = np.clip(count // _PERMUTATIONS_PER_TASK, _MIN_TASKS, _MAX_TASKS)
-    if surrogates.is_look_up:
-        n_tasks = _MIN_TASKS if is_lazy else 1
-    size = options.chunks or math.ceil(count / n_tasks)
-    spans = [(start, min(start + size, count)) for start in range(0, count, size)]
-    shipment, recipe = tasks.share(_Shipment(fit, options.pinned_device)), tasks.share(surrogates)
-    batches = [tasks.task(_permutations, shipment, recipe, *span) for span in spans]
-    if is_lazy:
-        shapes = [(stop - start, len(shifts)) for start, stop in spans]
-        null = dask.array.concatenate(
-            [dask.array.from_delayed(*part, float) for part in zip(batches, shapes, strict=True)]
-        )
-    else:
-        with progress_bar(options.progress, "Permutations") as advance:
-            null = np.concatenate(tasks.compute(batches, advance))
-    order = [fit.shifts.index(shift) for shift in shifts]
-    return null if order == sorted(order) else null[..., order]
 
 
 def _test(study: Study, fit: LinkFit, surrogates: Surrogates, confidence: float) -> xr.Dataset:

@@ -18,8 +18,7 @@ from xkausal.koopman.link import Scores
 from xkausal.koopman.statistics import p_values
 from xkausal.koopman.surrogates import Surrogates
 from xkausal.links.fit import fit_pair, pair_provenance, read_pair, require_samples, score, with_members_compared
-from xkausal.links.permutation import null_distribution, require_manageable
-from xkausal.links.surrogate_plan import plan_surrogates
+from xkausal.links.null import null_distribution, plan_surrogates, require_manageable
 from xkausal.options import Data, MapOptions, Options, with_options
 
 _INFLUENTIAL_SHARE = 1 / 8

@@ -1,9 +1,9 @@
-"""From data to a fitted model."""
+"""From data to a fitted model: each field as a few series, and the operator on those."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import torch
@@ -17,25 +17,131 @@ from xkausal._version import __version__
 from xkausal.analysis.cautions import check_processing
 from xkausal.analysis.roles import named_variables, names_a_region, require_options_match, select
 from xkausal.analysis.study import Study
+from xkausal.koopman.eof import EOFs, RegressionMaps, regression_maps
 from xkausal.koopman.operator import Trajectories, fit_operator, plain_pairs
-from xkausal.model import learned
-from xkausal.model.borrowing import Matched
-from xkausal.model.clock import Clock, stamp
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.interface import KoopmanModel, fitted_of
+from xkausal.model.matching import selected_levels
 from xkausal.model.new_data import member_names
-from xkausal.model.reduction import as_variable, borrowed_eofs, new_over_fitted, own_eofs
+from xkausal.model.pretraining import (
+    Matched,
+    Reduced,
+    borrowed_operator,
+    in_order_of,
+    network_name,
+    require_same_steps,
+    trained_operator,
+    with_borrowed_cnn,
+    with_new_cnn,
+)
+from xkausal.model.variable import Clock, Description, ModelVariable, stamp
 from xkausal.observables.encoders import CNNFeatures, Learned
 from xkausal.observables.resolve import describe, model_observable
 from xkausal.options import Data, ModelOptions, Options, with_options
-from xkausal.prepare.align import Aligner
+from xkausal.prepare.cleaning import Baseline
+from xkausal.prepare.field import Field
 from xkausal.prepare.inputs import as_labelled
-from xkausal.prepare.lags import without_lag
 from xkausal.prepare.members import differ_in_level
-from xkausal.prepare.selection import Selection
+from xkausal.prepare.preprocessor import Preprocessor
+from xkausal.prepare.selection import Aligner, Selection, without_lag
 from xkausal.prepare.time.axis import TimeAxis
 
 _FEWEST_PAIRS, _FEWEST_YEARS = 20, 3
+
+
+def new_over_fitted(share: float) -> float:
+    """A fit that takes this share of the degrees of freedom leaves 1 − share of the variance, and 1 + share later."""
+    return math.sqrt((1 + share) / (1 - min(share, 0.5)))
+
+
+class Reduction(NamedTuple):
+    #: (row, series), with a total variance of 1.
+    series: np.ndarray
+    #: On the flat grid. The slopes are the patterns, and the mean is NaN where a cell is not used.
+    maps: RegressionMaps
+    #: Each usable cell's share of the area.
+    weights: np.ndarray
+    #: The variance at each place.
+    variances: np.ndarray
+    #: The share of it in the series.
+    explained: float
+
+
+def _regressed(field: Field, series: np.ndarray) -> tuple[RegressionMaps, np.ndarray]:
+    """The maps and variances of a `Reduction`, for uncorrelated series."""
+    dtype, size = field.baseline.slope.dtype, field.selection.grid.size
+    maps = RegressionMaps(np.zeros((series.shape[1], size), dtype), np.full(size, np.nan, dtype), np.zeros(size, dtype))
+    for parts, span in zip(field.blocks.map(regression_maps, series, dtype), field.spans, strict=True):
+        for whole, part in zip(maps, parts, strict=True):
+            whole[..., field.cells[span]] = part
+    return maps, maps.left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), maps.slopes, maps.slopes)
+
+
+def own_eofs(field: Field, eofs: EOFs) -> Reduction:
+    scores = eofs.scores.cpu().numpy()
+    series = scores / np.sqrt(scores.var(0).sum())
+    maps, variances = _regressed(field, series)
+    # Each EOF is positive where it is strongest, so an index's series is that index.
+    signs = np.array([np.sign(pattern[np.abs(pattern).argmax()]) for pattern in maps.slopes])
+    maps.slopes[:] *= signs[:, None]
+    return Reduction(series * signs, maps, field.weights, variances, eofs.explained_variance)
+
+
+def borrowed_eofs(matched: Matched) -> Reduction:
+    """Those of another model. Cells that it lacks are not used."""
+    field, scores, cells = matched.field, matched.scores(), matched.field.cells
+    size, (basis, triangle) = np.sqrt(scores.var(0).sum()), np.linalg.qr(scores)
+    (maps, variances), patterns = _regressed(field, basis), matched.patterns
+    # They leave more than the field's own regression on their series would.
+    misfit = np.square(maps.slopes[:, cells] - triangle @ patterns).sum(0) / len(scores)
+    maps.left_out[cells], maps.slopes[:, cells] = np.sqrt(maps.left_out[cells] ** 2 + misfit), size * patterns
+    unused = cells[matched.cells < 0]
+    maps.mean[unused], maps.left_out[unused], variances[unused] = np.nan, 0, 0
+    residual, whole = (values[cells] @ matched.weights for values in (maps.left_out**2, variances))
+    return Reduction(scores / size, maps, matched.weights, variances, float(1 - residual / whole))
+
+
+def as_variable(
+    field: Field, name: str, source: str, reduction: Reduction, preprocessor: Preprocessor, *, borrows_eofs: bool
+) -> ModelVariable:
+    selection, grid = field.selection, field.selection.grid
+
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        return values.reshape((*values.shape[:-1], *grid.shape))
+
+    (patterns, mean, left_out), variances = map(on_grid, reduction.maps), reduction.variances
+    left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(reduction.series))
+    baseline = Baseline(*map(on_grid, field.baseline))
+
+    weights = np.zeros(grid.size)
+    weights[field.cells] = reduction.weights
+    years = field.cycle.elapsed
+    about = Description(
+        name,
+        source,
+        selection.lag,
+        str(selection.variable.attrs.get("units", "")).strip(),
+        selection.cut.description,
+        selection.grid_mapping,
+        selected_levels(selection.variable),
+        [selection.variable.sizes[dim] for dim in grid.dims],
+        [selection.cut.indices.get(dim, np.arange(0)).tolist() for dim in grid.dims],
+        [float(value) for value in (*selection.decoder.fills, *field.settled.fills)],
+        [float(end) for end in field.settled.valid],
+        preprocessor.seasonal == "diurnal",
+        [0.0] * 3 if years is None else [float(years[0]), float(years[0] - field.years[0]), float(years[-1])],
+        math.sqrt(variances[field.cells] @ reduction.weights),
+        math.sqrt(variances.max()),
+        reduction.explained,
+        borrows_eofs,
+    )
+    grid = grid.copy(data=weights.reshape(grid.shape))
+    if (geography := selection.geography) is not None:
+        # A result may have to rename them, where two variables lie on different grids.
+        for kind, coord in (("latitude", geography.lat_name), ("longitude", geography.lon_name)):
+            grid.coords[coord] = grid[coord].assign_attrs({"standard_name": kind, **grid[coord].attrs}).variable
+    long_name = str(selection.variable.attrs.get("long_name") or source)
+    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out, None, long_name)
 
 
 @with_options
@@ -105,7 +211,7 @@ def checked_steps(observable: object, seasonal: Any, shift: int, options: Option
     shift = whole_number("time_shift", shift, maximum=10**7)
     model_observable(observable)
     if lender := _lender(observable):
-        learned.require_same_steps(lender, shift, seasonal, options)
+        require_same_steps(lender, shift, seasonal, options)
     return seasonal, shift
 
 
@@ -123,7 +229,7 @@ def select_variables(
     if not named or (variables is None and dataset is None):
         raise ValueError("There is no variable to fit. Name at least one that has a time dimension.")
     if lender := _lender(observable):
-        named = learned.in_order_of(lender, named, variables is not None)
+        named = in_order_of(lender, named, variables is not None)
     groups = [select(data, entry, None, "variables", options) for entry in named.values()]
     sources, arrays = {}, set()
     for (name, entry), group in zip(named.items(), groups, strict=True):
@@ -149,7 +255,7 @@ def fit_model(
     study = study.with_preprocessing(keeps_baseline=True, takes_mean=is_dated).read()
     times, preprocessor, fields = study.times, study.preprocessor, [group.fields[0] for group in study.variables]
 
-    def trajectories(reduced: Sequence[learned.Reduced]) -> tuple[Trajectories, np.ndarray, float]:
+    def trajectories(reduced: Sequence[Reduced]) -> tuple[Trajectories, np.ndarray, float]:
         """The states less any seasonal cycle that was left in the data, that cycle, and the `_year`."""
         series = np.concatenate([own for _, own in reduced], axis=1)
         states = torch.as_tensor(series, device=solving_device(options.pinned_device))
@@ -168,13 +274,13 @@ def fit_model(
         _require_one_mean(record.states.cpu().numpy(), times)
     if isinstance(template, CNNFeatures):
         pairs = plain_pairs(record, shift, year)
-        reduced = [learned.with_new_cnn(*item, pairs, template, options) for item in zip(reduced, fields, strict=True)]
+        reduced = [with_new_cnn(*item, pairs, template, options) for item in zip(reduced, fields, strict=True)]
         record, cycle, year = trajectories(reduced)
     variables, training, verdict = [variable for variable, _ in reduced], None, None
     if lender:
-        operator, residuals, training, verdict = learned.borrowed(record, lender)
+        operator, residuals, training, verdict = borrowed_operator(record, lender)
     elif isinstance(template, Learned):
-        operator, residuals, training, verdict = learned.trained(record, variables, template, shift, year, options)
+        operator, residuals, training, verdict = trained_operator(record, variables, template, shift, year, options)
     else:
         embedded = record.embedded(template.n_delays, shift)
         operator, residuals = fit_operator(embedded, template, shift, year, int(options.seed))
@@ -196,7 +302,7 @@ def fit_model(
     }
     attrs = {
         "model_variables": ", ".join(sources),
-        "observable": learned.name_of(template) or describe(observable),
+        "observable": network_name(template) or describe(observable),
         **({} if verdict is None else {"learned": verdict}),
         "seasonal": int(year > 0),
         "time_shift": shift,
@@ -215,7 +321,7 @@ def fit_model(
     return fitted, times
 
 
-def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None) -> list[learned.Reduced]:
+def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None) -> list[Reduced]:
     usual, reduced = constants.USUAL_EOFS, []
     n_fields = sum(group.n_cells > usual for group in study.variables)
     affordable = len(study.times) * study.n_members // (constants.TIMES_PER_EOF * max(1, n_fields))
@@ -228,7 +334,7 @@ def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None) -> 
         )
         variable = as_variable(field, name, source, reduction, study.preprocessor, borrows_eofs=bool(matched))
         own = variable, reduction.series
-        reduced.append(learned.with_borrowed_cnn(own, matched) if matched else own)
+        reduced.append(with_borrowed_cnn(own, matched) if matched else own)
     return reduced
 
 

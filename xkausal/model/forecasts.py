@@ -11,7 +11,7 @@ import xarray as xr
 from xkausal._runtime.devices import derive
 from xkausal._runtime.memory import require_memory
 from xkausal.model.fitted import RESERVED, Fitted
-from xkausal.model.levels import MARK
+from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
 from xkausal.model.rollout import Noise, ensemble, roll_out
 from xkausal.prepare.variables import bounds_name

@@ -13,10 +13,10 @@ from xkausal.model import forecasts
 from xkausal.model.fit import checked_steps, fit_model, select_variables
 from xkausal.model.fitted import Fitted
 from xkausal.model.interface import MOST_MEMBERS
-from xkausal.model.levels import MARK
+from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
 from xkausal.options import Data, Integers, ModelOptions, Options, with_options
-from xkausal.prepare.align import Aligner
+from xkausal.prepare.selection import Aligner
 from xkausal.prepare.time.axis import TimeAxis
 
 _LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}

@@ -11,15 +11,13 @@ import xarray as xr
 
 from xkausal._checks import warn
 from xkausal.koopman.operator import Trajectories
-from xkausal.model import levels
-from xkausal.model.clock import stamp
+from xkausal.model import matching
 from xkausal.model.fitted import Fitted
 from xkausal.model.matching import grid_places, require_level, require_units
-from xkausal.model.variable import ModelVariable, Reading
-from xkausal.prepare.align import Aligner
+from xkausal.model.variable import ModelVariable, Reading, stamp
 from xkausal.prepare.grid.regions import as_indexers
 from xkausal.prepare.inputs import as_labelled, as_xarray, field_names
-from xkausal.prepare.selection import Selection
+from xkausal.prepare.selection import Aligner, Selection
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.detect import holds_dates
 from xkausal.prepare.variables import bounds_name, is_named, label
@@ -53,7 +51,7 @@ class NewData:
         new = cls.aligned(fitted, Aligner([[item] for item in selections], dim if has_members else None))
         readings = []
         for index, (reading, selection) in enumerate(zip(new.readings, selections, strict=True)):
-            readings.append(levels.checked(fitted, index, reading, selection.variable))
+            readings.append(matching.checked_level(fitted, index, reading, selection.variable))
             if selection.time.labels is None and any(fitted.variables[index].about.span):
                 _require_same_start(fitted, index, readings[-1])
         return replace(new, readings=readings)
@@ -204,7 +202,7 @@ def _own_members(fitted: Fitted, index: int, selection: Selection, aligner: Alig
     variable = fitted.variables[index]
     if (places < 0).any() and (climatology := variable.baseline.climatology).shape[1] > 1:
         variance = np.nansum(climatology.var(1) * variable.grid.values) / len(climatology)
-        if variance > levels.Scatter.of(fitted, index, 1).floor ** 2:
+        if variance > matching.Scatter.of(fitted, index, 1).floor ** 2:
             raise ValueError(
                 f"{label(array)} is not one of the members that the model was fitted to, {known[:8]}, and their "
                 f"climatologies differ. Label it along {dim!r} as the fit's data was, or fit the model to anomalies "

@@ -14,11 +14,10 @@ import torch
 import xarray as xr
 
 from xkausal.koopman.operator import Operator, Trajectories
-from xkausal.model.clock import Clock
 from xkausal.model.codes import FieldEncoder
 from xkausal.model.dictionary import CoefficientPrior
 from xkausal.model.fitted import Fitted, Pretraining
-from xkausal.model.variable import Description, ModelVariable
+from xkausal.model.variable import Clock, Description, ModelVariable
 from xkausal.observables.base import Observable
 from xkausal.observables.networks import LearnedUnits, Stencil
 from xkausal.observables.resolve import NAMED

@@ -11,8 +11,7 @@ from torch import Tensor
 from xkausal import _constants as constants
 from xkausal._checks import MOST_LISTED, listed, one_of, whole_number
 from xkausal._runtime.blocks import Blocks
-from xkausal._runtime.devices import resolve_device, solving_device
-from xkausal._runtime.torch_state import own_state
+from xkausal._runtime.devices import own_state, resolve_device, solving_device
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import reduce_to_eofs
 from xkausal.koopman.fit import CausalFit, fit_default, require_no_regressor

@@ -10,9 +10,9 @@ import numpy as np
 from xkausal._checks import counted, warn
 from xkausal._runtime.progress import Advance, part_of
 from xkausal._sampling import LONG_MEMBER, Sampling
-from xkausal.prepare.align import Aligner
 from xkausal.prepare.field import Field, FieldGroup
 from xkausal.prepare.members import differ_in_cycle, differ_in_level
+from xkausal.prepare.selection import Aligner
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.cycle import BasePeriod, Cycle
 

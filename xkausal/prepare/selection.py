@@ -1,14 +1,16 @@
-"""What is to be read of one variable, and where its cells lie on an image. This touches coordinates only."""
+"""What is to be read of each variable, and at which shared times and members. This touches coordinates only."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn
+from xkausal._checks import warn, whole_number
 from xkausal.prepare.grid.geography import (
     Geography,
     find_geography,
@@ -17,17 +19,58 @@ from xkausal.prepare.grid.geography import (
     unwrapped,
     with_context,
 )
+from xkausal.prepare.grid.matching import member_order
 from xkausal.prepare.grid.regions import RegionCells, RegionLike, bounding_box, find_region_cells, named_region
 from xkausal.prepare.grid.weights import cell_weights
-from xkausal.prepare.lags import lagged_name
 from xkausal.prepare.metadata import grid_mappings
-from xkausal.prepare.time.axis import TimeAxis
+from xkausal.prepare.time.axis import TimeAxis, earlier, regular_steps, shared_times
 from xkausal.prepare.time.coordinate import with_time_variables
 from xkausal.prepare.time.reading import read_time_axis
 from xkausal.prepare.values import Decoder, MissingValues
 from xkausal.prepare.variables import declared, first_copy, is_static, label, without_multi_indexes
 
 _DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged:
+    """A variable as it was `steps` earlier: a cause, an effect, a `given` variable, a mediator, a node or `when`.
+
+    It loses the climatology of its own dates, and never reaches into another member. A date is left out where the
+    earlier one is missing.
+
+    Parameters
+    ----------
+    variable : str, DataArray, (variable, region), or a list of them
+    steps : int
+        Time steps, from 0 up.
+
+    Examples
+    --------
+    >>> import xkausal
+    >>> ds = xkausal.datasets.simulated_enso()
+    >>> earlier = xkausal.Lagged(("sossheig", "nino3"), 3)
+    >>> ds.kausal.causal_measure(("sosstsst", "nino3"), ("sossheig", "nino4"), given=earlier, time_shifts=1).given
+    'sossheig(t-3)'
+    """
+
+    variable: Any
+    steps: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", whole_number("The steps of Lagged, which count backwards,", self.steps, 0))
+
+
+def without_lag(subject: Any) -> tuple[Any, int]:
+    """What is inside any `Lagged`, and the steps in all."""
+    if not isinstance(subject, Lagged):
+        return subject, 0
+    variable, steps = without_lag(subject.variable)
+    return variable, steps + subject.steps
+
+
+def lagged_name(name: object, steps: int) -> str:
+    return f"{name}(t-{steps})" if steps else str(name)
 
 
 def _warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geography, cut: RegionCells) -> None:
@@ -198,3 +241,62 @@ def _map_axes(lat: np.ndarray, lon: np.ndarray, places: Sequence[np.ndarray], re
         return [places[row] * (np.sign(slopes[row, 0]) or 1), places[1 - row] * (np.sign(slopes[1 - row, 1]) or 1)]
     # Stations have no neighbours to convolve, so they form one row, west to east.
     return [np.zeros(len(lat)), np.unique(np.column_stack([lon, lat, *places]), axis=0, return_inverse=True)[1].ravel()]
+
+
+class Aligner:
+    """The times and members that a set of selections share. This touches coordinates only."""
+
+    def __init__(self, groups: Sequence[Sequence[Selection]], member_dim: Hashable | None) -> None:
+        self.groups = groups
+        self.selections = [selection for group in groups for selection in group]
+        self.axes = [selection.time for selection in self.selections]
+        #: Where the first variable labels the shared times, and where each variable holds its values for them.
+        self.dates, self.indices = _shared_places(self.selections)
+        #: The variable whose members the others are matched with. One without members serves them all.
+        self.with_members = first = _with_members(self.selections, member_dim)
+        self.member_labels = None if first is None else np.asarray(first.get_index(member_dim))
+        self.members = [
+            None if first is None or item.member_dim is None else member_order(first, item.variable, member_dim)
+            for item in self.selections
+        ]
+        self.n_members = 1 if self.member_labels is None else len(self.member_labels)
+        self.is_whole = True
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(selection.variable.chunks is not None for selection in self.selections)
+
+    def only(self, kept: np.ndarray) -> Aligner:
+        """These of the shared times. The gaps that they leave get no warning."""
+        twin = copy.copy(self)
+        twin.dates, twin.indices, twin.is_whole = self.dates[kept], [index[kept] for index in self.indices], False
+        return twin
+
+    def times(self, usable: np.ndarray | slice = slice(None)) -> TimeAxis:
+        dates, *indices = (index[usable] for index in (self.dates, *self.indices))
+        return self.axes[0].take(dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))
+
+
+def _shared_places(selections: Sequence[Selection]) -> tuple[np.ndarray, list[np.ndarray]]:
+    first, current = selections[0].time, [item.time for item in selections[1:] if not item.lag]
+    dates, *others = shared_times([first, *current])
+    remaining = iter(others)
+    places = [
+        earlier(first, item.time, item.lag)[dates] if item.lag else next(remaining) if index else dates
+        for index, item in enumerate(selections)
+    ]
+    if not (is_covered := np.min(places, axis=0) >= 0).any():
+        longest = max(selections, key=lambda item: item.lag)
+        raise ValueError(
+            f"Lagged by {longest.lag} steps, {longest.time.owner} ({longest.time.span()}) shares no time with the "
+            "other variables. Use fewer steps."
+        )
+    return dates[is_covered], [place[is_covered] for place in places]
+
+
+def _with_members(selections: Sequence[Selection], member_dim: Hashable | None) -> xr.DataArray | None:
+    having = [selection.variable for selection in selections if selection.member_dim is not None]
+    if member_dim is not None and not having:
+        dims = "; ".join(f"{label(item.variable)} has {list(item.variable.dims)}" for item in selections)
+        raise ValueError(f"member_dim={member_dim!r} is not a dimension of any variable: {dims}.")
+    return having[0] if having else None

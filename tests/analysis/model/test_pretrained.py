@@ -15,8 +15,8 @@ from benchmarks import cases, network_cases
 from xkausal.koopman import Kausal
 from xkausal.koopman.operator import Trajectories
 from xkausal.model import codes
-from xkausal.model.borrowing import has_seen
 from xkausal.model.new_data import NewData
+from xkausal.model.pretraining import has_seen
 from xkausal.observables import CNNFeatures, MLPFeatures
 
 NAMES = ("cause", "effect")

@@ -88,3 +88,14 @@ def test_a_method_can_be_sent_to_another_process(linked):
 def test_looking_for_an_inner_module_never_waits_for_another_import():
     with ThreadPoolExecutor(1) as pool, importing:
         assert not pool.submit(hasattr, xkausal, "_not_yet_imported").result(30)
+
+
+def test_a_public_function_of_data_is_a_method_without_being_listed(linked, monkeypatch):
+    def count_steps(data, every=1):
+        return data.sizes["time"] // every
+
+    monkeypatch.setattr(xkausal, "__all__", [*xkausal.__all__, "count_steps"])
+    monkeypatch.setattr(xkausal, "count_steps", count_steps, raising=False)
+    assert linked.kausal.count_steps(2) == linked.sizes["time"] // 2
+    del xkausal.KausalAccessor.count_steps
+    assert not any(hasattr(linked.kausal, name) for name in ("open_index", "load_model", "REGIONS", "causal_mesure"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
@@ -72,3 +72,12 @@ class KausalAccessor:
 
     plot = _Method(lambda: xkausal.plot.plot)
     to_networkx = _Method(lambda: xkausal.to_networkx)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Any other public function of `data`. Editors and type checkers see only those above."""
+            function = getattr(xkausal, name) if name in xkausal.__all__ else None
+            if not inspect.isfunction(function) or next(iter(inspect.signature(function).parameters)) != "data":
+                raise AttributeError(f"'KausalAccessor' object has no attribute {name!r}", name=name, obj=self)
+            return _Method(lambda: function).__get__(self)

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy.signal import butter, filtfilt
 
 import xkausal
-from benchmarks import cases, climate_cases, processed
+from benchmarks import cases, climate_cases
+from tests import processed
 from xkausal.analysis.processing import interpolation
 
 

@@ -5,7 +5,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator, interp1d
 from scipy.signal import lfilter
 
 from benchmarks.cases import red
-from benchmarks.processed import counts, rain, sea_ice, snow_depth
+from tests.processed import counts, rain, sea_ice, snow_depth
 from xkausal import systems
 from xkausal.analysis.processing import interpolation, resets
 

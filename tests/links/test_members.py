@@ -6,7 +6,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import cases, responses
-from tests.analysis.test_rates import keeps_its_level
+from tests.links.test_rates import keeps_its_level
 
 NAMES, BY_MEMBER = responses.NAMES[:2], {"member_dim": "member"}
 

@@ -170,44 +170,6 @@ def hidden_direction(rng: Rng, n_months: int = 2400) -> xr.Dataset:
     return monthly(cause=cause, effect=driven(rng, 0.6, 0.5 * (projection**2 - 1)))
 
 
-def driven_patch(rng: Rng, shape: tuple[int, int] = (15, 20)) -> xr.Dataset:
-    """A field of red noise in which one patch follows the square of an index. A corner is land."""
-    cause = unit_red(rng)
-    patch = np.zeros(shape, dtype=bool)
-    patch[4:11, 5:14] = True
-    field = driven(rng, 0.6, 0.35 * (cause[..., None] ** 2 - 1) * patch)
-    field[:, :3, :3] = np.nan
-    return monthly(cause=cause, effect=field).assign_coords(patch=(("lat", "lon"), patch))
-
-
-def network(rng: Rng, n_nodes: int, nonlinear_share: float) -> tuple[xr.Dataset, np.ndarray]:
-    """1.5 links a node at lags of 1 to 3, with seasonal memory, and their (cause, effect, lag) weights."""
-    pairs, n_links = np.argwhere(~np.eye(n_nodes, dtype=bool)), round(1.5 * n_nodes)
-    # Two even shapes, and an odd one with little linear part. All are bounded, so that no loop can run away.
-    shapes = (
-        lambda x: 1.3 - 3 * np.exp(-(x**2) / 2),
-        lambda x: 2 * np.minimum(np.abs(x), 3),
-        lambda x: 1.4 * np.sin(2 * x),
-    )
-    while True:
-        (causes, effects), lags = rng.permutation(pairs)[:n_links].T, rng.integers(1, 4, n_links)
-        weights = rng.uniform(0.15, 0.4, n_links) * rng.choice([-1, 1], n_links)
-        kinds = np.where(np.arange(n_links) < nonlinear_share * n_links, rng.integers(3, size=n_links), -1)
-        memory, phases = rng.uniform(0.2, 0.7, n_nodes), rng.uniform(0, 2 * np.pi, n_nodes)
-        states = noise(rng, n_nodes)
-        for t in range(3, LENGTH):
-            sources = states[t - lags, causes]
-            forcing = weights * np.select([kinds == kind for kind in range(3)], [f(sources) for f in shapes], sources)
-            states[t] += (memory + 0.2 * np.cos(np.pi * t / 6 + phases)) * states[t - 1] + np.bincount(
-                effects, forcing, n_nodes
-            )
-        if states.std(0).max() < 5:
-            break
-    truth = np.zeros((n_nodes, n_nodes, 3))
-    truth[causes, effects, lags - 1] = weights
-    return monthly(**{f"x{i}": states[:, [i]] for i in range(n_nodes)}).squeeze(), truth
-
-
 def pair(
     system: Callable[..., tuple[np.ndarray, np.ndarray]], *settings: Any, reverse: bool = False, fields: bool = False
 ) -> Callable[[Rng], xr.Dataset]:

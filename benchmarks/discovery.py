@@ -3,7 +3,6 @@
 from concurrent.futures import Executor
 
 import numpy as np
-import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import xkausal  # noqa: F401
@@ -18,14 +17,6 @@ def weather(rng: np.random.Generator, shape: tuple[int, int], memory: float = 0.
     """Red noise of unit variance, correlated over a few cells."""
     field = cases.red(gaussian_filter(rng.standard_normal((cases.LENGTH, *shape)), (0, 1, 1), mode="wrap"), memory)
     return field / field.std()
-
-
-def small_patch(rng: np.random.Generator, shape: tuple[int, int] = (50, 100)) -> xr.Dataset:
-    """An index drives 1% of the cells: e' = 0.6e + 0.25c, where both have unit variance otherwise."""
-    cause, patch = cases.unit_red(rng), np.zeros(shape, dtype=bool)
-    patch[: shape[0] // 10, : shape[1] // 10] = True
-    field = weather(rng, shape) + patch * cases.red(0.25 * np.roll(cause, 1, axis=0), 0.6)[..., None]
-    return cases.monthly(cause=cause, effect=field).squeeze().assign(patch=(("lat", "lon"), patch))
 
 
 def null_map(trial: int) -> np.ndarray:

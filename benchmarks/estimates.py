@@ -11,24 +11,12 @@ import xarray as xr
 
 import xkausal
 from benchmarks import cases, linear_systems
-from benchmarks.common import DATA, run_parts, silenced, write_table
-
-SHIFTS = (1, 6, 12)
-NINO = {"cause_region": "nino3", "effect_region": "nino4"}
-
-
-@functools.cache
-def observed(name: str) -> xr.Dataset:
-    return xr.load_dataset(DATA / f"{name}.nc")
+from benchmarks.common import run_parts, silenced, write_table
 
 
 def tested(record: xr.Dataset, shifts: Sequence[int], **options: object) -> xr.Dataset:
     with silenced():
         return xkausal.permutation_test(record, "cause", "effect", time_shifts=shifts, n_permutations=1, **options)
-
-
-def slow_fields(trial: int) -> xr.Dataset:
-    return tested(cases.slow_fields(np.random.default_rng([1, trial])), SHIFTS)
 
 
 WHITE = "e' = 0.6e + 0.5c, white c"
@@ -180,16 +168,6 @@ def warming(pool: Executor, n_trials: int) -> None:
 
     rows = [[title, *(bias(title, rise) for rise in RISES)] for title in WARMED]
     write_table("warming", ["system", *(f"rise of {rise}" for rise in RISES)], rows)
-
-
-def movement(name: str, pair: Sequence[str], dropped: Sequence[int], **regions: str) -> np.ndarray:
-    """The peak of the relative Δ, and the most that any shift moves without the last months, as a share of it."""
-    with silenced():
-        whole, *shorter = (
-            xkausal.causal_measure(observed(name).isel(time=span), *pair, relative=True, **regions).values
-            for span in (slice(None), *(slice(-count) for count in dropped))
-        )
-    return np.array([whole.max(), np.abs(shorter - whole).max() / whole.max()])
 
 
 if __name__ == "__main__":

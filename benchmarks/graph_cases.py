@@ -1,10 +1,9 @@
-"""Networks that others designed: those of tigramite's generator, and Lorenz-96. All are simulated."""
+"""Simulated networks that others designed: those of tigramite's generator."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.integrate import solve_ivp
 
 MAX_LAG = 3
 
@@ -63,15 +62,3 @@ GENERATED = {
     "half nonlinear": Generated(functions=("linear", "nonlinear")),
     "two hidden nodes": Generated(n_hidden=2),
 }
-
-
-def lorenz96(seed: int, n_nodes: int) -> tuple[xr.Dataset, np.ndarray]:
-    """500 samples with a forcing of 10 and noise of 0.1, and the true links on (cause, effect)."""
-    rng, times = np.random.default_rng(seed), 20 + 0.1 * np.arange(500)
-
-    def tendency(time: float, x: np.ndarray) -> np.ndarray:
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 10
-
-    values = solve_ivp(tendency, (0, times[-1]), rng.normal(size=n_nodes), "DOP853", times, rtol=1e-6).y.T
-    truth = sum(np.roll(np.eye(n_nodes), offset, axis=0) for offset in (1, -1, -2)) > 0
-    return as_nodes(values + 0.1 * rng.standard_normal(values.shape)), truth

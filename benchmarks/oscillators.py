@@ -55,13 +55,3 @@ def noisy_indices(
     parts = [part for z in amplitudes for part in (z.real, z.imag)]
     indices = {f"x{i}": ("time", part + noise * rng.standard_normal(n_times)) for i, part in enumerate(parts)}
     return xr.Dataset(indices, {"time": pd.date_range("1800", periods=n_times, freq="MS")})
-
-
-def slow_manifold(
-    rng: np.random.Generator, slow: float, fast: float, n_runs: int = 30, n_steps: int = 40
-) -> xr.Dataset:
-    """ẋ = slow x, ẏ = fast (y − x²) of Brunton et al. (2016), solved exactly. Its rates are slow, 2 slow and fast."""
-    (x, y), time = rng.uniform(-2, 2, (2, n_runs, 1)), np.arange(n_steps)
-    manifold = fast / (fast - 2 * slow) * x**2
-    y = (y - manifold) * np.exp(fast * time) + manifold * np.exp(2 * slow * time)
-    return xr.Dataset({"x": (("run", "time"), x * np.exp(slow * time)), "y": (("run", "time"), y)})

@@ -1,10 +1,41 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 from scipy.stats import false_discovery_control
 
 import xkausal
 from benchmarks import cases, graph_cases
+
+
+def network(rng: np.random.Generator, n_nodes: int) -> tuple[xr.Dataset, np.ndarray]:
+    """1.5 links a node at lags of 1 to 3, with seasonal memory, and their (cause, effect, lag) weights."""
+    pairs, n_links = np.argwhere(~np.eye(n_nodes, dtype=bool)), round(1.5 * n_nodes)
+    while True:
+        (causes, effects), lags = rng.permutation(pairs)[:n_links].T, rng.integers(1, 4, n_links)
+        weights = rng.uniform(0.15, 0.4, n_links) * rng.choice([-1, 1], n_links)
+        memory, phases = rng.uniform(0.2, 0.7, n_nodes), rng.uniform(0, 2 * np.pi, n_nodes)
+        states = cases.noise(rng, n_nodes)
+        for t in range(3, cases.LENGTH):
+            forcing = np.bincount(effects, weights * states[t - lags, causes], n_nodes)
+            states[t] += (memory + 0.2 * np.cos(np.pi * t / 6 + phases)) * states[t - 1] + forcing
+        if states.std(0).max() < 5:
+            break
+    truth = np.zeros((n_nodes, n_nodes, 3))
+    truth[causes, effects, lags - 1] = weights
+    return cases.monthly(**{f"x{i}": states[:, [i]] for i in range(n_nodes)}).squeeze(), truth
+
+
+def lorenz96(seed: int, n_nodes: int) -> tuple[xr.Dataset, np.ndarray]:
+    """500 samples with a forcing of 10 and noise of 0.1, and the true links on (cause, effect)."""
+    rng, times = np.random.default_rng(seed), 20 + 0.1 * np.arange(500)
+
+    def tendency(time: float, x: np.ndarray) -> np.ndarray:
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 10
+
+    values = solve_ivp(tendency, (0, times[-1]), rng.normal(size=n_nodes), "DOP853", times, rtol=1e-6).y.T
+    truth = sum(np.roll(np.eye(n_nodes), offset, axis=0) for offset in (1, -1, -2)) > 0
+    return graph_cases.as_nodes(values + 0.1 * rng.standard_normal(values.shape)), truth
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +72,7 @@ def test_exact_paths_show_each_link_at_its_own_lag_with_its_sign(rng):
 
 @pytest.mark.parametrize("paths", ["exact", "direct"])
 def test_many_nodes_are_tested_given_a_choice_of_the_rest(paths):
-    nodes, weights = cases.network(np.random.default_rng(7), 18, 0)
+    nodes, weights = network(np.random.default_rng(7), 18)
     graph = nodes.kausal.causal_graph(time_shifts=[1, 2, 3] if paths == "exact" else 3, paths=paths)
     found, truth = graph.q_value.values <= 0.05, weights != 0
     if paths == "exact":
@@ -96,7 +127,7 @@ def test_a_cause_that_acts_only_through_a_product_is_found(rng):
 
 
 def test_lorenz96_ranks_the_terms_of_its_equations_first():
-    nodes, truth = graph_cases.lorenz96(3, n_nodes=10)
+    nodes, truth = lorenz96(3, n_nodes=10)
     p = nodes.kausal.causal_graph(time_shifts=1).p_value.values[..., 0]
     assert (p[truth][:, None] < p[~truth & np.isfinite(p)]).mean() > 0.98
 
@@ -111,10 +142,10 @@ def test_nodes_that_are_nearly_one_slow_series_get_no_false_lags(rng):
 
 @pytest.mark.parametrize("members", [False, True])
 def test_a_large_graph_has_nearly_the_responses_of_its_pairs(members):
-    nodes, options = cases.network(np.random.default_rng(1), 7, 0)[0], {"time_shifts": [2, 0, 1], "given": "x6"}
+    nodes, options = network(np.random.default_rng(1), 7)[0], {"time_shifts": [2, 0, 1], "given": "x6"}
     if members:
         nodes, options["member_dim"] = (
-            xr.concat([nodes, cases.network(np.random.default_rng(2), 7, 0)[0]], "run"),
+            xr.concat([nodes, network(np.random.default_rng(2), 7)[0]], "run"),
             "run",
         )
     graph = nodes.kausal.causal_graph(n_permutations=39, **options)
@@ -128,7 +159,7 @@ def test_a_large_graph_has_nearly_the_responses_of_its_pairs(members):
 
 
 def test_a_large_graph_reports_the_nodes_that_determine_each_other():
-    nodes = cases.network(np.random.default_rng(1), 6, 0)[0]
+    nodes = network(np.random.default_rng(1), 6)[0]
     with pytest.warns(xkausal.KausalWarning, match=r"\['x0', 'x1', 'sum'\] are determined"):
         graph = nodes.assign(sum=nodes.x0 + nodes.x1).kausal.causal_graph(time_shifts=1, n_permutations=39)
     assert abs(graph.response.sel(cause="x2").dropna("effect")).min() > 0

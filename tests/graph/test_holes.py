@@ -6,6 +6,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import cases, responses
+from tests.simulated import POOLED, ensemble
 
 
 def with_holes(nodes, rng, share=0.05):
@@ -68,7 +69,7 @@ def test_a_station_that_starts_late_costs_only_its_own_tests(rng):
 
 @pytest.mark.parametrize("missing", [slice(100, None), slice(200)])
 def test_members_of_unequal_length_count_in_full(rng, missing):
-    whole = responses.ensemble(responses.POOLED, rng, 4, 300)
+    whole = ensemble(POOLED, rng, 4, 300)
     ragged, options = whole.copy(deep=True), {"member_dim": "member", "time_shifts": [1, 4]}
     ragged["cause"][0, missing] = ragged["effect"][0, missing] = np.nan
     test, full = (x.kausal.permutation_test("cause", "effect", **options) for x in (ragged, whole))
@@ -77,13 +78,11 @@ def test_members_of_unequal_length_count_in_full(rng, missing):
     np.testing.assert_allclose(test.causal_measure, full.causal_measure, rtol=0.2)
     response = ragged.kausal.causal_response("cause", "effect", **options)
     assert response.n_samples.values.tolist() == [1000 - 4 * 3, 1000 - 4 * 6]
-    np.testing.assert_allclose(response.response, responses.true_response(responses.POOLED, [1, 4]), atol=0.1)
+    np.testing.assert_allclose(response.response, responses.true_response(POOLED, [1, 4]), atol=0.1)
 
 
 def test_a_member_too_short_for_its_climatology_is_refused(rng):
-    runs = responses.ensemble(responses.POOLED, rng, 2, 300).assign_coords(
-        time=xr.date_range("1980", periods=300, freq="MS")
-    )
+    runs = ensemble(POOLED, rng, 2, 300).assign_coords(time=xr.date_range("1980", periods=300, freq="MS"))
     runs["cause"][0, 20:] = np.nan
     with pytest.raises(ValueError, match="too short for a climatology"):
         runs.kausal.causal_measure("cause", "effect", member_dim="member")

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-
 from tests.koopman.test_heldout import eofs_of, model_of
+
 from xkausal._runtime.devices import solving_device
 from xkausal._sampling import Sampling
 from xkausal.koopman.eof import single_series

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-
-from benchmarks import cases
 from tests.koopman.test_device import META, SAMPLING, NoMixedDevices
 from tests.koopman.test_heldout import CPU, eofs_of, model_of
+
+from benchmarks import cases
 from xkausal._sampling import Sampling
 from xkausal.koopman import trainers
 from xkausal.koopman.link import Cells

@@ -38,7 +38,8 @@ def test_the_measure_is_continuous_from_no_link_to_a_strong_one(rng):
 
 @pytest.mark.rates
 def test_slow_fields_with_no_link_give_zero_on_average():
-    results = xr.concat([estimates.slow_fields(trial) for trial in range(48)], "trial", coords="all")
+    records = (cases.slow_fields(np.random.default_rng([1, trial])) for trial in range(48))
+    results = xr.concat([estimates.tested(ds, [1, 6, 12]) for ds in records], "trial", coords="all")
     relative = results.causal_measure / results.marginal_error
     assert abs(relative.mean("trial")).max() < 0.007
     assert relative.std("trial").max() < 0.02
@@ -105,10 +106,20 @@ def test_members_count_by_what_they_share_however_short_they_are(rng, shared, ex
     assert np.median(counts) == pytest.approx(expected, rel=0.2)
 
 
-def test_a_few_months_move_observed_measures_little(data):
+@pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
+def test_a_few_months_move_observed_measures_little(data, enso):
+    def movement(ds, pair, dropped, **regions):
+        """The most that any shift moves without the last months, as a share of the peak."""
+        whole, *shorter = (
+            ds.isel(time=span).kausal.causal_measure(*pair, relative=True, **regions).values
+            for span in (slice(None), *(slice(-count) for count in dropped))
+        )
+        return np.abs(shorter - whole).max() / whole.max()
+
+    indices = xr.load_dataset(data / "oras5_indices.nc")
     for pair in (("WWV", "Nino34"), ("Nino34", "IOB")):
-        assert estimates.movement("oras5_indices", pair, [1, 4])[1] < 0.25
-    assert estimates.movement("enso_sst_ssh_2deg", ("sst", "ssh"), [4], **estimates.NINO)[1] < 0.25
+        assert movement(indices, pair, [1, 4]) < 0.25
+    assert movement(enso, ("sst", "ssh"), [4], cause_region="nino3", effect_region="nino4") < 0.25
 
 
 @pytest.mark.rates

@@ -7,6 +7,7 @@ import xarray as xr
 
 from benchmarks import cases, estimates, linear_systems
 from benchmarks.linear_systems import lagged
+from tests.simulated import driven_patch
 from xkausal.koopman.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
@@ -134,7 +135,7 @@ def test_a_record_without_noise_leaves_no_negative_error():
 
 
 def test_a_map_gives_shares_too(rng):
-    ds = cases.driven_patch(rng).isel(lat=slice(2, 5), lon=slice(2, 6))
+    ds = driven_patch(rng).isel(lat=slice(2, 5), lon=slice(2, 6))
     plain, shares = (ds.kausal.causal_map(*NAMES, time_shifts=2, relative=x) for x in (False, True))
     np.testing.assert_allclose(shares.causal_measure, plain.causal_measure / plain.marginal_error)
 

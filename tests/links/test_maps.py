@@ -5,11 +5,20 @@ import xarray as xr
 import xkausal
 from benchmarks import cases, climate_cases, discovery
 from tests.prepare.forms import FORMS
+from tests.simulated import driven_patch
+
+
+def small_patch(rng: np.random.Generator, shape: tuple[int, int]) -> xr.Dataset:
+    """An index drives 1% of the cells: e' = 0.6e + 0.25c, where both have unit variance otherwise."""
+    cause, patch = cases.unit_red(rng), np.zeros(shape, dtype=bool)
+    patch[: shape[0] // 10, : shape[1] // 10] = True
+    field = discovery.weather(rng, shape) + patch * cases.red(0.25 * np.roll(cause, 1, axis=0), 0.6)[..., None]
+    return cases.monthly(cause=cause, effect=field).squeeze().assign(patch=(("lat", "lon"), patch))
 
 
 @pytest.fixture(scope="module")
 def patch():
-    return cases.driven_patch(np.random.default_rng(0))
+    return driven_patch(np.random.default_rng(0))
 
 
 def test_a_map_finds_a_nonlinearly_driven_patch(patch):
@@ -24,7 +33,7 @@ def test_a_map_finds_a_nonlinearly_driven_patch(patch):
 
 
 def test_a_map_finds_a_patch_too_small_for_the_floor(rng):
-    ds = discovery.small_patch(rng, (30, 40))
+    ds = small_patch(rng, (30, 40))
     result = ds.kausal.causal_map("cause", "effect", time_shifts=1).squeeze()
     found = result.q_value <= 0.05
     assert found.where(ds.patch).mean() > 0.85 and (found & ~ds.patch).sum() <= 3

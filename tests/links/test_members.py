@@ -1,21 +1,33 @@
 """Many short members, and a mask for each."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xkausal
 from benchmarks import cases, responses
+from benchmarks.common import silenced
 from tests.links.test_rates import keeps_its_level
+from tests.simulated import POOLED, ensemble
 
 NAMES, BY_MEMBER = responses.NAMES[:2], {"member_dim": "member"}
+
+
+def pooled(shape: tuple[int, int, int], n_lags: int | str, trial: int) -> np.ndarray:
+    record = ensemble(POOLED, np.random.default_rng(trial), *shape)
+    if shape[1] in (36, 120):
+        record["time"] = pd.date_range("1980", periods=shape[1], freq="MS")
+    with silenced():
+        result = xkausal.causal_response(record, *NAMES, member_dim="member", time_shifts=[1, 3, 6], n_lags=n_lags)
+    return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values
 
 
 @pytest.mark.rates
 @pytest.mark.parametrize(("shape", "n_lags"), [((40, 12, 1), "auto"), ((40, 12, 1), 1), ((20, 24, 5), "auto")])
 def test_short_members_pool(shape, n_lags):
-    _, low, high = np.stack([responses.pooled(shape, n_lags, trial) for trial in range(5000, 5080)], axis=1)
-    truth = responses.true_response(responses.POOLED, [1, 3, 6])
+    _, low, high = np.stack([pooled(shape, n_lags, trial) for trial in range(5000, 5080)], axis=1)
+    truth = responses.true_response(POOLED, [1, 3, 6])
     assert 0.9 < ((low <= truth) & (truth <= high)).mean() < 0.99
     # At shift 1 the standard error is 1 / √(n (1 − 0.3²)), for the 360 or 420 samples in use.
     assert np.median(high - low, axis=0)[0] == pytest.approx(2 * 1.96 / np.sqrt(390 * 0.91), rel=0.15)
@@ -57,7 +69,7 @@ def test_a_test_takes_each_members_own_dates(switched):
 @pytest.mark.rates
 def test_masks_that_never_overlap_leave_the_test_its_level():
     when = xr.DataArray(np.arange(240) // 40 == np.arange(6)[:, None], dims=("member", "time"))
-    records = (responses.ensemble([[0.7, 0], [0, 0.7]], np.random.default_rng(i), 6, 240) for i in range(40))
+    records = (ensemble([[0.7, 0], [0, 0.7]], np.random.default_rng(i), 6, 240) for i in range(40))
     options = {"time_shifts": [1, 3], "n_permutations": 39, **BY_MEMBER}
     p = [ds.kausal.permutation_test(*NAMES, when=ds.cause.copy(data=when), **options).p_value for ds in records]
     assert np.mean(np.less_equal(p, 0.05)) < 0.12 < 0.35 < np.mean(p) < 0.65
@@ -88,9 +100,9 @@ def test_members_with_their_own_trends_or_means_make_no_link(rng, step, n_times,
 
 
 def test_short_members_share_a_trend_unless_they_differ():
-    ds = responses.ensemble(responses.POOLED, np.random.default_rng(0), 400, 12) + xr.DataArray(range(12), dims="time")
+    ds = ensemble(POOLED, np.random.default_rng(0), 400, 12) + xr.DataArray(range(12), dims="time")
     ds["time"] = xr.date_range("1900", periods=12, freq="MS")
-    options, truth = {"time_shifts": 2, "anomalies": False, **BY_MEMBER}, responses.true_response(responses.POOLED, [2])
+    options, truth = {"time_shifts": 2, "anomalies": False, **BY_MEMBER}, responses.true_response(POOLED, [2])
     np.testing.assert_allclose(ds.kausal.causal_response(*NAMES, **options).response, truth, atol=0.06)
     own = ds.kausal.causal_response(*NAMES, standardize=True, **options).response
     graph = ds.kausal.causal_graph(paths="all", n_permutations=39, **options)
@@ -129,13 +141,11 @@ def test_members_of_unlike_memory_keep_the_level(forced):
 
 
 def test_short_members_share_a_climatology_unless_they_differ(rng):
-    ds = responses.ensemble(responses.POOLED, rng, 1500, 36).assign_coords(
-        time=xr.date_range("1980", periods=36, freq="MS")
-    )
+    ds = ensemble(POOLED, rng, 1500, 36).assign_coords(time=xr.date_range("1980", periods=36, freq="MS"))
     cycle, shifts = np.cos(ds.time.dt.month * np.pi / 6), [1, 3, 6]
     for seasons, tolerance in (
         (5 * cycle, 0.03),
         (5 * cycle * xr.DataArray(rng.standard_normal(1500), dims="member"), 0.12),
     ):
         response = (ds + seasons).kausal.causal_response(*NAMES, time_shifts=shifts, **BY_MEMBER).response
-        np.testing.assert_allclose(response, responses.true_response(responses.POOLED, shifts), atol=tolerance)
+        np.testing.assert_allclose(response, responses.true_response(POOLED, shifts), atol=tolerance)

@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 import xkausal
-from benchmarks.oscillators import oscillation, slow_manifold, wave_fields
+from benchmarks.oscillators import oscillation, wave_fields
 from xkausal.model.modes import fitted_intervals
 from xkausal.model.spectrum import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
@@ -119,6 +119,16 @@ def test_a_mode_that_may_vanish_within_a_step_may_have_any_period(rng, options):
     assert unresolved.sizes["mode"] > 0
     assert (unresolved.period_lower <= 2 + 1e-9).all() and np.isinf(unresolved.period_upper).all()
     assert spectrum.period_upper[0] < 100
+
+
+def slow_manifold(
+    rng: np.random.Generator, slow: float, fast: float, n_runs: int = 30, n_steps: int = 40
+) -> xr.Dataset:
+    """ẋ = slow x, ẏ = fast (y − x²) of Brunton et al. (2016), solved exactly. Its rates are slow, 2 slow and fast."""
+    (x, y), time = rng.uniform(-2, 2, (2, n_runs, 1)), np.arange(n_steps)
+    manifold = fast / (fast - 2 * slow) * x**2
+    y = (y - manifold) * np.exp(fast * time) + manifold * np.exp(2 * slow * time)
+    return xr.Dataset({"x": (("run", "time"), x * np.exp(slow * time)), "y": (("run", "time"), y)})
 
 
 def test_a_polynomial_finds_the_slow_manifolds_eigenvalues_and_flags_the_rest(rng):

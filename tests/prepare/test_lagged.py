@@ -5,6 +5,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import responses
+from tests.simulated import POOLED, ensemble
 from xkausal import Lagged
 
 RAW = {"anomalies": False, "detrend": False, "time_shifts": [1, 2]}
@@ -50,7 +51,7 @@ def test_it_goes_by_date_across_gaps_and_past_its_own_end(rng):
 
 
 def test_members_keep_their_own_past(rng):
-    ds = responses.ensemble(responses.POOLED, rng, 5, 60)
+    ds = ensemble(POOLED, rng, 5, 60)
     options = {"member_dim": "member", "time_shifts": 0, "n_lags": 0}
     slope = np.polyfit(ds.cause.values[:, :-2].ravel(), ds.effect.values[:, 2:].ravel(), 1)[0]
     assert ds.kausal.causal_response(Lagged("cause", 2), "effect", **options).response.item() == pytest.approx(slope)

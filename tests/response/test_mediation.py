@@ -4,13 +4,14 @@ import xarray as xr
 
 import xkausal
 from benchmarks import responses
+from tests.simulated import ensemble
 
 NAMES, PARTS = responses.NAMES[:2], list(responses.PARTS)
 SHIFTS = range(1, 7)
 
 
 def long_record(matrix, rng, n_steps=12_000):
-    return responses.ensemble(matrix, rng, 1, n_steps).squeeze()
+    return ensemble(matrix, rng, 1, n_steps).squeeze()
 
 
 @pytest.mark.parametrize("n_mediators", [1, 2, 3])

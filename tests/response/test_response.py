@@ -2,14 +2,70 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import xkausal
 from benchmarks import cases, responses
+from benchmarks.common import DATA, silenced
+from tests.simulated import ensemble
 
 NAMES = ("cause", "effect")
-PERSISTENT, WITH_GIVEN = (list(responses.MATRICES.values())[i] for i in (1, 4))
+#: x' = Ax + noise, with the cause first, then the effect, then any given variable.
+PERSISTENT, WITH_GIVEN = [[0.95, 0], [0.3, 0.95]], [[0.8, 0, 0.4], [0.3, 0.8, 0.5], [0, 0, 0.9]]
 CHAIN = [[0.7, 0, 0], [0, 0.6, 0.5], [0.5, 0, 0.6]]
 RAW = {"anomalies": False, "detrend": False}
+#: The cause, the effect, what is held fixed, and the coefficient of Kretschmer et al. (2021).
+PUBLISHED = [
+    ("enso_djf", "cali_precip_mean", None, 0.34),
+    ("enso_djf", "cali_jet_mean", None, 0.37),
+    ("cali_jet_mean", "cali_precip_mean", None, 0.81),
+    ("enso_djf", "cali_precip_mean", "cali_jet_mean", 0.05),
+    ("enso_full_ond_no2002", "sh_jet_ond_no2002", None, -0.14),
+    ("enso_full_ond_no2002", "vortex_breakdown_no2002", None, -0.26),
+    ("vortex_breakdown_no2002", "sh_jet_ond_no2002", "enso_full_ond_no2002", 0.39),
+    ("enso_full_ond_no2002", "sh_jet_ond_no2002", "vortex_breakdown_no2002", -0.04),
+]
+
+
+def planted_pattern(
+    rng: np.random.Generator, strength: float = 0.6, memory: float = 0.5
+) -> tuple[xr.Dataset, np.ndarray]:
+    """A smooth dipole in a 12 × 24 field of weather drives an index. With no `strength`, it gives the shape."""
+    weather = cases.red(gaussian_filter(rng.standard_normal((cases.LENGTH, 12, 24)), (0, 1.5, 1.5)), memory)
+    rows, columns = np.ogrid[:12, :24]
+    pattern = sum(sign * np.exp(-((rows - 6) ** 2 + (columns - at) ** 2) / 14) for sign, at in ((1, 6), (-1, 17)))
+    pattern /= np.tensordot(weather, pattern).std()
+    effect = cases.driven(rng, 0.6, strength * np.tensordot(weather, pattern)[:, None])
+    return cases.monthly(cause=weather, effect=effect), (strength or 1) * pattern
+
+
+def estimate(matrix: list, trial: int) -> np.ndarray:
+    given = "third" if len(matrix) > 2 else None
+    with silenced():
+        result = responses.linear_system(matrix, np.random.default_rng(trial)).kausal.causal_response(
+            "cause", "effect", given=given
+        )
+    return result[["response", "ci_lower", "ci_upper"]].to_dataarray().values
+
+
+def source(strength: float, trial: int, memory: float = 0.5) -> np.ndarray:
+    """Shares of cells with p ≤ 0.05 and with q ≤ 0.05, in the source and far from it; and the intervals' coverage."""
+    field, pattern = planted_pattern(np.random.default_rng(trial), strength, memory)
+    with silenced():
+        result = xkausal.causal_response(field, *NAMES, over="cause", time_shifts=1).squeeze()
+    size = np.abs(pattern) / np.abs(pattern).max()
+    truth = pattern * bool(strength)
+    p, q = ((result[name] <= 0.05).values for name in ("p_value", "q_value"))
+    covered = ((result["ci_lower"] <= truth) & (truth <= result["ci_upper"])).mean().item()
+    far = size < (0.05 if strength else 2)
+    return np.array([q.any(), q[size > 0.5].mean(), p[far].mean(), q[far].sum() / max(q.sum(), 1), covered])
+
+
+def seasonal_series(name: str) -> xr.DataArray:
+    """In units of its standard deviation before detrending, as the authors had it."""
+    dataset = xr.load_dataset(DATA / "teleconnections" / f"{name}.nc")
+    series = dataset[next(iter(dataset.data_vars))].astype(float)
+    return (series / series.std()).rename(name)
 
 
 @pytest.fixture
@@ -20,7 +76,7 @@ def system(rng):
 @pytest.mark.rates
 @pytest.mark.parametrize("matrix", [PERSISTENT, WITH_GIVEN])
 def test_the_response_is_the_matrix_power_and_the_intervals_cover_it(matrix):
-    value, low, high = np.stack([responses.estimate(matrix, trial) for trial in range(5000, 5060)], axis=1)
+    value, low, high = np.stack([estimate(matrix, trial) for trial in range(5000, 5060)], axis=1)
     truth = responses.true_response(matrix)
     assert np.abs(value.mean(0) - truth).max() < 0.12 * truth.max()
     assert 0.89 < ((low <= truth) & (truth <= high)).mean() < 0.99
@@ -38,7 +94,7 @@ def test_a_shared_drift_makes_no_response(name):
 def test_a_shared_drift_is_found_in_seventy_annual_values(n_members, memory, rng):
     wave, held = xr.DataArray(1.3 * np.sin(np.linspace(1, 9, 70)), dims="time"), []
     for _ in range(10):
-        record = responses.ensemble(np.eye(2) * memory, rng, n_members, 70) + wave
+        record = ensemble(np.eye(2) * memory, rng, n_members, 70) + wave
         held.append(record.kausal.causal_response(*NAMES, member_dim="member", time_shifts=1).drift_held_fixed)
     assert np.mean(held) >= 0.8
 
@@ -108,7 +164,7 @@ def test_amplitudes_read_an_even_link(observable):
 
 @pytest.mark.parametrize("observable", ["rff", "identity"])
 def test_the_sensitivity_recovers_a_planted_pattern(observable, rng):
-    ds, pattern = responses.planted_pattern(rng)
+    ds, pattern = planted_pattern(rng)
     result = ds.kausal.causal_response(*NAMES, over="cause", time_shifts=1, observable=observable).squeeze()
     assert np.corrcoef(result.response.values.ravel(), pattern.ravel())[0, 1] > 0.8
     assert (result.response * pattern).sum() / np.square(pattern).sum() == pytest.approx(0.85, abs=0.3)
@@ -135,9 +191,11 @@ def test_copies_of_a_member_do_not_narrow_the_interval(system):
 
 
 @pytest.mark.filterwarnings("ignore:.*(gap in time|edges of its periods)")
-@pytest.mark.parametrize(("cause", "effect", "given", "expected"), responses.PUBLISHED)
+@pytest.mark.parametrize(("cause", "effect", "given", "expected"), PUBLISHED)
 def test_published_coefficients(data, cause, effect, given, expected):
-    assert responses.published_coefficient(cause, effect, given) == pytest.approx(expected, abs=0.02)
+    options = {"time_shifts": 0, "n_lags": 0, "given": given and seasonal_series(given)}
+    result = xkausal.causal_response(seasonal_series(effect), seasonal_series(cause), **options)
+    assert result.response.item() == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -186,9 +244,9 @@ def test_no_mediator_is_dropped_in_silence(rng):
 
 @pytest.mark.rates
 def test_a_map_over_the_cause_keeps_its_level_and_finds_a_source():
-    _, _, alarms, _, _ = np.mean([responses.source(0, trial) for trial in range(5000, 5012)], axis=0)
+    _, _, alarms, _, _ = np.mean([source(0, trial) for trial in range(5000, 5012)], axis=0)
     assert 0.025 < alarms < 0.085
-    _, found, _, false_discoveries, _ = np.mean([responses.source(0.6, trial) for trial in range(5000, 5004)], axis=0)
+    _, found, _, false_discoveries, _ = np.mean([source(0.6, trial) for trial in range(5000, 5004)], axis=0)
     assert found > 0.8
     assert false_discoveries < 0.05
 
@@ -262,7 +320,7 @@ def test_the_interval_holds_the_doubt_about_a_drift_that_a_slow_effect_hides():
 
 @pytest.mark.rates
 def test_a_persistent_field_has_no_false_sources():
-    assert sum(responses.source(0, 5000 + trial, memory=0.95)[0] for trial in range(20)) <= 3
+    assert sum(source(0, 5000 + trial, memory=0.95)[0] for trial in range(20)) <= 3
 
 
 def test_a_response_says_that_it_is_to_an_area_mean(simulated):

@@ -1,17 +1,18 @@
-"""Importing the package is cheap, and only an analysis loads torch."""
+"""Importing the package is cheap, only an analysis loads torch, and the tests use the public names."""
 
 import ast
 import multiprocessing
+import operator
 import pickle
+import re
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
 import xkausal
-from xkausal._runtime.locks import importing
 
 PACKAGE = Path(xkausal.__file__).parent
 WITHOUT_TORCH = """
@@ -77,17 +78,12 @@ def test_each_public_name_is_what_a_type_checker_is_told():
     for name in xkausal.__all__:
         assert getattr(xkausal, name) is getattr(__import__(homes[name], fromlist=[name]), name)
     with pytest.raises(AttributeError, match="causal_mesure"):
-        _ = xkausal.causal_mesure
+        operator.attrgetter("causal_mesure")(xkausal)
 
 
 def test_a_method_can_be_sent_to_another_process(linked):
     method = pickle.loads(pickle.dumps(linked.kausal.causal_measure))
     assert method("cause", "effect", time_shifts=1) == xkausal.causal_measure(linked, "cause", "effect", time_shifts=1)
-
-
-def test_looking_for_an_inner_module_never_waits_for_another_import():
-    with ThreadPoolExecutor(1) as pool, importing:
-        assert not pool.submit(hasattr, xkausal, "_not_yet_imported").result(30)
 
 
 def test_a_public_function_of_data_is_a_method_without_being_listed(linked, monkeypatch):
@@ -99,3 +95,42 @@ def test_a_public_function_of_data_is_a_method_without_being_listed(linked, monk
     assert linked.kausal.count_steps(2) == linked.sizes["time"] // 2
     del xkausal.KausalAccessor.count_steps
     assert not any(hasattr(linked.kausal, name) for name in ("open_index", "load_model", "REGIONS", "causal_mesure"))
+
+
+def names_in(path):
+    """The dotted names that a file imports, reads or spells out for a patch."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute):
+            yield dotted(node)
+        elif isinstance(node, ast.Constant) and re.fullmatch(r"xkausal(\.\w+)+", str(node.value)):
+            yield node.value
+
+
+def dotted(node):
+    return f"{dotted(node.value)}.{node.attr}" if isinstance(node, ast.Attribute) else getattr(node, "id", "")
+
+
+def is_public(name):
+    owner, *parts = name.split(".")
+    is_private = owner != "self" and any(re.fullmatch(r"_[a-z]\w*[^_]", part) for part in parts)
+    if is_private or name.startswith("tests.internals"):
+        return False
+    item = xkausal if owner == "xkausal" else None
+    for part in parts:
+        if not isinstance(item, ModuleType) or part.startswith("__"):
+            break
+        if part not in item.__all__:
+            return False
+        item = getattr(item, part)
+    return True
+
+
+def test_only_the_tests_of_internals_go_behind_the_public_names():
+    folder = Path(__file__).parent
+    # The layout's test names modules in order to read them as text.
+    paths = set(folder.rglob("*.py")) - {*folder.glob("internals/*.py"), folder / "test_layout.py"}
+    assert {(path.name, name) for path in paths for name in names_in(path) if not is_public(name)} == set()

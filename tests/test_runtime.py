@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,9 +9,8 @@ import torch
 import xarray as xr
 
 import xkausal
-from xkausal._runtime import devices, memory
 from xkausal.koopman import Kausal
-from xkausal.observables import CNNFeatures, MLPFeatures, RandomFourierFeatures
+from xkausal.observables import CNNFeatures, MLPFeatures, Observable, RandomFourierFeatures
 
 NAMES = ("cause", "effect")
 MODES = {
@@ -47,26 +45,23 @@ def test_the_callers_modes_change_nothing_and_are_kept(linked, mode):
         assert state() == before
 
 
-def test_convolutions_repeat_on_cuda_and_the_flags_come_back(monkeypatch):
+def test_convolutions_repeat_on_cuda_and_the_flags_come_back(linked, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
-    with devices.plain_modes():
-        with devices.plain_modes():
-            pass
-        assert torch.backends.cudnn.deterministic and not torch.backends.cudnn.benchmark
-    assert torch.backends.cudnn.benchmark and not torch.backends.cudnn.deterministic
+    monkeypatch.setattr(cudnn := torch.backends.cudnn, "benchmark", True)
+    flags = set()
 
+    class Nested(Observable):
+        """Another analysis starts and ends within this one."""
 
-def test_threads_keep_the_callers_gpu_and_workers_find_their_own(monkeypatch):
-    gpus, loaded = iter([3, 0]), []
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "current_device", lambda: next(gpus))
-    monkeypatch.setattr(devices, "_load_linear_algebra", loaded.append)
-    choice = devices.Pinned("auto")
-    with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(devices.resolve_device, choice).result().index == 3
-    assert devices.resolve_device(pickle.loads(pickle.dumps(choice))).index == 0
-    assert [gpu.index for gpu in loaded] == [3, 0]
+        def lift(self, states):
+            if not flags:
+                xkausal.causal_measure(linked, *NAMES, time_shifts=1, device="cpu")
+            flags.add((cudnn.deterministic, cudnn.benchmark))
+            return states.tanh()
+
+    xkausal.causal_measure(linked, *NAMES, time_shifts=1, observable=Nested(), device="cpu")
+    assert flags == {(True, False)}
+    assert cudnn.benchmark and not cudnn.deterministic
 
 
 def test_weights_never_change_device_and_precision_in_one_copy():
@@ -119,21 +114,6 @@ def test_a_failed_factorisation_is_an_error_and_not_a_number(linked):
 def test_absurd_sizes_are_refused_before_anything_is_read(options):
     with pytest.raises(ValueError, match=r"at most|the limit is"):
         xkausal.permutation_test(xr.Dataset(), *NAMES, **options)
-
-
-@pytest.mark.parametrize(
-    ("entry", "limit"),
-    [
-        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
-        ("4:memory:/slurm/job_7", "memory/slurm/memory.limit_in_bytes"),
-    ],
-)
-def test_a_batch_jobs_memory_limit_is_found(tmp_path, entry, limit):
-    (tmp_path / "cgroup").write_text(f"2:cpu:/other\n{entry}\n")
-    (tmp_path / "memory.max").write_text("max\n")
-    (tmp_path / limit).parent.mkdir(parents=True)
-    (tmp_path / limit).write_text("4096\n")
-    assert list(memory.cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]
 
 
 def test_wide_regressions_work_with_several_threads(rng):

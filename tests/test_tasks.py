@@ -9,10 +9,10 @@ import dask
 import pytest
 import torch
 
-from xkausal._runtime import tasks
-from xkausal.koopman.fit import CausalFit
+from tests.spies import watching
 
 OPTIONS = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": [1, 3], "n_permutations": 60}
+PAPER = {"protocol": "paper", "surrogate": "phase", "time_shifts": 1}
 
 
 def test_the_graph_holds_the_data_once(simulated):
@@ -32,15 +32,15 @@ def test_the_graph_holds_the_data_once(simulated):
     assert many - few < 60 * 1000
 
 
-def _threads():
-    return torch.get_num_threads()
-
-
-def test_tasks_use_one_torch_thread_and_restore_the_rest():
-    before = torch.get_num_threads()
+def test_tasks_use_one_torch_thread_and_restore_the_rest(linked):
+    before, counts = torch.get_num_threads(), []
+    observable = watching(lambda _: counts.append(torch.get_num_threads()))
     torch.set_num_threads(2)
     try:
-        assert tasks.compute([tasks.task(_threads) for _ in range(8)], lambda share: None) == [1] * 8
+        linked.kausal.permutation_test(
+            "cause", "effect", observable=observable, n_permutations=8, chunks=1, **PAPER
+        ).compute()
+        assert counts == [1] * 8
         later = []
         thread = threading.Thread(target=lambda: later.append(torch.get_num_threads()))
         thread.start()
@@ -57,23 +57,23 @@ def test_progress_bar(linked, capsys, progress, shown):
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="no signals to threads here")
-def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked, monkeypatch):
+def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked):
     calls = []
 
-    def slow(self, surrogates, indices):
-        calls.append(len(indices))
+    def slow(surrogates):
+        calls.append(len(surrogates))
         if len(calls) == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         time.sleep(0.05)
-        return torch.zeros(len(indices), 12)
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
-    monkeypatch.setattr(CausalFit, "null", slow)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            linked.kausal.permutation_test("cause", "effect", n_permutations=10_000, surrogate="phase", progress=True)
+            linked.kausal.permutation_test(
+                "cause", "effect", observable=watching(slow), n_permutations=10_000, progress=True, **PAPER
+            )
     finally:
         signal.signal(signal.SIGINT, previous)
     time.sleep(0.3)
@@ -81,5 +81,4 @@ def test_an_interrupt_stops_the_work_and_leaves_nothing_behind(linked, monkeypat
     time.sleep(0.2)
     assert sum(calls) == done < 5000
     assert not dask.callbacks.Callback.active
-    monkeypatch.undo()
     assert linked.kausal.permutation_test("cause", "effect", time_shifts=1, n_permutations=3).p_value == 1 / 4

@@ -5,21 +5,16 @@ import asyncio
 import multiprocessing
 import subprocess
 import sys
-import threading
-import types
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 import dask
 import pytest
-from dask.callbacks import Callback
-from tqdm import tqdm
+import xarray as xr
+from dask.base import get_scheduler
 
 import xkausal
-from xkausal import _checks
-from xkausal._runtime import devices, progress, tasks
 
 PACKAGE = Path(xkausal.__file__).parent
 FIRST_CALLS = """
@@ -40,17 +35,6 @@ def test_the_first_calls_of_a_program_can_come_from_threads():
     assert run.stdout.strip() == "[1, 1, 1, 1]", run.stderr
 
 
-def test_a_notebooks_half_imported_module_is_not_used(monkeypatch):
-    asked = []
-    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
-    monkeypatch.setitem(sys.modules, "IPython", types.ModuleType("IPython"))
-    monkeypatch.setattr(
-        progress, "import_whole", lambda name: types.SimpleNamespace(get_ipython=lambda: asked.append(name))
-    )
-    with progress.progress_bar(False, "Reading"):
-        assert asked == ["IPython"]
-
-
 def test_no_setting_of_the_whole_process_is_switched_during_a_call():
     switches = {"catch_warnings", "simplefilter", "filterwarnings", "set_options", "rc_context", "seterr", "Callback"}
     used = {
@@ -60,30 +44,6 @@ def test_no_setting_of_the_whole_process_is_switched_during_a_call():
         if isinstance(node, ast.Call)
     }
     assert {(file, name) for file, name in used if name in switches} == set()
-
-
-def test_a_thread_collects_its_own_warnings_only():
-    with pytest.warns(xkausal.KausalWarning) as caught:
-        filters = list(warnings.filters)
-        with _checks.collected_warnings() as own, ThreadPoolExecutor(1) as pool:
-            _checks.warn("own")
-            pool.submit(_checks.warn, "other").result()
-            assert warnings.filters == filters
-        _checks.warn("later")
-    assert (own, [str(item.message) for item in caught]) == (["own"], ["other", "later"])
-
-
-def test_progress_is_counted_for_each_thread_and_the_users_callbacks_stay():
-    together, shares, seen = threading.Barrier(2, timeout=60), [[], []], []
-
-    def call(index):
-        tasks.compute([tasks.task(together.wait)], shares[index].append)
-
-    with Callback(posttask=lambda key, *_: seen.append(key)), ThreadPoolExecutor(2) as pool:
-        registered = set(Callback.active)
-        list(pool.map(call, range(2)))
-        assert Callback.active == registered
-    assert shares == [[1], [1]] and len(seen) == 2
 
 
 def in_fork(function, *arguments):
@@ -99,34 +59,7 @@ def analyses(ds):
     ]
 
 
-def after_taking_every_lock(ds):
-    with devices.seeded(0), devices._first_use, devices._CudaFlags.lock:
-        return analyses(ds)
-
-
 forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
-
-
-@forks
-def test_a_forked_child_waits_for_no_lock_or_pool_of_the_parent(linked):
-    expected, held, done = analyses(linked), threading.Event(), threading.Event()
-    locks = [dask.threaded.pools_lock, dask.config.config_lock, tqdm.get_lock().th_lock, progress._Bar.get_lock()]
-    locks += [devices.seeded(0), devices._first_use, devices._CudaFlags.lock, devices._ThreadLimit.lock]
-
-    def hold():
-        with ExitStack() as stack:
-            for lock in locks:
-                stack.enter_context(lock)
-            held.set()
-            done.wait()
-
-    with ThreadPoolExecutor(1) as pool, dask.config.set(pool=pool, scheduler=pool):
-        pool.submit(hold)
-        try:
-            held.wait(60)
-            assert in_fork(after_taking_every_lock, linked) == pytest.approx(expected)
-        finally:
-            done.set()
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +81,7 @@ def test_a_forked_child_leaves_the_parents_client_alone(linked, local_cluster, h
         if how != "default":
             stack.enter_context(client.as_current() if how == "current" else dask.config.set(scheduler=client))
         assert in_fork(analyses, linked) == pytest.approx(expected)
-        assert tasks.active_client() is client
+        assert get_scheduler().__self__ is client
         assert client.submit(abs, -1).result() == 1
 
 
@@ -200,3 +133,13 @@ def test_an_error_between_stages_frees_the_field(local_cluster, simulated):
         with pytest.raises(ValueError, match="constant in time") as kept:
             simulated.assign(flat=simulated.sosstsst * 0).chunk().kausal.causal_measure("flat", "sossheig")
         assert kept.tb is not None and known_to_the_scheduler(client) == set()
+
+
+@forks
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
+def test_a_forked_pool_works_after_a_test_in_the_parent(linked):
+    options = {"time_shifts": [1, 3], "n_permutations": 60}
+    expected = xkausal.permutation_test(linked, "cause", "effect", **options)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        found = pool.apply_async(xkausal.permutation_test, (linked, "cause", "effect"), options).get(60)
+    xr.testing.assert_allclose(found, expected)

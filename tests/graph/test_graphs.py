@@ -158,6 +158,7 @@ def test_a_large_graph_has_nearly_the_responses_of_its_pairs(members):
         ).all()
 
 
+@pytest.mark.filterwarnings("ignore:The link within one time step")
 def test_a_large_graph_reports_the_nodes_that_determine_each_other():
     nodes = network(np.random.default_rng(1), 6)[0]
     with pytest.warns(xkausal.KausalWarning, match=r"\['x0', 'x1', 'sum'\] are determined"):

@@ -1,4 +1,4 @@
-"""The parts of the networks, each against a plain computation."""
+"""The parts of the networks, each against a plain computation, and the table of names."""
 
 from dataclasses import replace
 
@@ -6,17 +6,27 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from tests.koopman.test_device import META, SAMPLING, NoMixedDevices
-from tests.koopman.test_heldout import CPU, eofs_of, model_of
 
+import xkausal
 from benchmarks import cases
+from tests.internals.test_devices import META, SAMPLING, NoMixedDevices
+from tests.internals.test_regressions import CPU
+from tests.observables.test_observables import Projections
 from xkausal._sampling import Sampling
+from xkausal.analysis.roles import select_roles
 from xkausal.koopman import trainers
 from xkausal.koopman.link import Cells
-from xkausal.koopman.operator import Snapshots, Trajectories, fit_operator, plain_pairs
 from xkausal.koopman.trainers import SizedTrainer, TrainingSet
-from xkausal.model import dictionary
-from xkausal.observables import CNNFeatures, IdentityFeatures, Image, MLPFeatures, networks
+from xkausal.links.fit import plan_link
+from xkausal.observables import (
+    CNNFeatures,
+    Image,
+    MLPFeatures,
+    networks,
+)
+from xkausal.observables.resolve import NAMED
+from xkausal.options import Options
+from xkausal.prepare.field import Field
 
 
 def codes(maps, image, filters):
@@ -76,13 +86,6 @@ def test_a_network_never_sees_the_targets_of_its_own_fold(rng, kind):
     assert not torch.equal(after.values[0], before.values[0])
 
 
-def test_a_learned_link_has_its_true_size(rng):
-    cause = rng.standard_normal((2000, 4))
-    effect = cases.driven(rng, 0.5, np.abs(cause @ np.full((4, 1), 0.5)))
-    model = model_of(eofs_of(effect), eofs_of(cause), Sampling(np.arange(2000)), [1], "mlp")
-    assert model.measure().item() == pytest.approx(1 - 2 / np.pi, rel=0.2)
-
-
 @pytest.mark.parametrize("kind", ["mlp", "cnn"])
 @torch.no_grad()
 def test_training_for_a_test_stays_on_the_device(kind, monkeypatch):
@@ -94,42 +97,28 @@ def test_training_for_a_test_stays_on_the_device(kind, monkeypatch):
     assert (prediction.values.device, prediction.values.shape) == (META, (5, 2, 478))
 
 
-def record_of(states):
-    steps = np.arange(len(states))
-    return Trajectories(torch.as_tensor(states), steps, steps % 12 * np.pi / 6)
+def test_a_new_name_needs_only_its_class(linked, monkeypatch):
+    monkeypatch.setitem(NAMED, "projections", Projections)
+    short = {"time_shifts": 1}
+    for analysis, options in [
+        (xkausal.permutation_test, short),
+        (xkausal.causal_map, short),
+        (xkausal.causal_response, short),
+        (xkausal.conditional_forecast, {}),
+        (xkausal.causal_measure, {"protocol": "paper", **short}),
+    ]:
+        named, own = (
+            analysis(linked, "cause", "effect", observable=x, **options) for x in ("projections", Projections)
+        )
+        assert named.equals(own) and named.attrs["observable"] == "projections"
+    with pytest.raises(ValueError, match="cannot take observable=projections"):
+        xkausal.fit_koopman(linked, observable="projections")
 
 
-def test_a_dictionary_trains_on_the_device_while_the_record_stays(rng):
-    pairs = plain_pairs(record_of(rng.standard_normal((100, 2, 3))), 1, 12)
-    twins = dictionary._Twins.start(pairs, [slice(3)], 0).copy(META, torch.float32)
-    with NoMixedDevices():
-        errors = dictionary._Paths(pairs.operator, pairs.record, 4, META).errors(twins, np.arange(7), 4)
-    assert (errors.device, errors.shape) == (META, (2, 4, 3, 7))
-
-
-def test_the_prior_recovers_how_far_the_members_differ(rng):
-    """Members whose memory is 0.5 ± 0.15, and a new record that is pulled as Bayes' rule says."""
-    memories = rng.normal(0.5, 0.15, 150)
-    record = record_of(np.stack([cases.red(rng.standard_normal((200, 1)), phi) for phi in memories], 1))
-    operator = fit_operator(record, IdentityFeatures(), 1, 0, 0)[0]
-    prior = dictionary.ensemble_prior(operator, record, [slice(1)])
-    assert prior.mean[1].item() == pytest.approx(memories.mean(), abs=0.02)
-    assert prior.penalties[1].item() ** -0.5 == pytest.approx(memories.std(), rel=0.15)
-
-    new = record_of(record.states[:40, :1].clone())
-    refit = dictionary.refitted(operator, prior, new)[0]
-    x = new.states.numpy().ravel()
-    design, penalties = np.column_stack([np.ones(39), x[:-1]]), refit.ridge.numpy()
-    expected = np.linalg.solve(
-        design.T @ design + np.diag(penalties), design.T @ x[1:] + penalties * prior.mean.numpy()[:, 0]
-    )
-    np.testing.assert_allclose(refit.coefficients[:, 0], expected, atol=1e-8)
-    np.testing.assert_allclose(Snapshots(refit, new).refitted()[0].coefficients, refit.coefficients, atol=1e-8)
-
-
-def test_a_record_unlike_the_ensemble_is_set_free(rng):
-    record = record_of(cases.red(rng.standard_normal((200, 100, 1)), 0.8))
-    operator = fit_operator(record, IdentityFeatures(), 1, 0, 0)[0]
-    prior = dictionary.ensemble_prior(operator, record, [slice(1)])
-    new = record_of(cases.red(rng.standard_normal((500, 1, 1)), 0.2))
-    assert dictionary.refitted(operator, prior, new)[0].coefficients[1].item() == pytest.approx(0.2, abs=0.12)
+def test_a_large_grid_reaches_a_cnn_in_blocks_and_is_never_loaded_whole(rng, monkeypatch):
+    data = cases.monthly(cause=rng.standard_normal((260, 48, 50)), effect=cases.noise(rng, 1, 260)).chunk(time=20)
+    options = Options(observable="cnn", anomalies=False, detrend=False)
+    study = plan_link(select_roles(data, "cause", "effect", options), options).read()
+    monkeypatch.setattr(Field, "matrix", None)
+    blocks = (data.cause - data.cause.mean("time")).coarsen(lat=2, lon=2).mean().values.reshape(60, -1)
+    np.testing.assert_allclose(study.inputs(1).cells.values, blocks / blocks.std(), atol=1e-5)

@@ -1,3 +1,5 @@
+"""The signs of interpolation and of running totals. tests/links/test_cautions.py has what a user is told."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +94,13 @@ def test_short_forecasts_are_pooled(rng):
     amounts = rain(rng, 480).reshape(12, 40)
     assert len(resets(amounts.cumsum(0), declared=False)) == 0
     assert resets(amounts, declared=True) is None
+
+
+@pytest.mark.parametrize("decimals", [1, 2])
+@pytest.mark.parametrize(("spread", "unit"), [(5, 1 / 1.8), (3, 0.5144), (10, 0.3386)])
+def test_a_change_of_units_is_no_interpolation_and_hides_none(rng, spread, unit, decimals):
+    steps = np.arange(3000)
+    for _ in range(3):
+        stored = (unit * (50 + spread * red(rng.standard_normal(3000), 0.7)).round()).round(decimals)
+        assert interpolation(stored[:, None]) is None
+        assert interpolation(np.interp(steps, steps[::4], stored[::4]).round(decimals + 1)[:, None])

@@ -1,8 +1,12 @@
+"""p-values, intervals and counts, on numbers whose distribution is known."""
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from benchmarks import cases
 from xkausal.koopman import statistics
+from xkausal.prepare.members import independent_members
 
 
 def pooled(values):
@@ -82,3 +86,24 @@ def test_the_variance_of_a_sum_of_red_noise(rng):
     scores = lfilter([1], [1, -0.7], rng.standard_normal((400, 1, 1, 1, 600)))
     covariance, _ = statistics.robust_covariance(scores, np.array([0]), np.array([600]), 1)
     assert covariance.mean() == pytest.approx(600 / 0.3**2, rel=0.15)
+
+
+def test_adjusted_p_values_hold_the_family_wise_rate(rng):
+    draws = rng.chisquare(2, (4000, 40, 8)) * np.logspace(-3, 3, 8)
+    observed, null = draws[:, 0], draws[:, 1:]
+    assert (statistics.p_values(observed, null) <= 0.05).any(1).mean() > 0.3
+    assert 0.025 < (statistics.adjusted_p_values(observed, null) <= 0.05).any(1).mean() < 0.06
+
+
+def test_the_interval_allows_for_memory(rng):
+    """A correction c against errors c + noise, both red: Δ is var(c), with a known standard error."""
+    correction, noise = cases.red(cases.noise(rng, 2, 20_000), 0.5).T * np.sqrt(0.75) * [[0.1], [1]]
+    low, high = statistics.confidence_interval(correction * (correction + 2 * noise), correction**2, 1, 0.95)
+    assert (high - low) / 2 == pytest.approx(1.1 * 1.96 * 0.2 * np.sqrt(1.25 / 0.75 / 20_000), rel=0.2)
+
+
+@pytest.mark.parametrize(("shared", "expected"), [(0, 20), (0.25, 20 / (1 + 19 * 0.25**2)), (1, 1)])
+def test_members_count_by_what_they_share_however_short_they_are(rng, shared, expected):
+    own, common = rng.standard_normal((50, 6, 20, 4)), rng.standard_normal((50, 6, 1, 4))
+    counts = [independent_members(x) for x in np.sqrt(1 - shared) * own + np.sqrt(shared) * common]
+    assert np.median(counts) == pytest.approx(expected, rel=0.2)

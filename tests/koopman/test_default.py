@@ -1,19 +1,13 @@
 """The default estimator, against what is known of Δ."""
 
+import dask
 import numpy as np
 import pytest
-import torch
 import xarray as xr
 
 import xkausal
 from benchmarks import calibration, cases, climate_cases, estimates
-from tests import twin
-from xkausal._runtime.blocks import Blocks
-from xkausal._sampling import Sampling
-from xkausal.koopman import fit
-from xkausal.koopman.eof import reduce_to_eofs
-from xkausal.observables.terms import Past
-from xkausal.prepare.members import independent_members
+from tests.spies import TorchCalls
 
 NAMES = ("cause", "effect")
 
@@ -99,13 +93,6 @@ def test_a_noise_free_responder_seldom_passes_where_its_driver_does():
     assert true >= 9 and reverse <= 2
 
 
-@pytest.mark.parametrize(("shared", "expected"), [(0, 20), (0.25, 20 / (1 + 19 * 0.25**2)), (1, 1)])
-def test_members_count_by_what_they_share_however_short_they_are(rng, shared, expected):
-    own, common = rng.standard_normal((50, 6, 20, 4)), rng.standard_normal((50, 6, 1, 4))
-    counts = [independent_members(x) for x in np.sqrt(1 - shared) * own + np.sqrt(shared) * common]
-    assert np.median(counts) == pytest.approx(expected, rel=0.2)
-
-
 @pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 def test_a_few_months_move_observed_measures_little(data, enso):
     def movement(ds, pair, dropped, **regions):
@@ -143,20 +130,19 @@ def test_the_options_choose_the_estimator_and_the_attributes_name_it(rng):
         assert ("cause_terms" in attrs) == (expected[0] == "fixed design")
 
 
-def test_each_shift_is_fitted_once_however_many_there_are(linked, monkeypatch):
-    fits, measure = [], fit.regress
-    monkeypatch.setattr(fit, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
-    linked.kausal.permutation_test(*NAMES, time_shifts=range(1, 71))
-    assert len(fits) == 70
+def torch_calls(analysis, ds, **options):
+    with dask.config.set(scheduler="synchronous"), TorchCalls() as calls:
+        result = analysis(ds, *NAMES, time_shifts=1, **options)
+    return calls.count, result
 
 
-def test_a_map_fits_its_cells_together_whatever_they_hold(rng, monkeypatch):
-    fits, measure = [], fit.regress
-    monkeypatch.setattr(fit, "regress", lambda *arguments: fits.append(1) or measure(*arguments))
+def test_a_map_fits_its_cells_together_whatever_they_hold(rng):
     cause = cases.unit_red(rng) + 1.5 * np.sin(np.arange(cases.LENGTH)[:, None] / 21)
     cells = np.hstack([cases.henon(rng)[0], cases.noise(rng, 4)]).reshape(-1, 2, 3)
-    assert cases.monthly(cause=cause, effect=cells).kausal.causal_map(*NAMES, time_shifts=1).attrs["batched"] == 1
-    assert len(fits) == 1
+    ds = cases.monthly(cause=cause, effect=cells)
+    (of_all, result), (of_one, _) = (torch_calls(xkausal.causal_map, x) for x in (ds, ds.isel(lat=[1], lon=[2])))
+    assert result.attrs["batched"] == 1
+    assert of_all == of_one > 0
 
 
 def test_a_state_that_the_record_cannot_hold_is_refused(rng):
@@ -170,23 +156,13 @@ def test_a_state_that_the_record_cannot_hold_is_refused(rng):
         ds.kausal.causal_graph(time_shifts=1, n_modes=20, n_permutations=20)
 
 
-def test_an_ensemble_of_the_default_is_fitted_once(rng, monkeypatch):
-    calls, measure = [], fit.regress
-    monkeypatch.setattr(fit, "regress", lambda *arguments: calls.append(1) or measure(*arguments))
-    result = cases.pair(cases.linear)(rng).kausal.causal_measure(*NAMES, time_shifts=1, ensemble=4)
-    assert len(calls) == 1 and result.sizes["ensemble"] == 4
-
-
-def test_the_past_follows_the_clock_across_gaps_and_keeps_members_apart(rng):
-    steps = np.delete(np.arange(60), [20, 21, 22, 40])
-    values = rng.standard_normal((len(steps), 2))
-    past = Past(torch.tensor(values.reshape(1, -1)), Sampling(steps, 2))
-    filled = np.column_stack([np.interp(np.arange(60), steps, member) for member in values.T])
-    np.testing.assert_allclose(past.lagged(3)[0], twin.lag(filled, 3)[steps].ravel(), atol=1e-12)
-    np.testing.assert_allclose(past.average(4.0)[0], twin.A(filled, 4.0)[steps].ravel(), atol=1e-12)
+def test_an_ensemble_of_the_default_is_fitted_once(linked):
+    (of_four, result), (of_one, _) = (torch_calls(xkausal.causal_measure, linked, ensemble=n) for n in (4, 1))
+    assert of_four == of_one > 0 and result.sizes["ensemble"] == 4
 
 
 @pytest.mark.parametrize(("decay", "n_samples", "expected"), [(0.5, 480, 10), (0.98, 480, 40), (0.98, 72, 6)])
 def test_automatic_eofs_follow_the_spectrum_and_the_length(rng, decay, n_samples, expected):
     field = rng.standard_normal((n_samples, 200)) * decay ** np.arange(200)
-    assert reduce_to_eofs(Blocks([field]), field.shape, None, torch.device("cpu")).inputs.shape[1] == expected
+    ds = xr.Dataset({"cause": (("time", "cell"), field), "effect": ("time", rng.standard_normal(n_samples))})
+    assert ds.kausal.causal_measure(*NAMES, time_shifts=1, detrend=False).attrs["cause_modes"] == expected

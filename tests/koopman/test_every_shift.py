@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-import torch
 import xarray as xr
 
 from benchmarks import cases, estimates, linear_systems
 from benchmarks.linear_systems import lagged
 from tests.simulated import driven_patch
-from xkausal.koopman.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::xkausal.KausalWarning")
 NAMES = ("cause", "effect")
@@ -77,16 +75,6 @@ def test_a_shared_warming_that_is_curved_does_not_add_to_a_link():
     errors = [estimates.warmed(next(iter(estimates.WARMED)), 24, trial) for trial in range(4)]
     # The true Δ has faded by then. The cause would otherwise go on telling how far the warming has come.
     assert np.abs(np.mean(errors, 0)[7:]).max() < 0.1
-
-
-@pytest.mark.parametrize("samples", [np.arange(57), np.r_[:20, 25:60], np.arange(0, 60, 3)])
-@pytest.mark.parametrize("n_terms", [3, 5])
-def test_a_design_on_some_samples_is_ridge_on_those(rng, samples, n_terms):
-    terms, targets = rng.standard_normal((5, 60)), rng.standard_normal((2, len(samples)))
-    design = Design.of(torch.as_tensor(terms), torch.tensor(0.25)).at(samples, n_terms)
-    own, penalty = terms[:n_terms, samples], 0.25 * np.square(terms[:n_terms]).mean(1) * len(samples)
-    fitted = targets @ own.T @ np.linalg.solve(own @ own.T + np.diag(penalty), own)
-    np.testing.assert_allclose(design.residuals(torch.as_tensor(targets)), targets - fitted, atol=1e-12)
 
 
 def test_a_graph_of_all_paths_tests_its_shifts_together_as_it_would_apart(rng):

@@ -9,7 +9,6 @@ from scipy.signal import butter, filtfilt
 import xkausal
 from benchmarks import cases, climate_cases
 from tests import processed
-from xkausal.analysis.processing import interpolation
 
 
 @pytest.fixture
@@ -196,16 +195,6 @@ def test_given_variables_and_mediators_are_checked(rng, make, sign):
         with pytest.raises(ValueError, match=f"'driver' seems to be [a-z ]*{sign}") as caught:
             call()
         assert "ffill" not in str(caught.value)
-
-
-@pytest.mark.parametrize("decimals", [1, 2])
-@pytest.mark.parametrize(("spread", "unit"), [(5, 1 / 1.8), (3, 0.5144), (10, 0.3386)])
-def test_a_change_of_units_is_no_interpolation_and_hides_none(rng, spread, unit, decimals):
-    steps = np.arange(3000)
-    for _ in range(3):
-        stored = (unit * (50 + spread * cases.red(rng.standard_normal(3000), 0.7)).round()).round(decimals)
-        assert interpolation(stored[:, None]) is None
-        assert interpolation(np.interp(steps, steps[::4], stored[::4]).round(decimals + 1)[:, None])
 
 
 def test_gaps_are_not_repeated_values(rng):

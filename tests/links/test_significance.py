@@ -2,11 +2,11 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import xkausal
 from benchmarks import cases, climate_cases
-from xkausal.koopman import statistics
-from xkausal.koopman.fit import CausalFit
+from tests.spies import TorchCalls
 
 
 def run(ds, **options):
@@ -83,17 +83,23 @@ def test_every_analysis_allows_for_the_neighbouring_rolls(rng):
         assert p.item() == expected
 
 
-def test_permutations_stay_lazy_and_the_input_is_read_once(linked, monkeypatch):
-    reads, batches, null = [], [], CausalFit.null
-    monkeypatch.setattr(CausalFit, "null", lambda *arguments: batches.append(1) or null(*arguments))
+def test_permutations_stay_lazy_and_the_input_is_read_once(linked):
+    reads, starts, work = [], [], []
     counted = linked.cause.chunk(time=120).data.map_blocks(
         lambda block: reads.append(1) or block, meta=np.empty((0, 0))
     )
-    test = run(linked.assign(cause=linked.cause.copy(data=counted)), chunks=5)
-    assert (len(reads), len(batches)) == (4, 0)
-    assert test.null_distribution.chunks[0] == (5, 5, 5, 4)
-    assert (test.compute().p_value == 0.05).all()
-    assert (len(reads), len(batches)) == (4, 4)
+    with (
+        dask.config.set(scheduler="synchronous"),
+        TorchCalls() as calls,
+        Callback(
+            pretask=lambda *_: starts.append(calls.count), posttask=lambda *_: work.append(calls.count - starts[-1])
+        ),
+    ):
+        test = run(linked.assign(cause=linked.cause.copy(data=counted)), chunks=5)
+        assert (len(reads), np.count_nonzero(work)) == (4, 0)
+        assert test.null_distribution.chunks[0] == (5, 5, 5, 4)
+        assert (test.compute().p_value == 0.05).all()
+        assert (len(reads), np.count_nonzero(work)) == (4, 4)
 
 
 @pytest.mark.parametrize("surrogate", ["shift", "year", "block", "phase", "shuffle"])
@@ -129,20 +135,6 @@ def test_a_shared_curve_is_refused_and_a_line_is_not(linked):
     with pytest.warns(xkausal.KausalWarning, match="both drift"):
         run(plain + line**2, time_shifts=1, surrogate="shift")
     assert run(plain + line, time_shifts=1).p_value <= 0.05
-
-
-def test_adjusted_p_values_hold_the_family_wise_rate(rng):
-    draws = rng.chisquare(2, (4000, 40, 8)) * np.logspace(-3, 3, 8)
-    observed, null = draws[:, 0], draws[:, 1:]
-    assert (statistics.p_values(observed, null) <= 0.05).any(1).mean() > 0.3
-    assert 0.025 < (statistics.adjusted_p_values(observed, null) <= 0.05).any(1).mean() < 0.06
-
-
-def test_the_interval_allows_for_memory(rng):
-    """A correction c against errors c + noise, both red: Δ is var(c), with a known standard error."""
-    correction, noise = cases.red(cases.noise(rng, 2, 20_000), 0.5).T * np.sqrt(0.75) * [[0.1], [1]]
-    low, high = statistics.confidence_interval(correction * (correction + 2 * noise), correction**2, 1, 0.95)
-    assert (high - low) / 2 == pytest.approx(1.1 * 1.96 * 0.2 * np.sqrt(1.25 / 0.75 / 20_000), rel=0.2)
 
 
 def test_an_interval_without_a_link_still_bounds_what_could_hide(linked):

@@ -1,7 +1,6 @@
 """New data that a model could misread, and results that could lose or share something."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,6 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import xkausal
-from xkausal._runtime import memory
-from xkausal.model import hindcast, variable
-from xkausal.observables import CNNFeatures, MLPFeatures
 
 MONTHS = pd.date_range("1980", periods=240, freq="MS")
 CYCLE = xr.DataArray(np.cos(np.arange(240) * np.pi / 6), {"time": MONTHS})
@@ -157,39 +153,6 @@ def test_lazy_results_pickle_and_write_to_zarr(tmp_path):
         assert result.x.chunks
         result.to_zarr(tmp_path / str(index), consolidated=False)
         xr.testing.assert_allclose(xr.open_zarr(tmp_path / str(index), consolidated=False), call(FIELD))
-
-
-def test_a_large_hindcast_is_lazy_and_scored_in_parts(monkeypatch):
-    field = red(cell=range(150))
-    field[::7, :9] = np.nan
-    for module, name, size in (
-        (variable, "_MOST_BYTES", 2**20),
-        (hindcast, "_READ", 2**13),
-        (hindcast, "_SCORED", 2**15),
-    ):
-        monkeypatch.setattr(module, name, size)
-    tracemalloc.start()
-    result = field.kausal.hindcast(leads=range(1, 25), n_blocks=2, n_modes=2, observable="identity")
-    held = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
-    assert result.x.chunks and result.x_observed.chunks and held < 12 * field.nbytes
-    errors = (result.x - result.x_observed).compute() ** 2
-    np.testing.assert_allclose(result.rmse[0], errors.mean(["init", "cell"]) ** 0.5)
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: x.kausal.fit_koopman().forecast(x[-1], 36_500, n_members=10**5),
-        lambda x: x.kausal.hindcast(leads=range(1, 25), n_members=10**4),
-        lambda x: xkausal.causal_measure(None, x, red(seed=1), observable=MLPFeatures(hidden_channels=[10**5] * 2)),
-        lambda x: xkausal.causal_measure(None, FIELD, red(seed=1), observable=CNNFeatures(hidden_channels=[10**5] * 2)),
-    ],
-)
-def test_work_that_cannot_fit_is_refused(monkeypatch, call):
-    monkeypatch.setattr(memory, "machine_memory", lambda: 2**30)
-    with pytest.raises(memory.TooLargeError, match=r"Use (fewer|smaller)"):
-        call(red())
 
 
 def test_leads_that_a_file_made_durations_are_steps_again():

@@ -2,21 +2,14 @@
 
 import pickle
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import torch
 import xarray as xr
-from scipy import signal
 
 import xkausal
 from benchmarks import cases, network_cases
 from xkausal.koopman import Kausal
-from xkausal.koopman.operator import Trajectories
-from xkausal.model import codes
-from xkausal.model.new_data import NewData
-from xkausal.model.pretraining import has_seen
 from xkausal.observables import CNNFeatures, MLPFeatures
 
 NAMES = ("cause", "effect")
@@ -37,6 +30,24 @@ def spot(rng, n_months):
     return cases.monthly(cause=field, effect=effect).squeeze(drop=True)
 
 
+def spots():
+    """An ensemble, in dask."""
+    return xr.concat([spot(np.random.default_rng(seed), 600) for seed in range(100, 104)], "model").chunk(time=200)
+
+
+def scrambled_spot(rng):
+    """In another order than `spots`, and with other land."""
+    new = spot(rng, 200).isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
+    new["cause"][7, :, 0] = np.nan
+    return new
+
+
+def spot_without_land(rng):
+    new = spot(rng, 240)
+    new["cause"][:, :2, :2] = 50 * rng.standard_normal((240, 2, 2))
+    return new
+
+
 @pytest.fixture(scope="module")
 def ensemble():
     return xr.concat([fold(np.random.default_rng(seed), 600) for seed in range(100, 106)], "model")
@@ -49,11 +60,8 @@ def model(ensemble):
 
 @pytest.fixture(scope="module")
 def cnn():
-    """From dask, and in several parts."""
-    fields = xr.concat([spot(np.random.default_rng(seed), 600) for seed in range(100, 104)], "model").chunk(time=200)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(codes, "PART_BYTES", 150_000)
-        return fields.kausal.fit_koopman(observable=CNNFeatures(epochs=10), member_dim="model", n_modes=3), fields
+    fields = spots()
+    return fields.kausal.fit_koopman(observable=CNNFeatures(epochs=10), member_dim="model", n_modes=3), fields
 
 
 def one_step_error(model, data):
@@ -156,15 +164,11 @@ def test_a_cnn_reads_what_the_eofs_miss(cnn, rng):
     assert sizes[1] > 2 * sizes[0]
 
 
-def test_new_data_gets_the_states_of_the_fit_in_any_order_and_with_other_land(cnn, rng):
-    model, fields = cnn
-    new = spot(rng, 200).isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
-    new["cause"][7, :, 0] = np.nan
-    for fitted, data in ((model._fitted, fields), (new.kausal.fit_koopman(observable=model)._fitted, new)):
-        np.testing.assert_allclose(
-            NewData.of(fitted, data, None).record().states.cpu(), fitted.record.states.cpu(), atol=1e-4
-        )
-    first, second = (x.kausal.causal_measure(*NAMES, time_shifts=1, observable=model) for x in (new, new.sortby("lat")))
+def test_new_data_may_come_in_any_order_and_with_other_land(cnn, rng):
+    new = scrambled_spot(rng)
+    first, second = (
+        x.kausal.causal_measure(*NAMES, time_shifts=1, observable=cnn[0]) for x in (new, new.sortby("lat"))
+    )
     assert first.item() == pytest.approx(second.item(), rel=1e-4)
 
 
@@ -228,19 +232,6 @@ def test_short_members_that_the_model_saw_are_found(rng):
         short.kausal.fit_koopman(observable=model, **options)
 
 
-def test_smooth_or_seasonal_records_are_not_taken_for_one_another(rng):
-    def record(series):
-        steps = np.arange(len(series))
-        return Trajectories(torch.as_tensor(series.copy())[..., None], steps, steps % 12 * np.pi / 6)
-
-    cycle = np.tile(10 * rng.standard_normal(12), 50)[:, None]
-    for spoil in (lambda x: signal.filtfilt(*signal.butter(4, 1 / 12), x, axis=0), lambda x: x + cycle):
-        old, new = (spoil(rng.standard_normal((600, count))) for count in (20, 1))
-        fitted = SimpleNamespace(record=record(old), training=SimpleNamespace(records=[]), columns=[slice(0, 1)])
-        assert not has_seen(fitted, 0, record(new))
-        assert has_seen(fitted, 0, record(old[120:, [7]]))
-
-
 def test_a_cycle_that_is_left_in_or_a_lag_does_not_hide_the_link(model, rng):
     new = fold(rng, 480)
     expected = new.kausal.causal_measure(*NAMES, time_shifts=1, observable=model).item()
@@ -254,17 +245,10 @@ def test_a_cycle_that_is_left_in_or_a_lag_does_not_hide_the_link(model, rng):
 
 
 def test_a_new_fit_leaves_out_the_cells_that_the_model_lacks(cnn, rng):
-    new = spot(rng, 240)
-    new["cause"][:, :2, :2] = 50 * rng.standard_normal((240, 2, 2))
-    model = new.kausal.fit_koopman(observable=cnn[0])
-    start, anomalies = model.forecast(new, 0).cause.squeeze().rename(init="time"), model.anomalies(new).cause
+    new = spot_without_land(rng)
+    start = new.kausal.fit_koopman(observable=cnn[0]).forecast(new, 0).cause.squeeze()
     assert start[:, :2, :2].isnull().all()
     assert start.count() == 240 * 44
-    left_out = model._fitted.variables[0].left_out[2:]
-    np.testing.assert_allclose(left_out, (anomalies - start).std("time")[2:], rtol=0.1)
-    np.testing.assert_allclose(
-        NewData.of(model._fitted, new, None).record().states.cpu(), model._fitted.record.states.cpu(), atol=1e-4
-    )
 
 
 def test_an_effect_that_the_model_cannot_read_is_left_at_its_mean(cnn, rng):

@@ -3,14 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.linalg
-import torch
 import xarray as xr
 
 import xkausal
 from benchmarks.oscillators import oscillation, wave_fields
-from xkausal.model.modes import fitted_intervals
-from xkausal.model.spectrum import floquet_vectors
 from xkausal.observables import PolynomialFeatures, TimeDelayFeatures
 
 LINEAR = {"observable": "identity", "seasonal": False}
@@ -95,15 +91,6 @@ def test_the_interval_reaches_past_noise_that_a_state_holds_for_several_steps(rn
     assert mode.decay_time < 10 and mode.decay_time_upper > 15
 
 
-@pytest.mark.parametrize(("detrend", "bias"), [(False, 1 + 3 * 0.9), (True, 2 + 4 * 0.9)])
-def test_the_interval_allows_for_the_known_bias_of_a_short_autoregression(rng, detrend, bias):
-    """Marriott and Pope (1954): (1 + 3λ) / n with a mean, and (2 + 4λ) / n with a trend."""
-    series = xr.DataArray(oscillation(rng, np.inf, -1 / np.log(0.9), [3000]).real, {"time": np.arange(3000)})
-    intervals = fitted_intervals(series.kausal.fit_koopman(detrend=detrend, **LINEAR)._fitted)
-    eigenvalues = np.exp(intervals.modes.exponents.numpy())
-    assert -3000 * eigenvalues * intervals.small_sample_bias() == pytest.approx([bias], rel=0.03)
-
-
 def test_intervals_hold_their_estimates_even_for_noise(rng):
     spectrum = wave_fields(rng, [(48, 24)], 300).kausal.fit_koopman().spectrum(n_bootstrap=20)
     for name in ("period", "decay_time"):
@@ -176,18 +163,6 @@ def test_seasons_leave_the_mean_rate_and_frequency(rng, frequency, year, period,
     mode = model.spectrum(n_bootstrap=0).isel(mode=1)
     assert mode.period == pytest.approx(period, rel=0.08)
     assert mode.decay_time == pytest.approx(decay_time, rel=0.2)
-
-
-def test_floquet_vectors_follow_the_matrices_far_below_rounding(rng):
-    blocks = scipy.linalg.block_diag([[0.9, -0.3], [0.3, 0.9]], 0.94, 0.5, -0.1, [[0.01, -0.02], [0.02, 0.01]])
-    bases = np.eye(7) + 0.2 * rng.standard_normal((40, 7, 7))
-    matrices = np.roll(bases, -1, 0) @ blocks @ np.linalg.inv(bases)
-    vectors = floquet_vectors(torch.as_tensor(matrices))[0].numpy()
-    steps = np.linalg.inv(np.roll(vectors, -1, 0)) @ matrices @ vectors
-    multipliers = np.diagonal(steps, axis1=1, axis2=2)
-    np.testing.assert_allclose(steps, multipliers[..., None] * np.eye(7), atol=1e-7)
-    expected = np.sort(np.abs(np.linalg.eigvals(blocks)))
-    np.testing.assert_allclose(np.sort(np.exp(np.log(np.abs(multipliers)).mean(0))), expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("seasonal", [False, True])

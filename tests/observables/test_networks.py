@@ -6,11 +6,7 @@ import xarray as xr
 
 import xkausal
 from benchmarks import calibration, cases
-from xkausal.analysis.roles import select_roles
-from xkausal.analysis.study import Study
-from xkausal.observables import CNNFeatures, MLPFeatures
-from xkausal.options import Options
-from xkausal.prepare.field import Field
+from xkausal.observables import CNNFeatures, MLPFeatures, Observable
 
 NAMES = ("cause", "effect")
 
@@ -35,6 +31,14 @@ def test_a_plain_link_keeps_every_date_and_its_size(linked, observable):
     np.testing.assert_allclose(learned, default, rtol=0.05)
     assert learned.attrs["learned"] == "nothing beyond the default's terms"
     assert "learned" not in default.attrs
+
+
+def test_a_learned_link_has_its_true_size(rng):
+    cause = rng.standard_normal((2000, 4))
+    effect = cases.driven(rng, 0.5, np.abs(cause @ np.full((4, 1), 0.5)))
+    ds = xr.Dataset({"cause": (("time", "channel"), cause), "effect": ("time", effect[:, 0])})
+    delta = ds.kausal.causal_measure(*NAMES, time_shifts=1, observable="mlp")
+    assert delta.item() == pytest.approx(1 - 2 / np.pi, rel=0.2)
 
 
 def test_the_marginal_error_does_not_depend_on_the_cause(linked, rng):
@@ -71,10 +75,18 @@ def test_masks_same_steps_and_members_run_with_the_default_samples(rng):
     ],
 )
 def test_only_a_whole_circle_of_longitudes_is_periodic(rng, lon, expected):
+    images = []
+
+    class Looking(Observable):
+        def bind(self, inputs, effect, seed):
+            images.extend(inputs[1:])
+
+        def lift(self, states):
+            return states
+
     data = cases.monthly(cause=rng.standard_normal((260, 3, len(lon))), effect=cases.noise(rng, 1, 260))
-    options = Options(observable="cnn")
-    study = Study(select_roles(data.assign_coords(lon=lon), *NAMES, options), options, [1])
-    assert study.inputs(1).cells.images[0].is_periodic == expected
+    data.assign_coords(lon=lon).kausal.causal_measure(*NAMES, time_shifts=1, protocol="paper", observable=Looking())
+    assert {image.is_periodic for image in images} == {expected}
 
 
 def test_the_losses_are_stored_and_drawn(linked, tmp_path):
@@ -85,12 +97,3 @@ def test_the_losses_are_stored_and_drawn(linked, tmp_path):
     expected = test.loss.sel(time_shift=2).mean("ensemble").values.reshape(4, -1)
     np.testing.assert_allclose([line.get_ydata() for line in lines[:4]], expected)
     assert "cause → effect" in stored.kausal.plot().get_title()
-
-
-def test_a_large_grid_reaches_a_cnn_in_blocks_and_is_never_loaded_whole(rng, monkeypatch):
-    data = cases.monthly(cause=rng.standard_normal((260, 48, 50)), effect=cases.noise(rng, 1, 260)).chunk(time=20)
-    options = Options(observable="cnn", anomalies=False, detrend=False)
-    study = Study(select_roles(data, *NAMES, options), options, [1])
-    monkeypatch.setattr(Field, "matrix", None)
-    blocks = (data.cause - data.cause.mean("time")).coarsen(lat=2, lon=2).mean().values.reshape(60, -1)
-    np.testing.assert_allclose(study.inputs(1).cells.values, blocks / blocks.std(), atol=1e-5)

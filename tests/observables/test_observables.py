@@ -15,7 +15,6 @@ from xkausal.observables import (
     RandomFourierFeatures,
     TimeDelayFeatures,
 )
-from xkausal.observables.resolve import NAMED
 
 
 @pytest.fixture
@@ -132,24 +131,6 @@ def test_a_subclass_through_the_documented_methods(linked):
     expected = reference.paper_measure(linked.effect.values, linked.cause.values, lift, 1)
     assert linked.kausal.causal_measure("cause", "effect", protocol="paper", **options) == pytest.approx(expected)
     assert linked.kausal.causal_measure("cause", "effect", **options) > 0.1
-
-
-def test_a_new_name_needs_only_its_class(linked, monkeypatch):
-    monkeypatch.setitem(NAMED, "projections", Projections)
-    short = {"time_shifts": 1}
-    for analysis, options in [
-        (xkausal.permutation_test, short),
-        (xkausal.causal_map, short),
-        (xkausal.causal_response, short),
-        (xkausal.conditional_forecast, {}),
-        (xkausal.causal_measure, {"protocol": "paper", **short}),
-    ]:
-        named, own = (
-            analysis(linked, "cause", "effect", observable=x, **options) for x in ("projections", Projections)
-        )
-        assert named.equals(own) and named.attrs["observable"] == "projections"
-    with pytest.raises(ValueError, match="cannot take observable=projections"):
-        xkausal.fit_koopman(linked, observable="projections")
 
 
 def test_a_subclass_of_a_built_in_observable_is_read_through_its_own_lift(linked):

@@ -5,11 +5,8 @@ import xarray as xr
 
 import xkausal
 from tests import reference
-from xkausal._sampling import Sampling
-from xkausal.koopman.surrogates import Surrogates
+from tests.spies import with_surrogates
 from xkausal.observables import PolynomialFeatures, RandomFourierFeatures, TimeDelayFeatures
-from xkausal.paper import leastsquares
-from xkausal.paper.fit import PaperFit
 
 PAPER = {"protocol": "paper", "anomalies": False}
 
@@ -63,20 +60,6 @@ def test_delays_never_reach_into_another_member(rng):
     assert result.item() == pytest.approx(marginal - joint, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("n_rows", "n_features", "rank", "n_targets"), [(80, 10, 6, 2), (40, 90, 12, 2), (60, 25, 25, 40), (50, 8, 8, 700)]
-)
-def test_one_factorisation_serves_every_subset_at_any_rank(rng, n_rows, n_features, rank, n_targets):
-    design = rng.standard_normal((n_rows, rank)) @ rng.standard_normal((rank, n_features))
-    targets = rng.standard_normal((n_rows, n_targets))
-    order = rng.permutation(n_rows)
-    row_sets = [np.sort(order[: n_rows - drop]) for drop in range(1, n_rows - 3, 3)] + [np.arange(0, n_rows, 2)]
-    found = leastsquares.residuals(torch.tensor(design), row_sets, lambda i: torch.tensor(targets[row_sets[i]]))
-    for rows, residuals in zip(row_sets, found, strict=True):
-        expected = targets[rows] - design[rows] @ np.linalg.lstsq(design[rows], targets[rows], rcond=1e-12)[0]
-        np.testing.assert_allclose(residuals, expected, atol=1e-5)
-
-
 @pytest.mark.parametrize("kind", ["shuffle", "shift"])
 @pytest.mark.parametrize(
     "observable",
@@ -84,31 +67,19 @@ def test_one_factorisation_serves_every_subset_at_any_rank(rng, n_rows, n_featur
     ids=["full rank", "deficient", "wide and deficient"],
 )
 def test_null_equals_refitting_each_surrogate(linked, kind, observable):
-    effect, cause = linked.effect.values, linked.cause.values
-    sampling, cpu = Sampling(np.arange(480)), torch.device("cpu")
-    model = PaperFit(torch.tensor(effect), torch.tensor(cause), 3, sampling, [1, 4], [observable] * 2)
-    surrogates = Surrogates(kind, sampling, 0)
-    null = model.null(surrogates, range(3))
-    for i in range(3):
-        own = surrogates.rows([i], cpu, "effect")[0] if kind == "shuffle" else slice(None)
-        moved = cause[surrogates.rows([i], cpu)[0]]
+    options = {"surrogate": kind, "time_shifts": [1, 4], "n_permutations": 3}
+    null, seen = with_surrogates(linked, observable.lift, **options)
+    assert len(seen) == 3
+    for found, values in zip(null, seen, strict=True):
+        effect, cause = np.hsplit(values, 2)
+        assert np.allclose(effect, linked.effect, rtol=1e-12) == (kind == "shift")
+        for moved, own in ((effect, linked.effect), (cause, linked.cause)):
+            np.testing.assert_allclose(np.unique(moved, axis=0), np.unique(own, axis=0), atol=1e-13)
         expected = [
-            reference.paper_measure(effect[own], moved, lambda x: observable.lift(torch.tensor(x)).numpy(), s)
+            reference.paper_measure(effect, cause, lambda x: observable.lift(torch.tensor(x)).numpy(), s)
             for s in (1, 4)
         ]
-        np.testing.assert_allclose(null[i], expected, rtol=1e-6)
-
-
-def test_errors_from_the_triangle_alone(rng):
-    design, targets = rng.standard_normal((60, 9)) @ rng.standard_normal((9, 14)), rng.standard_normal((3, 60, 2))
-    row_sets = [np.arange(1, 58), np.arange(1, 55), np.arange(4, 50)]
-    wanted = [values[rows] for values, rows in zip(targets, row_sets, strict=True)]
-    expected = [
-        np.mean((values - design[rows] @ np.linalg.lstsq(design[rows], values, rcond=1e-12)[0]) ** 2)
-        for values, rows in zip(wanted, row_sets, strict=True)
-    ]
-    found = leastsquares.errors_by_triangle(torch.tensor(design), row_sets, list(map(torch.tensor, wanted)))
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_interpolation_warns(linked):

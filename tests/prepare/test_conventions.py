@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.prepare.dates import step_and_span
 from xkausal import KausalWarning, Region
-from xkausal.prepare.time.reading import read_time_axis
 
 BOX = Region(-30, 90, 80, 275)
 POLE = Region(88.5, 90, 0, 2)
@@ -50,8 +50,7 @@ def test_cells_and_dates(data, pattern):
     expected, found = ds[name].where(inside).values, ds.kausal.select_region(box)[name].values
     assert np.isfinite(expected).any()
     np.testing.assert_array_equal(np.sort(found[np.isfinite(found)]), np.sort(expected[np.isfinite(expected)]))
-    axis = read_time_axis(ds[name], ds)
-    assert (axis.span(), axis.step_text) == (span, step)
+    assert step_and_span(ds.isel(plev=0, missing_dims="ignore"), name) == (step, span)
 
 
 @pytest.mark.parametrize("pattern", FILES)
@@ -80,7 +79,7 @@ def test_a_calendar_that_changes_along_the_record(data):
         for path in sorted((data / "conventions").glob("ersst.v5*"))
     ]
     joined = xr.DataArray(np.arange(4.0), {"time": ("time", [ds.time.item() for ds in months])}, "time")
-    assert read_time_axis(joined).span() == "2007-11 to 2008-02"
+    assert step_and_span(joined)[1] == "2007-11 to 2008-02"
 
 
 def test_levels_must_be_chosen_and_fill_values_are_counted(data):

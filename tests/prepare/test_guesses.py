@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.reading import read_time_axis
+from tests.prepare.dates import assert_dates
 
 NOISE = np.random.default_rng(0).standard_normal((2, 744))
 CAUSE, EFFECT = NOISE[0], np.roll(NOISE[0], 1) + 0.5 * NOISE[1]
@@ -46,7 +46,7 @@ def cmaq(start, **variables):
 
 def test_cmaq_is_dated_by_tflag():
     ds = cmaq("2016-12-20", NO2=CAUSE[:720], O3=EFFECT[:720])
-    np.testing.assert_array_equal(read_time_axis(ds.O3, ds).labels, pd.date_range("2016-12-20", periods=720, freq="h"))
+    assert assert_dates(ds, pd.date_range("2016-12-20", periods=720, freq="h"), "O3").TSTEP.dtype.kind == "M"
     shuffled = ds.isel(TSTEP=np.random.default_rng(0).permutation(720))
     with told("daily cycle is left in"):
         assert delta(shuffled, "NO2", "O3") == LINK
@@ -135,7 +135,7 @@ def test_two_ages_of_one_core():
 def test_days_of_the_year_counted_from_zero():
     days = pd.date_range("2003", periods=744)
     ds = xr.Dataset({"x": ("row", CAUSE), "year": ("row", days.year), "doy": ("row", days.day_of_year - 1)})
-    np.testing.assert_array_equal(read_time_axis(ds.x, ds).labels, days)
+    assert assert_dates(ds, days).row.dtype.kind == "M"
 
 
 def test_dates_that_differ_between_members():

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.reading import read_time_axis
+from tests.prepare.dates import step_and_span
 
 TIME = pd.date_range("1980", periods=120, freq="MS")
 WGS84 = 'GEOGCS["WGS 84",DATUM["WGS_1984"]]'
@@ -102,9 +102,8 @@ def test_real_maps_of_one_value_stay(field, rng, name):
 )
 def test_an_origin_may_name_its_month(unit, origin):
     series = xr.DataArray(np.zeros(48), {"time": ("time", np.arange(48.0), {"units": f"{unit} since {origin}"})})
-    expected = pd.date_range("1899-03-01", periods=48, freq=pd.DateOffset(**{unit: 1}))
-    dates = read_time_axis(series, None, None).dates
-    assert (dates.year.tolist(), dates.month.tolist()) == (expected.year.tolist(), expected.month.tolist())
+    spans = {"months": "1899-03 to 1903-02", "years": "1899 to 1946", "days": "1899-03-01 to 1899-04-17"}
+    assert step_and_span(series) == (f"1 {unit[:-1]}", spans[unit])
 
 
 def test_an_origin_that_could_be_read_in_two_ways_is_refused():

@@ -7,7 +7,6 @@ import xarray as xr
 
 import xkausal
 from tests.prepare.forms import FORMS
-from xkausal.prepare.values import Decoder
 
 BOXES = {"cause_region": "nino3", "effect_region": "nino4", "time_shifts": 3}
 
@@ -48,11 +47,6 @@ def test_a_hole_is_never_filled_with_a_raw_zero(linked):
     linked.effect[50, 0] = np.nan
     holed = linked.kausal.causal_measure("cause", "effect", anomalies=False, time_shifts=1)
     assert holed.marginal_error.item() == pytest.approx(whole.marginal_error.item(), rel=0.05)
-
-
-def test_a_real_value_that_looks_like_a_fill_stays():
-    pressure = np.array([[990.0, -50], [999.0, -99], [985.0, -60]])
-    np.testing.assert_array_equal(Decoder.of(xr.DataArray(pressure)).decode(pressure), pressure)
 
 
 def test_a_supplied_area_weighs_the_cells(simulated):

@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.time.axis import shared_times
-from xkausal.prepare.time.reading import read_time_axis
+from tests.prepare.dates import assert_dates, paired, step_and_span, timeline
 
 MONTHS = pd.date_range("1980", periods=120, freq="MS")
 DAYS = pd.date_range("1999-12-20", periods=500)
@@ -26,15 +25,10 @@ def beside(dim, size, **variables):
     return xr.Dataset({"x": (dim, VALUES[:size]), **variables})
 
 
-def read(data, **options):
-    """The dates that were read, as pandas holds them."""
-    dates = (read_time_axis(data.x, data, **options) if isinstance(data, xr.Dataset) else read_time_axis(data)).dates
-    parts = {"year": dates.year, "month": dates.month, "day": dates.day, "second": dates.second}
-    return pd.DatetimeIndex(pd.to_datetime(parts)).tolist()
-
-
-def months_of(data):
-    return [(date.year, date.month) for date in read(data)]
+def assert_months(data):
+    """Whatever the stamps within them."""
+    values = (data.x if isinstance(data, xr.Dataset) else data).values.ravel()
+    paired(data, series(MONTHS).copy(data=values))
 
 
 def delta(*arguments, **options):
@@ -52,7 +46,7 @@ def delta(*arguments, **options):
 )
 @pytest.mark.parametrize("dtype", ["U", "S", object])
 def test_dates_as_text(time, layout, dtype):
-    assert read(series(np.array(time.strftime(layout), dtype))) == time.tolist()
+    assert_dates(series(np.array(time.strftime(layout), dtype)), time)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +68,7 @@ def test_text_that_is_ambiguous_or_spoilt_is_refused(labels, message):
 
 def test_text_is_matched_by_date_and_other_labels_only_if_equal():
     text = series(np.array(MONTHS.strftime("%Y%m"), str))
-    first, second = shared_times([read_time_axis(text), read_time_axis(series(MONTHS[24:]))])
-    np.testing.assert_array_equal(first, second + 24)
+    paired(text, series(MONTHS)[24:])
     labelled = series([f"s{i}" for i in range(99)])
     assert labelled.kausal.causal_measure(labelled**2, time_shifts=1).attrs["n_times"] == 99
     with pytest.raises(ValueError, match="differ, and are not dates"):
@@ -84,9 +77,10 @@ def test_text_is_matched_by_date_and_other_labels_only_if_equal():
 
 def test_text_in_a_models_calendar():
     time = xr.date_range("0001-01-01", periods=800, calendar="360_day", use_cftime=True)
-    axis = read_time_axis(series([f"{date.year:04d}-{date.month:02d}-{date.day:02d}" for date in time]))
-    assert axis.dates.calendar == "360_day"
-    assert (np.diff(axis.elapsed) == 1).all()
+    text = series([f"{date.year:04d}-{date.month:02d}-{date.day:02d}" for date in time])
+    result = paired(text, series(time))
+    assert text.kausal.climatology().sizes == {"dayofyear": 360}
+    assert (result.attrs["time_step"], result.attrs["n_gaps"]) == ("1 day", 0)
 
 
 def wrf_times(time):
@@ -133,7 +127,7 @@ def undated_minutes(time):
 def test_time_in_variables_beside_the_dimension(time, variables, dim):
     ds = beside("Time", len(time), **variables)
     ds = ds if dim == "Time" else ds.rename_dims(Time=dim).assign_coords({dim: np.arange(len(time))})
-    assert read(ds) == time.tolist()
+    assert_dates(ds, time)
 
 
 def test_every_function_uses_the_time_beside_the_dimension():
@@ -142,35 +136,35 @@ def test_every_function_uses_the_time_beside_the_dimension():
     np.testing.assert_allclose(ds.kausal.anomalies().x, expected)
     xr.testing.assert_identical(ds.kausal.anomalies().year, ds.year)
     np.testing.assert_allclose(ds.kausal.climatology().x, VALUES[:120].reshape(-1, 12).mean(0))
-    assert read(ds.kausal.index()) == MONTHS.tolist()
+    assert_dates(ds.kausal.index(), MONTHS)
     assert ds.kausal.causal_timeline(series(MONTHS) ** 2, "x", time_shifts=1).Time[-1] == MONTHS[-1]
 
 
 def test_the_columns_of_an_annual_table_are_data():
     columns = {"year": np.arange(1901, 2001), "age": np.arange(100), "doy": np.arange(100) % 7 + 90, "mm": VALUES[:100]}
     ds = beside("row", 100, **{name: ("row", values) for name, values in columns.items()})
-    assert read_time_axis(ds.x, ds).span() == "1901 to 2000"
+    assert step_and_span(ds, "x")[1] == "1901 to 2000"
     np.testing.assert_allclose(ds.kausal.anomalies().doy, ds.doy - ds.doy.mean())
 
 
 def test_an_array_from_elsewhere_keeps_its_own_dates():
     ds = beside("time", 120, valid_time=("time", MONTHS))
     other = series(MONTHS.shift(12))
-    assert read_time_axis(other, ds).span() == "1981-01 to 1990-12"
+    assert step_and_span(ds, other)[1] == "1981-01 to 1990-12"
 
 
 def test_dates_that_disagree_are_settled_by_time_dim():
     ds = beside("row", 120, sampled=("row", MONTHS), analysed=("row", MONTHS.shift(3)))
     with pytest.raises(ValueError, match=r"disagree.*time_dim="):
-        read(ds)
-    assert read(ds, time_dim="analysed") == MONTHS.shift(3).tolist()
+        ds.kausal.anomalies()
+    assert_dates(ds, MONTHS.shift(3), time_dim="analysed")
 
 
 def test_years_and_months_as_two_dimensions_can_be_joined_as_advised():
     table = xr.DataArray(VALUES[:120].reshape(-1, 12), {"year": np.arange(1980, 1990), "month": np.arange(1, 13)})
     with pytest.raises(ValueError, match=re.escape(".stack(time=['year', 'month'])")):
         table.T.kausal.anomalies()
-    assert read(table.stack(time=["year", "month"]).kausal.index()) == MONTHS.tolist()
+    assert_dates(table.stack(time=["year", "month"]).kausal.index(), MONTHS)
 
 
 START = {"standard_name": "forecast_reference_time"}
@@ -189,16 +183,15 @@ EVE = MONTHS - pd.Timedelta(hours=6)
     ],
 )
 def test_a_forecast_belongs_to_its_valid_time(forecast):
-    assert (
-        months_of(forecast) == months_of(forecast.kausal.index()) == list(zip(MONTHS.year, MONTHS.month, strict=True))
-    )
+    assert_months(forecast)
+    assert_months(forecast.kausal.index())
 
 
 def test_a_lead_that_cannot_be_applied_is_reported():
     forecast = series(MONTHS).assign_coords(lead=3)
     with pytest.warns(xkausal.KausalWarning, match="start or the valid time.*'valid_time'"):
         forecast.kausal.anomalies()
-    assert read(forecast.assign_coords(valid_time=("time", MONTHS.shift(3)))) == MONTHS.shift(3).tolist()
+    assert_dates(forecast.assign_coords(valid_time=("time", MONTHS.shift(3))), MONTHS.shift(3))
     with pytest.raises(ValueError, match="2 leads along 'step'"):
         series(MONTHS).expand_dims(step=pd.to_timedelta([6, 12], "h")).kausal.index()
 
@@ -223,9 +216,7 @@ AGES = np.arange(300)[::-1] * 20.0
 )
 def test_an_age_runs_backwards_in_any_units(name, values, attrs):
     record = series(values, **attrs).rename(time=name)
-    own, other = shared_times([read_time_axis(record[::-1]), read_time_axis(series(AGES[:200], units="cal yr BP"))])
-    np.testing.assert_array_equal(other, np.arange(200))
-    np.testing.assert_array_equal(own, 299 - np.arange(200))
+    paired(record[::-1], series(AGES[:200], units="cal yr BP"))
 
 
 def test_a_link_along_a_core_keeps_its_direction():
@@ -249,9 +240,10 @@ def test_a_link_along_a_core_keeps_its_direction():
         (1980 + np.arange(300) / 52, {}, "looks like dates"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*gaps in time")
 def test_numbers_that_may_be_ages_or_dates_are_reported(values, attrs, message):
     with pytest.warns(xkausal.KausalWarning, match=message):
-        read_time_axis(series(values, **attrs))
+        timeline(record := series(values, **attrs), record**2)
 
 
 def test_plain_times_in_other_units_are_not_matched():
@@ -263,7 +255,7 @@ def test_plain_times_in_other_units_are_not_matched():
 
 def test_daily_decimal_years():
     years = DAYS.year + (DAYS.day_of_year - 0.5) / (365 + DAYS.is_leap_year)
-    assert read(series(np.round(years, 5))) == DAYS.tolist()
+    assert_dates(series(np.round(years, 5)), DAYS)
 
 
 YEARS = range(2001, 2013)
@@ -301,8 +293,10 @@ def test_steps_that_restart_have_no_gaps_and_one_mean_each(name):
     by_year = record.values.reshape(len(YEARS), -1)
     np.testing.assert_allclose(record.kausal.climatology(), by_year.mean(0))
     np.testing.assert_allclose(record.kausal.anomalies(), (by_year - by_year.mean(0)).ravel())
-    assert (np.diff(read_time_axis(record).elapsed) == 1).all()
-    assert np.diff(read_time_axis(record.drop_isel(time=by_year.shape[1])).elapsed).max() == 2
+    # A lag of 2 costs the first two times and one for a gap of one step. Any other gap would cost more.
+    holed = record.drop_isel(time=by_year.shape[1])
+    with pytest.warns(xkausal.KausalWarning, match="2 gaps"):
+        assert timeline(holed, xkausal.Lagged(holed, 2)).attrs["n_times"] == len(holed) - 3
 
 
 def test_parts_of_months_match_whatever_their_stamps_and_other_divisions_do_not():
@@ -315,38 +309,30 @@ def test_parts_of_months_match_whatever_their_stamps_and_other_divisions_do_not(
         delta(records["16 days"], records["16 days from the 9th"])
 
 
-def times_of(time):
-    return read_time_axis(series(time))
+SEASONS = pd.date_range("1979-12", periods=120, freq="QS-DEC")
 
 
-SEASONS = pd.date_range("1979-12", periods=40, freq="QS-DEC")
+def targets(time, months):
+    """The times that are predicted, of all but the first."""
+    return timeline(series(time), series(time) ** 2, months=months).dropna("time").indexes["time"].tolist()
 
 
 @pytest.mark.parametrize("time", [SEASONS, SEASONS + pd.Timedelta(days=45), SEASONS + pd.offsets.MonthEnd(3)])
 def test_months_on_seasons_name_whole_steps(time):
-    times = times_of(time)
-    np.testing.assert_array_equal(times.in_months([12, 1, 2]), np.arange(40) % 4 == 0)
-    np.testing.assert_array_equal(times.in_months(range(3, 9)), np.isin(np.arange(40) % 4, [1, 2]))
+    assert targets(time, [12, 1, 2]) == time[4::4].tolist()
+    assert targets(time, range(3, 9)) == time[np.isin(np.arange(120) % 4, [1, 2])].tolist()
     for months in ([1], [1, 2, 3], [12, 1, 2, 3]):
         with pytest.raises(ValueError, match=r"cuts through.*\[12, 1, 2\]"):
-            times.in_months(months)
-    np.testing.assert_array_equal(*shared_times([times, times_of(SEASONS)]))
-
-
-def test_times_that_are_taken_keep_what_the_whole_record_says():
-    whole = times_of(SEASONS[::-1])
-    taken = whole.take(np.array([39, 38, 35])).take(slice(1, None))
-    assert (len(taken), taken.indices.tolist(), taken.steps.tolist()) == (2, [38, 35], [1, 4])
-    assert (taken.step_text, taken.span(), taken.gaps) == ("3 months", whole.span(), ["between 1980-03 and 1980-12"])
-    assert taken.in_months([12, 1, 2]).tolist() == [False, True]
+            targets(time, months)
+    paired(series(time), series(SEASONS))
 
 
 def test_months_on_other_steps():
-    np.testing.assert_array_equal(times_of(DAYS).in_months([2]), DAYS.month == 2)
+    assert targets(DAYS, [2]) == DAYS[DAYS.month == 2].tolist()
     with pytest.raises(ValueError, match="dates within the year"):
-        times_of(MONTHS[::12]).in_months([1])
+        targets(MONTHS[::12], [1])
     with pytest.raises(ValueError, match="do not say"):
-        times_of(MONTHS[::2] + pd.Timedelta(days=14)).in_months([1, 2])
+        targets(MONTHS[::2] + pd.Timedelta(days=14), [1, 2])
 
 
 def test_seasons_that_only_share_a_stamps_month_are_not_paired():
@@ -395,7 +381,7 @@ def test_only_an_analysis_offers_to_keep_the_cycle():
 def test_decimal_years_at_the_ends_of_months_are_reported(tmp_path):
     years = np.array(MONTHS.year + MONTHS.month / 12)
     np.savetxt(tmp_path / "x.txt", np.c_[years, VALUES[:120]], "%.3f")
-    for call in (lambda: read(series(years)), lambda: xkausal.open_index(tmp_path / "x.txt")):
+    for call in (lambda: series(years).kausal.anomalies(), lambda: xkausal.open_index(tmp_path / "x.txt")):
         with pytest.warns(xkausal.KausalWarning, match="subtract 1/24"):
             call()
-    assert months_of(series(years - 1 / 24)) == months_of(series(MONTHS))
+    assert_months(series(years - 1 / 24))

@@ -11,16 +11,37 @@ import pytest
 import xarray as xr
 
 import xkausal
-from xkausal.prepare.values import Decoder
 
-TIME = pd.date_range("1980", periods=360, freq="MS")
+MONTHS = pd.date_range("1980", periods=3000, freq="MS")
+TIME = MONTHS[:360]
 NOISE = np.random.default_rng(0).standard_normal(360)
 HOLES = [5, 50, 51, 200, 359]
 
 
+def dated(values):
+    """With the attributes and the encoding of a DataArray."""
+    values = values.rename({values.dims[0]: "time"})
+    return values.assign_coords(time=MONTHS[: len(values)])
+
+
 def cleaned(values, missing_values=None, **attrs):
-    values = values if isinstance(values, xr.DataArray) else xr.DataArray(values, attrs=attrs, name="x")
-    return Decoder.of(values, missing_values).decode(values.values.reshape(len(values), -1)).reshape(values.shape)
+    """The values, with NaN for those that were taken as missing. The others must be used as they are, to the bit."""
+    values = dated(values if isinstance(values, xr.DataArray) else xr.DataArray(values, attrs=attrs, name="x"))
+    found = xkausal.anomalies(values, missing_values=missing_values).values
+    kept = np.where(np.isnan(found), np.nan, values.values)
+    plain = xr.DataArray(kept, {"time": values.indexes["time"]}, values.dims)
+    np.testing.assert_array_equal(found, xkausal.anomalies(plain, missing_values=[]))
+    return kept
+
+
+def unpacked(values, missing_values=None):
+    """For packed numbers: the anomalies, with their climatology put back."""
+    values = dated(values)
+    found = xkausal.anomalies(values, missing_values=missing_values)
+    with warnings.catch_warnings(action="ignore"):
+        return (
+            found.values + xkausal.climatology(values, missing_values=missing_values).values[values.time.dt.month - 1]
+        )
 
 
 def with_values(values, marks, places=HOLES):
@@ -215,7 +236,8 @@ def test_what_a_file_states_is_obeyed(name, decoded):
     ds = (xr.decode_cf(ds) if decoded else ds).assign_coords(lat=0.0)
     physical = (BYTES if "_Unsigned" in attrs else stored) * float(attrs.get("scale_factor", 1))
     expected = with_values(physical + attrs.get("add_offset", 0), np.nan)
-    np.testing.assert_allclose(cleaned(ds.x)[:, 0], expected, rtol=1e-6)
+    found = unpacked(ds.x) if "scale_factor" in attrs else cleaned(ds.x)
+    np.testing.assert_allclose(found[:, 0], expected, rtol=1e-6)
     assert np.flatnonzero(ds.kausal.anomalies().x.isnull()).tolist() == HOLES
 
 
@@ -225,7 +247,7 @@ def test_a_valid_range_survives_the_loss_of_the_packing(tmp_path):
     ds = xr.decode_cf(field.expand_dims(lat=[0.0], lon=[200.0], axis=[1, 2]).to_dataset(name="x"))
     for result in (ds.kausal.select_region("nino34"), ds.kausal.flatten()):
         result.to_netcdf(tmp_path / "x.nc")
-        assert np.flatnonzero(np.isnan(cleaned(xr.load_dataset(tmp_path / "x.nc").x))).tolist() == HOLES
+        assert np.flatnonzero(np.isnan(unpacked(xr.load_dataset(tmp_path / "x.nc").x))).tolist() == HOLES
 
 
 def test_a_range_left_over_from_other_numbers_costs_no_value():
@@ -293,8 +315,9 @@ def test_missing_values_replace_the_guess_and_leave_declared_fills():
     values = with_values(NOISE, [-999, -999, 0.5, 7, 7])
     for option, places in (([], [200, 359]), (0.5, [51, 200, 359]), ({"x": np.array([0.5, -999])}, HOLES)):
         assert np.flatnonzero(np.isnan(cleaned(values, option, missing_value=7))).tolist() == places
+    ds = xr.Dataset({"x": ("time", values), "y": ("time", NOISE)}, {"time": TIME})
     with pytest.warns(xkausal.KausalWarning, match="-999"):
-        cleaned(values, {"y": []})
+        ds.kausal.anomalies(missing_values={"y": []})
 
 
 @pytest.mark.parametrize("decoded", [False, True])
@@ -302,10 +325,10 @@ def test_missing_values_match_packed_numbers_stored_or_physical(decoded):
     ds = xr.Dataset({"x": ("time", with_values(COUNTS, -9999), {key: np.float32(v) for key, v in PACKED.items()})})
     series = (xr.decode_cf(ds) if decoded else ds).x
     with pytest.warns(xkausal.KausalWarning, match=r"5 times\), taken as missing") as caught:
-        guessed = cleaned(series)
+        guessed = unpacked(series)
     np.testing.assert_allclose(guessed, with_values(COUNTS / 100 + 20, np.nan), rtol=1e-6)
     for option in (-9999, -79.99, advice(caught)):
-        np.testing.assert_array_equal(cleaned(series, option), guessed)
+        np.testing.assert_array_equal(unpacked(series, option), guessed)
 
 
 @pytest.mark.parametrize("option", ["-999", True, [1, "M"], [[1, 2]], {"x": "none"}, [None], 1j])
@@ -314,14 +337,18 @@ def test_missing_values_must_be_numbers(option):
         cleaned(NOISE, option)
 
 
-@pytest.fixture(scope="module")
-def coded():
+def coded_field():
     """A field with 3 + 120 codes in Niño-3.4, and the same with NaN."""
     rng, coords = np.random.default_rng(2), {"time": TIME[:120], "lat": [-20.0, -3, 3, 20], "lon": range(0, 360, 15)}
     values = 27 + rng.standard_normal((120, 4, 24))
     values[[4, 50, 90], [1, 2, 2], [13, 14, 15]] = values[:, 1, 14] = np.nan
     sst = xr.DataArray(values, coords, name="sst")
     return sst.fillna(-999), sst
+
+
+@pytest.fixture(scope="module")
+def coded():
+    return coded_field()
 
 
 READERS = {
@@ -361,20 +388,9 @@ def test_lazy_anomalies_read_nothing_until_they_are_computed(coded):
         assert coded[0].chunk(lat=1).kausal.anomalies().chunks
 
 
-def test_a_cluster_gives_the_same_warning(coded, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("xkausal.prepare.store._CLUSTER_BLOCK_VALUES", 600)
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
-        for read in (READERS["anomalies"], READERS["causal_measure"]):
-            with pytest.warns(xkausal.KausalWarning, match=r"-999 \(123 times\)") as caught:
-                found = read(coded[0].chunk(lon=7)).compute()
-            assert [warning.category for warning in caught].count(xkausal.KausalWarning) == 1
-            np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
-
-
 def test_a_lazy_field_too_large_to_hold_is_judged_chunk_by_chunk(coded):
     field, reads = coded[0].chunk(lat=1), []
-    counted = field.copy(data=field.data.map_blocks(lambda block: reads.append(1) or block, meta=field.data._meta))
+    counted = field.copy(data=field.data.map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0, 0))))
     with dask.config.set({"xkausal.field-memory": "1kB"}), pytest.warns(xkausal.KausalWarning, match="A chunk of"):
         found = field.kausal.anomalies().compute()
     xr.testing.assert_allclose(found, coded[1].kausal.anomalies())
@@ -386,4 +402,9 @@ def test_a_lazy_field_too_large_to_hold_is_judged_chunk_by_chunk(coded):
 def test_rain_that_rounds_to_just_below_zero_is_no_code(rng):
     rain = rng.gamma(0.5, 4, 600) * (rng.random(600) < 0.4)
     rain[[7, 90]] = -2e-16, -3e-6
-    np.testing.assert_array_equal(Decoder.of(xr.DataArray(rain)).decode(rain[:, None])[:, 0], rain)
+    np.testing.assert_array_equal(cleaned(rain), rain)
+
+
+def test_a_real_value_that_looks_like_a_fill_stays():
+    pressure = xr.DataArray([[990.0, -50], [999.0, -99], [985.0, -60]], {"time": MONTHS[:36:12]}, ("time", "station"))
+    np.testing.assert_array_equal(xkausal.anomalies(pressure), pressure - pressure.mean("time"))

@@ -11,15 +11,24 @@ import xarray as xr
 import zarr
 
 import xkausal
-from xkausal.model.storage import FORMAT
 
 FOLDER = Path(__file__).parent / "models"
+FORMAT = len(list(FOLDER.glob("format*.zip")))
 
 
 def results(model, data):
     forecast = model.forecast(data, [1, 12], n_members=0)
     spectrum = model.spectrum(n_bootstrap=0)[["period", "decay_time", "residual"]]
     return xr.merge([forecast, spectrum], combine_attrs="drop")
+
+
+def format_of(path):
+    return int(xr.load_dataset(path).attrs["xkausal_model_format"])
+
+
+def test_the_format_that_is_written_now_has_its_files(tmp_path):
+    xkausal.load_model(FOLDER / "format1.nc").save(tmp_path / "model.nc")
+    assert format_of(tmp_path / "model.nc") == FORMAT
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
@@ -42,9 +51,11 @@ if __name__ == "__main__":
     variables = [("sosstsst", "nino3"), "sossheig", "index"]
     learned = simulated[{"time": slice(120)}].kausal.fit_koopman(variables, n_modes=2, observable="cnn")
     fitted = simulated[{"time": slice(120, 230)}].kausal.fit_koopman(variables, observable=learned)
-    fitted, starts, stem = fitted.decouple("index", "sossheig"), simulated[{"time": slice(-3, None)}], f"format{FORMAT}"
+    fitted, starts = fitted.decouple("index", "sossheig"), simulated[{"time": slice(-3, None)}]
     FOLDER.mkdir(exist_ok=True)
-    fitted.save(FOLDER / f"{stem}.nc")
+    fitted.save(saved := FOLDER / "model.nc")
+    stem = f"format{format_of(saved)}"
+    saved.rename(FOLDER / f"{stem}.nc")
     fitted.save(FOLDER / "model.zarr")
     shutil.make_archive(str(FOLDER / stem), "zip", FOLDER / "model.zarr")
     shutil.rmtree(FOLDER / "model.zarr")

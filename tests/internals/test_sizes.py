@@ -1,7 +1,7 @@
-"""Fields that stay on the workers, and calls from inside other processes."""
+"""Large data on a small scale: blocks, parts and the machine's memory are shrunk."""
 
-import multiprocessing
 import os
+import tracemalloc
 
 import dask
 import numpy as np
@@ -10,7 +10,12 @@ import pytest
 import xarray as xr
 
 import xkausal
+from tests.model.test_misreading import FIELD, red
+from tests.prepare.test_values import READERS, coded_field
+from xkausal._runtime import memory
 from xkausal._runtime.blocks import Blocks
+from xkausal.model import hindcast, variable
+from xkausal.observables import CNNFeatures, MLPFeatures
 from xkausal.prepare import store
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*within one time step")
@@ -91,10 +96,60 @@ def test_a_test_in_every_worker_thread_does_not_deadlock(cluster, linked):
     np.testing.assert_allclose([future.result(timeout=120) for future in futures], list(map(one, range(3))), atol=1e-9)
 
 
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
-@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
-def test_a_forked_pool_works_after_a_test_in_the_parent(linked):
-    expected = xkausal.permutation_test(linked, "cause", "effect", **OPTIONS)
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        found = pool.apply_async(xkausal.permutation_test, (linked, "cause", "effect"), OPTIONS).get(60)
-    xr.testing.assert_allclose(found, expected)
+def test_a_cluster_gives_the_same_warning(monkeypatch):
+    distributed, coded = pytest.importorskip("distributed"), coded_field()
+    monkeypatch.setattr("xkausal.prepare.store._CLUSTER_BLOCK_VALUES", 600)
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        for read in (READERS["anomalies"], READERS["causal_measure"]):
+            with pytest.warns(xkausal.KausalWarning, match=r"-999 \(123 times\)") as caught:
+                found = read(coded[0].chunk(lon=7)).compute()
+            assert [warning.category for warning in caught].count(xkausal.KausalWarning) == 1
+            np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
+
+
+def test_a_large_hindcast_is_lazy_and_scored_in_parts(monkeypatch):
+    field = red(cell=range(150))
+    field[::7, :9] = np.nan
+    for module, name, size in (
+        (variable, "_MOST_BYTES", 2**20),
+        (hindcast, "_READ", 2**13),
+        (hindcast, "_SCORED", 2**15),
+    ):
+        monkeypatch.setattr(module, name, size)
+    tracemalloc.start()
+    result = field.kausal.hindcast(leads=range(1, 25), n_blocks=2, n_modes=2, observable="identity")
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert result.x.chunks and result.x_observed.chunks and held < 12 * field.nbytes
+    errors = (result.x - result.x_observed).compute() ** 2
+    np.testing.assert_allclose(result.rmse[0], errors.mean(["init", "cell"]) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: x.kausal.fit_koopman().forecast(x[-1], 36_500, n_members=10**5),
+        lambda x: x.kausal.hindcast(leads=range(1, 25), n_members=10**4),
+        lambda x: xkausal.causal_measure(None, x, red(seed=1), observable=MLPFeatures(hidden_channels=[10**5] * 2)),
+        lambda x: xkausal.causal_measure(None, FIELD, red(seed=1), observable=CNNFeatures(hidden_channels=[10**5] * 2)),
+    ],
+)
+def test_work_that_cannot_fit_is_refused(monkeypatch, call):
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2**30)
+    with pytest.raises(memory.TooLargeError, match=r"Use (fewer|smaller)"):
+        call(red())
+
+
+@pytest.mark.parametrize(
+    ("entry", "limit"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("4:memory:/slurm/job_7", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_a_batch_jobs_memory_limit_is_found(tmp_path, entry, limit):
+    (tmp_path / "cgroup").write_text(f"2:cpu:/other\n{entry}\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("4096\n")
+    assert list(memory.cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]

@@ -1,7 +1,10 @@
+"""The search for a graph's conditions."""
+
 import numpy as np
 import torch
 
 from xkausal._sampling import Sampling
+from xkausal.graph import conditions
 from xkausal.graph.search import Pool, Stepwise
 
 
@@ -29,3 +32,16 @@ def test_a_proxy_that_came_in_first_is_dropped(rng):
     states = [a, b, a + b + 0.3 * noise, np.roll(a + b, 1) + 0.3 * rng.standard_normal(500)]
     pool = Pool.of(list(map(torch.as_tensor, states)), 2, Sampling(np.arange(500)), has_same_step=False)
     assert sorted(Stepwise(pool, 3, []).choose(pool.offered(())).terms) == [*pool.state(0, 1), *pool.state(1, 1)]
+
+
+def test_the_level_of_products_holds_over_the_whole_graph(rng, monkeypatch):
+    monkeypatch.setattr(conditions, "_PRODUCT_LEVEL", 0.5)
+    states = torch.as_tensor(rng.standard_normal((60, 1, 400)))
+    states[0, :, 1:] += 0.6 * states[1, :, :-1] * states[2, :, :-1]
+    pool = Pool.of(list(states), 1, Sampling(np.arange(400)), has_same_step=False)
+    true, *by_chance = (
+        conditions.likely_products(Stepwise(pool, node, []), [], pool.offered(())) for node in range(60)
+    )
+    assert (*pool.state(1, 1), *pool.state(2, 1)) in true
+    # Half a product is expected, where a level for each effect would give dozens.
+    assert sum(map(len, by_chance)) <= 3

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,11 @@ from benchmarks.common import DATA
 matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection of garbage walks through all of torch, xarray and the tests.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -70,7 +70,7 @@ def test_number_of_distinct_surrogates(members, kind, count):
 
 
 def year_rolls(dates):
-    """The rows of all the year surrogates of a record with these dates, by the source of the first."""
+    """The rows of all the year surrogates of a record with these dates, sorted by their first row."""
     cause, effect = np.random.default_rng(0).standard_normal((2, len(dates)))
     ds = xr.Dataset({"cause": ("time", cause), "effect": ("time", effect)}, {"time": dates})
     rows = rows_of(with_surrogates(ds, surrogate="year", n_permutations=999)[1][..., 1], cause)

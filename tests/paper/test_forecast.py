@@ -10,9 +10,13 @@ from xkausal.koopman import Kausal
 PLAIN = {"protocol": "paper", "observable": "identity", "anomalies": False}
 
 
+@pytest.fixture(scope="module")
+def run():
+    return xkausal.systems.rossler(dt=0.1, duration=200)
+
+
 @pytest.mark.parametrize("observable", ["rff", "polynomial"])
-def test_the_rossler_forecast_needs_the_driver(observable):
-    run = xkausal.systems.rossler(dt=0.1, duration=200)
+def test_the_rossler_forecast_needs_the_driver(run, observable):
     forecast = run.kausal.conditional_forecast("oscillator2", "oscillator1", observable=observable)
     marginal, joint = (((forecast[name] - forecast.observed) ** 2).mean() for name in ("marginal", "joint"))
     assert joint < marginal

@@ -13,7 +13,7 @@ PLAIN = {"protocol": "paper", "observable": "identity", "anomalies": False, "tim
 
 
 def timeline(data, cause, name="x", **options):
-    """The cheapest analysis that labels each time. The effect is `data`, or its variable of this name."""
+    """An analysis that labels each time. The effect is `data`, or its variable of this name."""
     arguments = (cause, name) if isinstance(data, xr.Dataset) else (cause,)
     return xkausal.causal_timeline(data, *arguments, **PLAIN, **options)
 

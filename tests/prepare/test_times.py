@@ -313,7 +313,7 @@ SEASONS = pd.date_range("1979-12", periods=120, freq="QS-DEC")
 
 
 def targets(time, months):
-    """The times that are predicted, of all but the first."""
+    """The times that are predicted. The first never is."""
     return timeline(series(time), series(time) ** 2, months=months).dropna("time").indexes["time"].tolist()
 
 

@@ -19,7 +19,6 @@ HOLES = [5, 50, 51, 200, 359]
 
 
 def dated(values):
-    """With the attributes and the encoding of a DataArray."""
     values = values.rename({values.dims[0]: "time"})
     return values.assign_coords(time=MONTHS[: len(values)])
 

@@ -158,10 +158,12 @@ def test_a_large_graph_has_nearly_the_responses_of_its_pairs(members):
         ).all()
 
 
-@pytest.mark.filterwarnings("ignore:The link within one time step")
 def test_a_large_graph_reports_the_nodes_that_determine_each_other():
     nodes = network(np.random.default_rng(1), 6)[0]
-    with pytest.warns(xkausal.KausalWarning, match=r"\['x0', 'x1', 'sum'\] are determined"):
+    with (
+        pytest.warns(xkausal.KausalWarning, match="The link within one time step"),
+        pytest.warns(xkausal.KausalWarning, match=r"\['x0', 'x1', 'sum'\] are determined"),
+    ):
         graph = nodes.assign(sum=nodes.x0 + nodes.x1).kausal.causal_graph(time_shifts=1, n_permutations=39)
     assert abs(graph.response.sel(cause="x2").dropna("effect")).min() > 0
 

@@ -97,11 +97,31 @@ def test_a_table_saved_again_is_the_same(opened, text, encoding):
     assert found.attrs == {"units": "°C"}
 
 
-def test_whole_numbers_that_run_together(opened):
+def test_whole_numbers_that_run_together_are_refused(opened):
     table = (VALUES * 15).astype(int)
     text = "".join(f"{1990 + i}{''.join(f'{value:4d}' for value in row)}\n" for i, row in enumerate(table))
     assert table.min() < -99
-    np.testing.assert_array_equal(opened(text), table.ravel())
+    with pytest.raises(ValueError, match=r"line 2 .*no year"):
+        opened(text)
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize("times", [{"date": TIME}, {"Month": TIME.strftime("%b"), "Year": TIME.year}])
+def test_whole_numbers_as_pandas_writes_them(opened, times, delimiter, index):
+    values = np.arange(72) % 13
+    found = opened(pd.DataFrame({**times, "count": values}).to_csv(sep=delimiter, index=index))
+    np.testing.assert_array_equal(found, values)
+    np.testing.assert_array_equal(found.time, TIME)
+
+
+def test_the_rows_numbers_are_never_the_index(opened):
+    frame = pd.DataFrame({"date": TIME, "a": 0.5, "b": 1.5})
+    with pytest.raises(ValueError, match=r"line 2 .*no heading before its time.*column='name'"):
+        opened(frame[5:].to_csv(), column=0)
+    assert (opened(frame[5:].to_csv(), column="a") == 0.5).all()
+    with pytest.raises(ValueError, match=r"line 2 .*row's number"):
+        opened("Rainfall by year\n" + frame[["date", "a"]].to_csv(header=False))
 
 
 def changed(text, number, change):
@@ -115,6 +135,8 @@ def changed(text, number, change):
         (changed(PSL, 3, lambda line: line + " 0.5"), "line 3 .*13 values"),
         (changed(PSL, 4, lambda line: line + "O"), "line 4 .*where a number belongs"),
         (changed(PSL, 4, lambda line: line.replace("1992", "1991")), "line 4 .*same month as line 3"),
+        (changed(PSL, 4, lambda line: line.replace("1992", "1929")), "line 4 .*out of order"),
+        (changed(PSL, 4, lambda line: "site moved"), "line 4 .*no row"),
         (changed(PSL, 4, lambda line: line.replace("1992", "199Z")), "line 4 .*no row"),
         (changed(PSL, 5, lambda line: line.replace(".", ",")), "line 5 .*points and decimal commas"),
         (by_year(-99.99, extra=lambda row: " 7.0"), "line 1 .*13 values"),
@@ -132,7 +154,7 @@ def changed(text, number, change):
         ("1990 1995\n", "no line starts with a year"),
         ("CDF\x01\x00\x00\x00\x0a and so on", "not a text file"),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_an_ambiguous_table_is_refused_by_its_line(opened, text, message):
     with pytest.raises(ValueError, match=f"index.txt.*{message}"):
@@ -231,6 +253,10 @@ def test_months_are_read_by_their_headings(opened, name, units):
     assert_stamped(opened(stamped(header("Year", calendar), calendar)))
     if name not in ("initials", "Roman", "pairs"):
         assert_stamped(opened(stamped(header("", calendar[::-1]), calendar[::-1])))
+    if name == "initials":
+        with pytest.raises(ValueError, match=r"line 1 .*not the twelve months"):
+            opened(stamped(header("Water Year", water), water))
+        return
     with pytest.raises(ValueError, match=r"year of each month is unclear.*1980/81"):
         opened(stamped(header("Year", water), water))
     ending = {"year": lambda row, month: row - (month > 9)}
@@ -242,9 +268,9 @@ def test_months_are_read_by_their_headings(opened, name, units):
 
 @pytest.mark.parametrize("first", ["year ", "", "# year "])
 @pytest.mark.parametrize("heading", ["site{}", "{}0m"])
-def test_twelve_columns_that_are_not_months_are_reported(opened, first, heading):
+def test_twelve_columns_that_are_not_months_are_refused(opened, first, heading):
     header = first + " ".join(map(heading.format, range(12)))
-    with pytest.warns(xkausal.KausalWarning, match=r"line 1 .*not the twelve months"):
+    with pytest.raises(ValueError, match=r"line 1 .*not the twelve months"):
         opened(stamped(header + "\n" + " K" * 12, range(1, 13)))
 
 
@@ -308,27 +334,30 @@ def test_each_provider(opened, name):
     "form",
     [
         *("{0.month}/1/{0.year}", "1/{0.month}/{0.year} 0:00", "{0:%d.%m.%Y}", "{0:%m-%d-%Y} 12:00:00 AM", "{0:%m/%Y}"),
-        *("{0:%m}/15/{0:%Y}", "{0:%d-%b-%Y}", "{0:%B %Y}", "{0.year}年{0.month}月", "{0:%m.%Y}", "{1}", "{2}-{0.year}"),
+        *("{0:%m}/15/{0:%Y}", "{0:%d-%b-%Y}", "{0:%B %Y}", "{0:%m.%Y}"),
     ],
 )
 def test_dates_with_one_monthly_reading(opened, form):
-    french = MONTH_HEADINGS["French"].split()
-    text = by_month(lambda d: form.format(d, (d - pd.Timestamp("1899-12-30")).days, french[d.month - 1]), "NA", ",")
-    found = opened("Date,NAO\n" + text)
+    found = opened("Date,NAO\n" + by_month(form.format, "NA", ","))
     np.testing.assert_array_equal(found, EXPECTED)
     np.testing.assert_array_equal(found.time, TIME)
+
+
+@pytest.mark.parametrize("form", ["{0.year}年{0.month}月", "{1}", "{2}-{0.year}"])
+def test_day_numbers_and_foreign_dates_are_refused(opened, form):
+    french = MONTH_HEADINGS["French"].split()
+    text = by_month(lambda d: form.format(d, (d - pd.Timestamp("1899-12-30")).days, french[d.month - 1]), "NA", ",")
+    with pytest.raises(ValueError, match=r"line 2 .*cannot be read.*YYYY-MM-DD"):
+        opened("Date,NAO\n" + text)
 
 
 @pytest.mark.parametrize(
     ("header", "columns"),
     [
         ("year month Nino 3.4 SOI PDO", {"nino 3.4": 0, "SOI": 1, "PDO": 2}),
-        ("year month sea level SOI PDO", {"sea level": 0, "SOI": 1, "PDO": 2}),
-        ("year month SOI sea level wind speed", {"SOI": 0, "sea level": 1, "wind speed": 2}),
         ("year  month  sea level  SOI  wind speed", {"sea level": 0, "SOI": 1, "wind speed": 2}),
         ('year month "sea level" SOI "wind speed"', {"sea level": 0, "SOI": 1, "wind speed": 2}),
         ("# year month rain (mm) SOI T (deg C)", {"rain": 0, "SOI": 1, "T (deg C)": 2}),
-        ("year mon a b c SOI d e f", {"SOI": 1}),
         ("A B Nino 3.4", {"A": 0, "B": 1, "Nino 3.4": 2}),
     ],
 )
@@ -338,22 +367,31 @@ def test_a_column_is_found_beside_headings_of_two_words(opened, header, columns)
         assert (opened(text, column=column) == place + 0.5).all()
 
 
-def test_a_heading_that_could_be_over_two_columns_is_refused(opened):
-    header, rows = "year mo   a b   SOI   c d     e\n", "".join(f"{d:%Y %m}   0.5   1.5   2.5   3.5\n" for d in TIME)
-    assert (opened(header + rows, column="SOI") == 1.5).all()
-    text = " ".join(header.split()) + "\n" + rows
+@pytest.mark.parametrize(
+    "header", ["year month sea level SOI PDO", "year month SOI sea level wind speed", "year mon a b c SOI d e f"]
+)
+def test_more_words_than_columns_name_none(opened, header):
+    text = header + "\n" + "".join(f"{date:%Y %m} 0.5 1.5 2.5\n" for date in TIME)
     with pytest.raises(ValueError, match=r"names no single one.*Count from 0"):
         opened(text, column="SOI")
     assert (opened(text, column=1) == 1.5).all()
 
 
-def test_a_place_that_is_assumed_is_reported(opened):
+def test_a_heading_that_could_be_over_two_columns_is_refused(opened):
+    header, rows = "year mo   a b   SOI   c d     e\n", "".join(f"{d:%Y %m}   0.5   1.5   2.5   3.5\n" for d in TIME)
+    for text in (header + rows, " ".join(header.split()) + "\n" + rows):
+        with pytest.raises(ValueError, match=r"names no single one.*Count from 0"):
+            opened(text, column="SOI")
+        assert (opened(text, column=1) == 1.5).all()
+
+
+def test_a_place_that_is_uncertain_is_refused(opened):
     short = f"{HEADER} Annual\n" + by_year(-8.0, extra=lambda row: " 1.0").replace(" -8.00", "")
-    with pytest.warns(xkausal.KausalWarning, match=r"fewer cells in line 7 .*Write NaN"):
+    with pytest.raises(ValueError, match=r"line 7 .*9 values.*Write NaN"):
         opened(short)
     np.testing.assert_array_equal(opened(short[:-5] + " NaN" * 4 + " 1.0"), EXPECTED)
     rows = "".join(f"{1990 + i // 4} {i % 4 + 1} 0.5\n" for i in range(12))
-    with pytest.warns(xkausal.KausalWarning, match=r"only from 1 to 4.*head it 'month'"):
+    with pytest.raises(ValueError, match=r"only from 1 to 4.*head it 'month'"):
         opened("year quarter value\n" + rows)
     assert opened("year month value\n" + rows).count() == 12
     with pytest.raises(ValueError, match=r"line 4 .*another order"):
@@ -431,14 +469,16 @@ def test_a_water_year_with_a_row_for_each_month(opened, header, order):
     if order is not sorted:
         with pytest.raises(ValueError, match="does not start in January"):
             opened(text(header, 7))
-        with pytest.warns(xkausal.KausalWarning, match="does not start in January"):
+        with pytest.raises(ValueError, match="does not start in January"):
             opened(text("Year Month flow", 7))
 
 
 def test_a_water_year_whose_columns_are_sorted(opened):
     ending = {"year": lambda row, month: row - (month > 9)}
-    with pytest.warns(xkausal.KausalWarning, match="end in September 1990"):
-        assert_stamped(opened(stamped(" ".join(["WY", *NAMES]), range(1, 13), **ending)))
+    text = stamped(" ".join(["WY", *NAMES]), range(1, 13), **ending)
+    for same in (text, "\n".join(",".join(line.split()[::-1]) for line in text.splitlines())):
+        with pytest.warns(xkausal.KausalWarning, match="end in September 1990"):
+            assert_stamped(opened(same))
 
 
 @pytest.mark.parametrize("between", [" ", ","])
@@ -448,10 +488,10 @@ def test_a_mean_before_january_with_no_heading_over_the_year(opened, between):
         return "\n".join(between.join(map(str, row)) for row in rows)
 
     first, last = np.c_[VALUES.mean(1), VALUES], np.c_[VALUES, VALUES.mean(1)]
-    np.testing.assert_array_equal(opened(text("Annual", first)), VALUES.ravel())
     np.testing.assert_array_equal(opened(text("Rok", last)), VALUES.ravel())
-    with pytest.raises(ValueError, match="13 values for 12 months"):
-        opened(text("Mittel", first))
+    for heading in ("Annual", "Mittel"):
+        with pytest.raises(ValueError, match="13 values for 12 months"):
+            opened(text(heading, first))
 
 
 @pytest.mark.parametrize(
@@ -460,6 +500,7 @@ def test_a_mean_before_january_with_no_heading_over_the_year(opened, between):
         "Monthly index from Jan 1981 to Dec 2010 based on ERSST version five",
         "Sea surface temperature anomalies averaged over eastern tropical Pacific waters in kelvin",
         "Time series of sea surface temperature anomalies in the eastern tropical Pacific",
+        "# u10 [m/s] ERA5 reanalysis 10 metre U wind component, box mean 160-180E",
         "MONTHLY MEAN SEA LEVEL PRESSURE AT DARWIN AIRPORT IN HPA MINUS THOUSAND",
     ],
 )

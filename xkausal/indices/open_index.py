@@ -1,11 +1,9 @@
-"""A monthly climate index from its text table, which has a row for each year or for each month.
-
-Either layout gives a pandas Series on the months since January of year 0. The notes then give its fills and units.
-"""
+"""A monthly climate index from its text table, which has a row for each year or for each month."""
 
 import os
 import re
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from xkausal._checks import listed, warn
-from xkausal.indices import vocabulary as vocab
-from xkausal.indices.tables import Line, Table, find_headings, read_table, readings
-from xkausal.indices.vocabulary import is_value, means, month_of, place_of, plain, to_number
+from xkausal.indices import tables
+from xkausal.indices.tables import Line, Table, is_value, month_of, place_of, plain, to_number
 from xkausal.prepare.time.dates import SEASONS, from_stamps, make_stamps, parse_dates, warn_if_months_count_from_one
 from xkausal.prepare.values import CODES, Decoder, MissingValues
 
 _SMOOTHED = {"time_smoothing": "centred 3-month mean"}
-_WHOLE_YEAR = re.compile(r"[012]?\d{3}([.,]0*)?")
-_WATER_YEAR = re.compile(rf"\b({vocab.WATER_YEAR})\b")
-_YEAR_LAST = re.compile(r"^(\d\d?)\W+(\d\d?)\W+(\d{4})")
-_PROSE = {"the", "of", "and", "for", "from", "since", "with", "monthly"}
+_WHOLE_YEAR = re.compile(r"[012]\d{3}([.,]0*)?")
+_PROSE = {"the", "of", "and", "for", "from", "since", "with", "monthly", "in"}
+_UNITS = re.compile(r"(?:^|[#(\s])units? ?[:=]++ ?([^)]{1,100})", re.IGNORECASE)
 _CODE = r"(?>([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?))"
 _ABSENT = r"(?:missing|fill|undef(?:ined)?|no[ _]?data)"
 _LINK = r"(?:values?|data|codes?|flags?|is|are|as|of|by|with|set|to|(?:mark|cod|flagg|denot|indicat|represent)e[ds])"
@@ -34,8 +30,6 @@ _FILLS = (
     ),
     re.compile(rf"(?<![\w.,-])(?=-|99){_CODE} ?(?:=|means|indicates|denotes|marks) ?(?:an? )?{_ABSENT}", re.I),
 )
-_MOST_FILLS = 100
-_UNITS = re.compile(r"(?:^|[#(\s])units? ?[:=]++ ?([^)]{1,100})", re.IGNORECASE)
 
 
 def open_index(
@@ -72,22 +66,24 @@ def open_index(
     """
     path = Path(path).expanduser()
     try:
-        return _read(read_table(path, table), path, column, missing_values)
+        return _read(tables.read_table(path, table), path, column, missing_values)
     except ValueError as error:
         raise ValueError(f"Cannot read {path.name} as a monthly index: {error}") from None
 
 
 def _read(table: Table, path: Path, column: int | str | None, missing_values: MissingValues) -> xr.DataArray:
-    if not _has_a_row_for_each_year(table):
+    """Either layout gives a Series on the months since January of year 0. The notes then give its fills and units."""
+    times = table.column(table.time_column)
+    n_years = sum(bool(_WHOLE_YEAR.fullmatch(time)) or _is_two_years(time) for time in times)
+    if table.width < 13 or 2 * n_years <= len(times) or 4 * len(set(times)) <= len(times):
         series = _by_month(table, column)
     elif column is None:
         series = _by_year(table)
     else:
         raise ValueError("it has a row for each year, so column= has nothing to choose. Leave it out.")
-    _require_monthly(series.index.to_numpy(), table.rows)
     months = np.arange(series.index.min(), series.index.max() + 1)
     series, years = series.reindex(months), months // 12
-    if (span := table.span) and [to_number(cell) for cell in span.cells] != [years[0], years[-1]]:
+    if (span := table.span) and [to_number(cell) for cell in span.text.split()] != [years[0], years[-1]]:
         warn(
             f"Line {span.number} of {path.name} announces the years {span.text}, and its rows run from "
             f"{years[0]} to {years[-1]}. Check that the file is whole, and correct that line."
@@ -99,35 +95,16 @@ def _read(table: Table, path: Path, column: int | str | None, missing_values: Mi
     return xr.DataArray(values, {"time": make_stamps(years, months % 12 + 1)}, "time", name, attrs)
 
 
-def _require_monthly(months: np.ndarray, rows: list[Line]) -> None:
-    order = np.argsort(months, kind="stable")
-    jumps, sources = np.diff(months[order]), order // (len(months) // len(rows))
-    if len(repeats := np.flatnonzero(jumps == 0)):
-        first, again = rows[sources[repeats[0]]], rows[sources[repeats[0] + 1]]
-        raise again.error(f"is of the same month as line {first.number}. Keep one value for each month.")
-    if len(jumps) and jumps.min() > 1:
-        raise rows[sources[1]].error(
-            f"comes {jumps[0]} months after the row before, so the table is not monthly. Read it with pandas."
-        )
+def _values(table: Table, places: list[int]) -> np.ndarray:
+    cells = [[row.cell(place) for place in places] for row in table.rows]
+    table.require((all(map(is_value, row)) for row in cells), "has text where a number belongs. Write NaN for none.")
+    return np.array([[to_number(cell) for cell in row] for row in cells])
 
 
-def _whole_years(table: Table) -> np.ndarray:
+def _years(table: Table) -> np.ndarray:
     cells = table.column(table.time_column)
-    for row, cell in zip(table.rows, cells, strict=True):
-        if not _WHOLE_YEAR.fullmatch(cell):
-            raise row.error(f"has {cell[:30]!r} where the other rows have a year. Correct it, or remove the line.")
+    table.require(map(_WHOLE_YEAR.fullmatch, cells), "has no year where the other rows have one. Correct or remove it.")
     return np.array([to_number(cell) for cell in cells], dtype=int)
-
-
-def _warn_of_water_years(table: Table, way_out: str) -> None:
-    year = _whole_years(table)[0]
-    warn(
-        f"The water year {year} in line {table.rows[0].number} is taken to end in September {year}, as in the "
-        f"United States. Elsewhere it may start in that year. To settle it, {way_out}."
-    )
-
-
-# A row for each year
 
 
 def _is_two_years(cell: str) -> bool:
@@ -136,41 +113,53 @@ def _is_two_years(cell: str) -> bool:
     return span is not None and str(int(span[1]) + 1).endswith(span[2])
 
 
-def _has_a_row_for_each_year(table: Table) -> bool:
-    times = table.column(table.time_column)
-    n_years = sum(bool(_WHOLE_YEAR.fullmatch(time)) or _is_two_years(time) for time in times)
-    return table.width >= 13 and 2 * n_years > len(times) and 4 * len(set(times)) > len(times)
+def _in_order(table: Table, times: np.ndarray) -> np.ndarray:
+    """The oldest row may come first, or the newest."""
+    jumps = np.diff(times) * (1 if times[-1] >= times[0] else -1)
+    for (before, row), jump in zip(pairwise(table.rows), jumps, strict=True):
+        if jump == 0:
+            raise ValueError(f"{row} is of the same month as line {before.number}. Keep one value for each month.")
+        if jump < 0:
+            raise ValueError(f"{row} is out of order. Redate a year that does not start in January, and sort the rows.")
+    return times
+
+
+def _from_water_years(table: Table, years: np.ndarray, months: np.ndarray) -> np.ndarray:
+    warn(
+        f"The water year in {table.rows[0]} is taken to end in September {years.flat[0]}, as in the United States. "
+        "Elsewhere it may start in that year. To settle it, give a row of twelve months two years, as in 1980/81, and "
+        "a row of one month its calendar year, under the heading 'Year'."
+    )
+    return years - (months >= 10)
 
 
 def _by_year(table: Table) -> pd.Series:
-    start, width = table.time_column + 1, table.width
+    at, width = table.time_column, table.width
     header, columns, is_settled = _month_header(table)
-    years, end = _years_of_columns(table, header, list(columns)), max(columns.values()) + 1
-    for row, is_latest in zip(table.rows, years.max(1) == years.max(), strict=True):
-        # Only the latest year can be seen to stop early, unless delimiters hold the cells in their places.
-        if len(row.cells) > width or (row.n_cells < end and not is_latest):
-            raise row.error(
-                f"has {len(row.cells) - start} values for 12 months. Give each month one, with NaN where it is missing."
-            )
-    values = np.array([[table.value(row, place) for place in columns.values()] for row in table.rows])
-    if width > start + 12 and not is_settled and not _ends_with_a_summary(table):
-        raise table.rows[0].error(
-            f"has {width - start} values for 12 months. Remove the others, or put 'Year Jan Feb ...' above them."
+    months, end, cells = np.array(list(columns)), max(columns.values()) + 1, table.column(at)
+    turns = months[0] > 1 and (np.diff(months) % 12 == 1).all()
+    is_water = header and any(re.match(rf"({tables.WATER_YEAR})\b", plain(x)) for x in (header.text, header.cell(at)))
+    if turns and _is_two_years(cells[0]):
+        table.require(map(_is_two_years, cells), "does not start with two years in a row, such as 1980/81. Correct it.")
+        years = np.array([[int(cell[:4])] for cell in cells]) + (months < months[0])
+    elif turns and not (is_water and months[0] == 10):
+        raise ValueError(
+            f"{header} does not run from January to December, so the year of each month is unclear. Write each row's "
+            "year as 1980/81, or reorder the columns if they all lie in one calendar year."
         )
-    if header is None and (other := _other_header(table)):
-        warn(
-            f"The headings in {other} are not the twelve months, and the columns are taken as January to December. "
-            "If they are, put the header 'Year Jan Feb ...' in its place. If not, read the table with pandas."
-        )
-    loose = [row for row in table.rows if not row.is_delimited and row.number not in table.aligned]
-    if width > end and (short := [row for row in loose if row.n_cells < width]):
-        warn(
-            f"There are fewer cells in {short[0]} than in other rows. They are taken as the first months, though one "
-            "may be the year's mean or the like. Write NaN for each value that is missing."
-        )
-    series = pd.Series(values.ravel(), (12 * years + np.array(list(columns)) - 1).ravel())
-    if header and set(SEASONS) <= set(map(plain, header.cells)):
-        series.attrs |= _SMOOTHED
+    else:
+        years = _from_water_years(table, _years(table)[:, None], months) if is_water else _years(table)[:, None]
+    latest = table.rows[_in_order(table, years[:, 0]).argmax()]
+    for row in table.rows:
+        # Only the latest year may stop early, and only where no mean or empty cell can have moved into its months.
+        may_stop = row is latest and (row.is_placed or (width <= end and not re.search(r"\t *\t", row.raw.strip())))
+        if len(row.cells) > width or (row.n_cells < max(width, end) and not may_stop):
+            raise ValueError(f"{row} has {len(row.cells) - at - 1} values. Write NaN or one value in each column.")
+    values = _values(table, list(columns.values()))
+    if width > at + 13 and not is_settled and not (width == at + 14 and _is_summary(table.column(at + 13), values)):
+        raise ValueError(f"{table.rows[0]} has {width - at - 1} values for 12 months. Head them 'Year Jan Feb ...'.")
+    series = pd.Series(values.ravel(), (12 * years + months - 1).ravel())
+    series.attrs = _SMOOTHED if header and set(SEASONS) <= set(map(plain, header.cells)) else {}
     return series
 
 
@@ -178,250 +167,182 @@ def _month_header(table: Table) -> tuple[Line | None, dict[int, int], bool]:
     """The nearest line that names the months, the column of each, and whether the line settles the first of them."""
     at, width = table.time_column, table.width
     for line in reversed(table.above):
-        for names in readings(line, {}) if len(line.cells) >= 12 else ():
-            if months := vocab.month_columns(names):
+        for names in line.headings():
+            if months := tables.month_columns(names):
                 first = min(months.values())
-                year = place_of(vocab.YEAR, names[:first])
-                follow = first == (0 if year is None else year + 1) and at < 12
-                start = first if len(names) == width and not follow else at + 1
-                # With a heading too few, the one before January may be the year's, or that of the year's mean.
-                is_short = len(names) == width - 1 and first > 0 and place_of(vocab.TIME, names[:first]) is None
-                if is_short and place_of(vocab.SUMMARY, names[:first]) is not None:
-                    start, follow = first + 1, True
+                follows_year = at < 12 and (first == 0 or place_of(tables.YEAR, names[:first]) == first - 1)
+                start = first if len(names) == width and not follows_year else at + 1
                 columns = {month: place - first + start for month, place in months.items()}
-                return line, columns, follow or len(names) == width or (first == 1 and at == 0 and not is_short)
+                return line, columns, follows_year or len(names) == width
+    for line in [line for line in table.above if re.search(r"\w", line.text)][-3:]:
+        # A title may have a word for each column by chance. Headings are set in columns, or are all written alike.
+        ways = [way for way in line.headings() if len(way) >= 12 and len(set(way[1:13])) > 1]
+        are_alike = len({(word[:1].isupper(), word[:1].islower()) for word in line.cells[-12:]}) == 1
+        may_head = any((are_alike and len(way) <= width) or place_of(tables.TIME, way) == 0 for way in ways)
+        if ways and (len(line.headings()[0]) >= 12 or (may_head and not _PROSE & set(map(plain, line.cells)))):
+            raise ValueError(f"{line} has headings that are not the twelve months. Write 'Year Jan Feb ...' there.")
     return None, {month: at + month for month in range(1, 13)}, False
 
 
-def _other_header(table: Table) -> Line | None:
-    """A line that heads the twelve columns, though not with months."""
-    worded = [line for line in table.above if re.search(r"\w", line.text)]
-    for nearness, line in enumerate(reversed(worded[-10:])):
-        ways = [way for way in readings(line, {}) if len(way) >= 12]
-        is_timed = any(means(vocab.TIME, way[0]) for way in ways)
-        # A row of units says the same of each column.
-        fits = nearness < 3 and any(len(way) <= table.width and len(set(way[1:13])) > 1 for way in ways)
-        # A title may have a word for each by chance. Headings are set in columns, or are all written alike.
-        in_columns = line.is_delimited or len(re.findall(r"\s\s+|[\t,]", line.raw)) >= 6
-        are_alike = len({(word[:1].isupper(), word[:1].islower()) for word in line.words[-12:]}) == 1
-        is_prose = not in_columns and _PROSE & set(map(plain, line.words))
-        if not is_prose and (is_timed or (fits and (in_columns or are_alike))):
-            return line
-    return None
-
-
-def _years_of_columns(table: Table, header: Line | None, order: list[int]) -> np.ndarray:
-    """The calendar year of each row's months, which come in this `order`."""
-    cells = table.column(table.time_column)
-    turns = order[0] > 1 and order == [(order[0] + step - 1) % 12 + 1 for step in range(12)]
-    if turns and _is_two_years(cells[0]):
-        for row, cell in zip(table.rows, cells, strict=True):
-            if not _is_two_years(cell):
-                raise row.error("does not start with two years in a row, such as 1980/81. Correct it.")
-        return np.array([int(cell[:4]) for cell in cells])[:, None] + (np.array(order) < order[0])
-    years = _whole_years(table)[:, None]
-    if header is None or not (turns or _WATER_YEAR.match(plain(header.text))):
-        return years.repeat(12, 1)
-    if (turns and order[0] != 10) or not _WATER_YEAR.search(header.text.lower()):
-        raise header.error(
-            "does not run from January to December, so the year of each month is unclear. Write each row's year as "
-            "1980/81, or reorder the columns if they all lie in one calendar year."
-        )
-    _warn_of_water_years(table, "write each row's year as 1980/81, with the months in order of time")
-    return years - (np.array(order) >= 10)
-
-
-def _ends_with_a_summary(table: Table) -> bool:
-    """Whether one column follows the months, and is their mean or sum. Only that is left out without a heading."""
-    places = range(table.time_column + 1, table.time_column + 14)
-    values = np.array([[to_number(row.cell(place), table.decimal_mark) for place in places] for row in table.rows])
-    whole = values[~np.isnan(values).any(1)].clip(-1e99, 1e99)
-    if table.width != places.stop or not len(whole):
-        return False
-    months, last = whole[:, :12], whole[:, 12]
-    allowance = 0.05 * np.median(np.abs(months - np.median(months)))
-    return any(np.mean(np.abs(months.sum(1) / count - last) <= allowance * 12 / count) > 0.8 for count in (1, 12))
-
-
-# A row for each month
+def _is_summary(cells: list[str], months: np.ndarray) -> bool:
+    """Whether a column is the mean or the sum of the months. Only that is left out without a heading."""
+    whole = pd.DataFrame(months).assign(last=list(map(to_number, cells))).dropna().clip(-1e99, 1e99)
+    last, stacked = whole.pop("last"), pd.Series(whole.to_numpy().ravel())
+    allowance = 0.05 * (stacked - stacked.median()).abs().median()
+    return any(((whole.sum(axis=1) / count - last).abs() <= allowance * 12 / count).mean() > 0.8 for count in (1, 12))
 
 
 def _by_month(table: Table, column: int | str | None) -> pd.Series:
-    rows, width = table.rows, table.width
-    clocks = [place for place, cell in enumerate(rows[0].cells) if vocab.CLOCK.fullmatch(cell)]
-    start = max(_time_columns(table, []) + clocks) + 1
-    header, headings = find_headings(table, start, clocks)
+    rows, at, width = table.rows, table.time_column, table.width
+    start = max(_time_columns(table, [])) + 1
+    header, headings = _value_header(table, start)
     times = _time_columns(table, headings)
+    unheaded = [place for place in range(at) if not headings[place] and place not in times]
+    labels = times + [place for place in unheaded if _numbers_rows(table, place)]
+    if set(unheaded) - set(labels) and not isinstance(column, str):
+        raise ValueError(f"{rows[0]} has a column with no heading before its time. Remove it, or pass column='name'.")
     filled = {place for row in rows for place, cell in enumerate(row.cells[:width]) if cell and is_value(cell)}
-    filled -= set(times)
-    if not filled:
-        raise rows[0].error("has no value beside its time. Pass a table of a monthly index.")
-    months = _months_of_times(table) if len(times) == 1 else _months_beside_years(table, times[1], headings)
-
-    # Under a header that names the time, remarks and the like are not counted.
-    is_timed = place_of(vocab.TIME, headings) is not None
-    places = [
-        place
-        for place, heading in enumerate(headings)
-        if place in filled or (place not in times + clocks and (not is_timed or means(vocab.DATE, heading)))
-    ]
-    if column is None:
-        place = _default_column(table, headings, places, filled)
-    else:
-        place = _chosen_column(table, headings, places, column)
+    if not (filled := filled - set(labels)):
+        raise ValueError(f"{rows[0]} has no value beside its time. Pass a table of a monthly index.")
     first, last = min(filled), max(filled)
     for row in rows:
-        has_more = len(row.cells) > width and is_value(row.cells[width])
-        if has_more or (first < len(row.cells) <= row.n_cells <= last):
-            raise row.error(f"has {len(row.cells)} cells, and most rows have {width}. Write NaN for a missing value.")
+        if (row.cell(width) and is_value(row.cell(width))) or first < len(row.cells) <= row.n_cells <= last:
+            raise ValueError(f"{row} has {len(row.cells)} cells, and most have {width}. Write NaN for a missing value.")
+    months = _months_beside_years(table, times[1], headings) if times[1:] else _in_order(table, _months_of_times(table))
+    if len(rows) > 1 and np.abs(np.diff(months)).min() > 1:
+        raise ValueError(f"{rows[1]} is not a month from the row before, so the table is not monthly. Use pandas.")
 
-    series = pd.Series([table.value(row, place) for row in rows], months)
-    series.attrs = {"units": vocab.split_units(headings[place])[1], "column": headings[place] * (len(filled) > 1)}
-    if header and header is not table.above[-1] and len(units := table.above[-1].words) in (width, width - start):
-        unit = units[place - width + len(units)]
-        if re.fullmatch(vocab.UNIT, unit, re.IGNORECASE):
-            series.attrs["units"] = unit.strip("()[]")
-    if len(times) > 1 and plain(rows[0].cells[times[1]]) in SEASONS:
+    # column= does not count a time of day, nor remarks and the like under a header that names the time.
+    is_timed = place_of(f"{tables.TIME}|mm", headings) is not None
+    others = {place for place, name in enumerate(headings) if not is_timed or re.fullmatch(tables.DATE, plain(name))}
+    others -= {*labels, *(place for place, cell in enumerate(rows[0].cells) if re.match(r"\d\d?:\d\d", cell))}
+    place = _value_column(table, {place: headings[place] for place in sorted(filled | others)}, filled, column)
+    if place < at and _numbers_rows(table, place) and not isinstance(column, str):
+        raise ValueError(f"{rows[0]} starts with the row's number, which is no value. Remove that column.")
+    series = pd.Series(_values(table, [place])[:, 0], months)
+    if labels == [at, *range(at)]:
+        series = series[[len(row.cells) > at + 1 for row in rows]]  # A date alone is no row, numbered or not.
+    series.attrs = {"units": _split_units(headings[place])[1], "column": headings[place] * (len(filled) > 1)}
+    if header and header is not table.above[-1]:
+        units = table.above[-1].headings()[-1]
+        if width - place <= len(units) in (width, width - start) and re.fullmatch(tables.UNIT, units[place - width]):
+            series.attrs["units"] = units[place - width].strip("()[]")
+    if times[1:] and plain(rows[0].cell(times[1])) in SEASONS:
         series.attrs |= _SMOOTHED
     return series
+
+
+def _numbers_rows(table: Table, place: int) -> bool:
+    """Whether a column only counts the rows, as pandas and R do, or is empty, as a spreadsheet's first may be."""
+    cells = table.column(place)
+    return not any(cells) or cells in ([str(first + step) for step in range(len(cells))] for first in (0, 1))
+
+
+def _value_header(table: Table, start: int) -> tuple[Line | None, list[str]]:
+    """A line near the rows with a heading for each column, or for each from `start` on, where the values begin.
+
+    One that names the time wins over a nearer one, which is then a row of units or a title.
+    """
+    found, width = [], table.width
+    for line in table.above[:-5:-1]:
+        for way in line.headings():
+            to_the_right = [""] * (width - len(way)) + way
+            if place_of(tables.TIME, way) is None:
+                if len(way) in (width, width - start) and any(map(str.isalpha, "".join(way))):
+                    found.append((line, to_the_right))
+            elif len(way) == width or (line.is_placed and line.n_cells >= width):
+                return line, (way + [""] * width)[:width]
+            elif len(way) == width - 1 and line.is_placed == table.rows[0].is_placed and _numbers_rows(table, 0):
+                return line, to_the_right
+    return next((item for item in found if len(set(item[1][start:])) > 1 or width == start + 1), (None, [""] * width))
 
 
 def _time_columns(table: Table, headings: list[str]) -> list[int]:
     """The year and the month, or the date, and then any day."""
     at, n_rows = table.time_column, len(table.rows)
     if sum(bool(_WHOLE_YEAR.fullmatch(cell)) for cell in table.column(at)[:12]) > (n_rows > 1):
-        for place in (place_of(vocab.MONTH, headings), at + 1, 0 if at else None):
+        for place in (place_of(tables.MONTH, headings), at + 1, at - 1 if at else None):
             if place is not None and 2 * sum(month_of(cell) is not None for cell in table.column(place)) > n_rows:
-                day = place_of(vocab.DAY, headings)
+                day = place_of(tables.DAY, headings)
                 return [at, place] if day is None else [at, place, day]
     return [at]
 
 
 def _months_beside_years(table: Table, place: int, headings: list[str]) -> np.ndarray:
-    first, numbers = table.rows[0], [month_of(cell) for cell in table.column(place)]
-    if None in numbers:
-        raise table.rows[numbers.index(None)].error("has no month from 1 to 12. Correct it, or remove the line.")
-    months = 12 * _whole_years(table) + np.array(numbers) - 1
-    is_named = place_of(vocab.MONTH, headings) == place or vocab.named_month(first.cells[place])
-    if not is_named and np.ptp(months) > 12 and (last := (months % 12).max() + 1) < 12 and 1 in numbers:
-        warn(
-            f"The column beside the year in {first} runs only from 1 to {last}, and is taken as the month. If "
-            "it is, head it 'month'. If it counts quarters or the like, read the table with pandas."
-        )
-    # January follows December within one year only if that is no calendar year.
-    ordered = months if months[0] < months[-1] else months[::-1]
-    jumps = np.diff(ordered)
-    turns = 2 * (jumps == -11).sum() > len(set(months // 12))
-    way_out = "give each row its calendar year, under the heading 'Year', and sort the rows by time"
-    problem = f"is of a year that does not start in January, so its calendar year is unclear. To settle it, {way_out}."
-    # Between blanks, "Water Year Month" has more words than columns.
-    is_split = any(re.match(rf"water year ({vocab.MONTH})\b", plain(line.text)) for line in table.above[-4:])
-    if is_split or _WATER_YEAR.match(plain(headings[table.time_column])):
-        if turns and 2 * ((starts := ordered[1:][jumps > 11] % 12) == 9).sum() < len(starts):
-            raise first.error(problem)
-        _warn_of_water_years(table, way_out)
-        return months - 12 * (months % 12 >= 9)
-    if turns:
-        warn(f"The years are taken as calendar years, but {first} {problem}")
-    return months
+    cells = table.column(place)
+    table.require(map(month_of, cells), "has no month from 1 to 12. Correct it, or remove the line.")
+    years, months = _years(table), np.array([month_of(cell) for cell in cells])
+    is_named = place_of(tables.MONTH, headings) == place or cells[0][0].isalpha()
+    if not is_named and np.ptp(12 * years + months) > 12 and months.min() == 1 and months.max() < 12:
+        raise ValueError(f"its months run only from 1 to {months.max()}. If that column holds months, head it 'month'.")
+    above = [headings[table.time_column], *(line.text for line in table.above[-4:])]
+    if not any(re.match(rf"({tables.WATER_YEAR})($| ({tables.MONTH})\b)", plain(text)) for text in above):
+        return _in_order(table, 12 * years + months - 1)
+    # Water years may be sorted by their labels, and not by time.
+    _in_order(table, 12 * years + (months if (np.diff(12 * years + months) > 0).all() else (months + 2) % 12))
+    return 12 * _from_water_years(table, years, months) + months - 1
 
 
 def _months_of_times(table: Table) -> np.ndarray:
-    """From a column of a spreadsheet's day numbers, of dates, or of decimal years."""
-    rows, cells = table.rows, table.column(table.time_column)
-    if len(cells) > 12 and all(re.fullmatch(r"\d{1,5}", cell) for cell in cells):
-        days = pd.to_datetime(np.array(cells, dtype=int), unit="D", origin="1899-12-30")
-        # Counted from any other origin, the days would not all start their months, or all end them.
-        if days.is_month_start.all() or days.is_month_end.all():
-            return np.array(12 * days.year + days.month - 1, dtype=int)
-    if not vocab.DECIMAL_YEAR.fullmatch(cells[0]):
-        return _months_of_dates(rows, [vocab.english_date(cell) for cell in cells])
-    months = 12 * np.array([to_number(cell) if vocab.DECIMAL_YEAR.fullmatch(cell) else np.nan for cell in cells])
-    # They stand at the start or the middle of the month, all alike. 1950.01 to 1950.12 do not.
-    drift = (months - months[0] + 0.5) % 1 - 0.5
-    if (astray := ~(np.abs(drift) < 0.2)).any():
-        raise rows[int(astray.argmax())].error("is not a whole number of months from the first row. Pass monthly data.")
-    warn_if_months_count_from_one(months / 12, f"The decimal year of the table from line {rows[0].number}")
-    return np.floor(months - drift + 0.2).astype(int)
-
-
-def _months_of_dates(rows: list[Line], dates: list[str]) -> np.ndarray:
+    """From a column of decimal years or of dates."""
+    cells, decimal_year = table.column(table.time_column), re.compile(r"\d{4}([.,]\d*)?")
+    if decimal_year.fullmatch(cells[0]):
+        exact = 12 * np.array([to_number(cell) if decimal_year.fullmatch(cell) else np.nan for cell in cells])
+        # They stand at the start or the middle of the month, all alike. 1950.01 to 1950.12 do not.
+        drift = (exact - exact[0] + 0.5) % 1 - 0.5
+        table.require(np.abs(drift) < 0.2, "is not a whole number of months from the first row. Pass monthly data.")
+        warn_if_months_count_from_one(exact / 12, f"The decimal year of the table from line {table.rows[0].number}")
+        return np.floor(exact - drift + 0.2).astype(int)
     # Of day first and month first, only one gives each row a month of its own.
-    by_order = []
-    for order in (r"\3-\1-\2", r"\3-\2-\1") if any(map(_YEAR_LAST.match, dates)) else ():
+    dates, readings = [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", plain(cell)) for cell in cells], set()
+    for order in (r"\3-\1-\2", r"\3-\2-\1"):
         with suppress(ValueError):
-            by_order.append(from_stamps(parse_dates([_YEAR_LAST.sub(order, date) for date in dates])).month_count)
-    counts = [len(np.unique(months)) for months in by_order]
-    if len(set(counts)) == len(counts) > 0:
-        return by_order[int(np.argmax(counts))]
+            stamps = parse_dates([re.sub(r"^(\d\d?)\W(\d\d?)\W(\d{4})", order, date) for date in dates])
+            if len(set(months := from_stamps(stamps).month_count)) == len(dates):
+                readings.add(tuple(months))
     try:
-        return from_stamps(parse_dates(dates)).month_count
+        return np.array(readings.pop()) if len(readings) == 1 else from_stamps(parse_dates(dates)).month_count
     except ValueError as error:
-        row = next((row for row, date in zip(rows, dates, strict=True) if repr(date) in str(error)), rows[0])
-        raise row.error(f"starts dates that cannot be read: {error}. Write them as YYYY-MM-DD.") from error
+        raise ValueError(f"{table.rows[0]} starts dates that cannot be read: {error}. Use YYYY-MM-DD.") from None
 
 
-def _default_column(table: Table, headings: list[str], places: list[int], filled: set[int]) -> int:
-    """The only one that is no label, or an anomaly beside what it was computed from."""
-    numbered = [place for place in places if place in filled]
-    label = f"(?!mm)(?:{vocab.TIME})|{vocab.STATION}"
-    values = [place for place in numbered if not means(label, headings[place])] or numbered
-    results = [place for place in values if not means(vocab.BESIDE_ANOMALY, headings[place])]
-    if len(results) == 1 and means(vocab.ANOMALY, headings[results[0]]):
-        return results[0]
-    if len(values) > 1:
-        names = f": {[headings[place] for place in places[:30]]}" if any(headings) else ""
-        raise table.rows[0].error(
-            f"has {len(places)} values{names}. Choose one with column=, by its heading or counting from 0."
-        )
-    return values[0]
+def _split_units(heading: str) -> tuple[str, str]:
+    match = re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading)
+    return (heading[: match.start()].strip(), match[1]) if match else (heading, "")
 
 
-def _chosen_column(table: Table, headings: list[str], places: list[int], column: int | str) -> int:
-    if isinstance(column, str):
+def _value_column(table: Table, names: dict[int, str], filled: set[int], column: int | str | None) -> int:
+    """The one asked for. Or else the only one that is no label, or an anomaly beside what it was computed from."""
+    shown = f"{len(names)} values, " + (str([*names.values()][:30]) if any(names.values()) else "with no heading each")
+    if column is None:
+        chosen = [place for place in filled if not re.fullmatch(tables.LABEL, plain(names[place]))] or list(filled)
+        results = [place for place in chosen if not re.fullmatch(tables.BESIDE_ANOMALY, plain(names[place]))]
+        chosen = results if [plain(names[place]) for place in results] == [tables.ANOMALY] else chosen
+        if len(chosen) > 1:
+            raise ValueError(f"{table.rows[0]} has {shown}. Choose one with column=, by heading or counting from 0.")
+    elif isinstance(column, str):
         # A heading may be asked for with or without its units.
         wanted = plain(" ".join(column.split()))
-        bare = [vocab.split_units(heading[: vocab.LONGEST_CELL])[0] for heading in headings]
-        chosen = [place for place in places if plain(headings[place]) == wanted]
-        chosen = chosen or [place for place in places if plain(bare[place]) == wanted]
-        for line in () if chosen else table.above[:-4:-1]:
-            if (place := _place_among_words(column, line, table.width)) in places:
-                return place
+        chosen = [place for place, name in names.items() if plain(name) == wanted]
+        chosen = chosen or [place for place, name in names.items() if plain(_split_units(name)[0]) == wanted]
     else:
-        chosen = [places[int(column)]] if column in range(len(places)) else []
+        chosen = [place for count, place in enumerate(names) if count == column]
     if len(chosen) != 1:
-        names = [headings[place] for place in places]
-        shown = f", {names[:30]}" if any(names) else ", which have no heading each"
-        raise ValueError(f"column={column!r} names no single one of its {len(places)} values{shown}. Count from 0.")
+        raise ValueError(f"column={column!r} names no single one of its {shown}. Count from 0.")
     return chosen[0]
-
-
-def _place_among_words(column: str, line: Line, width: int) -> int | None:
-    """The place of a heading in a line of more words than columns, if the words on each side leave it only one."""
-    words, wanted = [plain(word) for word in line.words], plain(column).split()
-    starts = [place for place in range(len(words)) if words[place : place + len(wanted)] == wanted]
-    n_times = next((place for place, word in enumerate(words) if not means(vocab.TIME, word)), 0)
-    if len(starts) != 1 or line.is_delimited or not (n_times or len(words) == width):
-        return None
-    before, after = starts[0], len(words) - starts[0] - len(wanted)
-    places = range(max(n_times + (before > n_times), width - 1 - after), min(before, width - 1 - (after > 0)) + 1)
-    return places[0] if len(places) == 1 else None
-
-
-# The notes
 
 
 def _description(table: Table, series: pd.Series, name: str) -> tuple[str, dict[str, str]]:
     """The index's name and attributes. What the headings say wins over the notes."""
     attrs: dict[str, str] = {}
     for line in table.captions:
-        if match := re.fullmatch(vocab.DESCRIPTION, line.text):
+        if match := re.fullmatch(tables.DESCRIPTION, line.text):
             attrs |= match.groupdict()
             name = attrs.pop("name")
         elif match := _UNITS.search(line.text):
             attrs["units"] = match[1].strip()
     titles = [name, series.attrs.get("column", ""), *(line.text for line in table.captions)]
-    if any(re.match(vocab.SMOOTHED, title.lower()) for title in titles):
+    if any(re.match(tables.SMOOTHED, title.lower()) for title in titles):
         attrs |= _SMOOTHED
     return name, {key: text for source in (attrs, series.attrs) for key, text in source.items() if text}
 
@@ -430,8 +351,6 @@ def _declared_fills(table: Table, values: np.ndarray, last_year: int, missing_va
     noted = {
         to_number(match[1]): line for line in table.notes for pattern in _FILLS for match in pattern.finditer(line.text)
     }
-    if len(noted) > _MOST_FILLS:
-        raise ValueError(f"its notes name {len(noted)} different values as missing. Remove those that are not.")
     fills = set()
     footer = next((line for line in table.notes if line.number > table.rows[-1].number), None)
     if footer and (len(footer.cells) == 1 or footer.text.startswith("-9")):

@@ -120,8 +120,10 @@ def test_the_rows_numbers_are_never_the_index(opened):
     with pytest.raises(ValueError, match=r"line 2 .*no heading before its time.*column='name'"):
         opened(frame[5:].to_csv(), column=0)
     assert (opened(frame[5:].to_csv(), column="a") == 0.5).all()
+    rows = frame[["date", "a"]].to_csv(header=False)
+    assert (opened("Rainfall by year\n" + rows) == 0.5).all()
     with pytest.raises(ValueError, match=r"line 2 .*row's number"):
-        opened("Rainfall by year\n" + frame[["date", "a"]].to_csv(header=False))
+        opened("X,date,a\n" + rows, column=0)
 
 
 def changed(text, number, change):

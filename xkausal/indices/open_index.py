@@ -209,8 +209,8 @@ def _by_month(table: Table, column: int | str | None) -> pd.Series:
         if (row.cell(width) and is_value(row.cell(width))) or first < len(row.cells) <= row.n_cells <= last:
             raise ValueError(f"{row} has {len(row.cells)} cells, and most have {width}. Write NaN for a missing value.")
     months = _months_beside_years(table, times[1], headings) if times[1:] else _in_order(table, _months_of_times(table))
-    if len(rows) > 1 and np.abs(np.diff(months)).min() > 1:
-        raise ValueError(f"{rows[1]} is not a month from the row before, so the table is not monthly. Use pandas.")
+    if 1 not in np.abs(np.diff(months)):
+        raise ValueError(f"{rows[:2][-1]} is not a month from another row, so the table is not monthly. Use pandas.")
 
     # column= does not count a time of day, nor remarks and the like under a header that names the time.
     is_timed = place_of(f"{tables.TIME}|mm", headings) is not None
@@ -243,17 +243,22 @@ def _value_header(table: Table, start: int) -> tuple[Line | None, list[str]]:
 
     One that names the time wins over a nearer one, which is then a row of units or a title.
     """
-    found, width = [], table.width
+    found, width, first = [], table.width, table.rows[0]
     for line in table.above[:-5:-1]:
         for way in line.headings():
-            to_the_right = [""] * (width - len(way)) + way
             if place_of(tables.TIME, way) is None:
                 if len(way) in (width, width - start) and any(map(str.isalpha, "".join(way))):
-                    found.append((line, to_the_right))
-            elif len(way) == width or (line.is_placed and line.n_cells >= width):
-                return line, (way + [""] * width)[:width]
-            elif len(way) == width - 1 and line.is_placed == table.rows[0].is_placed and _numbers_rows(table, 0):
-                return line, to_the_right
+                    found.append((line, [""] * (width - len(way)) + way))
+                continue
+            if line.is_placed and len(way) > max(first.n_cells, width) > start + 1:
+                raise ValueError(f"{line} has more headings than line {first.number} has cells. Give each column one.")
+            if len(way) == width - 1 and line.is_placed == first.is_placed and _numbers_rows(table, 0):
+                way = ["", *way]
+            way = (way + [""] * width)[:width] if line.is_placed and line.n_cells >= width else way
+            # If it names the year or the date, that heading must stand over their column.
+            dated = [place for place, name in enumerate(way) if place_of(f"{tables.YEAR}|{tables.DATE}", [name]) == 0]
+            if len(way) == width and (table.time_column in dated or not dated):
+                return line, way
     return next((item for item in found if len(set(item[1][start:])) > 1 or width == start + 1), (None, [""] * width))
 
 

@@ -238,10 +238,11 @@ def _time_column(lines: list[Line]) -> int:
         # The rows' numbers may have no heading.
         ways = [[""] * (below.cells[0] in ("0", "1") and len(way) < len(below.cells)) + way for way in line.headings()]
         names = next((way for way in ways if len(below.cells) <= len(way) <= below.n_cells), [])
+        kinds = (YEAR, DATE) if place_of(MONTH, names) is not None else (DATE, YEAR)
+        headed = [place for kind in kinds if (place := place_of(kind, names)) in places]
         # With no heading over the years, the last of "Jan ... Dec Year" is the year's mean.
-        for kind in (YEAR, DATE) if place_of(MONTH, names) is not None else (DATE, YEAR):
-            if (place := place_of(kind, names)) in places and names[places[0]]:
-                return place
+        if headed and names[places[0]]:
+            return headed[0] if line.is_placed else min(headed)
     return places[0]
 
 
@@ -286,7 +287,7 @@ def _require_no_lost_row(lines: list[Line], notes: list[Line], title: list[Line]
         is_header = (header and (is_inside or _is_span(line))) or month_columns(words)
         n_numbers = sum(bool(_digits(word)) for word in words)
         is_alike = _is_time(time) and len(line.cells) == len(rows[0].cells)
-        is_spoilt = not re.fullmatch(r"\D+", time) and 2 * n_numbers >= len(words) > 1
+        is_spoilt = not re.fullmatch(r"\D+", "".join(line.cells[: at + 1])) and 2 * n_numbers >= len(words) > 1
         is_lost = is_inside or n_numbers == len(words) > 1 or (line.number in near and (is_alike or is_spoilt))
         if is_lost and not (line.text[0] in "#%" or is_empty or is_header):
             raise ValueError(f"{line} is no row of a four-digit year or a date and its values. Correct or remove it.")

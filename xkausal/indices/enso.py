@@ -14,6 +14,7 @@ from xkausal.prepare.grid.geography import find_geography, settle_extra_dims, wi
 from xkausal.prepare.grid.regions import Region, RegionLike, bounding_box
 from xkausal.prepare.inputs import as_labelled, field_names, look_up, require_dims_exist
 from xkausal.prepare.metadata import portable
+from xkausal.prepare.providers import CENTRED_TIME
 from xkausal.prepare.selection import Selection
 from xkausal.prepare.series import along_time, settle
 from xkausal.prepare.time.axis import TimeAxis
@@ -94,7 +95,7 @@ def _standing_alone(series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
     if axis.dim not in series.coords and axis.labels is not None and axis.labels.dtype.kind in "MO":
         series = series.assign_coords({axis.dim: axis.labels.values})
     if axis.dates is not None and axis.dates.centres is not None:
-        return series.assign_coords(time_centered=(axis.dim, axis.dates.centres, axis.decoding_attrs))
+        return series.assign_coords({CENTRED_TIME: (axis.dim, axis.dates.centres, axis.decoding_attrs)})
     return series
 
 

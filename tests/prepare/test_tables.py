@@ -508,3 +508,17 @@ def test_a_mean_before_january_with_no_heading_over_the_year(opened, between):
 )
 def test_a_title_is_no_row_of_headings(opened, title):
     np.testing.assert_array_equal(opened(f"{title}\n{by_year(np.nan)}"), EXPECTED)
+
+
+@pytest.mark.parametrize("part", ["year", "month", "day", "days_in_month"])
+def test_a_part_of_the_date_without_a_heading_is_no_value(opened, part):
+    months = pd.date_range("1990", periods=72, freq="MS")
+    text = pd.DataFrame({"part": getattr(months, part), "x": EXPECTED}, months).to_csv(header=False)
+    with pytest.raises(ValueError, match="year, month or day of each row"):
+        opened(text, column=0)
+    np.testing.assert_allclose(opened(text, column=1), EXPECTED)
+
+
+def test_a_single_row_cannot_show_whether_its_tabs_only_pad(opened):
+    with pytest.raises(ValueError, match="nothing shows their months"):
+        opened("\t\t1891\t\t0.74\t0.34\t0.04\t\t\t-1.66\t\t\t-2.52\t\t\t\n")

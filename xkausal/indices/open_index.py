@@ -149,6 +149,10 @@ def _by_year(table: Table) -> pd.Series:
         )
     else:
         years = _from_water_years(table, _years(table)[:, None], months) if is_water else _years(table)[:, None]
+    if header is None and len(table.rows) == 1 and "" in table.rows[0].cells:
+        raise ValueError(
+            f"{table.rows[0]} has empty cells, and nothing shows their months. Add headings, or write NaN."
+        )
     latest = table.rows[_in_order(table, years[:, 0]).argmax()]
     for row in table.rows:
         # Only the latest year may stop early, and only where no mean or empty cell can have moved into its months.
@@ -220,6 +224,10 @@ def _by_month(table: Table, column: int | str | None) -> pd.Series:
     if place < at and _numbers_rows(table, place) and not isinstance(column, str):
         raise ValueError(f"{rows[0]} starts with the row's number, which is no value. Remove that column.")
     series = pd.Series(_values(table, [place])[:, 0], months)
+    if not headings[place] and len(filled) > 1 and _is_part_of_the_date(series):
+        raise ValueError(
+            f"column={column!r} holds the year, month or day of each row. Choose another, or add headings."
+        )
     if labels == [at, *range(at)]:
         series = series[[len(row.cells) > at + 1 for row in rows]]  # A date alone is no row, numbered or not.
     series.attrs = {"units": _split_units(headings[place])[1], "column": headings[place] * (len(filled) > 1)}
@@ -230,6 +238,12 @@ def _by_month(table: Table, column: int | str | None) -> pd.Series:
     if times[1:] and plain(rows[0].cell(times[1])) in SEASONS:
         series.attrs |= _SMOOTHED
     return series
+
+
+def _is_part_of_the_date(series: pd.Series) -> bool:
+    years, months = np.divmod(series.index, 12)
+    is_day = series.isin(range(1, 32)).all() and (series.nunique() == 1 or series.min() >= 28)
+    return bool(is_day or (series == years).all() or (series == months + 1).all())
 
 
 def _numbers_rows(table: Table, place: int) -> bool:

@@ -59,8 +59,12 @@ class Study:
     def with_preprocessing(self, **changes: Any) -> Study:
         return replace(self, preprocessor=replace(self.preprocessor, **changes))
 
-    def read(self, n_nodes: int | None = None) -> Study:
-        """See `Preprocessor.fit`. The steps that hold no data are dropped."""
+    def read(self, n_effects: int | None = None) -> Study:
+        """Drop the steps that hold no data.
+
+        Tests and responses give `n_effects`, and keep a step that some members lack, or some of three or more nodes.
+        """
+        n_nodes = None if n_effects is None or self.options.is_paper else n_effects if n_effects > 2 else 0
         with progress_bar(self.options.progress, "Reading") as advance:
             fitted, variables, times = self.preprocessor.fit(self.aligner, advance, n_nodes)
         study = replace(
@@ -70,11 +74,11 @@ class Study:
         sampling = replace(_sampling(times, self.aligner, self.options), is_present=is_present, share_removed=share)
         return replace(study, sampling=sampling)
 
-    def read_if_enough(self, require: Callable[[Study], None], n_nodes: int | None = None) -> Study:
+    def read_if_enough(self, require: Callable[[Study], None], n_effects: int | None = None) -> Study:
         """A record that is too short, for its climatology or by `require`, is refused before it is read and after."""
         self.preprocessor.share_removed(self.times)
         require(self)
-        require(study := self.read(n_nodes))
+        require(study := self.read(n_effects))
         return study
 
     def require_samples(

@@ -50,7 +50,7 @@ def pair_responses(study: Study, kept: list[int], is_linked: np.ndarray) -> np.n
         # A regression lets short members share a trend. The tests have given their warnings already.
         with collected_warnings():
             study = read_for_responses(Study.of(study.aligner, study.options), [1], n_lags, n_nodes)
-    controls = Controls(n_lags, line=study.preprocessor.leaves_line)
+    controls = Controls(n_lags, line=study.preprocessor.keeps_shared_trend)
     sampling, shifts, n_states = study.sampling, sorted(study.options.shifts), n_lags + 1
     variables = to_device([Inputs(study.eofs(index), None) for index in kept], torch.device("cpu"))
     # Fields give up their weakest EOFs until the recent states fit.

@@ -14,7 +14,7 @@ from xkausal._runtime.devices import derive
 from xkausal._runtime.progress import Advance
 from xkausal._sampling import Pairs, Sampling
 from xkausal._tensors import join
-from xkausal.koopman.linalg import TINY, orthonormalise, principal_components, residualise, sum_of_squares
+from xkausal.koopman.linalg import TINY, orthonormalise, peak_signs, principal_components, residualise, sum_of_squares
 from xkausal.koopman.link import Cells
 from xkausal.koopman.trainers import FieldMaps, FoldPredictions, SizedTrainer, SmallTrainer, TrainingSet
 from xkausal.observables.base import Observable
@@ -73,7 +73,7 @@ class FixedTerms:
         errors = self.beyond(self.targets, learned)
         errors = principal_components(errors, constants.USUAL_EOFS) @ errors
         # A component's sign is arbitrary, and would change what is learned.
-        errors = errors * errors.gather(-1, errors.abs().argmax(-1, keepdim=True)).sign()
+        errors = errors * peak_signs(errors.mT)[..., None]
         return errors / (sum_of_squares(errors).sum() / self.counted.sum()).sqrt().clamp_min(TINY)
 
     def terms(self, prediction: FoldPredictions, known: Sequence[Tensor]) -> Tensor:

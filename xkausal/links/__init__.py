@@ -1,1 +1,1 @@
-"""One cause and one effect: Δ, its test, and both by date, by cell and under a referee's changes."""
+"""One cause and one effect: Δ and its test, as a timeline, as a map, and with robustness checks."""

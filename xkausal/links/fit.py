@@ -24,7 +24,7 @@ from xkausal.model.pretraining import PretrainedReader
 from xkausal.observables.networks import MOST_PIXELS
 from xkausal.observables.terms import plan_terms
 from xkausal.options import Data, Options
-from xkausal.paper.fit import fit_paper, require_published, require_room_to_lift
+from xkausal.paper.fit import fit_paper, require_paper_options, require_room_to_lift
 from xkausal.prepare.members import differ_in_memory
 from xkausal.prepare.selection import Aligner, Selection
 from xkausal.prepare.variables import Labelled
@@ -37,7 +37,7 @@ _OWN_COORDINATES = ("marginal_error", "joint_error", "ci_lower", "ci_upper")
 def plan_link(groups: Sequence[Sequence[Selection]], options: Options, causes: Sequence[int] = (CAUSE,)) -> Study:
     """A study that is not yet read. `causes` are the variables that are tested as such."""
     if options.is_paper:
-        require_published(options.observables, options.shifts)
+        require_paper_options(options.observables, options.shifts)
     reader = (
         PretrainedReader(fitted_of(options.observable), groups, causes) if options.observables.is_pretrained else None
     )
@@ -51,8 +51,10 @@ def read_link(study: Study, shifts: Sequence[int], n_effects: int = 1, *, direct
         study.require_one_mask()
         return study.read_if_enough(require)
     require_no_regressor(options.regressor)
-    study = study.with_preprocessing(levels_members=study.times.dates is not None and options.anomalies is not False)
-    return with_members_compared(study.read_if_enough(require, n_effects * (n_effects > 2)), n_effects)
+    study = study.with_preprocessing(
+        removes_member_means=study.times.dates is not None and options.anomalies is not False
+    )
+    return with_members_compared(study.read_if_enough(require, n_effects), n_effects)
 
 
 def read_pair(data: Data, cause: Any, effect: Any, options: Options, shifts: Sequence[int]) -> Study:
@@ -117,7 +119,7 @@ def require_room_in_design(
 
 
 def estimator(options: Options, *, direct: bool = False) -> Callable[..., Sequence[LinkFit]]:
-    """One of the two, with the call's choices. It takes the effect, the cause, what is given, a sampling and shifts."""
+    """`fit_paper` or `fit_default`, with the call's options filled in."""
     shared: dict[str, Any] = {
         "observables": options.observables,
         "seeds": options.seeds,
@@ -136,12 +138,12 @@ def pair_inputs(study: Study) -> tuple[Inputs, Inputs, list[Inputs]]:
     return effect, cause, given
 
 
-def fit_pair(study: Study, shifts: Sequence[int]) -> Sequence[LinkFit]:
+def fit_pair(study: Study, shifts: Sequence[int], **more: Any) -> Sequence[LinkFit]:
     """One fit for each member of the ensemble, since their networks train side by side."""
     options, (effect, cause, given) = study.options, pair_inputs(study)
     require_room_in_design(study, [effect, *given], shifts)
     with progress_bar(options.progress if options.observables.learns else False, "Training") as advance:
-        return estimator(options)(effect, cause, given, study.sampling, sorted(shifts), advance=advance)
+        return estimator(options)(effect, cause, given, study.sampling, sorted(shifts), advance=advance, **more)
 
 
 def score(study: Study, fit: LinkFit, shifts: Sequence[int]) -> list[Scores]:

@@ -127,7 +127,7 @@ def grid_places(variable: ModelVariable, selection: Selection) -> dict[Hashable,
     return places
 
 
-class Scatter(NamedTuple):
+class Uncertainty(NamedTuple):
     """How far chance takes a variable from the model's climatology, in its units."""
 
     #: The standard error of a mean over some times, along any one pattern.
@@ -138,7 +138,7 @@ class Scatter(NamedTuple):
     event: float
 
     @classmethod
-    def of(cls, fitted: Fitted, index: int, n_times: int) -> "Scatter":
+    def of(cls, fitted: Fitted, index: int, n_times: int) -> "Uncertainty":
         spread, states = fitted.variables[index].about.spread, fitted.record.states[..., fitted.columns[index]]
         series, event = states[..., 0], 2 * float(states.norm(dim=-1).max()) / math.sqrt(n_times)
         share = float(series.square().mean())
@@ -181,7 +181,7 @@ def checked_level(fitted: Fitted, index: int, reading: Reading, array: xr.DataAr
     is_own = mark is not None and mark == variable.fingerprint
     far = FAR * variable.about.largest_spread
     is_known = np.isfinite(departures) & (np.isfinite(valid) | (np.abs(values) < far))
-    area, chance = _Area(variable, is_known), Scatter.of(fitted, index, len(phases))
+    area, chance = _Area(variable, is_known), Uncertainty.of(fitted, index, len(phases))
     plain = values - kept if is_own else values
     is_anomaly, is_raw = _favoured(plain, departures, area, chance, variable.about.spread)
     # Rain and ice can fall to zero, but not below.
@@ -221,7 +221,7 @@ def checked_level(fitted: Fitted, index: int, reading: Reading, array: xr.DataAr
 
 
 def _favoured(
-    plain: np.ndarray, departures: np.ndarray, area: _Area, chance: Scatter, spread: float
+    plain: np.ndarray, departures: np.ndarray, area: _Area, chance: Uncertainty, spread: float
 ) -> tuple[bool, bool]:
     """Whether it is clearly anomalies, and clearly raw. Each reading leaves a misfit, `plain` or `departures`.
 
@@ -237,7 +237,7 @@ def _favoured(
 
 
 def _own_climatology(
-    variable: ModelVariable, departures: np.ndarray, phases: np.ndarray, area: _Area, chance: Scatter
+    variable: ModelVariable, departures: np.ndarray, phases: np.ndarray, area: _Area, chance: Uncertainty
 ) -> float:
     """The size of the departures, if they have a level, a fixed pattern or a seasonal cycle that no anomaly has."""
     spread, year, mean = variable.about.spread, variable.clock.year, area.mean(departures, 0)
@@ -255,7 +255,7 @@ def _own_climatology(
 
 
 def _are_swapped(
-    variable: ModelVariable, members: np.ndarray, departures: np.ndarray, area: _Area, chance: Scatter
+    variable: ModelVariable, members: np.ndarray, departures: np.ndarray, area: _Area, chance: Uncertainty
 ) -> bool:
     """Members without names are known by their place alone."""
     climatology, weights = variable.baseline.climatology, area.weights.mean((0, 1))

@@ -202,7 +202,7 @@ def _own_members(fitted: Fitted, index: int, selection: Selection, aligner: Alig
     variable = fitted.variables[index]
     if (places < 0).any() and (climatology := variable.baseline.climatology).shape[1] > 1:
         variance = np.nansum(climatology.var(1) * variable.grid.values) / len(climatology)
-        if variance > matching.Scatter.of(fitted, index, 1).floor ** 2:
+        if variance > matching.Uncertainty.of(fitted, index, 1).floor ** 2:
             raise ValueError(
                 f"{label(array)} is not one of the members that the model was fitted to, {known[:8]}, and their "
                 f"climatologies differ. Label it along {dim!r} as the fit's data was, or fit the model to anomalies "

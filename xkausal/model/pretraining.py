@@ -1,4 +1,4 @@
-"""A learned dictionary in a model's life: train it, lend it to another fit, and read other data with it.
+"""Train a model's dictionary, and reuse it in another fit or in a test.
 
 Data that a model has learned from is refused. Dates could not tell, since simulations carry the observed ones.
 """

@@ -244,7 +244,7 @@ def fit_paper(
     return [PaperFit(*record, [item.to(states.device) for item in pair.both], regressor) for pair in pairs]
 
 
-def require_published(observables: ObservablePair, shifts: Sequence[int]) -> None:
+def require_paper_options(observables: ObservablePair, shifts: Sequence[int]) -> None:
     """Refuse what the paper's protocol cannot do."""
     if observables.is_pretrained:
         raise ValueError(MISUSED_MODEL)

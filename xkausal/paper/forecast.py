@@ -12,7 +12,6 @@ import xarray as xr
 
 from xkausal._checks import whole_number
 from xkausal._runtime.devices import solving_device, to_device
-from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.labels import describe_states, provenance, shift_coordinate
@@ -20,7 +19,7 @@ from xkausal.analysis.roles import EFFECT, select_roles
 from xkausal.analysis.study import Study
 from xkausal.links.fit import (
     describe_estimator,
-    estimator,
+    fit_pair,
     over_ensemble,
     pair_inputs,
     plan_link,
@@ -76,8 +75,8 @@ def conditional_forecast(
             "its own."
         )
     n_train = n_train if isinstance(n_train, Real) and 0 < n_train < 1 else whole_number("n_train", n_train)
-    study = _read(plan_link(groups, options).with_preprocessing(n_train=n_train), shifts)
-    times, group, count = study.times, study.effect, study.preprocessor.n_fit(len(study.times)) or 0
+    study, count = _read(plan_link(groups, options).with_preprocessing(n_train=n_train), shifts)
+    times, group = study.times, study.effect
     forecasters = _forecasters(study, shifts, count)
     warn_about_the_pair(study)
     shape = (len(times) - count, study.n_members, group.n_cells)
@@ -104,29 +103,30 @@ def conditional_forecast(
     return result.assign_attrs(provenance(study, "conditional_forecast", _describe(study)), n_train=count)
 
 
-def _read(study: Study, shifts: Sequence[int]) -> Study:
+def _read(study: Study, shifts: Sequence[int]) -> tuple[Study, int]:
+    """Also gives `n_train` as a count of the times that hold data."""
     options = study.options
     if not options.is_paper:
         require_fixed_dictionary(options.observables)
     study.require_one_mask()
     require_room_for_cells(study)
+    study = study.read_if_enough(partial(_require_samples, shifts=shifts))
+    n_times, count = len(study.times), study.preprocessor.n_fit(len(study.times)) or 0
+    if not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
+        raise ValueError(
+            f"n_train={study.preprocessor.n_train} leaves none of the {n_times} time steps to forecast. Use fewer, or "
+            "a share such as 0.7."
+        )
+    _require_samples(study, shifts, count)
+    return study, count
 
-    def require(study: Study) -> None:
-        n_times = len(study.times)
-        count = study.preprocessor.n_fit(n_times) if study.variables else None
-        if count and not all((study.sampling.pairs(shift, 1).target_times >= count).any() for shift in shifts):
-            raise ValueError(
-                f"n_train={study.preprocessor.n_train} leaves none of the {n_times} time steps to forecast. Use fewer, "
-                "or a share such as 0.7."
-            )
 
-        def has_enough(shift: int, n_lags: int) -> bool:
-            pairs = study.sampling.pairs(shift, options.observables.n_states(n_lags))
-            return pairs.before(count).suffice(in_sample=options.is_paper)
+def _require_samples(study: Study, shifts: Sequence[int], n_train: int | None = None) -> None:
+    def has_enough(shift: int, n_lags: int) -> bool:
+        pairs = study.sampling.pairs(shift, study.options.observables.n_states(n_lags))
+        return pairs.before(n_train).suffice(in_sample=study.options.is_paper)
 
-        study.require_samples(shifts, has_enough, 1, count)
-
-    return study.read_if_enough(require)
+    study.require_samples(shifts, has_enough, 1, n_train)
 
 
 def _forecasters(study: Study, shifts: Sequence[int], count: int) -> list[Callable[[int], Forecast]]:
@@ -138,8 +138,7 @@ def _forecasters(study: Study, shifts: Sequence[int], count: int) -> list[Callab
         choices: dict[str, Any] = {"observables": options.observables, "regressor": options.regressor}
         forecast = partial(ridge_forecast, effect, cause, given, study.sampling, count, **choices)
         return [partial(forecast, seed=seed) for seed in options.seeds]
-    with progress_bar(options.progress if options.observables.learns else False, "Training") as advance:
-        fits = estimator(options)(*pair_inputs(study), study.sampling, sorted(shifts), advance=advance, n_train=count)
+    fits = fit_pair(study, shifts, n_train=count)
     return [partial(fit.forecast, count) for fit in fits if isinstance(fit, PaperFit)]
 
 

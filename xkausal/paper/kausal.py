@@ -21,7 +21,7 @@ from xkausal.observables.encoders import learning_rate
 from xkausal.observables.resolve import ObservablePair, as_observable
 from xkausal.paper.autoencoders import Schedule, train_pairs
 from xkausal.paper.conditional import Forecast, require_fixed_dictionary, ridge_forecast
-from xkausal.paper.fit import PaperFit, require_published, require_room_to_lift
+from xkausal.paper.fit import PaperFit, require_paper_options, require_room_to_lift
 from xkausal.regressors import Regressor, check_regressor
 
 
@@ -156,7 +156,7 @@ class Kausal:
             raise ValueError(f"time_shift={shifts[-1]} leaves too few samples in {n_times} steps. Use a smaller one.")
 
     def _paper_fit(self, shifts: Sequence[int], n_train: int | None = None) -> PaperFit:
-        require_published(self._pair, shifts)
+        require_paper_options(self._pair, shifts)
         self._require_samples(shifts, 1, n_train)
         effect, cause = self._matrices()
         return PaperFit(effect, cause, effect.shape[1], self._sampling, shifts, self._pair.both, self.regressor)

@@ -33,9 +33,9 @@ class Preprocessor:
     #: Keep what was removed, as each field's `baseline`. Short members then share one, unless they differ.
     keeps_baseline: bool = False
     #: Remove each member's own mean if they differ in that, which would make a link between any two variables.
-    levels_members: bool = False
+    removes_member_means: bool = False
     #: A trend that the members share is left in, for a regression to hold fixed.
-    leaves_line: bool = False
+    keeps_shared_trend: bool = False
     #: For a forecast: the times from the start that it is fitted to, as a count or a share.
     n_train: float | None = None
     #: What `fit` found.
@@ -104,7 +104,7 @@ class Preprocessor:
     def fit(
         self, aligner: Aligner, advance: Advance, n_nodes: int | None = None
     ) -> tuple[Preprocessor, list[FieldGroup], TimeAxis]:
-        """Itself with what it found, the variables, and their times.
+        """A copy with `own_means` and `shares_baseline` set, the variables, and their times.
 
         Those are the times that every variable has in every member, or with `n_nodes` all `usable_samples`.
         """
@@ -118,10 +118,12 @@ class Preprocessor:
             fitted = replace(fitted, shares_baseline=True)
             for field in fields:
                 field.share_baseline()
-        if self.levels_members and self._have_own_means(groups, times, is_usable):
-            fitted = replace(fitted, detrend=self.detrend or self.leaves_line, leaves_line=False, own_means=True)
+        if self.removes_member_means and self._have_own_means(groups, times, is_usable):
+            fitted = replace(
+                fitted, detrend=self.detrend or self.keeps_shared_trend, keeps_shared_trend=False, own_means=True
+            )
             for field in fields:
-                field.remove_from_each_member(np.vander(times.steps.astype(float), 1 + self.leaves_line))
+                field.remove_from_each_member(np.vander(times.steps.astype(float), 1 + self.keeps_shared_trend))
         for field in fields:
             field.fill_absent()
         return fitted, groups, times
@@ -168,7 +170,7 @@ class Preprocessor:
         return groups, times, by_member[usable]
 
     def _share_one(self, fields: Sequence[Field], times: TimeAxis) -> bool:
-        """The baselines of short members are mostly noise, and shorten decay times."""
+        """Whether short members can share a climatology. Their own are mostly noise, and shorten decay times."""
         n_members = fields[0].n_members
         if n_members == 1 or len(times) >= LONG_MEMBER:
             return False
@@ -182,12 +184,12 @@ class Preprocessor:
         return not (self.seasonal and phases is not None and differ_in_cycle(series, phases))
 
     def _have_own_means(self, groups: Sequence[FieldGroup], times: TimeAxis, is_usable: np.ndarray) -> bool:
-        """A climatology has taken them already."""
-        if is_usable.shape[1] == 1 or (self.seasonal and not self.leaves_line):
+        """Whether the members differ in their means or trends. A climatology has removed the means already."""
+        if is_usable.shape[1] == 1 or (self.seasonal and not self.keeps_shared_trend):
             return False
         series = np.column_stack([group.area_mean() for group in groups]).reshape(*is_usable.shape, -1)
         sampling = Sampling(times.steps, is_usable.shape[1], is_present=None if is_usable.all() else is_usable)
-        return differ_in_level(series, sampling, or_trend=self.leaves_line or self.detrend)
+        return differ_in_level(series, sampling, or_trend=self.keeps_shared_trend or self.detrend)
 
 
 def usable_samples(present: np.ndarray, n_nodes: int) -> np.ndarray:

@@ -40,11 +40,10 @@ def read_blocks(
     shape = len(times), 1 if members is None else len(members), len(selection.cells)
     # A field too large for memory keeps the precision of its source.
     fits = 8 * math.prod(shape) <= memory_budget()
-    dtype = np.result_type(selection.variable.dtype, np.float64 if fits else np.float32)
+    dtype = np.dtype(float) if fits else np.result_type(selection.variable.dtype, np.float32)
     if selection.variable.chunks and shape[2] > _FEW_CELLS and (client := active_client()) is not None:
         parts, spans = _as_tasks(selection, indices, shape)
         return Blocks(parts, client), spans, dtype
-    dtype = np.dtype(float) if fits else dtype
     arrays, spans = _empty_blocks(shape, dtype, on_disk=not fits)
     for period, cells, values in _pieces(selection, indices, shape[1], advance):
         for array, span in zip(arrays, spans, strict=True):

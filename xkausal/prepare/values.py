@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -133,9 +134,12 @@ class Decoder:
         ordered, error = np.sort([*marks, np.inf]), 3e-7 * (np.abs(values) + abs(self.packing.offset))
         return ordered[np.searchsorted(ordered, values - error).clip(max=len(marks))] <= values + error
 
+    @cached_property
+    def _codes(self) -> set[float]:
+        return {*CODES, *self.packing.physical(CODES[CODES % 1 == 0]), *self.flags}
+
     def _is_code(self, values: Any) -> Any:
-        marks = {*CODES, *self.packing.physical(CODES[CODES % 1 == 0]), *self.flags}
-        return (self._is_among(values, marks) & (values != 0)) | (np.abs(values) >= 1e30)
+        return (self._is_among(values, self._codes) & (values != 0)) | (np.abs(values) >= 1e30)
 
     def inspect(self, values: np.ndarray) -> Tally:
         if not values.size or (not self.guesses and self.valid == ANY):

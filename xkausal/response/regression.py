@@ -122,19 +122,18 @@ def read_for_responses(study: Study, shifts: Sequence[int], n_lags: int, n_effec
     """A regression, unlike a test, holds no samples out, and lets short members share their baseline."""
     options, planned, is_short = study.options, study.preprocessor, study.has_short_members
     # Removing a short member's own trend would bias a response.
-    leaves_line = is_short and options.detrend == "auto" and planned.detrend
+    keeps_shared_trend = is_short and options.detrend == "auto" and planned.detrend
     study = study.with_preprocessing(
-        detrend=planned.detrend and not leaves_line,
-        leaves_line=leaves_line,
+        detrend=planned.detrend and not keeps_shared_trend,
+        keeps_shared_trend=keeps_shared_trend,
         keeps_baseline=is_short and bool(planned.seasonal),
-        levels_members=True,
+        removes_member_means=True,
     )
 
     def require(study: Study) -> None:
         study.require_samples(shifts, partial(has_enough_for_a_response, study.sampling), n_lags)
 
-    n_nodes = None if options.is_paper else n_effects * (n_effects > 2)
-    return study.read_if_enough(require, n_nodes).with_members_counted(n_effects)
+    return study.read_if_enough(require, n_effects).with_members_counted(n_effects)
 
 
 def rows_in_use(study: Study) -> list[list[np.ndarray | slice]]:

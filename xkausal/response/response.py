@@ -140,7 +140,7 @@ def causal_response(
         raise ValueError("over='cause' needs the cause to be a field with cells to map. Pass a field, or leave it out.")
     n_given = len(groups) - FIRST_GIVEN - (through is not None)
     study = read_for_responses(plan_link(groups, options), options.shifts, n_lags)
-    controls = Controls(n_lags, options.n_lags == "auto", study.preprocessor.leaves_line)
+    controls = Controls(n_lags, options.n_lags == "auto", study.preprocessor.keeps_shared_trend)
     warn_about_the_pair(study)
     _warn_if_short_members_are_detrended(study, n_lags)
     require_distinct(study, n_given)

@@ -22,6 +22,7 @@ from .links.timeline import causal_timeline as causal_timeline
 from .model.fit import fit_koopman as fit_koopman
 from .model.hindcast import hindcast as hindcast
 from .model.interface import KoopmanModel as KoopmanModel, load_model as load_model
+from .model.skill import compare_hindcasts as compare_hindcasts
 from .paper.forecast import conditional_forecast as conditional_forecast
 from .prepare.anomalies import anomalies as anomalies, climatology as climatology
 from .prepare.grid.flatten import flatten as flatten, unflatten as unflatten

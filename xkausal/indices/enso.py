@@ -1,5 +1,6 @@
 """Area-mean indices, NOAA's ENSO indices, and El Niño and La Niña episodes."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from xkausal._checks import listed
 from xkausal._docstrings import with_shared_entries
 from xkausal.prepare.anomalies import as_differences, plan_cycle
 from xkausal.prepare.grid.geography import find_geography, settle_extra_dims, with_context
+from xkausal.prepare.grid.means import region_mean, weighted_mean
 from xkausal.prepare.grid.regions import Region, RegionLike, bounding_box
 from xkausal.prepare.inputs import as_labelled, field_names, look_up, require_dims_exist
 from xkausal.prepare.metadata import portable
@@ -109,19 +111,20 @@ def _area_mean(selection: Selection, cycle: Cycle, settled: xr.Variable | None =
     cells = along_time(
         selection.cut.take(field), axis.dim, of_ocean, {axis.dim: len(axis.keys)}, selection.decoder, settled
     )
-    # Not .weighted, in which pandas switches off every thread's UserWarnings for a moment, or in a race for good.
-    values, weights, dims = cells.variable, selection.grid.variable, selection.grid.dims
-    area = (weights * values.notnull()).sum(dims)
-    mean = ((values * weights).sum(dims) / area.where(area > 0)).transpose(*(d for d in values.dims if d not in dims))
+    mean = weighted_mean(cells, selection.grid.variable)
     if mean.chunks is None and mean.isnull().all():
         raise ValueError(
             f"{label(field)} is all missing or constant in {selection.cut.description}. Choose another region."
         )
-    # Copied here, since whether arithmetic keeps their attributes depends on xarray's options.
-    coords = {name: coord.variable for name, coord in cells.coords.items() if set(coord.dims) <= set(mean.dims)}
     attrs = as_differences({key: field.attrs[key] for key in _KEPT_ATTRS if key in field.attrs})
     attrs["region"] = selection.cut.description
-    return _standing_alone(xr.DataArray(mean.data, coords, mean.dims, field.name, attrs), axis)
+    return _standing_alone(mean.rename(field.name).assign_attrs(attrs), axis)
+
+
+def _is_a_models_anomaly(field: xr.DataArray) -> bool:
+    """Arithmetic may keep the attributes, but drops the encoding."""
+    is_marked = field.attrs.get("analysis") == "anomalies" and "dtype" in field.encoding
+    return is_marked and bool(re.search("cycle|harmonics", field.attrs.get("removed", "")))
 
 
 @with_shared_entries
@@ -140,6 +143,9 @@ def index(
 ) -> xr.DataArray:
     """The area-weighted mean anomaly over a region.
 
+    A Koopman model's forecasts and `KoopmanModel.anomalies` are anomalies from the model's own climatology, and are
+    only averaged. So the index of a forecast keeps its ``init``, ``lead`` and ``member``.
+
     Parameters
     ----------
     region : str, Region or boolean DataArray, optional
@@ -152,8 +158,19 @@ def index(
     {averaged_dims}
     {reading}
     """
+    field, is_plain = _choose_field(as_labelled(data), variable), method == "mean" and not (base_period or detrend)
+    # A coordinate keeps its attributes through arithmetic, as in a mean over the members.
+    if "lead" in field.coords and "step_size" in field["lead"].attrs:
+        if not is_plain:
+            raise ValueError(
+                f"{label(field)} is a forecast, and has the climatology and trend of its model. Leave out method, "
+                "base_period and detrend, or pass them to fit_koopman."
+            )
+        return portable(region_mean(field, region))
     source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selection = source.select(region)
+    if is_plain and _is_a_models_anomaly(field):
+        return _standing_alone(region_mean(selection.variable, region), selection.time)
     mean = _area_mean(selection, plan_cycle(selection.time, method, base_period, detrend))
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -130,24 +129,6 @@ def reduce_to_eofs(
     inputs = inputs / inputs[:n_fit].square().mean(0).sum().sqrt()
     target = solving_device(device)
     return EOFs(*(part.to(target) for part in (inputs, scores, cells[:-1], cells[-1], left_out)))
-
-
-class RegressionMaps(NamedTuple):
-    """Each ends in the cells."""
-
-    slopes: np.ndarray
-    mean: np.ndarray
-    #: The standard deviation of the residuals.
-    left_out: np.ndarray
-
-
-def regression_maps(block: np.ndarray, series: np.ndarray, dtype: np.dtype) -> RegressionMaps:
-    """Each cell's regression on uncorrelated (sample, EOF) series."""
-    cells, predictors = torch.as_tensor(np.require(block, requirements="W")).double(), torch.tensor(series)
-    cells, squares = cells - (mean := cells.mean(0)), predictors.square().sum(0)[:, None]
-    slopes = predictors.T @ cells / squares
-    variance = (cells.square_().sum(0) - (squares * slopes**2).sum(0)) / len(cells)
-    return RegressionMaps(*(part.numpy().astype(dtype) for part in (slopes, mean, variance.clamp_min(0).sqrt())))
 
 
 def single_series(values: Tensor) -> EOFs:

@@ -12,7 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -63,6 +63,25 @@ class Trajectories:
 
 
 @dataclass(frozen=True)
+class Measurement:
+    """How the state is seen through noise and time averaging, as the steady Kalman filter that undoes them.
+
+    An innovation is what the forecast of one shift missed. Each matrix is (innovation, series).
+    """
+
+    #: The part of an innovation that is noise in the measurement, and so no part of the state.
+    noise: Tensor
+    #: A time mean holds only part of what happened within it. This is the rest, which the next mean holds.
+    carry: Tensor
+    #: The innovation to expect from the values alone, where there is no past. It has a first row for the constant.
+    first: Tensor
+    #: The shifts after which the filter has forgotten where it began.
+    memory: int
+    #: The share of one step's forcing that the next step has too.
+    averaging: float
+
+
+@dataclass(frozen=True)
 class Operator:
     dictionary: Observable
     #: Give its terms a mean of 0 and a typical size of 1 on the fitted record.
@@ -84,10 +103,17 @@ class Operator:
     #: In place of `penalties`, the normal equations gain (term,) on the diagonal, and (term, series) on the right.
     ridge: Tensor | None = None
     pull: Tensor | None = None
+    #: Without one, the state is taken as it was measured.
+    measurement: Measurement | None = None
 
     @property
     def n_series(self) -> int:
         return len(self.links)
+
+    @property
+    def memory(self) -> int:
+        """How many shifts of the past a forecast reads."""
+        return self.dictionary.n_delays + (0 if self.measurement is None else self.measurement.memory)
 
     @property
     def turn(self) -> float:
@@ -113,16 +139,43 @@ class Operator:
         """What the operator advances."""
         return torch.cat([states, self.lift(states)], -1) if self.dictionary.has_equations else states
 
-    def whole_step(self, states: Tensor, phases: Tensor) -> Tensor:
-        """The expected state one shift on, with no link cut."""
-        return self.design(states, phases) @ self.coefficients[..., : self.n_series]
+    def whole_step(self, states: Tensor, phases: Tensor, innovations: Tensor | None = None) -> Tensor:
+        """The expected values one shift on, with no link cut."""
+        if self.measurement is None or innovations is None:
+            return self.design(states, phases) @ self.coefficients[..., : self.n_series]
+        hidden = states - innovations @ self.measurement.noise
+        return self.whole_step(hidden, phases) + innovations @ self.measurement.carry
 
-    def step(self, states: Tensor, phases: Tensor) -> Tensor:
-        """The expected state one shift on. An effect sees each cause that was cut from it at its mean."""
-        later = self.whole_step(states, phases)
+    def by_effect(self, predict: Callable[[Tensor], Tensor]) -> Tensor:
+        """Each series as `predict` gives it from the causes that it sees. Those that were cut are at their mean."""
+        later = predict(torch.ones_like(self.links[0]))
         for seen in self.links[~self.links.all(1)].unique(dim=0) if not self.links.all() else ():
-            later = torch.where((self.links == seen).all(1), self.whole_step(states * seen, phases), later)
+            later = torch.where((self.links == seen).all(1), predict(seen), later)
         return later
+
+    def step(self, states: Tensor, phases: Tensor, innovations: Tensor | None = None) -> Tensor:
+        """The expected values one shift on."""
+        return self.by_effect(
+            lambda seen: self.whole_step(states * seen, phases, None if innovations is None else innovations * seen)
+        )
+
+    def innovations(self, record: Trajectories, seen: Tensor | float = 1.0) -> Tensor:
+        """The Kalman filter, at all times at once: each sweep reaches one shift further into the past."""
+        assert self.measurement is not None
+        states, earlier, first = record.states * seen, record.later(-self.shift), self.measurement.first
+        phases = states.new_tensor(record.phases[earlier, None])
+        before, found = record.shifted(-self.shift) * seen, (first[0] + states @ first[1:]) * seen
+        has_past = before.isfinite()
+        for _ in range(min(self.measurement.memory, (len(states) - 1) // self.shift)):
+            found = torch.where(has_past, (states - self.whole_step(before, phases, found[earlier])) * seen, found)
+        return found
+
+    def first_step(self, record: Trajectories) -> Tensor:
+        """The expected values one shift after each time, given the record up to it."""
+        states, phases = record.states, record.states.new_tensor(record.phases[:, None])
+        if self.measurement is None:
+            return self.step(states, phases)
+        return self.by_effect(lambda seen: self.whole_step(states * seen, phases, self.innovations(record, seen)))
 
     def matrices(self, phases: Tensor) -> Tensor:
         """K(θ) on the `observables`, (phase, later, earlier)."""
@@ -208,7 +261,9 @@ class Snapshots:
 
     def refitted(self, weights: Tensor | None = None) -> tuple[Operator, Tensor]:
         """An operator whose `matrices` hold the cuts, and the later states as they would have been with the cuts."""
-        operator, later = self.fitted(self.targets, weights, self.operator.pull), self.later
+        operator, later = self.operator, self.later
+        # A state-space model is no regression on these pairs.
+        operator = operator if operator.measurement else self.fitted(self.targets, weights, operator.pull)
         if not operator.links.all():
             uncut = replace(operator, links=torch.ones_like(operator.links))
             later = later + operator.step(self.now, self.phases) - uncut.step(self.now, self.phases)
@@ -244,9 +299,9 @@ def predictable_components(now: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
 
 def plain_pairs(record: Trajectories, shift: int, year: float) -> Snapshots:
     """With an operator that has yet to be fitted, and no dictionary."""
-    nothing, n = record.states.new_zeros(0), record.states.shape[-1]
-    links = record.states.new_ones(n, n) > 0
-    operator = Operator(IdentityFeatures(), nothing, nothing, shift, year, nothing, nothing, (0, 0), links, nothing)
+    nothing, links = record.states.new_zeros(0), record.states.new_ones(2 * record.states.shape[-1:]) > 0
+    components = nothing.view(len(links), 0)
+    operator = Operator(IdentityFeatures(), nothing, nothing, shift, year, components, nothing, (0, 0), links, nothing)
     return Snapshots(operator, record)
 
 
@@ -257,9 +312,12 @@ def _mean_and_scale(dictionary: Observable, states: Tensor) -> tuple[Tensor, Ten
 
 
 def fit_operator(
-    record: Trajectories, observable: Observable, shift: int, year: float, seed: int
+    record: Trajectories, observable: Observable, shift: int, year: float, seed: int, judged: Tensor | None = None
 ) -> tuple[Operator, Tensor]:
-    """For a record that is already `embedded`. Also gives the held-out residuals, (pair, member, series)."""
+    """For a record that is already `embedded`. Also gives the held-out residuals, (pair, member, series).
+
+    With (series, direction) combinations to be `judged`, only their forecasts choose the penalty.
+    """
     times = record.starts(shift)
     now, later = (record.states[times + offset].flatten(0, 1) for offset in (0, shift))
     components, shares = predictable_components(now, later)
@@ -284,7 +342,7 @@ def fit_operator(
     def best(score: Callable[[Snapshots, list[tuple[slice, Tensor]]], Tensor]) -> int:
         return int(score(pairs, folds).nan_to_num(math.inf).argmin()) if len(choices) > 1 else 0
 
-    first = best(_forecast_error)
+    first = best(partial(_forecast_error, judged=judged))
     penalties = (choices[first], choices[best(_observable_error) if dictionary.has_equations else first])
     residuals = torch.cat([pairs.later[rows] - pairs.design[rows] @ fits[first, :, :n] for rows, fits in folds])
     # Laid out as a file gives them back, so that a loaded model rounds the same way.
@@ -305,9 +363,10 @@ def _forecast_errors(pairs: Snapshots, rows: slice, fits: Tensor) -> Iterator[Te
         yield errors.flatten(1, 2)
 
 
-def _forecast_error(pairs: Snapshots, folds: list[tuple[slice, Tensor]]) -> Tensor:
+def _forecast_error(pairs: Snapshots, folds: list[tuple[slice, Tensor]], judged: Tensor | None) -> Tensor:
     """The log determinant of the errors' covariance, so that neither units nor the noisiest series decide."""
     total = torch.stack([errors.mT @ errors for fold in folds for errors in _forecast_errors(pairs, *fold)]).sum(0)
+    total = total if judged is None else judged.T @ total @ judged
     floor = 1e-12 * total.diagonal(dim1=1, dim2=2).mean(1).nan_to_num(math.inf).min()
     return log_determinant(total + floor * torch.eye(total.shape[1]).to(total))
 

@@ -1,6 +1,7 @@
 """From data to a fitted model: each field as a few series, and the operator on those."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
@@ -17,7 +18,7 @@ from xkausal._version import __version__
 from xkausal.analysis.cautions import check_processing
 from xkausal.analysis.roles import named_variables, names_a_region, require_options_match, select
 from xkausal.analysis.study import Study
-from xkausal.koopman.eof import EOFs, RegressionMaps, regression_maps
+from xkausal.koopman.eof import EOFs
 from xkausal.koopman.operator import Trajectories, fit_operator, plain_pairs
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.interface import KoopmanModel, fitted_of
@@ -34,8 +35,11 @@ from xkausal.model.pretraining import (
     with_borrowed_cnn,
     with_new_cnn,
 )
+from xkausal.model.remainder import Bands, RegressionMaps, Remainder, regression_maps
+from xkausal.model.state_space import Assumptions, fit_state_space
 from xkausal.model.variable import Clock, Description, ModelVariable, stamp
 from xkausal.observables.encoders import CNNFeatures, Learned
+from xkausal.observables.prescribed import DefaultFeatures
 from xkausal.observables.resolve import describe, model_observable
 from xkausal.options import Data, ModelOptions, Options, with_options
 from xkausal.prepare.cleaning import Baseline
@@ -65,40 +69,57 @@ class Reduction(NamedTuple):
     variances: np.ndarray
     #: The share of it in the series.
     explained: float
+    #: Those of the `Bands`.
+    edges: np.ndarray
 
 
-def _regressed(field: Field, series: np.ndarray) -> tuple[RegressionMaps, np.ndarray]:
+def _regressed(field: Field, series: np.ndarray, bands: Bands) -> tuple[RegressionMaps, np.ndarray]:
     """The maps and variances of a `Reduction`, for uncorrelated series."""
     dtype, size = field.baseline.slope.dtype, field.selection.grid.size
-    maps = RegressionMaps(np.zeros((series.shape[1], size), dtype), np.full(size, np.nan, dtype), np.zeros(size, dtype))
-    for parts, span in zip(field.blocks.map(regression_maps, series, dtype), field.spans, strict=True):
+    slopes, waves = np.zeros((series.shape[1], size), dtype), np.zeros((len(bands.waves), size), np.int8)
+    mean, left_out, persistence = (np.full(size, value, dtype) for value in (np.nan, 0, 0))
+    maps = RegressionMaps(slopes, mean, left_out, persistence, waves, np.zeros(size))
+    for parts, span in zip(field.blocks.map(regression_maps, series, bands, dtype), field.spans, strict=True):
         for whole, part in zip(maps, parts, strict=True):
             whole[..., field.cells[span]] = part
     return maps, maps.left_out**2 + np.einsum("k,k...,k...", series.var(0).astype(dtype), maps.slopes, maps.slopes)
 
 
-def own_eofs(field: Field, eofs: EOFs) -> Reduction:
+def own_eofs(field: Field, eofs: EOFs, bands: Bands) -> Reduction:
     scores = eofs.scores.cpu().numpy()
     series = scores / np.sqrt(scores.var(0).sum())
-    maps, variances = _regressed(field, series)
+    maps, variances = _regressed(field, series, bands)
     # Each EOF is positive where it is strongest, so an index's series is that index.
     signs = np.array([np.sign(pattern[np.abs(pattern).argmax()]) for pattern in maps.slopes])
     maps.slopes[:] *= signs[:, None]
-    return Reduction(series * signs, maps, field.weights, variances, eofs.explained_variance)
+    return Reduction(series * signs, maps, field.weights, variances, eofs.explained_variance, bands.edges)
 
 
-def borrowed_eofs(matched: Matched) -> Reduction:
+def borrowed_eofs(matched: Matched, bands: Bands) -> Reduction:
     """Those of another model. Cells that it lacks are not used."""
     field, scores, cells = matched.field, matched.scores(), matched.field.cells
     size, (basis, triangle) = np.sqrt(scores.var(0).sum()), np.linalg.qr(scores)
-    (maps, variances), patterns = _regressed(field, basis), matched.patterns
+    (maps, variances), patterns = _regressed(field, basis, bands), matched.patterns
     # They leave more than the field's own regression on their series would.
     misfit = np.square(maps.slopes[:, cells] - triangle @ patterns).sum(0) / len(scores)
     maps.left_out[cells], maps.slopes[:, cells] = np.sqrt(maps.left_out[cells] ** 2 + misfit), size * patterns
     unused = cells[matched.cells < 0]
     maps.mean[unused], maps.left_out[unused], variances[unused] = np.nan, 0, 0
     residual, whole = (values[cells] @ matched.weights for values in (maps.left_out**2, variances))
-    return Reduction(scores / size, maps, matched.weights, variances, float(1 - residual / whole))
+    return Reduction(scores / size, maps, matched.weights, variances, float(1 - residual / whole), bands.edges)
+
+
+def _trend_error(field: Field, reduction: Reduction, preprocessor: Preprocessor) -> float:
+    """See `Description`. A slope counts as real by as much as it exceeds two standard errors."""
+    if (years := field.cycle.elapsed) is None:
+        return 0.0
+    n_samples = len(years) * (field.n_members if preprocessor.shares_baseline else 1)
+    variance = reduction.maps.slow_variance[field.cells] / (n_samples * years.var())
+    slope, later = (part[:, field.cells].astype(float) for part in field.baseline[1:])
+    real = (1 - 4 * variance / np.maximum(slope**2, 1e-300)).clip(0)
+    # One that is carried on is not shrunk, and errs by its standard error.
+    errors = (np.abs(real * slope) - np.abs(later)).clip(0) ** 2 + real * variance
+    return float(errors.mean(0) @ reduction.weights / (variance @ reduction.weights))
 
 
 def as_variable(
@@ -109,7 +130,7 @@ def as_variable(
     def on_grid(values: np.ndarray) -> np.ndarray:
         return values.reshape((*values.shape[:-1], *grid.shape))
 
-    (patterns, mean, left_out), variances = map(on_grid, reduction.maps), reduction.variances
+    (patterns, mean, left_out, persistence, waves, _), variances = map(on_grid, reduction.maps), reduction.variances
     left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(reduction.series))
     baseline = Baseline(*map(on_grid, field.baseline))
 
@@ -134,6 +155,7 @@ def as_variable(
         math.sqrt(variances.max()),
         reduction.explained,
         borrows_eofs,
+        _trend_error(field, reduction, preprocessor),
     )
     grid = grid.copy(data=weights.reshape(grid.shape))
     if (geography := selection.geography) is not None:
@@ -141,7 +163,9 @@ def as_variable(
         for kind, coord in (("latitude", geography.lat_name), ("longitude", geography.lon_name)):
             grid.coords[coord] = grid[coord].assign_attrs({"standard_name": kind, **grid[coord].attrs}).variable
     long_name = str(selection.variable.attrs.get("long_name") or source)
-    return ModelVariable(about, Clock.of(selection.time), grid, baseline, patterns, mean, left_out, None, long_name)
+    remainder = Remainder(persistence, waves, reduction.edges) if reduction.explained < 1 else None
+    clock = Clock.of(selection.time)
+    return ModelVariable(about, clock, grid, baseline, patterns, mean, left_out, None, long_name, remainder)
 
 
 @with_options
@@ -266,7 +290,7 @@ def fit_model(
         cycle = np.linalg.lstsq(waves, record.states.mean(1).cpu().numpy(), rcond=1e-6)[0]
         return replace(record, states=record.states - states.new_tensor(waves @ cycle)[:, None]), cycle, year
 
-    record, cycle, year = trajectories(reduced := _reduce(study, sources, lender))
+    record, cycle, year = trajectories(reduced := _reduce(study, sources, lender, shift))
     if aligner.is_whole:
         shape = len(times), study.n_members, -1
         check_processing(study, dict.fromkeys(range(len(fields)), "cause"), lambda i: reduced[i][1].reshape(shape))
@@ -277,15 +301,18 @@ def fit_model(
         reduced = [with_new_cnn(*item, pairs, template, options) for item in zip(reduced, fields, strict=True)]
         record, cycle, year = trajectories(reduced)
     variables, training, verdict = [variable for variable, _ in reduced], None, None
+    is_shared = preprocessor.shares_baseline or not (is_dated or preprocessor.detrend)
+    n_sharing = study.n_members if is_shared else 1
     if lender:
         operator, residuals, training, verdict = borrowed_operator(record, lender)
     elif isinstance(template, Learned):
         operator, residuals, training, verdict = trained_operator(record, variables, template, shift, year, options)
+    elif isinstance(template, DefaultFeatures):
+        assumptions = Assumptions(_holds_means(fields), (1 + preprocessor.detrend) * study.n_members / n_sharing)
+        operator, residuals = fit_state_space(record, template, shift, year, int(options.seed), assumptions)
     else:
         embedded = record.embedded(template.n_delays, shift)
         operator, residuals = fit_operator(embedded, template, shift, year, int(options.seed))
-    is_shared = preprocessor.shares_baseline or not (is_dated or preprocessor.detrend)
-    n_sharing = study.n_members if is_shared else 1
     share_removed = fields[0].cycle.share_removed / n_sharing
     residuals *= new_over_fitted(share_removed)
     reading = {
@@ -321,7 +348,18 @@ def fit_model(
     return fitted, times
 
 
-def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None) -> list[Reduced]:
+def _holds_means(fields: Sequence[Field]) -> bool | None:
+    """By the CF attribute cell_methods. None where no variable says, or where they differ."""
+    answers = set()
+    for selection in (field.selection for field in fields):
+        # As in "area: time: mean".
+        pattern = rf"\b(?:time|{re.escape(str(selection.time.dim))}):(?:\s*\w+:)*\s*(mean|sum|point)\b"
+        if methods := re.findall(pattern, str(selection.variable.attrs.get("cell_methods", ""))):
+            answers.add(methods[-1] != "point")
+    return answers.pop() if len(answers) == 1 else None
+
+
+def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None, shift: int) -> list[Reduced]:
     usual, reduced = constants.USUAL_EOFS, []
     n_fields = sum(group.n_cells > usual for group in study.variables)
     affordable = len(study.times) * study.n_members // (constants.TIMES_PER_EOF * max(1, n_fields))
@@ -329,9 +367,11 @@ def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None) -> 
         (field,) = study.variables[index].fields
         count = usual if len(field.cells) <= usual else int(np.clip(affordable, constants.N_LEADING, usual))
         matched = Matched.of(lender.variables[index], field) if lender else None
-        reduction = (
-            borrowed_eofs(matched) if matched else own_eofs(field, study.eofs(index, study.options.n_eofs or count))
-        )
+        bands = Bands.of(len(study.times), study.n_members, len(field.cells), shift, int(study.options.seed))
+        if matched:
+            reduction = borrowed_eofs(matched, bands)
+        else:
+            reduction = own_eofs(field, study.eofs(index, study.options.n_eofs or count), bands)
         variable = as_variable(field, name, source, reduction, study.preprocessor, borrows_eofs=bool(matched))
         own = variable, reduction.series
         reduced.append(with_borrowed_cnn(own, matched) if matched else own)

@@ -20,7 +20,7 @@ from xkausal.model.variable import ModelVariable
 from xkausal.prepare.metadata import in_steps, portable
 
 #: The dimensions of forecasts and their skill, which no grid may share.
-RESERVED = ("init", "lead", "member", "month", "variable")
+RESERVED = ("init", "lead", "member", "month", "target_month", "sum", "variable")
 #: Rounding lifts an undamped oscillation to about this growth rate.
 _NEUTRAL = 1e-6
 _LONGEST_LEAD = 10**6
@@ -84,6 +84,18 @@ class Fitted:
     def mean_cycle(self, phases: np.ndarray) -> np.ndarray:
         return harmonics(phases) @ self.cycle
 
+    def level_errors(self, positions: np.ndarray, leads: np.ndarray) -> np.ndarray:
+        """(start, lead, variable): the variance of the baseline's error, as a share of the long-run variance."""
+        errors = np.full((len(positions), len(leads), len(self.variables)), self.reading["level_error"])
+        for index, variable in enumerate(self.variables):
+            first, _, last = variable.about.span
+            if variable.about.trend_error:
+                times = positions[:, None] + leads * (last - first) / np.ptp(self.record.steps)
+                # A line errs by (1 + 3 u²) / n at u half-records from the middle, and `level_error` is that at u = 1.
+                distances = 1 + 2 * np.abs(times - times.clip(first, last)) / (last - first)
+                errors[..., index] *= 1 + variable.about.trend_error * 0.75 * (distances**2 - 1)
+        return errors
+
     def embedded(self, record: Trajectories) -> Trajectories:
         return record.embedded(self.operator.dictionary.n_delays, self.operator.shift)
 
@@ -96,9 +108,13 @@ class Fitted:
         return find_modes(self.pairs)
 
     @cached_property
+    def cut_operator(self) -> Operator:
+        """One whose `matrices` hold the cuts."""
+        return self.pairs.refitted()[0] if self.cuts and self.operator.dictionary.has_equations else self.operator
+
+    @cached_property
     def growth_rate(self) -> float:
-        operator = self.pairs.refitted()[0] if self.cuts and self.operator.dictionary.has_equations else self.operator
-        return growth_rate(operator, float(self.record.phases[0]))
+        return growth_rate(self.cut_operator, float(self.record.phases[0]))
 
     @property
     def is_stable(self) -> bool:
@@ -116,7 +132,7 @@ class Fitted:
             raise ValueError(f"{role}={names!r} must name variables of the model, which has {self.names}.")
         return [self.names.index(name) for name in wanted]
 
-    def _with_lags(self, index: int) -> list[int]:
+    def with_lags(self, index: int) -> list[int]:
         """A variable, and any `Lagged` copy of it, through which it would go on acting."""
         own = self.variables[index].about
         others = enumerate(variable.about for variable in self.variables)
@@ -124,7 +140,7 @@ class Fitted:
 
     def decoupled(self, cause: object, effect: object) -> Fitted:
         links = self.operator.links.clone()
-        causes = [i for named in self.find("cause", cause) for i in self._with_lags(named)]
+        causes = [i for named in self.find("cause", cause) for i in self.with_lags(named)]
         pairs = [(i, j) for i in causes for j in self.find("effect", effect) if i != j]
         if not pairs:
             raise ValueError(f"The cause and the effect are both {cause!r}. Name two different variables.")

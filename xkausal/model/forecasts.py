@@ -1,19 +1,22 @@
 """A model's forecasts, and the anomalies that verify them."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
+from xkausal._runtime import tasks
 from xkausal._runtime.devices import derive
 from xkausal._runtime.memory import require_memory
 from xkausal.model.fitted import RESERVED, Fitted
 from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
-from xkausal.model.rollout import Noise, ensemble, roll_out
+from xkausal.model.rollout import Noise, Starts, ensemble, name_of, roll_out
+from xkausal.model.variable import ModelVariable, Reading
 from xkausal.prepare.variables import bounds_name
 
 _IS_LATER = {"long_name": "whether the fit used nothing later than this start"}
@@ -31,18 +34,89 @@ def with_free_members(new: NewData, n_members: int) -> NewData:
     return replace(new, member_dim="init_member") if is_taken else new
 
 
-def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int, is_lazy: bool = False) -> xr.Dataset:
+@dataclass(frozen=True)
+class _Maps:
+    """One variable's forecasts, on (init, lead, the data's member, member) and the grid."""
+
+    variable: ModelVariable
+    series: np.ndarray
+    #: The series at lead 0, with sizes of 1 for the lead and the member.
+    starts: np.ndarray
+    leads: np.ndarray
+    shift: int
+    #: For an ensemble: a seed for each start, and the (init, lead) `Fitted.level_errors`.
+    seeds: np.ndarray | None
+    level_errors: np.ndarray
+
+    def whole(self, reading: Reading, is_lazy: bool) -> Any:
+        variable, leading = self.variable, self.series.shape[:-1]
+        sources = [] if variable.remainder is None else [variable.anomalies(reading)[:, None, :, None]]
+        if not (variable.is_large(math.prod(leading)) or (is_lazy and variable.grid.ndim)):
+            return self._block(tuple(slice(0, size) for size in leading), *map(np.asarray, sources))
+        chunks = variable.chunks(leading)
+        for index, source in enumerate(sources):
+            own = tuple(1 if size == 1 else parts for size, parts in zip(source.shape, chunks, strict=True))
+            sources[index] = dask.array.asarray(source).rechunk(own)
+        return tasks.lazy_array(self._block, chunks, variable.eofs.dtype, *sources)
+
+    def _block(self, where: tuple[slice, ...], anomalies: np.ndarray | None = None) -> np.ndarray:
+        variable, remainder, (times, leads, given, _, *_) = self.variable, self.variable.remainder, where
+        values = variable.some_maps(self.series, where)
+        values += variable.mean
+        if remainder is not None:
+            seen = variable.some_maps(self.starts, (times, slice(None), given)) + variable.mean
+            left_out = np.nan_to_num(anomalies - seen)[:, 0]
+        for place, lead in enumerate(self.leads[leads].tolist()):
+            if remainder is not None:
+                values[:, place] += remainder.lasting(lead // self.shift) * left_out
+            if self.seeds is not None and variable.about.explained_variance < 1:
+                values[:, place] += self._noise(where, leads.start + place) * variable.left_out
+        return values
+
+    def _noise(self, where: tuple[slice, ...], place: int) -> np.ndarray:
+        """At the lead in one `place`, in standard deviations. A map's noise follows from its start and member."""
+        assert self.seeds is not None
+        variable, lead, own = self.variable, int(self.leads[place]), derive(0, self.variable.about.name)
+        members = np.arange(math.prod(self.series.shape[2:4]), dtype=np.uint64).reshape(self.series.shape[2:4])
+        draws = self.seeds[where[0], None, None] + members[where[2:4]]
+        if variable.remainder is None:
+            streams = (np.random.default_rng([own, int(draw)]) for draw in draws.ravel() + np.uint64(lead * 2**32))
+            noise = np.array([rng.standard_normal(variable.grid.shape, np.float32) for rng in streams])
+        else:
+            levels = self.level_errors[where[0], place].repeat(draws[0].size)
+            noise = variable.remainder.errors(draws.ravel() ^ np.uint64(own), lead, lead // self.shift, levels)
+        return noise.reshape(draws.shape + variable.grid.shape)
+
+
+def _starts(new: NewData, prescribed: Sequence[int], n_steps: int) -> Starts:
+    fitted, record = new.fitted, new.record()
+    starts = Starts(record.states, fitted.operator.first_step(record), record.phases)
+    if not prescribed:
+        return starts
+    require_room(fitted, n_steps * math.prod(record.states.shape[:2]))
+    columns = np.r_[*(fitted.spans[index] for index in prescribed)].tolist()
+    own = replace(new.series, states=new.series.states[..., columns])
+    future = [own.shifted(fitted.operator.shift * step) for step in range(1, 1 + n_steps)]
+    if future and not (record.states.sum(-1) + future[0].sum(-1)).isfinite().any():
+        raise ValueError(
+            f"The data holds no values of {[fitted.names[index] for index in prescribed]} after any start. Pass one "
+            "Dataset in which they go on over the forecast. The other variables may be NaN there."
+        )
+    return replace(starts, prescribed=columns, future=future)
+
+
+def forecast(
+    new: NewData, leads: xr.Variable, n_members: int, seed: int, is_lazy: bool = False, prescribed: Sequence[int] = ()
+) -> xr.Dataset:
+    """`prescribed` are the places of the variables that follow the data."""
     fitted, operator, new = new.fitted, new.fitted.operator, with_free_members(new, n_members)
-    record, counts = new.record(), (leads.values // operator.shift).tolist()
-    states, size, is_lazy = record.states, max(1, n_members), is_lazy or new.is_lazy
-    require_room(fitted, len(counts) * size * math.prod(states.shape[:2]))
-    # A date names its start's noise, so the rest of the data has no say in it.
-    names = np.round(new.positions * 1e7).astype(np.int64) % 2**62
+    counts, size, is_lazy = (leads.values // operator.shift).tolist(), max(1, n_members), is_lazy or new.is_lazy
+    require_room(fitted, len(counts) * size * math.prod(new.series.states.shape[:2]))
+    starts = _starts(new, prescribed, max(counts))
     if n_members:
-        noise = Noise(fitted.pairs, fitted.residuals, fitted.reading["level_error"])
-        rolled = ensemble(noise, states, record.phases, names, counts, size, seed)
+        rolled = ensemble(Noise(fitted), starts, new.positions, counts, size, seed)
     else:
-        rolled = roll_out(operator, states, record.phases, counts)[..., None, :]
+        rolled = roll_out(operator, starts, counts)[..., None, :]
     if (rolled.abs() >= operator.limits.to(rolled)).any():
         raise ValueError(
             "Some forecasts run far beyond the states that the model was fitted to, where a polynomial does not hold. "
@@ -50,32 +124,45 @@ def forecast(new: NewData, leads: xr.Variable, n_members: int, seed: int, is_laz
         )
     # (init, lead, the data's member, member, series)
     series = rolled.transpose(0, 1).cpu().numpy()
-    cycle = fitted.mean_cycle(record.phases[:, None] + operator.turn * np.array(counts))
-    series[..., : cycle.shape[-1]] += cycle[:, :, None, None]
-    draws = None
-    if n_members:
-        # Each map's noise follows from its start, lead and member.
-        starts = np.array([derive(seed, int(name)) for name in names], dtype=np.uint64)
-        within = leads.values[:, None] * 2**32 + np.arange(math.prod(series.shape[2:4]))
-        draws = (starts[:, None, None] + within.astype(np.uint64)).reshape(series.shape[:-1])
+    cycle = fitted.mean_cycle(starts.phases[:, None] + operator.turn * np.array([0, *counts]))[:, :, None, None]
+    series[..., : cycle.shape[-1]] += cycle[:, 1:]
+    firsts = new.series.states.cpu().numpy()[:, None, :, None] + cycle[:, :1]
+    seeds = np.array([derive(seed, name_of(at)) for at in new.positions], dtype=np.uint64) if n_members else None
+    level_errors = fitted.level_errors(new.positions, leads.values)
     dims: list[Hashable | None] = ["init", "lead", new.member_dim, "member" if n_members else None]
-    kept = tuple(slice(None) if dim else 0 for dim in dims)
 
     coords: dict[Hashable, Any] = {**new.labels("init"), "lead": leads}
     coords["out_of_sample"] = xr.Variable("init", new.positions >= fitted.reading["last"] - 1e-9, _IS_LATER)
     coords |= {"member": np.arange(n_members)} if n_members else {}
     taken, arrays = dict.fromkeys([*coords, *RESERVED, *fitted.names]), {}
-    for variable, columns in zip(fitted.variables, fitted.columns, strict=True):
-        own_draws = None if draws is None else draws[kept]
-        values = variable.maps(series[(*kept, columns)], with_mean=True, draws=own_draws, is_lazy=is_lazy)
-        name = variable.about.name
+    for index, (variable, reading, own) in enumerate(zip(fitted.variables, new.readings, fitted.columns, strict=True)):
+        if index in prescribed:
+            places = np.column_stack([new.series.later(lead) for lead in leads.values])
+            shape = (*series.shape[:-1], *variable.grid.shape)
+            values = later_values(variable, reading, places, is_lazy or variable.is_large(series[..., 0].size))
+            values = np.broadcast_to(values[:, :, :, None], shape)
+        else:
+            parts = series[..., own], firsts[..., own], leads.values, operator.shift, seeds, level_errors[..., index]
+            values = _Maps(variable, *parts).whole(reading, is_lazy)
+        values, name = values[tuple(slice(None) if dim else 0 for dim in dims)], variable.about.name
         attrs = {"long_name": f"forecast of {name}", "removed": fitted.attrs["removed"]}
         arrays[name] = variable.labelled(values, [dim for dim in dims if dim], taken, **attrs)
-    return fitted.result("forecast", arrays, coords)
+    told = {"prescribed": ", ".join(fitted.names[index] for index in prescribed)} if prescribed else {}
+    return fitted.result("forecast", arrays, coords, **told)
 
 
-def anomalies(new: NewData, dim: Hashable, data: object = None) -> xr.Dataset:
-    fitted, coords = new.fitted, new.labels(dim)
+def later_values(variable: ModelVariable, reading: Reading, places: np.ndarray, is_lazy: bool) -> Any:
+    """The anomalies at (init, lead) `places`, or NaN at −1, on (init, lead, member) and the grid."""
+    values = variable.anomalies(reading)
+    if is_lazy and variable.grid.ndim:
+        values = dask.array.asarray(values.astype(variable.eofs.dtype)).rechunk(variable.chunks(values.shape[:2]))
+    is_known = (places >= 0).reshape(places.shape + (1,) * (values.ndim - 1))
+    later = [np.where(is_known[:, i], values[place.clip(0)], np.nan) for i, place in enumerate(places.T)]
+    return np.stack(later, axis=1)
+
+
+def anomalies(new: NewData, data: object) -> xr.Dataset:
+    fitted, dim, coords = new.fitted, new.times.dim, new.labels(new.times.dim)
     # Without its bounds, a stamp at the end of a month would pass for the next.
     if isinstance(data, xr.Dataset) and dim in data.coords and (bounds := bounds_name(data[dim])) in data.variables:
         ends = data[bounds].variable
@@ -85,7 +172,8 @@ def anomalies(new: NewData, dim: Hashable, data: object = None) -> xr.Dataset:
     for variable, reading in zip(fitted.variables, new.readings, strict=True):
         values, has_members = variable.anomalies(reading), "_member" not in reading.values.dims
         values, dims = (values, [dim, new.member_dim]) if has_members else (values[:, 0], [dim])
-        arrays[variable.about.name] = variable.labelled(values, dims, taken, **{MARK: variable.fingerprint})
+        attrs = {MARK: variable.fingerprint, "removed": fitted.attrs["removed"]}
+        arrays[variable.about.name] = variable.labelled(values, dims, taken, **attrs)
     result = fitted.result("anomalies", arrays, coords)
     for array in result.data_vars.values():
         # As if read from a file, to show that no arithmetic has touched it.

@@ -1,110 +1,25 @@
-"""Forecasts from models that never saw their own block of the record, and their skill."""
+"""Forecasts from models that never saw their own block of the record."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import collected_warnings, warn, whole_number
+from xkausal._checks import collected_warnings, confidence_level, warn, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.model import forecasts
 from xkausal.model.fit import checked_steps, fit_model, select_variables
 from xkausal.model.fitted import Fitted
 from xkausal.model.interface import MOST_MEMBERS
-from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
+from xkausal.model.skill import Skill, score_region
 from xkausal.options import Data, Integers, ModelOptions, Options, with_options
+from xkausal.prepare.grid.means import is_target, region_weights, target_name
+from xkausal.prepare.grid.regions import RegionLike
 from xkausal.prepare.selection import Aligner
 from xkausal.prepare.time.axis import TimeAxis
-
-_LONG_NAMES = {"correlation": "anomaly correlation", "rmse": "root-mean-square error, in each variable's units"}
-#: The values of the data that are read at once, and of a forecast.
-_READ, _SCORED = 2**23, 2**21
-
-
-class _Moments:
-    """Of one variable's forecasts f and observations o, for each month of the start and each lead."""
-
-    def __init__(self, n_months: int, n_leads: int, weights: np.ndarray) -> None:
-        self.weights = weights
-        #: 1, f and o in each member's cell, which loses its own mean. ff, oo and fo are pooled at once.
-        self.first, self.second = np.zeros((3, n_months, n_leads, len(weights))), np.zeros((3, n_months, n_leads))
-
-    def add(self, months: np.ndarray, predicted: np.ndarray, observed: np.ndarray) -> None:
-        """(start, lead, cell), with NaN in `observed` wherever it is not to be scored."""
-        is_scored = ~(np.isnan(predicted) | np.isnan(observed))
-        f, o = (np.where(is_scored, values, np.zeros(1)) for values in (predicted, observed))
-        for month in np.unique(months):
-            for total, values in zip(self.first[:, month], (is_scored, f, o), strict=True):
-                total += values[months == month].sum(0)
-        for total, (a, b) in zip(self.second, ((f, f), (o, o), (f, o)), strict=True):
-            np.add.at(total, months, a * b @ self.weights)
-
-    def scores(self, by_month: bool) -> dict[str, np.ndarray]:
-        (n, f, o), (ff, oo, fo) = (sums if by_month else sums.sum(1) for sums in (self.first, self.second))
-        count, means = n @ self.weights, [a * b / n.clip(1) @ self.weights for a, b in ((f, f), (o, o), (f, o))]
-        variances = (ff - means[0]) * (oo - means[1])
-        return {
-            "correlation": (fo - means[2]) / np.where((variances > 0) & (count > 2), variances, np.nan) ** 0.5,
-            "rmse": ((ff - 2 * fo + oo).clip(0) / np.where(count > 0, count, np.nan)) ** 0.5,
-        }
-
-
-def _batches(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    return (rows[start : start + max(1, size)] for start in range(0, len(rows), max(1, size)))
-
-
-class Skill:
-    """Of a model and of persistence, both on the starts that the model could forecast from."""
-
-    def __init__(self, fitted: Fitted, leads: xr.Variable, months: np.ndarray | None) -> None:
-        """`months` are those of the whole record's times."""
-        self.fitted, self.leads, self.months = fitted, leads, months
-        self.labels = np.unique([0] if months is None else months)
-        self.sums: dict[str, list[_Moments]] = {}
-
-    def add(
-        self, means: xr.Dataset, anomalies: xr.Dataset, times: np.ndarray, starts: np.ndarray, places: np.ndarray
-    ) -> None:
-        """Forecasts from `times` of the record. `anomalies` hold their `starts`, and their ends at `places` or −1."""
-        months = np.searchsorted(self.labels, 0 * times if self.months is None else self.months[times])
-        for name, variable in zip(self.fitted.names, self.fitted.variables, strict=True):
-            forecast, known, n_cells = means[name].variable, anomalies[name].variable, variable.grid.size
-            size, n_leads = math.prod(forecast.shape[2:]), len(self.leads)
-            if name not in self.sums:
-                weights = np.tile(variable.grid.values.ravel(), size // n_cells)
-                self.sums[name] = [_Moments(len(self.labels), n_leads, weights) for _ in range(2)]
-            for window in _batches(np.arange(len(starts)), _READ // size):
-                needed = np.union1d(starts[window], places[window].clip(0))
-                maps = known[needed].values.reshape(len(needed), -1, n_cells)
-                # A variable without members serves them all.
-                values = np.broadcast_to(maps, (len(needed), size // n_cells, n_cells)).reshape(len(needed), -1)
-                for rows in _batches(window, _SCORED // (size * n_leads)):
-                    predicted = forecast[rows[0] : rows[-1] + 1].values.reshape(len(rows), n_leads, -1)
-                    observed = values[np.searchsorted(needed, places[rows])]
-                    observed[np.isnan(predicted) | (places[rows, :, None] < 0)] = np.nan
-                    persisted = values[np.searchsorted(needed, starts[rows]), None]
-                    for sums, guess in zip(self.sums[name], (predicted, persisted), strict=True):
-                        sums.add(months[rows], guess, observed)
-
-    def scores(self) -> dict[str, xr.DataArray]:
-        found = {}
-        for index, prefix in enumerate(("", "persistence_")):
-            for by_month in (False,) if self.months is None else (False, True):
-                months = {"month": self.labels} if by_month else {}
-                coords = {"variable": self.fitted.names, **months, "lead": self.leads}
-                each = [sums[index].scores(by_month) for sums in self.sums.values()]
-                for kind, text in _LONG_NAMES.items():
-                    values, attrs = (
-                        np.stack([own[kind] for own in each]),
-                        {"long_name": text + " of persistence" * index},
-                    )
-                    found[prefix + kind + "_by_month" * by_month] = xr.DataArray(
-                        values, coords, list(coords), attrs=attrs
-                    )
-        return found
 
 
 @with_options
@@ -116,6 +31,8 @@ def hindcast(
     n_blocks: int = 5,
     n_members: int = 0,
     decouple: Any = None,
+    target: Any = None,
+    confidence: float = 0.95,
     observable: Any = "auto",
     seasonal: bool | str = "auto",
     time_shift: int = 1,
@@ -135,23 +52,32 @@ def hindcast(
     n_blocks : int
         The number of contiguous blocks.
     n_members : int
-        As in `KoopmanModel.forecast`. The ensemble mean is scored.
+        As in `KoopmanModel.forecast`. The ensemble mean is scored, and the members by their CRPS.
     decouple : (cause, effect), optional
         Cut these links in each model, as `KoopmanModel.decouple` does.
+    target : (variable, region), or a list or dict of them, optional
+        Also score a field's mean over a region, as one more variable. ``("sst", "nino34")`` gets the name
+        ``sst_nino34``, unless a dict gives another.
+    confidence : float
+        The level of the intervals, from a jackknife over ten blocks of the starts.
     {options}
 
     Returns
     -------
     Dataset
-        Each variable's forecast, and ``<variable>_observed``, on ``(init, lead)`` and its grid. ``correlation`` and
-        ``rmse`` on ``(variable, lead)``, with a field's cells pooled by area. ``persistence_correlation`` and
-        ``persistence_rmse`` score the anomaly at the start. Where time has seasons, each of the four also comes with
-        ``_by_month``, on the ``month`` of the start.
+        - Each variable's forecast and ``<variable>_observed`` on ``(init, lead)`` and its grid, ``<variable>_start``,
+          and each cell's ``<variable>_correlation``.
+        - On ``(variable, lead)``, with a field's cells pooled by area: ``correlation`` between ``correlation_ci_lower``
+          and ``correlation_ci_upper``, ``rmse``, and with members ``crps``.
+        - ``persistence_correlation`` and ``persistence_rmse``, which score the anomaly at the start.
+        - Where time has seasons, the correlation and RMSE of both ``_by_month`` of the start, and ``_by_target_month``.
+        - ``sums``, ``start_month`` and ``valid_month``, for `compare_hindcasts` and the plots.
     """
     options = Options(**keywords)
     seasonal, shift = checked_steps(observable, seasonal, time_shift, options)
     aligner, sources, _ = select_variables(data, variables, observable, options)
     size = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
+    level, targets = confidence_level(confidence), _targets(target, list(sources))
     if decouple is not None and (not isinstance(decouple, tuple | list) or len(decouple) != 2):
         raise ValueError(f"decouple must be a pair (cause, effect), each a name or a list, not {decouple!r}.")
 
@@ -168,35 +94,71 @@ def hindcast(
     n_maps = len(steps) * len(lead) * aligner.n_members * max(1, size)
     forecasts.require_room(whole, n_maps)
     is_large = any(variable.is_large(n_maps) for variable in whole.variables)
-    blocks, n_unstable, skill = [], 0, Skill(whole, lead, times.months)
+    for name, region in targets.values():
+        region_weights(whole.variables[whole.find("target", name)[0]].grid.rename(name), region)
+    wanted = steps[:, None] + lead.values
+    places = np.where(np.isin(wanted, steps), np.searchsorted(steps, wanted), -1)
+    months = np.zeros(len(steps), np.int64) if times.months is None else times.months
+    months = np.stack(np.broadcast_arrays(months[:, None], np.where(places >= 0, months[places], 0)))
+    skills = {x.about.name: Skill(months, x.grid, x.mean) for x in whole.variables}
+    blocks, n_unstable = [], 0
     with progress_bar(options.progress, "Blocks") as advance:
         for block in np.array_split(np.arange(len(steps)), count):
             first, last = steps[block[0]], steps[block[-1]] + longest
             what = f"{times.text(block[0])} to {times.text(block[-1])} and the {longest} steps after"
             fitted = _refit(fit, aligner.only((steps < first - lag) | (steps > last + lag)), options, what)
             n_unstable += not fitted.is_stable
-            inside = (steps >= first - fitted.operator.dictionary.n_delays * shift) & (steps <= last)
+            inside = (steps >= first - fitted.operator.memory * shift) & (steps <= last)
             new = forecasts.with_free_members(NewData.aligned(fitted, aligner.only(inside)), size)
-            starts = np.flatnonzero(np.isin(steps[inside], steps[block]))
-            predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=starts)
-            anomalies, wanted = forecasts.anomalies(new, "init"), steps[block, None] + lead.values
-            places = np.where(np.isin(wanted, steps[inside]), np.searchsorted(steps[inside], wanted), -1)
-            means = predicted.mean("member", skipna=False) if size else predicted
-            skill.add(means, anomalies, block, starts, places)
-            observed = _observed(anomalies, places, predicted)
-            blocks.append((predicted.drop_vars("out_of_sample"), observed))
+            skipped = int(inside.argmax())
+            predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=block - skipped)
+            own = _with_observations(predicted, new, np.column_stack([block, places[block]]) - skipped, size > 0)
+            for name, skill in skills.items():
+                skill.add(block, own[name], own[f"{name}_observed"], own[f"{name}_start"], size > 0)
+            blocks.append(own)
             advance(1 / count)
     if n_unstable and whole.is_stable:
         warn(f"{n_unstable} of the {count} models are unstable. Use more n_blocks, or fewer variables or n_modes.")
 
     joined: dict[str, Any] = {"data_vars": "all", "coords": "minimal", "compat": "override", "join": "exact"}
-    predicted, observed = (xr.concat(parts, "init", **joined) for parts in zip(*blocks, strict=True))
-    others = {f"{name}_observed": observed[name] for name in whole.names} | skill.scores()
-    if shared := sorted(set(whole.names) & set(others)):
-        raise ValueError(f"A hindcast has a result {shared[0]!r} of its own. Rename that variable.")
-    result = whole.result("hindcast", {name: predicted[name] for name in whole.names} | others, {}, n_blocks=count)
+    found = xr.concat(blocks, "init", **joined).assign_attrs(n_members=size, confidence=level)
+    found["start_month"] = ("init", months[0, :, 0], {"long_name": "month of the start, or 0"})
+    found["valid_month"] = (("init", "lead"), months[1], {"long_name": "month of the observation, or 0"})
+    arrays, scores = list(found.data_vars.items()), {name: skill.scores(level) for name, skill in skills.items()}
+    for name, skill in skills.items():
+        cells = found[name].isel(
+            dict.fromkeys(set(found[name].dims[: -skill.grid.ndim or None]) - {"lead"}, 0), drop=True
+        )
+        attrs = {"long_name": f"anomaly correlation of {name}", "units": "1"}
+        arrays.append(
+            (f"{name}_correlation", xr.DataArray(skill.correlations(), cells.coords, cells.dims, attrs=attrs))
+        )
+    for name, pair in targets.items():
+        with collected_warnings():
+            series, scores[name] = score_region(found, *pair)
+        arrays += zip((name, f"{name}_observed", f"{name}_start"), series, strict=True)
+    arrays += xr.concat(scores.values(), xr.Variable("variable", list(scores)), **joined).data_vars.items()
+    _require_own_names([name for name, _ in arrays])
+    result = whole.result("hindcast", dict(arrays), {}, n_blocks=count, n_members=size, confidence=level)  # type: ignore[arg-type]
     del result.attrs["penalty"]
     return result
+
+
+def _require_own_names(names: Sequence[Hashable]) -> None:
+    if shared := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"A hindcast has a result {shared[0]!r} of its own. Rename that variable or target.")
+
+
+def _targets(target: Any, names: Sequence[str]) -> dict[str, tuple[str, RegionLike]]:
+    if target is None:
+        return {}
+    pairs = [*target.values()] if isinstance(target, Mapping) else target if isinstance(target, list) else [target]
+    if not all(is_target(pair, ()) for pair in pairs):
+        raise ValueError(f"target must be a (variable, region) pair, or a list or dict of them, not {target!r}.")
+    keys = list(map(str, target)) if isinstance(target, Mapping) else [target_name(*pair) for pair in pairs]
+    if len({*keys, *names}) < len(keys) + len(names):
+        raise ValueError(f"The targets {keys} and variables {names} need different names. Pass target as a dict.")
+    return dict(zip(keys, pairs, strict=True))
 
 
 def _refit(
@@ -214,14 +176,18 @@ def _refit(
         raise ValueError(f"The fit without {left_out} failed. {error} {way_out}") from error
 
 
-def _observed(anomalies: xr.Dataset, places: np.ndarray, predicted: xr.Dataset) -> xr.Dataset:
-    """The anomalies at (init, lead) `places`, or NaN at −1. Where the forecast is lazy, a field is held only once."""
-    bare = anomalies.drop_vars("init").drop_encoding()
-    for name, forecast in predicted.data_vars.items():
-        del bare[name].attrs[MARK]
-        if forecast.chunks and not bare[name].chunks:
-            chunks = dict.fromkeys(bare[name].dims, -1) | {"init": "16MiB"}
-            bare[name] = bare[name].variable.astype(forecast.dtype).chunk(chunks)
-    later = [bare.isel(init=place.clip(0)).where(xr.Variable("init", place >= 0)) for place in places.T]
-    observed = xr.concat(later, "lead", coords="minimal", compat="override", data_vars="all", join="exact")
-    return observed.transpose("init", "lead", ...).assign_coords(init=predicted["init"], lead=predicted["lead"])
+def _with_observations(predicted: xr.Dataset, new: NewData, places: np.ndarray, is_ensemble: bool) -> xr.Dataset:
+    """`places` are those of each start and then of its leads, or negative. Lazy forecasts get lazy observations."""
+    arrays = []
+    for name, variable, reading in zip(new.fitted.names, new.fitted.variables, new.readings, strict=True):
+        forecast = predicted[name].drop_vars("out_of_sample")
+        values = forecasts.later_values(variable, reading, places, forecast.chunks is not None)
+        # The observations of a variable without members serve them all.
+        has_members = "_member" not in reading.values.dims
+        absent = ["member"] * is_ensemble + [new.member_dim] * (new.member_dim is not None and not has_members)
+        like, values = forecast.isel(dict.fromkeys(absent, 0), drop=True), values if has_members else values[:, :, 0]
+        observed = like.copy(data=values[:, 1:]).assign_attrs(long_name=f"observed {name}")
+        start = like.isel(lead=0, drop=True).copy(data=values[:, 0]).assign_attrs(long_name=f"{name} at the start")
+        arrays += [(name, forecast), (f"{name}_observed", observed), (f"{name}_start", start)]
+    _require_own_names([name for name, _ in arrays] + ["start_month", "valid_month"])
+    return xr.Dataset(dict(arrays))

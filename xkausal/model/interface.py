@@ -35,6 +35,7 @@ def _tables(fitted: Fitted) -> list[list[list[str]]]:
         ["fitted to", f"{attrs['fitted_period']}, {counted(attrs['n_times'], 'step')}{members}"],
         ["removed", attrs["removed"]],
         ["operator", f"observable {attrs['observable']}, {'seasonal' if attrs['seasonal'] else 'no seasons'}, {shift}"],
+        ["state", "hidden, and filtered from the data" if fitted.operator.measurement else "as measured"],
         *([["learned", attrs["learned"]]] if "learned" in attrs else []),
         ["stable", "yes" if fitted.is_stable else "NO: a mode grows"],
         *([["decoupled", ", ".join(map(" → ".join, fitted.cuts))]] if fitted.cuts else []),
@@ -47,12 +48,14 @@ def _tables(fitted: Fitted) -> list[list[list[str]]]:
     def time(rate: float) -> str:
         return f"{clock.size / rate:.3g}" if rate and abs(rate) > clock.size / 999 else f"{clock.size / rate:.0f}"
 
-    spectrum = [["mode", f"period ({clock.size_unit}s)", f"decay ({clock.size_unit}s)", "residual"]]
-    for mode, exponent in enumerate(modes.exponents[:_MOST_MODES].tolist()):
+    spectrum = [["mode", f"period ({clock.size_unit}s)", f"decay ({clock.size_unit}s)", "variance", "residual"]]
+    # The largest, since the slowest are often minor.
+    for mode in sorted(modes.explained.argsort(descending=True, stable=True)[:_MOST_MODES].tolist()):
+        exponent = complex(modes.exponents[mode])
         period, decay = (time(rate) if rate else "∞" for rate in (exponent.imag / (2 * math.pi), -exponent.real))
-        spectrum.append([str(mode), period, decay, f"{modes.residuals[mode]:.2f}"])
+        spectrum.append([str(mode), period, decay, f"{modes.explained[mode]:.0%}", f"{modes.residuals[mode]:.2f}"])
     if (n_more := len(modes.exponents) - _MOST_MODES) > 0:
-        spectrum.append([f"{n_more} more", "", "", ""])
+        spectrum.append([f"{n_more} smaller", "", "", "", ""])
     return [facts, variables, spectrum]
 
 
@@ -105,6 +108,22 @@ class KoopmanModel:
     def is_stable(self) -> bool:
         """Whether no mode grows."""
         return self._fitted.is_stable
+
+    @property
+    @own_state()
+    def operator(self) -> xr.DataArray:
+        """The matrix that advances the state by one `time_shift`, on ``(effect, cause)``, and with seasons ``month``.
+
+        Its series are an index's anomalies, or the amplitudes of a field's `eofs`, each in its variable's units. The
+        coordinates ``effect_variable``, ``effect_eof`` and ``effect_std`` describe them, and likewise for ``cause``.
+        ``"polynomial"`` and ``"rff"`` add their terms as series. For other nonlinear terms it is the linear part.
+        """
+        return modes.operator(self._fitted)
+
+    @property
+    def eofs(self) -> xr.Dataset:
+        """Each variable's patterns, on ``eof`` from 1 and its grid, with a mean square of 1 over the area."""
+        return modes.eofs(self._fitted)
 
     @property
     def loss(self) -> xr.DataArray:
@@ -179,9 +198,7 @@ class KoopmanModel:
         return modes.amplitudes(NewData.of(self._fitted, data, member_dim))
 
     @own_state()
-    def optimal_precursor(
-        self, lead: Integers, *, target: str | Sequence[str] | None = None, month: int | None = None
-    ) -> xr.Dataset:
+    def optimal_precursor(self, lead: Integers, *, target: Any = None, month: int | None = None) -> xr.Dataset:
         """The small anomaly whose variance grows most, and what it becomes.
 
         Variance is the mean square over the area, with each variable scaled to a variance of 1.
@@ -190,8 +207,9 @@ class KoopmanModel:
         ----------
         lead : int or sequence of int
             In time steps.
-        target : str or list of str, optional
-            Count only these variables at the end. The default is all.
+        target : str, (variable, region), or a list of them, optional
+            Count only these variables at the end. The default is all. A pair such as ``("sst", "nino34")`` counts the
+            square of that region's mean, in the field's standard deviations.
         month : int, optional
             For a model with seasons, the month of the start. The default is the month of the largest growth.
 
@@ -201,8 +219,9 @@ class KoopmanModel:
             ``<variable>_initial``, ``<variable>_final``, and ``growth``, the final variance over the initial one.
         """
         fitted = self._fitted
-        targets = fitted.find("target", fitted.names if target is None else target)
-        result = modes.precursor(fitted, fitted.lead_coordinate(lead), month, targets)
+        result = modes.precursor(
+            fitted, fitted.lead_coordinate(lead), month, fitted.names if target is None else target
+        )
         return result.squeeze("lead") if isinstance(lead, Integral) else result
 
     @own_state()
@@ -212,10 +231,11 @@ class KoopmanModel:
         leads: Integers,
         *,
         n_members: int = 0,
+        prescribed: str | Sequence[str] | None = None,
         seed: int | None = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
-        """Forecast from every time of `data`. Each forecast uses the fit, and nothing later than its start.
+        """Forecast from every time of `data`. Each forecast uses the fit, and the data up to its start.
 
         Parameters
         ----------
@@ -223,6 +243,9 @@ class KoopmanModel:
             In time steps. Lead 0 is the start as the EOFs see it.
         n_members : int
             Add noise drawn from the fit's held-out residuals, along a dimension ``member``.
+        prescribed : str or list of str, optional
+            These variables follow `data` over the forecast, and the others respond, as in a pacemaker experiment. The
+            others may be NaN after the start. A forecast is NaN from where it needs a value that `data` lacks.
         seed : int, optional
             The default is the fit's.
 
@@ -233,15 +256,19 @@ class KoopmanModel:
             from a start whose data is mostly missing. The coordinate ``out_of_sample`` is false for a start before the
             end of the fit, whose skill is overstated. Fields are lazy if they are large, or if `data` is.
         """
-        lead = self._fitted.lead_coordinate(leads)
+        fitted, lead = self._fitted, self._fitted.lead_coordinate(leads)
         count = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
-        return forecasts.forecast(NewData.of(self._fitted, data, member_dim), lead, count, self._seed(seed))
+        named = [] if prescribed is None else fitted.find("prescribed", prescribed)
+        followed = sorted({index for place in named for index in fitted.with_lags(place)})
+        if len(followed) == len(fitted.names):
+            raise ValueError(f"prescribed={prescribed!r} leaves no variable to forecast. Name fewer.")
+        new = NewData.of(fitted, data, member_dim)
+        return forecasts.forecast(new, lead, count, self._seed(seed), prescribed=followed)
 
     @own_state()
     def anomalies(self, data: Data, *, member_dim: Hashable | None = None) -> xr.Dataset:
         """`data` less the fit's climatology and trend: what to verify a forecast against."""
-        new = NewData.of(self._fitted, data, member_dim)
-        return forecasts.anomalies(new, new.times.dim, data)
+        return forecasts.anomalies(NewData.of(self._fitted, data, member_dim), data)
 
     @own_state()
     def decouple(self, cause: str | Sequence[str], effect: str | Sequence[str]) -> KoopmanModel:

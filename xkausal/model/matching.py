@@ -176,7 +176,7 @@ def checked_level(fitted: Fitted, index: int, reading: Reading, array: xr.DataAr
     )
     phases = 2 * np.pi * (sample.positions % 1)
     cycle = fitted.mean_cycle(phases)[:, fitted.columns[index]]
-    kept = np.asarray(variable.maps(cycle, with_mean=True), float).reshape(len(phases), 1, -1)
+    kept = np.asarray(variable.maps(cycle) + variable.mean, float).reshape(len(phases), 1, -1)
     departures -= kept
     is_own = mark is not None and mark == variable.fingerprint
     far = FAR * variable.about.largest_spread

@@ -1,20 +1,22 @@
-"""A model's spectrum, modes and optimal precursor, with their labels."""
+"""A model's operator, spectrum, modes and optimal precursor, with their labels."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 
-from xkausal._checks import whole_number
+from xkausal._checks import listed, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.koopman.operator import principal_axes
 from xkausal.model.fitted import Fitted
-from xkausal.model.intervals import Intervals
+from xkausal.model.intervals import Bootstrap, LeastSquaresErrors, StateSpaceErrors, bounds
 from xkausal.model.new_data import NewData
 from xkausal.model.rollout import propagators
 from xkausal.model.variable import ModelVariable
+from xkausal.prepare.grid.means import is_target, region_weights
+from xkausal.prepare.selection import lagged_name
 
 
 def _inverse(values: np.ndarray) -> np.ndarray:
@@ -43,10 +45,12 @@ def _instrument_lag(fitted: Fitted) -> int:
     return 1 + fitted.operator.dictionary.n_delays + span // fitted.operator.shift
 
 
-def fitted_intervals(fitted: Fitted) -> Intervals:
+def fitted_errors(fitted: Fitted) -> StateSpaceErrors | LeastSquaresErrors:
+    if fitted.operator.measurement is not None:
+        return StateSpaceErrors(fitted.modes, fitted.pairs)
     # The level's error is 1 / n for a mean alone, and 4 / n for the two degrees of freedom of a trend.
     slow_share = fitted.reading["level_error"] / (1 + any(fitted.variables[0].about.span))
-    return Intervals(fitted.modes, fitted.pairs, fitted.reading["share_removed"], slow_share, _instrument_lag(fitted))
+    return LeastSquaresErrors(fitted.modes, fitted.pairs, slow_share, _instrument_lag(fitted))
 
 
 def _bounds(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> dict[str, np.ndarray]:
@@ -54,8 +58,11 @@ def _bounds(fitted: Fitted, confidence: float, n_bootstrap: int, seed: int) -> d
     exponents, shift = fitted.modes.exponents.numpy(), fitted.operator.shift
     if not n_bootstrap:
         return dict.fromkeys(("period", "decay_time"), np.full((2, len(exponents)), np.nan))
+    bootstrap = Bootstrap(
+        len(fitted.pairs.times), shift, n_bootstrap, confidence, seed, fitted.reading["share_removed"]
+    )
     with progress_bar("auto", "Bootstrap") as advance:
-        moduli, angles = fitted_intervals(fitted).bounds(n_bootstrap, confidence, seed, advance)
+        moduli, angles = bounds(fitted.modes, *fitted_errors(fitted).estimates(bootstrap, advance))
     with np.errstate(divide="ignore"):
         rates = -np.log(moduli) / shift
     # For a mode that grows, the interval is of its growth, and reaches −∞ where that may be none.
@@ -88,6 +95,49 @@ def _month_phase(fitted: Fitted, month: object) -> float:
         raise ValueError("month= needs a model with seasons, and this one is the same all year. Leave it out.")
     within = 0 if fitted.variables[0].clock.unit == "month" else 0.5
     return 2 * np.pi * (whole_number("month", month, maximum=12) - 1 + within) / 12
+
+
+def _eof_sizes(variable: ModelVariable) -> np.ndarray:
+    """The root mean square of each over the area."""
+    return np.sqrt(np.tensordot(np.square(variable.eofs, dtype=float), variable.grid.values, variable.grid.ndim))
+
+
+def eofs(fitted: Fitted) -> xr.Dataset:
+    coords = {"eof": 1 + np.arange(max(len(variable.eofs) for variable in fitted.variables))}
+    taken, arrays = dict.fromkeys([*coords, *fitted.names]), {}
+    for name, variable in zip(fitted.names, fitted.variables, strict=True):
+        series = np.full((len(coords["eof"]), len(variable.eofs)), np.nan)
+        series[: len(variable.eofs)] = np.diag(1 / _eof_sizes(variable))
+        values = variable.maps(series) + 0 * variable.mean
+        arrays[name] = variable.labelled(values, ["eof"], taken, long_name=f"EOF of {name}", units="1")
+    return fitted.result("eofs", arrays, coords)  # type: ignore[arg-type]
+
+
+def operator(fitted: Fitted) -> xr.DataArray:
+    months, own = _start_months(fitted, None), fitted.cut_operator
+    phases = own.limits.new_tensor([_month_phase(fitted, month) for month in months] or [0.0])
+    # Each row has its label, variable, EOF and size.
+    matrices, rows = own.matrices(phases).cpu().numpy(), list[tuple[str, str, int, float]]()
+    for delay in range(1 + own.dictionary.n_delays):
+        for variable in fitted.variables:
+            name, sizes = lagged_name(variable.about.name, delay * own.shift), _eof_sizes(variable)
+            rows += [(f"{name} EOF {k}" if variable.grid.ndim else name, name, k, x) for k, x in enumerate(sizes, 1)]
+            rows += [(f"{name} code {k + 1}", name, 0, 1) for k in range(variable.n_series - len(sizes))]
+    rows += [(f"term {k + 1}", "", 0, 1) for k in range(matrices.shape[1] - len(rows))]
+    labels, names, numbers, sizes = map(np.array, zip(*rows, strict=True))
+    coords: dict[Hashable, Any] = {"month": ("month", months, {"long_name": "month of the start"})} if months else {}
+    for dim in ("effect", "cause"):
+        coords |= {dim: labels, f"{dim}_variable": (dim, names), f"{dim}_eof": (dim, numbers)}
+    values = xr.Variable(("month", "effect", "cause"), matrices * sizes[:, None] / sizes)
+    result = fitted.result("operator", {"operator": values if months else values[0]}, coords)
+    # The plot puts every series on one scale.
+    spreads = sizes * np.resize(own.observables(fitted.pairs.now).std((0, 1)).cpu().numpy(), len(sizes))
+    attrs = {**result.attrs, "long_name": "effect one shift later, for each unit of the cause"}
+    return (
+        result["operator"]
+        .assign_attrs(attrs)
+        .assign_coords(effect_std=("effect", spreads), cause_std=("cause", spreads))
+    )
 
 
 def patterns(fitted: Fitted, month: int | None) -> xr.Dataset:
@@ -124,24 +174,41 @@ def _start_months(fitted: Fitted, month: int | None) -> list[int]:
     return np.unique((fitted.record.phases * 6 / np.pi + 1e-6).astype(int) + 1).tolist()
 
 
-def precursor(fitted: Fitted, leads: xr.Variable, month: int | None, targets: Sequence[int]) -> xr.Dataset:
+def _measure(fitted: Fitted, target: Any) -> tuple[np.ndarray, str]:
+    """The (combination, series) matrix whose squares sum to a target's variance, and its name."""
+    name, region = target if is_target(target, fitted.names) else (target, None)
+    (index,) = fitted.find("target", [name])
+    variable, own = fitted.variables[index], np.eye(fitted.record.states.shape[-1])[fitted.columns[index]]
+    if region is None:
+        # Each variable's series have a total variance of 1 and orthogonal EOFs, so their squares sum to its mean square.
+        return own, name
+    weights, description = region_weights(variable.grid.rename(name), region)
+    weights = (variable.grid.variable * (weights > 0)).values
+    if not weights.any():
+        raise ValueError(f"The model has no cell of {name!r} in {description}. Choose another region.")
+    means = np.tensordot(variable.eofs, weights / weights.sum(), weights.ndim) / variable.about.spread
+    return means[None] @ own, f"{name} in {description}"
+
+
+def precursor(fitted: Fitted, leads: xr.Variable, month: int | None, target: Any) -> xr.Dataset:
+    targets = [target] if is_target(target, fitted.names) else listed("target", target)
+    if not targets:
+        raise ValueError(f"target must name variables of the model, which has {fitted.names}.")
+    measures, names = zip(*(_measure(fitted, item) for item in targets), strict=True)
     operator, states = fitted.operator, fitted.record.states.flatten(0, 1)
+    measure = states.new_tensor(np.vstack(measures))
     months = _start_months(fitted, month)
     coords: dict[Hashable, Any] = {"lead": leads}
     phases = np.array([_month_phase(fitted, start) for start in months] or [0.0])
-    # Each variable's series have a total variance of 1 and orthogonal EOFs, so their squares sum to its mean square.
-    shares = states.new_zeros(states.shape[1])
-    for index in targets:
-        shares[fitted.columns[index]] = 1
     # A CNN's codes have no pattern, so they start at zero.
-    axes = principal_axes(states * states.new_tensor(np.isin(range(len(shares)), np.r_[*fitted.columns])))[0]
+    axes = principal_axes(states * states.new_tensor(np.isin(range(states.shape[1]), np.r_[*fitted.columns])))[0]
     matrices = propagators(operator, phases, (leads.values // operator.shift).tolist()) @ axes
-    _, gains, directions = torch.linalg.svd(shares[:, None] * matrices, full_matrices=False)
+    _, gains, directions = torch.linalg.svd(measure @ matrices, full_matrices=False)
     rows, best = torch.arange(len(gains)), gains[..., 0].argmax(1)
     first = directions[rows, best, 0, :, None]
     initial, final = (axes @ first)[..., 0], (matrices[rows, best] @ first)[..., 0]
-    # The sign that ends with the first target's leading EOF positive.
-    signs = torch.where(final[:, fitted.columns[targets[0]].start, None] < 0, -1, 1)
+    # The sign that ends with the first target's mean, or else its leading EOF, positive.
+    signs = torch.where(final @ measure[:1].T < 0, -1, 1)
 
     if months:
         coords["month"] = ("lead", np.array(months)[best.cpu().numpy()], {"long_name": "month of the start"})
@@ -152,4 +219,4 @@ def precursor(fitted: Fitted, leads: xr.Variable, month: int | None, targets: Se
         for stage, series in (("initial", initial), ("final", final)):
             name, values = variable.about.name, variable.maps((signs * series)[:, columns].cpu().numpy())
             arrays[f"{name}_{stage}"] = variable.labelled(values, ["lead"], taken, **_attrs(variable, stage))
-    return fitted.result("optimal_precursor", arrays, coords, target=", ".join(fitted.names[i] for i in targets))
+    return fitted.result("optimal_precursor", arrays, coords, target=", ".join(names))

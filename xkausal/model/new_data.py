@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,16 +91,21 @@ class NewData:
     def positions(self) -> np.ndarray:
         return self.times.positions
 
-    def record(self) -> Trajectories:
-        """The state at each time, with its delays. NaN where it is not known."""
-        fitted, times = self.fitted, self.times
+    @cached_property
+    def series(self) -> Trajectories:
+        """Each variable's, less the mean cycle. NaN where that variable is not known."""
+        fitted, phases = self.fitted, self.times.time_of_year
         series = [variable.series(reading) for variable, reading in zip(fitted.variables, self.readings, strict=True)]
         n_members = max(part.shape[1] for part in series)
         states = np.dstack([part.repeat(n_members // part.shape[1], axis=1) for part in series])
-        states[np.isnan(states).any(-1)] = np.nan
-        phases = times.time_of_year
         anomalies = fitted.record.states.new_tensor(states - fitted.mean_cycle(phases)[:, None])
-        record = fitted.embedded(Trajectories(anomalies, times.steps, phases))
+        return Trajectories(anomalies, self.times.steps, phases)
+
+    def record(self) -> Trajectories:
+        """The state at each time, with its delays. NaN where it is not known."""
+        fitted, times, states = self.fitted, self.times, self.series.states
+        known = states.masked_fill(states.isnan().any(-1, keepdim=True), np.nan)
+        record = fitted.embedded(replace(self.series, states=known))
         if record.states.isnan().any(-1).all():
             n_past = fitted.operator.dictionary.n_delays * fitted.operator.shift
             raise ValueError(

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from xkausal._runtime.devices import batch_size, stream
 from xkausal._runtime.memory import require_memory
-from xkausal.koopman.operator import Operator, Snapshots
+from xkausal.koopman.operator import Operator
+from xkausal.model.fitted import Fitted
 
 #: A member takes consecutive residuals for this many steps on average, which keeps their memory.
 _RUN_LENGTH = 6
@@ -19,65 +20,108 @@ _RUN_LENGTH = 6
 _SAME_SEASON = 31
 
 
+def name_of(position: float) -> int:
+    """A date names its start's noise, so the rest of the data has no say in it."""
+    return round(position * 1e7) % 2**62
+
+
 @dataclass(frozen=True)
 class Noise:
     """The held-out residuals of a fit, to be drawn in their own season."""
 
-    pairs: Snapshots
-    #: (pair, member, series).
-    residuals: Tensor
-    #: The variance of the fit's error in the level, as a share of a residual's. Each member keeps one draw of it.
-    level_error: float
+    fitted: Fitted
 
     @cached_property
     def _following(self) -> np.ndarray:
         """The residual one shift after each, or −1."""
-        times, shift = self.pairs.times, self.pairs.operator.shift
+        times, shift = self.fitted.pairs.times, self.fitted.operator.shift
         places = np.searchsorted(times, times + shift).clip(max=len(times) - 1)
         return np.where(times[places] == times + shift, places, -1)
 
     @cached_property
     def _pools(self) -> list[np.ndarray]:
         """The residuals to draw from, at each degree of the year."""
-        if not self.pairs.operator.year:
-            return [np.arange(len(self.residuals))] * 360
-        degrees = np.degrees(self.pairs.record.phases[self.pairs.times])
+        if not self.fitted.operator.year:
+            return [np.arange(len(self.fitted.residuals))] * 360
+        degrees = np.degrees(self.fitted.record.phases[self.fitted.pairs.times])
         distances = (np.abs((degrees - degree + 180) % 360 - 180) for degree in range(360))
         return [np.flatnonzero(distance <= distance.min() + _SAME_SEASON) for distance in distances]
 
-    def draw(self, phase: float, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
-        """(step, sample, series), for forecasts from one time of year. More steps do not change the first ones."""
-        turn, following, n_members = self.pairs.operator.turn, self._following, self.residuals.shape[1]
-        levels = self.residuals.flatten(0, 1)[(rng.random(shape[1]) * len(self.residuals) * n_members).astype(int)]
+    @cached_property
+    def _offsets(self) -> tuple[Tensor, Tensor]:
+        """From an innovation that comes at every step to the offset that it makes, and back."""
+        operator, measurement = self.fitted.operator, self.fitted.operator.measurement
+        linear = operator.coefficients[1 : 1 + operator.n_series, : operator.n_series]
+        one = torch.eye(len(linear)).to(linear)
+        passed = one if measurement is None else one + measurement.carry - measurement.noise @ linear
+        # A mode that outlasts the record counts as decaying within it.
+        offsets = passed @ torch.linalg.inv((1 + 4 * operator.shift / len(self.fitted.record.steps)) * one - linear)
+        return offsets, torch.linalg.inv(offsets)
+
+    def _levels(self, residuals: Tensor, position: float, n_steps: int) -> Tensor:
+        """The innovations at each step that give a member its error in the baseline's level and trend."""
+        fitted, (offsets, innovations) = self.fitted, self._offsets
+        errors = fitted.level_errors(np.array([position]), fitted.operator.shift * np.arange(1, 1 + n_steps))[0]
+        by_series = np.repeat(errors, [variable.n_series for variable in fitted.variables], axis=-1)
+        sizes = residuals.new_tensor(np.tile(np.sqrt(by_series), 1 + fitted.operator.dictionary.n_delays))
+        return (residuals @ offsets * sizes[:, None]) @ innovations
+
+    def draw(self, phase: float, position: float, shape: tuple[int, int], seed: int) -> Tensor:
+        """(step, sample, series), for forecasts from one start. More steps do not change the first ones."""
+        residuals, rng = self.fitted.residuals, stream(seed, "members", name_of(position))
+        turn, following, n_members = self.fitted.operator.turn, self._following, residuals.shape[1]
+        levels = residuals.flatten(0, 1)[(rng.random(shape[1]) * len(residuals) * n_members).astype(int)]
         drawn, members = np.full((2, 1 + shape[0], shape[1]), -1)
         for step, (renewal, place, member) in enumerate(rng.random((shape[0], 3, shape[1])), 1):
             pool = self._pools[round(math.degrees(phase + (step - 1) * turn)) % 360]
             goes_on = (drawn[step - 1] >= 0) & (following[drawn[step - 1]] >= 0) & (renewal * _RUN_LENGTH > 1)
             drawn[step] = np.where(goes_on, following[drawn[step - 1]], pool[(place * len(pool)).astype(int)])
             members[step] = np.where(goes_on, members[step - 1], (member * n_members).astype(int))
-        return self.residuals[drawn[1:], members[1:]] + math.sqrt(self.level_error) * levels
+        return residuals[drawn[1:], members[1:]] + self._levels(levels, position, shape[0])
 
 
-def roll_out(
-    operator: Operator, states: Tensor, phases: np.ndarray, counts: Sequence[int], noise: Tensor | None = None
-) -> Tensor:
-    """(start, sample, series) states after each of `counts` steps. `noise` has such an array for each step."""
-    kept, wanted, starts = {0: states}, set(counts), states.new_tensor(phases[:, None])
+@dataclass(frozen=True)
+class Starts:
+    """Each tensor is (start, sample, series)."""
+
+    states: Tensor
+    #: The values to expect one shift on, given the past too.
+    first: Tensor
+    phases: np.ndarray
+    #: The series that follow the data, and their values after each step.
+    prescribed: Sequence[int] = ()
+    future: Sequence[Tensor] = ()
+
+    def copies(self, rows: slice, size: int) -> "Starts":
+        states, first, *future = (x[rows].repeat_interleave(size, 1) for x in (self.states, self.first, *self.future))
+        return Starts(states, first, self.phases[rows], self.prescribed, future)
+
+
+def roll_out(operator: Operator, starts: Starts, counts: Sequence[int], noise: Tensor | None = None) -> Tensor:
+    """(start, sample, series) values after each of `counts` steps. `noise` has such innovations for each step."""
+    kept, wanted, states = {0: starts.states}, set(counts), starts.first
+    phases, prescribed = states.new_tensor(starts.phases[:, None]), list(starts.prescribed)
+    if noise is not None:
+        noise[..., prescribed] = 0
     for step in range(max(counts)):
-        states = operator.step(states, starts + step * operator.turn) + (0 if noise is None else noise[step])
-        states = states.clamp(-operator.limits, operator.limits)
+        if step:
+            states = operator.step(states, phases + step * operator.turn, None if noise is None else noise[step - 1])
+        states = (states if noise is None else states + noise[step]).clamp(-operator.limits, operator.limits)
+        if prescribed:
+            states[..., prescribed] = starts.future[step]
         if step + 1 in wanted:
             kept[step + 1] = states
     return torch.stack([kept[count] for count in counts])
 
 
 def ensemble(
-    noise: Noise, states: Tensor, phases: np.ndarray, names: np.ndarray, counts: Sequence[int], size: int, seed: int
+    noise: Noise, starts: Starts, positions: np.ndarray, counts: Sequence[int], size: int, seed: int
 ) -> Tensor:
-    """(start, member, series) → (count, start, member, size, series). A start's noise depends on its name alone."""
-    operator, shape = noise.pairs.operator, (max(counts), states.shape[1] * size)
+    """(start, member, series) → (count, start, member, size, series)."""
+    operator, states = noise.fitted.operator, starts.states
+    shape = max(counts), states.shape[1] * size
     require_memory(
-        8 * shape[1] * (3 * len(operator.coefficients) + shape[0] * (5 + 3 * operator.n_series)),
+        8 * shape[1] * (3 * len(operator.coefficients) + shape[0] * (5 + 4 * operator.n_series)),
         f"The noise of {shape[1]:,} members over {shape[0]:,} steps",
         "Use fewer members or shorter leads.",
     )
@@ -85,18 +129,15 @@ def ensemble(
     result = torch.empty(len(counts), len(states), shape[1], operator.n_series, dtype=states.dtype)
     for start in range(0, len(states), batch):
         rows = slice(start, start + batch)
-        streams = (stream(seed, "members", int(name)) for name in names[rows])
-        draws = [noise.draw(phase, shape, rng) for phase, rng in zip(phases[rows], streams, strict=True)]
-        starts = states[rows].repeat_interleave(size, 1)
-        result[:, rows] = roll_out(operator, starts, phases[rows], counts, torch.stack(draws, 1))
+        draws = [noise.draw(*when, shape, seed) for when in zip(starts.phases[rows], positions[rows], strict=True)]
+        result[:, rows] = roll_out(operator, starts.copies(rows, size), counts, torch.stack(draws, 1))
     return result.unflatten(2, (-1, size))
 
 
 def propagators(operator: Operator, phases: np.ndarray, counts: Sequence[int]) -> Tensor:
     """How a small anomaly evolves, (count, phase, later, earlier). A model with delays sees it as having persisted."""
     n, size = operator.n_series // (1 + operator.dictionary.n_delays), 1e-4
-    nudges = size * torch.eye(n).to(operator.limits).repeat(1, 1 + operator.dictionary.n_delays).expand(
-        len(phases), -1, -1
-    )
-    up, down = (roll_out(operator, s * nudges, phases, counts) for s in (1, -1))
+    nudges = size * torch.eye(n).to(operator.limits).repeat(len(phases), 1, 1 + operator.dictionary.n_delays)
+    starts = (Starts(x, operator.step(x, x.new_tensor(phases[:, None])), phases) for x in (nudges, -nudges))
+    up, down = (roll_out(operator, start, counts) for start in starts)
     return ((up - down)[..., :n] / (2 * size)).mT

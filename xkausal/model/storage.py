@@ -13,10 +13,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xkausal.koopman.operator import Operator, Trajectories
+from xkausal.koopman.operator import Measurement, Operator, Trajectories
 from xkausal.model.codes import FieldEncoder
 from xkausal.model.dictionary import CoefficientPrior
 from xkausal.model.fitted import Fitted, Pretraining
+from xkausal.model.remainder import Remainder
 from xkausal.model.variable import Clock, Description, ModelVariable
 from xkausal.observables.base import Observable
 from xkausal.observables.networks import LearnedUnits, Stencil
@@ -24,7 +25,7 @@ from xkausal.observables.resolve import NAMED
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.metadata import for_json
 
-FORMAT = 2
+FORMAT = 3
 ATTRS = _FORMAT, _DESCRIPTION, _CHECKSUM = "xkausal_model_format", "xkausal_model", "xkausal_checksum"
 DAMAGED = "{} is damaged, or is not a saved model: {}. Copy it again, or delete it and save the model anew."
 _MAPS = {
@@ -39,6 +40,7 @@ _MAPS = {
 _ABOUT = (
     *("name", "source", "lag", "units", "region", "grid_mapping", "levels", "whole_sizes", "places", "missing"),
     *("valid", "is_diurnal", "span", "spread", "largest_spread", "explained_variance", "borrows_eofs"),
+    "trend_error",
 )
 _CLOCK = ("unit", "step", "step_text", "size", "size_unit", "calendar", "year", "parts", "spacing")
 #: The file has no key for `Pretraining.has_gain`. These values of the attribute "learned" stand for False.
@@ -124,6 +126,10 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
         "states": (["time", "member", "series"], record.states),
         "residuals": (["pair", "member", "state"], fitted.residuals),
     }
+    if (measurement := operator.measurement) is not None:
+        tensors["filter_noise"] = (["earlier_state", "state"], measurement.noise)
+        tensors["filter_carry"] = (["earlier_state", "state"], measurement.carry)
+        tensors["filter_first"] = (["constant_and_state", "state"], measurement.first)
     tensors |= _learned_tensors(fitted)
     arrays: dict[str, Any] = {
         name: (dims, item.cpu().numpy()) for name, (dims, item) in tensors.items() if item is not None and item.numel()
@@ -137,6 +143,10 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
         maps = (*variable.baseline, variable.eofs, variable.mean, variable.left_out, grid.values)
         for (name, leading), values in zip(_MAPS.items(), maps, strict=True):
             arrays[prefix + name] = ([*(prefix + dim for dim in leading), *dims.values()], values)
+        if (remainder := variable.remainder) is not None:
+            arrays[prefix + "persistence"] = (list(dims.values()), remainder.persistence)
+            arrays[prefix + "waves"] = ([prefix + "wave", *dims.values()], remainder.waves)
+            arrays[prefix + "edges"] = ([prefix + "edge"], remainder.edges)
         coords = []
         for number, (key, coord) in enumerate(grid.coords.items()):
             values = coord.values.astype(object) if coord.values.dtype.kind == "T" else coord.values
@@ -159,6 +169,7 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
         "variables": variables,
         "lift": [dictionary.saved_as, getattr(dictionary, "degree", dictionary.n_delays)],
         "operator": [operator.shift, operator.year, operator.penalties],
+        "filter": measurement and [measurement.memory, measurement.averaging],
         **{name: getattr(fitted, name) for name in ("reading", "cuts", "attrs")},
     }
     text = json.dumps(description, default=for_json)
@@ -183,9 +194,12 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         about, clock, grid = Description(**entry["about"]), Clock(**entry["clock"]), (weight, coords, entry["dims"])
         baseline = Baseline(climatology, slope, later_slope)
         rest = (eofs, mean, left_out, _read_encoder(arrays, prefix), entry.get("long_name"))
-        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, *rest))
+        parts = [arrays[prefix + name] for name in ("persistence", "waves", "edges") if prefix + name in arrays]
+        remainder = Remainder(*parts) if parts else None
+        variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, *rest, remainder))
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
     ridge, pull = (tensor(name) if name in arrays else None for name in ("ridge", "pull"))
+    matrices, numbers = map(tensor, ("filter_noise", "filter_carry", "filter_first")), description.get("filter")
     operator = Operator(
         dictionary=_read_dictionary(kind, order, tensor),
         term_mean=tensor("term_mean"),
@@ -199,6 +213,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         limits=tensor("limits"),
         ridge=ridge,
         pull=pull,
+        measurement=numbers and Measurement(*matrices, *numbers),
     )
     record = Trajectories(tensor("states"), arrays["steps"], arrays["phases"])
     plain = {name: description[name] for name in ("reading", "cuts", "attrs")}

@@ -18,9 +18,9 @@ import xarray as xr
 
 from xkausal._checks import collected_warnings, warn
 from xkausal._runtime import tasks
-from xkausal._runtime.devices import derive
 from xkausal._runtime.tasks import each_field
 from xkausal.model.codes import FieldEncoder
+from xkausal.model.remainder import Remainder
 from xkausal.prepare.cleaning import Baseline
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.dates import DAY
@@ -144,6 +144,8 @@ class Description:
     explained_variance: float
     #: Whether the EOFs are another model's. They are then not quite orthogonal on these cells.
     borrows_eofs: bool = False
+    #: The mean square error of the slope beyond the record, as a multiple of the fitted slope's variance.
+    trend_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,8 @@ class ModelVariable:
     encoder: FieldEncoder | None = None
     #: The data's attribute, or else its name. Files of earlier releases lack it.
     long_name: str | None = None
+    #: None where the EOFs hold everything, and in the files of earlier releases.
+    remainder: Remainder | None = None
 
     @property
     def n_series(self) -> int:
@@ -223,7 +227,7 @@ class ModelVariable:
     def is_large(self, n_maps: int) -> bool:
         return self.grid.ndim > 0 and 8 * n_maps * self.grid.size > _MOST_BYTES
 
-    def _chunks(self, leading: Sequence[int]) -> tuple:
+    def chunks(self, leading: Sequence[int]) -> tuple:
         """Whole maps, split along the first dimensions first."""
         n_maps, sizes = max(1, _CHUNK_BYTES // (8 * self.grid.size)), []
         for size in leading[::-1]:
@@ -237,7 +241,7 @@ class ModelVariable:
         if values.chunks is None and not self.is_large(values.shape[0] * values.shape[1]):
             return values.values
         if values.chunks is None:
-            return values.chunk(dict(zip(values.dims, self._chunks(values.shape[:2]), strict=True))).data
+            return values.chunk(dict(zip(values.dims, self.chunks(values.shape[:2]), strict=True))).data
         most = max(1, _CHUNK_BYTES // (8 * math.prod(map(max, values.chunks[1:]))))
         parts = (min(most, size - start) for size in values.chunks[0] for start in range(0, size, most))
         return values.data.rechunk({0: tuple(parts)})
@@ -314,26 +318,14 @@ class ModelVariable:
         grams = whole - (1 - _MISSING_WEIGHT) * total.missing_gram
         return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total.projections[..., None])[..., 0], np.nan)
 
-    def maps(
-        self, series: np.ndarray, *, with_mean: bool = False, draws: np.ndarray | None = None, is_lazy: bool = False
-    ) -> Any:
-        """(..., series) → (..., *grid). `draws` seed noise for each map, as large as what the EOFs leave out."""
-        leading, maps = series.shape[:-1], partial(self._maps, series, with_mean, draws)
-        if self.is_large(math.prod(leading)) or (is_lazy and self.grid.ndim):
-            return tasks.lazy_array(maps, self._chunks(leading), self.eofs.dtype)
-        return maps(())
+    def maps(self, series: np.ndarray) -> Any:
+        """(..., series) → (..., *grid), without the mean. Lazy if it is large."""
+        if self.is_large(math.prod(leading := series.shape[:-1])):
+            return tasks.lazy_array(partial(self.some_maps, series), self.chunks(leading), self.eofs.dtype)
+        return self.some_maps(series, ())
 
-    def _maps(
-        self, series: np.ndarray, with_mean: bool, draws: np.ndarray | None, where: tuple[slice, ...]
-    ) -> np.ndarray:
-        where, own = where[: series.ndim - 1], derive(0, self.about.name)
-        values = np.tensordot(series[where].astype(self.eofs.dtype), self.eofs, 1)
-        values += self.mean * with_mean
-        if draws is not None and self.about.explained_variance < 1:
-            for place, draw in np.ndenumerate(draws[where]):
-                noise = np.random.default_rng([own, int(draw)]).standard_normal(self.grid.shape, np.float32)
-                values[place] += noise * self.left_out
-        return values
+    def some_maps(self, series: np.ndarray, where: tuple[slice, ...]) -> np.ndarray:
+        return np.tensordot(series[where[: series.ndim - 1]].astype(self.eofs.dtype), self.eofs, 1)
 
     def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
         """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""

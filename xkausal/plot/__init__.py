@@ -5,9 +5,10 @@ from typing import Any
 
 import xarray as xr
 
+from xkausal.plot.forecasts import plot_plume, plot_skill, plot_skill_difference
 from xkausal.plot.graphs import plot_comparison, plot_graph
 from xkausal.plot.maps import plot_map
-from xkausal.plot.models import plot_amplitudes, plot_mode, plot_plume, plot_precursor, plot_skill, plot_spectrum
+from xkausal.plot.models import plot_amplitudes, plot_mode, plot_operator, plot_precursor, plot_spectrum
 from xkausal.plot.series import (
     plot_directions,
     plot_forecast,
@@ -30,11 +31,13 @@ __all__ = [
     "plot_map",
     "plot_measure",
     "plot_mode",
+    "plot_operator",
     "plot_plume",
     "plot_precursor",
     "plot_response",
     "plot_robustness",
     "plot_skill",
+    "plot_skill_difference",
     "plot_spectrum",
     "plot_timeline",
 ]
@@ -45,6 +48,8 @@ _OF_A_MODEL: dict[object, Callable[..., Any]] = {
     "optimal_precursor": plot_precursor,
     "forecast": plot_plume,
     "hindcast": plot_skill,
+    "compare_hindcasts": plot_skill_difference,
+    "operator": plot_operator,
 }
 
 

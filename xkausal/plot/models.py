@@ -1,43 +1,64 @@
-"""A Koopman model's spectrum, modes, optimal precursor, forecasts and skill."""
+"""A Koopman model's operator, spectrum, modes and optimal precursor."""
 
 import calendar
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import counted, listed, one_of, optional_import
+from xkausal._checks import counted, listed, optional_import
 from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field
-from xkausal.prepare.grid.geography import find_geography
-from xkausal.prepare.grid.weights import cell_weights
+from xkausal.prepare.grid.means import is_target
+from xkausal.prepare.grid.regions import select_region
 from xkausal.prepare.metadata import as_text, in_steps
 from xkausal.prepare.variables import Labelled
 
 _MOST_NUMBERED = 12
 
 
-def _whole(result: xr.Dataset | xr.DataArray, *needed: str) -> xr.Dataset:
+def whole(result: xr.Dataset | xr.DataArray, *needed: str) -> xr.Dataset:
     if not isinstance(result, xr.Dataset) or not set(needed) <= set(result.variables):
         raise ValueError("This plot needs the whole result. Pass that, or draw one part with xarray's .plot().")
     return result
 
 
-def _chosen(names: Sequence[Any], variable: object) -> list[str]:
+def chosen(names: Sequence[Any], variable: object) -> list[str]:
     wanted = list(names) if variable is None else listed("variable", variable)
     if not wanted or any(name not in names for name in wanted):
         raise ValueError(f"The result has no variable={variable!r}. Choose from {list(names)}.")
     return wanted
 
 
-def _leads_in_steps(result: Labelled) -> Labelled:
+def leads_in_steps(result: Labelled) -> Labelled:
     if (lead := result["lead"]).dtype.kind != "m":
         return result
     return result.assign_coords(lead=(lead.dims, in_steps(lead.values, *st.shift_scale(lead)), lead.attrs))
 
 
-# Modes
+def plot_operator(result: xr.DataArray, *, ax: Any = None, month: int | None = None, **style: Any) -> Any:
+    """The matrix less the identity, in standard deviations: what each series adds to each other in one shift.
+
+    With seasons it is the mean over the year, unless you give a `month`.
+    """
+    if month is not None and "month" not in result.coords:
+        raise ValueError("month= needs a model with seasons, and this one is the same all year. Leave it out.")
+    own = result.mean("month") if month is None and "month" in result.dims else st.at(result, "month", month)
+    own = st.with_dims(own, "effect", "cause").transpose("effect", "cause")
+    values = ((own - (own["effect"] == own["cause"])) * own["cause_std"] / own["effect_std"]).values
+    ax, limit = st.axes(ax, (6.4, 5.2)), style.pop("vmax", None) or np.abs(values).max()
+    artist = ax.imshow(values, **{"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, **style})
+    for axis, dim, tilt in ((ax.xaxis, "cause", {"rotation": 45, "ha": "right"}), (ax.yaxis, "effect", {})):
+        shown = range(0, own.sizes[dim], 1 + own.sizes[dim] // 25)
+        axis.set_ticks(shown, own[dim].values[shown], parse_math=False, fontsize="small", **tilt)
+    st.colorbar(ax, artist, "Change in one shift (σ per σ)")
+    when = f" in {calendar.month_name[own['month'].item()]}" if "month" in own.coords else ""
+    st.set_texts(
+        ax, title="Operator" + (when or ", mean of the year" * ("month" in result.dims)), x="Cause", y="Effect"
+    )
+    return ax
 
 
 def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
@@ -45,7 +66,7 @@ def plot_spectrum(result: xr.Dataset, *, ax: Any = None, **style: Any) -> Any:
 
     Modes that do not oscillate stand at the right, and those that do not decay at the top.
     """
-    result = st.with_dims(_whole(result, "period_lower", "decay_time_lower", "residual"), "mode")
+    result = st.with_dims(whole(result, "period_lower", "decay_time_lower", "residual"), "mode")
     ax, (size, unit) = st.axes(ax, (6.8, 4.4)), st.shift_scale(result["period"])
     points, bars, edges = [], [], []
     for name, text in (("period", "∞"), ("decay_time", "no decay")):
@@ -86,7 +107,7 @@ def _plain_log_axis(axis: Any) -> None:
 
 def plot_amplitudes(result: xr.Dataset, *, ax: Any = None, mode: int | None = None, **style: Any) -> Any:
     """One mode over time, by default the first, inside its amplitude."""
-    result = st.at(_whole(result, "amplitude", "phase"), "mode", mode)
+    result = st.at(whole(result, "amplitude", "phase"), "mode", mode)
     if result["amplitude"].ndim != 1:
         raise ValueError(f"This plot shows one member. Select it along {result['amplitude'].dims[-1]!r} first.")
     ax, amplitude = st.axes(ax, (8, 3.2)), result["amplitude"]
@@ -103,13 +124,13 @@ def plot_mode(
     result: xr.Dataset, *, ax: Any = None, mode: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """One mode, by default the first: a quarter period before its peak, and at its peak. Returns an array of axes."""
-    result = st.at(_whole(result, "period"), "mode", mode)
-    names = _chosen(_names(result, "_amplitude"), variable)
+    result = st.at(whole(result, "period"), "mode", mode)
+    names = _parts(result, "_amplitude", variable)
     angles = {"a quarter period before": -np.pi / 2} if np.isfinite(result["period"].item()) else {}
     stages = {
         stage: {
-            name: (size := result[f"{name}_amplitude"]).copy(data=size * np.cos(angle - result[f"{name}_phase"]))
-            for name in names
+            name: cut((size := result[f"{name}_amplitude"]).copy(data=size * np.cos(angle - result[f"{name}_phase"])))
+            for name, cut in names.items()
         }
         for stage, angle in (angles | {"at the peak": 0.0}).items()
     }
@@ -120,12 +141,12 @@ def plot_precursor(
     result: xr.Dataset, *, ax: Any = None, lead: int | None = None, variable: object = None, **style: Any
 ) -> Any:
     """The precursor and what it becomes, by default at the lead of the largest growth. Returns an array of axes."""
-    result = _leads_in_steps(_whole(result, "growth"))
+    result = leads_in_steps(whole(result, "growth"))
     result = st.at(result, "lead", lead, result["lead"].values.flat[int(result["growth"].values.argmax())])
-    names, later = _chosen(_names(result, "_initial"), variable), f"{st.shift_text(result['lead'])} later"
+    names, later = _parts(result, "_initial", variable), f"{st.shift_text(result['lead'])} later"
     start = f"in {calendar.month_name[result['month'].item()]}" if "month" in result.coords else "at the start"
     stages = {
-        text: {name: result[f"{name}_{stage}"] for name in names}
+        text: {name: cut(result[f"{name}_{stage}"]) for name, cut in names.items()}
         for text, stage in ((start, "initial"), (later, "final"))
     }
     return _stages(stages, f"Optimal precursor: variance × {result['growth'].item():.3g}", ax, style, one_scale=False)
@@ -139,8 +160,15 @@ def _mode_text(result: xr.Dataset) -> str:
     return f"Mode {result['mode'].item()}: {oscillation}, {change}"
 
 
-def _names(result: xr.Dataset, suffix: str) -> list[str]:
-    return [str(name).removesuffix(suffix) for name in result.data_vars if str(name).endswith(suffix)]
+def _parts(result: xr.Dataset, suffix: str, variable: Any) -> dict[str, Callable[[xr.DataArray], xr.DataArray]]:
+    """The variables to draw, and what cuts out the region of a (variable, region) pair."""
+    names = [str(name).removesuffix(suffix) for name in result.data_vars if str(name).endswith(suffix)]
+    entries = names if variable is None else [variable] if is_target(variable, names) else listed("variable", variable)
+    regions = dict(entry if is_target(entry, names) else (entry, None) for entry in entries)
+    return {
+        name: (lambda values: values) if regions[name] is None else partial(select_region, region=regions[name])
+        for name in chosen(names, list(regions))
+    }
 
 
 def _stages(
@@ -183,151 +211,3 @@ def _bars(ax: Any, names: Sequence[Any], heights: np.ndarray, label: str, style:
     ax.set_xticks(shown, [str(names[i]) for i in shown], parse_math=False, **tilt)
     st.zero_line(ax)
     st.set_texts(ax, y=label)
-
-
-# Forecasts
-
-
-def plot_plume(
-    result: xr.Dataset | xr.DataArray,
-    *,
-    ax: Any = None,
-    variable: str | None = None,
-    init: object = None,
-    observed: xr.Dataset | xr.DataArray | None = None,
-    **style: Any,
-) -> Any:
-    """One start's forecast, with the members' 50% and 90% ranges. A field is shown by its area mean.
-
-    Of the data's own members, or of stations without positions, it shows the first. Select another with ``.sel``.
-
-    Parameters
-    ----------
-    variable : str, optional
-        The default is the first.
-    init : date, optional
-        The default is the last start that has a forecast.
-    observed : Dataset or DataArray, optional
-        What `KoopmanModel.anomalies` gives for the same data, to draw beside it.
-    """
-    values = result[_chosen(list(result.data_vars), variable)[0]] if isinstance(result, xr.Dataset) else result
-    values = values.assign_coords({dim: values[dim] for dim in values.dims})
-    (values, others), name = _latest(_starts(_leads_in_steps(values), init)), str(values.name)
-    series = _area_mean(values, ("lead", "member")).sortby("lead")
-    ax, (size, unit) = st.axes(ax, (7, 3.8)), st.shift_scale(values["lead"])
-    leads, colour = size * series["lead"].values, style.get("color", st.BLUE)
-    if has_members := "member" in series.dims:
-        for share, alpha in ((0.9, 0.15), (0.5, 0.25)):
-            ends = series.quantile([(1 - share) / 2, (1 + share) / 2], "member", skipna=False).values
-            ax.fill_between(leads, *ends, color=colour, alpha=alpha, linewidth=0, label=f"{share:.0%} of members")
-        series = series.mean("member")
-    look = {"color": colour, "marker": ".", "label": "ensemble mean" if has_members else "forecast"}
-    ax.plot(leads, series.values, **{**look, **style})
-    if observed is not None:
-        observed = st.part(observed, name)
-        observed = observed.rename(member="init_member") if "member" in observed.dims and has_members else observed
-        chosen = {dim: values[dim].values for dim in observed.dims[1:] if dim in values.coords and not values[dim].ndim}
-        _draw_observed(ax, observed.sel(chosen), values, size)
-    st.zero_line(ax)
-    ax.locator_params(axis="x", integer=True)
-    title = "Forecast from " + str(values["init"].values[()])[: {"year": 4, "month": 7, "day": 10}.get(unit, 16)]
-    title += "".join(f", {dim} {as_text(values[dim].values)}" for dim in others)
-    title += "" if values.coords.get("out_of_sample", True) else ", within the fitted period"
-    label = st.with_units(st.as_prepared(name, values) + ", area mean" * (values.ndim > 1 + has_members), values)
-    st.set_texts(ax, title=title, x=f"Lead ({unit}s)", y=label)
-    st.legend_below(ax, 4)
-    return ax
-
-
-def _starts(values: xr.DataArray, init: object) -> xr.DataArray:
-    if init is not None and "init" in values.dims:
-        try:
-            values = values.sel(init=init)
-        except KeyError:
-            values = values.isel(init=[])
-        if (count := values["init"].size) != 1:
-            raise ValueError(f"init={init!r} must be one of the forecast's starts, and matches {count}.")
-    return st.with_dims(values, "init", "lead")
-
-
-def _latest(values: xr.DataArray) -> tuple[xr.DataArray, list[Any]]:
-    """The last start that has a forecast. Along dimensions that have no area, also given, it is the first that has."""
-    geography = find_geography(one := _one_map(values, ("init", "lead", "member")))
-    others = [dim for dim in one.dims if geography is None or dim not in geography.dims]
-    for place in reversed(range(values.sizes["init"])):
-        is_known = _one_map(values.isel(init=place), ("lead", "member")).notnull()
-        if len(found := np.argwhere(is_known.any(set(is_known.dims) - set(others)).values)):
-            return values.isel({"init": place, **dict(zip(others, found[0], strict=True))}), others
-    raise ValueError(f"{values.name!r} has no forecast from this start, where data is missing. Choose another init=.")
-
-
-def _one_map(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
-    return values.isel(dict.fromkeys(set(kept) & set(values.dims), 0), drop=True)
-
-
-def _area_mean(values: xr.DataArray, kept: tuple[Any, ...]) -> xr.DataArray:
-    if not (one := _one_map(values, kept)).ndim:
-        return values.compute()
-    if (geography := find_geography(one)) is None or set(geography.dims) != set(one.dims):
-        raise ValueError(f"The plot shows one series, or a map's area mean. Select along {list(one.dims)} first.")
-    weights = xr.DataArray(cell_weights(one, geography, None)[0]).fillna(0)
-    return values.weighted(weights).mean(one.dims, keep_attrs=True).compute()
-
-
-def _draw_observed(ax: Any, observed: xr.DataArray, forecast: xr.DataArray, size: float) -> None:
-    """From as long before the start as the forecast runs after it."""
-    dim, longest = observed.dims[0], int(forecast["lead"].max())
-    if not len(found := np.flatnonzero(observed[dim].values == forecast["init"].values)):
-        raise ValueError("observed does not hold the forecast's start. Pass model.anomalies(data) for the same data.")
-    places = np.arange(max(0, found[0] - longest), min(observed.sizes[dim], found[0] + longest + 1))
-    # Only as far as the first gap on each side, beyond which places are no longer leads.
-    spacings = np.diff(st.time_values(observed.isel({dim: places}), dim)[0].astype(float))
-    runs = np.append(0, np.cumsum(spacings > 1.5 * spacings.min(initial=np.inf)))
-    places = places[runs == runs[found[0] - places[0]]]
-    series = _area_mean(observed.isel({dim: places}), (dim,))
-    ax.plot(size * (places - found[0]), series.values, color="black", linewidth=1.2, label="observed")
-
-
-def plot_skill(
-    result: xr.Dataset,
-    *,
-    ax: Any = None,
-    variable: str | None = None,
-    score: str = "correlation",
-    by_month: bool = False,
-    **style: Any,
-) -> Any:
-    """A hindcast's skill by lead, beside persistence.
-
-    Parameters
-    ----------
-    variable : str, optional
-        The default is the first.
-    score : {"correlation", "rmse"}
-    by_month : bool
-        Show it by lead and month of the start.
-    """
-    one_of("score", score, ("correlation", "rmse"))
-    result = _leads_in_steps(_whole(result, score, f"persistence_{score}")).sortby("lead")
-    name = _chosen(np.atleast_1d(result["variable"].values).tolist(), variable)[0]
-    own = result.sel(variable=name) if "variable" in result.dims else result
-    ax, (size, unit) = st.axes(ax, (6.5, 3.8)), st.shift_scale(result["lead"])
-    leads = size * result["lead"].values
-    label = "Correlation" if score == "correlation" else st.with_units("RMSE", result.get(name, own[score]))
-    if by_month:
-        if "month" not in result.dims:
-            raise ValueError("by_month needs dates within the year, and this hindcast has none. Leave it out.")
-        look = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1} if score == "correlation" else {"cmap": "viridis", "vmin": 0}
-        months, values = result["month"].values, own[f"{score}_by_month"].transpose("month", "lead").values
-        st.colorbar(ax, ax.pcolormesh(leads, months, values, shading="nearest", **{**look, **style}), label)
-        ax.set_yticks(months, [calendar.month_abbr[month] for month in months])
-        label = "Month of the start"
-    else:
-        ax.plot(leads, own[score].values, **{"color": st.BLUE, "marker": ".", "label": "model", **style})
-        if not any(line.get_label() == "persistence" for line in ax.lines):
-            ax.plot(leads, own[f"persistence_{score}"].values, color="0.4", linestyle="--", label="persistence")
-            st.zero_line(ax)
-        st.legend_below(ax)
-    ax.locator_params(axis="x", integer=True)
-    st.set_texts(ax, title=f"Cross-validated skill for {name}", x=f"Lead ({unit}s)", y=label)
-    return ax

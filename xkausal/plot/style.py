@@ -18,7 +18,7 @@ BLUE, VERMILION, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#E69F00", "#56B4E9"
 GUIDE = {"color": "0.4", "linewidth": 0.6, "zorder": 0}
 _LEGEND = {"frameon": False, "fontsize": "small"}
 _LETTERS_PER_INCH = 12
-_REGIONS = {"nino12": "Niño-1+2", "nino3": "Niño-3", "nino34": "Niño-3.4", "nino4": "Niño-4"}
+REGIONS = {"nino12": "Niño-1+2", "nino3": "Niño-3", "nino34": "Niño-3.4", "nino4": "Niño-4"}
 
 
 # Axes and legends
@@ -181,7 +181,7 @@ def link_text(result: xr.DataArray | xr.Dataset) -> str:
         if role in result.coords:
             return str(result[role].item())
         regions = [item.split(" (")[0] for item in str(result.attrs.get(f"{role}_region", "whole field")).split("; ")]
-        region = "; ".join(_REGIONS.get(item, item) for item in regions)
+        region = "; ".join(REGIONS.get(item, item) for item in regions)
         name = str(result.attrs.get(role, role))
         if role == "cause" and (dim := component_dim(result)) and not result[dim].ndim:
             return f"{name} ({component_text(result)})"

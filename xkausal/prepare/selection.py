@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import warn, whole_number
+from xkausal._checks import whole_number
 from xkausal.prepare.grid.geography import (
     Geography,
     find_geography,
@@ -20,7 +20,12 @@ from xkausal.prepare.grid.geography import (
     with_context,
 )
 from xkausal.prepare.grid.matching import member_order
-from xkausal.prepare.grid.regions import RegionCells, RegionLike, bounding_box, find_region_cells, named_region
+from xkausal.prepare.grid.regions import (
+    RegionCells,
+    RegionLike,
+    find_region_cells,
+    warn_if_partly_covered,
+)
 from xkausal.prepare.grid.weights import cell_weights
 from xkausal.prepare.metadata import grid_mappings
 from xkausal.prepare.time.axis import TimeAxis, earlier, regular_steps, shared_times
@@ -71,24 +76,6 @@ def without_lag(subject: Any) -> tuple[Any, int]:
 
 def lagged_name(name: object, steps: int) -> str:
     return f"{name}(t-{steps})" if steps else str(name)
-
-
-def _warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geography, cut: RegionCells) -> None:
-    """A result labelled with a region's name should be of that region."""
-    box, inside = named_region(name)[1], cut.inside
-    lat, lon = (cut.take(axis).set_dims(inside.sizes).values[inside.values] for axis in (geography.lat, geography.lon))
-    for whole, found, low, high in (
-        (geography.lat, lat, box.south, box.north),
-        (geography.lon, box.eastward(lon), 0, box.east - box.west),
-    ):
-        if len(geography.dims) == 2 and min(whole.shape) > 1:
-            spacing = max(np.nanmedian(np.abs(np.diff(whole.values, axis=axis))) for axis in range(whole.ndim))
-            if max(found.min() - low, high - found.max()) > max(1.5 * spacing, 0.2 * (high - low)):
-                warn(
-                    f"{label(variable)} covers only {bounding_box(lat, lon)} of {cut.description}, so the result is "
-                    "of that part. Pass data that covers the region, or a Region of your own."
-                )
-                return
 
 
 @dataclass(frozen=True)
@@ -142,7 +129,7 @@ class Selection:
         decoder = Decoder.of(variable, missing_values)
         cut = find_region_cells(variable, region, geography, time.dim)
         if isinstance(region, str) and geography is not None:
-            _warn_if_partly_covered(variable, region, geography, cut)
+            warn_if_partly_covered(variable, region, geography, cut)
         space = [dim for dim in variable.dims if dim not in (time.dim, member_dim)]
         weights, weighting = cell_weights(variable, geography, time.dim, cell_area if space else None)
         if not set(weights.dims) | set(cut.inside.dims) <= set(space):

@@ -228,6 +228,24 @@ def find_region_cells(
     return RegionCells(indices, inside.isel(as_indexers(indices)), description)
 
 
+def warn_if_partly_covered(variable: xr.DataArray, name: str, geography: Geography, cut: RegionCells) -> None:
+    """A result labelled with a region's name should be of that region."""
+    box, inside = named_region(name)[1], cut.inside
+    lat, lon = (cut.take(axis).set_dims(inside.sizes).values[inside.values] for axis in (geography.lat, geography.lon))
+    for whole, found, low, high in (
+        (geography.lat, lat, box.south, box.north),
+        (geography.lon, box.eastward(lon), 0, box.east - box.west),
+    ):
+        if len(geography.dims) == 2 and min(whole.shape) > 1:
+            spacing = max(np.nanmedian(np.abs(np.diff(whole.values, axis=axis))) for axis in range(whole.ndim))
+            if max(found.min() - low, high - found.max()) > max(1.5 * spacing, 0.2 * (high - low)):
+                warn(
+                    f"{label(variable)} covers only {bounding_box(lat, lon)} of {cut.description}, so the result is "
+                    "of that part. Pass data that covers the region, or a Region of your own."
+                )
+                return
+
+
 def _masked(variable: xr.DataArray, inside: xr.Variable) -> xr.DataArray:
     # NaN turns integers into floats, whose sign could no longer be put right.
     variable = unpacked(variable) if "_Unsigned" in variable.attrs else variable

@@ -15,7 +15,7 @@ from tests.internals.test_devices import META, NoMixedDevices
 from tests.model.test_pretrained import one_step_error, scrambled_spot, spot, spot_without_land, spots
 from xkausal.koopman.operator import Snapshots, Trajectories, fit_operator, plain_pairs
 from xkausal.model import codes, dictionary
-from xkausal.model.modes import fitted_intervals
+from xkausal.model.modes import fitted_errors
 from xkausal.model.new_data import NewData
 from xkausal.model.pretraining import has_seen
 from xkausal.model.spectrum import floquet_vectors
@@ -29,9 +29,7 @@ from xkausal.observables import (
 def test_the_interval_allows_for_the_known_bias_of_a_short_autoregression(rng, detrend, bias):
     """Marriott and Pope (1954): (1 + 3λ) / n with a mean, and (2 + 4λ) / n with a trend."""
     series = xr.DataArray(oscillation(rng, np.inf, -1 / np.log(0.9), [3000]).real, {"time": np.arange(3000)})
-    intervals = fitted_intervals(
-        series.kausal.fit_koopman(detrend=detrend, observable="identity", seasonal=False)._fitted
-    )
+    intervals = fitted_errors(series.kausal.fit_koopman(detrend=detrend, observable="identity", seasonal=False)._fitted)
     eigenvalues = np.exp(intervals.modes.exponents.numpy())
     assert -3000 * eigenvalues * intervals.small_sample_bias() == pytest.approx([bias], rel=0.03)
 

@@ -20,6 +20,7 @@ from xkausal.analysis.roles import named_variables, names_a_region, require_opti
 from xkausal.analysis.study import Study
 from xkausal.koopman.eof import EOFs
 from xkausal.koopman.operator import Trajectories, fit_operator, plain_pairs
+from xkausal.model.baseline import trend_errors
 from xkausal.model.fitted import Fitted, harmonics
 from xkausal.model.interface import KoopmanModel, fitted_of
 from xkausal.model.matching import selected_levels
@@ -78,7 +79,7 @@ def _regressed(field: Field, series: np.ndarray, bands: Bands) -> tuple[Regressi
     dtype, size = field.baseline.slope.dtype, field.selection.grid.size
     slopes, waves = np.zeros((series.shape[1], size), dtype), np.zeros((len(bands.waves), size), np.int8)
     mean, left_out, persistence = (np.full(size, value, dtype) for value in (np.nan, 0, 0))
-    maps = RegressionMaps(slopes, mean, left_out, persistence, waves, np.zeros(size))
+    maps = RegressionMaps(slopes, mean, left_out, persistence, waves)
     for parts, span in zip(field.blocks.map(regression_maps, series, bands, dtype), field.spans, strict=True):
         for whole, part in zip(maps, parts, strict=True):
             whole[..., field.cells[span]] = part
@@ -109,19 +110,6 @@ def borrowed_eofs(matched: Matched, bands: Bands) -> Reduction:
     return Reduction(scores / size, maps, matched.weights, variances, float(1 - residual / whole), bands.edges)
 
 
-def _trend_error(field: Field, reduction: Reduction, preprocessor: Preprocessor) -> float:
-    """See `Description`. A slope counts as real by as much as it exceeds two standard errors."""
-    if (years := field.cycle.elapsed) is None:
-        return 0.0
-    n_samples = len(years) * (field.n_members if preprocessor.shares_baseline else 1)
-    variance = reduction.maps.slow_variance[field.cells] / (n_samples * years.var())
-    slope, later = (part[:, field.cells].astype(float) for part in field.baseline[1:])
-    real = (1 - 4 * variance / np.maximum(slope**2, 1e-300)).clip(0)
-    # One that is carried on is not shrunk, and errs by its standard error.
-    errors = (np.abs(real * slope) - np.abs(later)).clip(0) ** 2 + real * variance
-    return float(errors.mean(0) @ reduction.weights / (variance @ reduction.weights))
-
-
 def as_variable(
     field: Field, name: str, source: str, reduction: Reduction, preprocessor: Preprocessor, *, borrows_eofs: bool
 ) -> ModelVariable:
@@ -130,7 +118,7 @@ def as_variable(
     def on_grid(values: np.ndarray) -> np.ndarray:
         return values.reshape((*values.shape[:-1], *grid.shape))
 
-    (patterns, mean, left_out, persistence, waves, _), variances = map(on_grid, reduction.maps), reduction.variances
+    (patterns, mean, left_out, persistence, waves), variances = map(on_grid, reduction.maps), reduction.variances
     left_out *= new_over_fitted(field.cycle.share_removed + len(patterns) / len(reduction.series))
     baseline = Baseline(*map(on_grid, field.baseline))
 
@@ -155,7 +143,6 @@ def as_variable(
         math.sqrt(variances.max()),
         reduction.explained,
         borrows_eofs,
-        _trend_error(field, reduction, preprocessor),
     )
     grid = grid.copy(data=weights.reshape(grid.shape))
     if (geography := selection.geography) is not None:
@@ -344,6 +331,7 @@ def fit_model(
         "xkausal_version": __version__,
     }
     fitted = Fitted(variables, operator, record, residuals, cycle, reading, [], attrs, training)
+    reading["trend_errors"] = trend_errors(fitted)
     fitted.warn_if_unstable("Remove any trend, or use fewer variables or n_modes, or a longer record.")
     return fitted, times
 

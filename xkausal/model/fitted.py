@@ -84,18 +84,6 @@ class Fitted:
     def mean_cycle(self, phases: np.ndarray) -> np.ndarray:
         return harmonics(phases) @ self.cycle
 
-    def level_errors(self, positions: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        """(start, lead, variable): the variance of the baseline's error, as a share of the long-run variance."""
-        errors = np.full((len(positions), len(leads), len(self.variables)), self.reading["level_error"])
-        for index, variable in enumerate(self.variables):
-            first, _, last = variable.about.span
-            if variable.about.trend_error:
-                times = positions[:, None] + leads * (last - first) / np.ptp(self.record.steps)
-                # A line errs by (1 + 3 u²) / n at u half-records from the middle, and `level_error` is that at u = 1.
-                distances = 1 + 2 * np.abs(times - times.clip(first, last)) / (last - first)
-                errors[..., index] *= 1 + variable.about.trend_error * 0.75 * (distances**2 - 1)
-        return errors
-
     def embedded(self, record: Trajectories) -> Trajectories:
         return record.embedded(self.operator.dictionary.n_delays, self.operator.shift)
 

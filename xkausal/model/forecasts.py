@@ -1,7 +1,7 @@
 """A model's forecasts, and the anomalies that verify them."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import xarray as xr
 from xkausal._runtime import tasks
 from xkausal._runtime.devices import derive
 from xkausal._runtime.memory import require_memory
+from xkausal.model.baseline import level_errors
 from xkausal.model.fitted import RESERVED, Fitted
 from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
@@ -44,9 +45,9 @@ class _Maps:
     starts: np.ndarray
     leads: np.ndarray
     shift: int
-    #: For an ensemble: a seed for each start, and the (init, lead) `Fitted.level_errors`.
+    #: For an ensemble: a seed for each start, and the (init, lead) `level_errors`.
     seeds: np.ndarray | None
-    level_errors: np.ndarray
+    levels: np.ndarray
 
     def whole(self, reading: Reading, is_lazy: bool) -> Any:
         variable, leading = self.variable, self.series.shape[:-1]
@@ -60,32 +61,32 @@ class _Maps:
         return tasks.lazy_array(self._block, chunks, variable.eofs.dtype, *sources)
 
     def _block(self, where: tuple[slice, ...], anomalies: np.ndarray | None = None) -> np.ndarray:
-        variable, remainder, (times, leads, given, _, *_) = self.variable, self.variable.remainder, where
+        variable, leads = self.variable, self.leads[where[1]].tolist()
         values = variable.some_maps(self.series, where)
         values += variable.mean
-        if remainder is not None:
-            seen = variable.some_maps(self.starts, (times, slice(None), given)) + variable.mean
+        if variable.remainder is not None:
+            seen = variable.some_maps(self.starts, (where[0], slice(None), where[2])) + variable.mean
             left_out = np.nan_to_num(anomalies - seen)[:, 0]
-        for place, lead in enumerate(self.leads[leads].tolist()):
-            if remainder is not None:
-                values[:, place] += remainder.lasting(lead // self.shift) * left_out
-            if self.seeds is not None and variable.about.explained_variance < 1:
-                values[:, place] += self._noise(where, leads.start + place) * variable.left_out
+            for place, lead in enumerate(leads):
+                values[:, place] += variable.remainder.lasting(lead // self.shift) * left_out
+        if self.seeds is not None and variable.about.explained_variance < 1:
+            members = np.arange(math.prod(self.series.shape[2:4]), dtype=np.uint64).reshape(self.series.shape[2:4])
+            draws = self.seeds[where[0], None, None] + members[where[2:4]]
+            levels = self.levels[where[:2]].T.repeat(draws[0].size, 1)
+            for place, noise in enumerate(self._noise(draws.ravel(), leads, levels)):
+                values[:, place] += noise.reshape(values[:, place].shape) * variable.left_out
         return values
 
-    def _noise(self, where: tuple[slice, ...], place: int) -> np.ndarray:
-        """At the lead in one `place`, in standard deviations. A map's noise follows from its start and member."""
-        assert self.seeds is not None
-        variable, lead, own = self.variable, int(self.leads[place]), derive(0, self.variable.about.name)
-        members = np.arange(math.prod(self.series.shape[2:4]), dtype=np.uint64).reshape(self.series.shape[2:4])
-        draws = self.seeds[where[0], None, None] + members[where[2:4]]
-        if variable.remainder is None:
-            streams = (np.random.default_rng([own, int(draw)]) for draw in draws.ravel() + np.uint64(lead * 2**32))
-            noise = np.array([rng.standard_normal(variable.grid.shape, np.float32) for rng in streams])
-        else:
-            levels = self.level_errors[where[0], place].repeat(draws[0].size)
-            noise = variable.remainder.errors(draws.ravel() ^ np.uint64(own), lead, lead // self.shift, levels)
-        return noise.reshape(draws.shape + variable.grid.shape)
+    def _noise(self, draws: np.ndarray, leads: Sequence[int], levels: np.ndarray) -> Iterator[np.ndarray]:
+        """For each lead, in standard deviations. A map's noise follows from its start and member."""
+        own, remainder = derive(0, self.variable.about.name), self.variable.remainder
+        if remainder is not None:
+            yield from remainder.errors(draws ^ np.uint64(own), leads, self.shift, levels)
+            return
+        # A file of format 1 or 2 knows only how much each cell's remainder varies.
+        for lead in leads:
+            streams = (np.random.default_rng([own, int(draw)]) for draw in draws + np.uint64(lead * 2**32))
+            yield np.array([rng.standard_normal(self.variable.grid.shape, np.float32) for rng in streams])
 
 
 def _starts(new: NewData, prescribed: Sequence[int], n_steps: int) -> Starts:
@@ -128,12 +129,13 @@ def forecast(
     series[..., : cycle.shape[-1]] += cycle[:, 1:]
     firsts = new.series.states.cpu().numpy()[:, None, :, None] + cycle[:, :1]
     seeds = np.array([derive(seed, name_of(at)) for at in new.positions], dtype=np.uint64) if n_members else None
-    level_errors = fitted.level_errors(new.positions, leads.values)
+    levels = level_errors(fitted, new.positions, leads.values)
     dims: list[Hashable | None] = ["init", "lead", new.member_dim, "member" if n_members else None]
 
     coords: dict[Hashable, Any] = {**new.labels("init"), "lead": leads}
     coords["out_of_sample"] = xr.Variable("init", new.positions >= fitted.reading["last"] - 1e-9, _IS_LATER)
     coords |= {"member": np.arange(n_members)} if n_members else {}
+    told = {"prescribed": ", ".join(fitted.names[index] for index in prescribed)} if prescribed else {}
     taken, arrays = dict.fromkeys([*coords, *RESERVED, *fitted.names]), {}
     for index, (variable, reading, own) in enumerate(zip(fitted.variables, new.readings, fitted.columns, strict=True)):
         if index in prescribed:
@@ -142,12 +144,11 @@ def forecast(
             values = later_values(variable, reading, places, is_lazy or variable.is_large(series[..., 0].size))
             values = np.broadcast_to(values[:, :, :, None], shape)
         else:
-            parts = series[..., own], firsts[..., own], leads.values, operator.shift, seeds, level_errors[..., index]
+            parts = series[..., own], firsts[..., own], leads.values, operator.shift, seeds, levels[..., index]
             values = _Maps(variable, *parts).whole(reading, is_lazy)
         values, name = values[tuple(slice(None) if dim else 0 for dim in dims)], variable.about.name
-        attrs = {"long_name": f"forecast of {name}", "removed": fitted.attrs["removed"]}
+        attrs = {"long_name": f"forecast of {name}", "removed": fitted.attrs["removed"], **told}
         arrays[name] = variable.labelled(values, [dim for dim in dims if dim], taken, **attrs)
-    told = {"prescribed": ", ".join(fitted.names[index] for index in prescribed)} if prescribed else {}
     return fitted.result("forecast", arrays, coords, **told)
 
 

@@ -97,20 +97,15 @@ def _month_phase(fitted: Fitted, month: object) -> float:
     return 2 * np.pi * (whole_number("month", month, maximum=12) - 1 + within) / 12
 
 
-def _eof_sizes(variable: ModelVariable) -> np.ndarray:
-    """The root mean square of each over the area."""
-    return np.sqrt(np.tensordot(np.square(variable.eofs, dtype=float), variable.grid.values, variable.grid.ndim))
-
-
 def eofs(fitted: Fitted) -> xr.Dataset:
-    coords = {"eof": 1 + np.arange(max(len(variable.eofs) for variable in fitted.variables))}
+    coords: dict[Hashable, Any] = {"eof": 1 + np.arange(max(len(variable.eofs) for variable in fitted.variables))}
     taken, arrays = dict.fromkeys([*coords, *fitted.names]), {}
     for name, variable in zip(fitted.names, fitted.variables, strict=True):
         series = np.full((len(coords["eof"]), len(variable.eofs)), np.nan)
-        series[: len(variable.eofs)] = np.diag(1 / _eof_sizes(variable))
-        values = variable.maps(series) + 0 * variable.mean
+        series[: len(variable.eofs)] = np.diag(1 / variable.eof_sizes)
+        values = variable.maps(series)
         arrays[name] = variable.labelled(values, ["eof"], taken, long_name=f"EOF of {name}", units="1")
-    return fitted.result("eofs", arrays, coords)  # type: ignore[arg-type]
+    return fitted.result("eofs", arrays, coords)
 
 
 def operator(fitted: Fitted) -> xr.DataArray:
@@ -120,7 +115,7 @@ def operator(fitted: Fitted) -> xr.DataArray:
     matrices, rows = own.matrices(phases).cpu().numpy(), list[tuple[str, str, int, float]]()
     for delay in range(1 + own.dictionary.n_delays):
         for variable in fitted.variables:
-            name, sizes = lagged_name(variable.about.name, delay * own.shift), _eof_sizes(variable)
+            name, sizes = lagged_name(variable.about.name, delay * own.shift), variable.eof_sizes
             rows += [(f"{name} EOF {k}" if variable.grid.ndim else name, name, k, x) for k, x in enumerate(sizes, 1)]
             rows += [(f"{name} code {k + 1}", name, 0, 1) for k in range(variable.n_series - len(sizes))]
     rows += [(f"term {k + 1}", "", 0, 1) for k in range(matrices.shape[1] - len(rows))]
@@ -131,7 +126,7 @@ def operator(fitted: Fitted) -> xr.DataArray:
     values = xr.Variable(("month", "effect", "cause"), matrices * sizes[:, None] / sizes)
     result = fitted.result("operator", {"operator": values if months else values[0]}, coords)
     # The plot puts every series on one scale.
-    spreads = sizes * np.resize(own.observables(fitted.pairs.now).std((0, 1)).cpu().numpy(), len(sizes))
+    spreads = sizes * own.observables(fitted.pairs.now).std((0, 1)).cpu().numpy()
     attrs = {**result.attrs, "long_name": "effect one shift later, for each unit of the cause"}
     return (
         result["operator"]
@@ -180,10 +175,10 @@ def _measure(fitted: Fitted, target: Any) -> tuple[np.ndarray, str]:
     (index,) = fitted.find("target", [name])
     variable, own = fitted.variables[index], np.eye(fitted.record.states.shape[-1])[fitted.columns[index]]
     if region is None:
-        # Each variable's series have a total variance of 1 and orthogonal EOFs, so their squares sum to its mean square.
+        # A variable's series have a total variance of 1 and orthogonal EOFs, so their squares sum to its mean square.
         return own, name
-    weights, description = region_weights(variable.grid.rename(name), region)
-    weights = (variable.grid.variable * (weights > 0)).values
+    inside, description = region_weights(variable.grid.rename(name), region)
+    weights = (variable.grid.variable * (inside > 0)).values
     if not weights.any():
         raise ValueError(f"The model has no cell of {name!r} in {description}. Choose another region.")
     means = np.tensordot(variable.eofs, weights / weights.sum(), weights.ndim) / variable.about.spread

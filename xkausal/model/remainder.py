@@ -5,6 +5,7 @@ with random phases too. That keeps the variance of any region's mean, at any lea
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import fft
+from scipy.special import ndtr
 
 from xkausal._runtime.devices import stream
 
@@ -32,8 +34,6 @@ class RegressionMaps(NamedTuple):
     persistence: np.ndarray
     #: The residuals' products with the `Bands`, scaled in each cell to fill a byte.
     waves: np.ndarray
-    #: n times the variance of a cell's mean over n times, as of an AR(1).
-    slow_variance: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ class Bands:
     edges: np.ndarray
     #: (band and part, row): sums of waves with random phases.
     waves: np.ndarray
-    #: How many rows on the same member is one step later, and one shift later.
-    step: int
+    #: How many rows on the same member is one shift later.
     shift: int
 
     @classmethod
@@ -58,32 +57,22 @@ class Bands:
         for wave, low, high in zip(waves, edges, edges[1:], strict=False):
             values = fft.fft(phases * ((low <= frequencies) & (frequencies < high)), axis=0).ravel()
             wave[:] = values.real, values.imag
-        return cls(2 * np.pi * (edges - 0.5) / n_times, waves.reshape(-1, phases.size), n_members, shift * n_members)
-
-
-def _autocorrelation(cells: torch.Tensor, offset: int) -> torch.Tensor:
-    """A gap counts as one step, which matters little."""
-    # In parts, since the products are as large as the block.
-    parts = (part for part in cells.split(1 + 2**18 // len(cells), 1))
-    found = [(x[offset:] * x[:-offset]).sum(0) / x.square().sum(0).clamp_min(1e-300) for x in parts]
-    return torch.cat(found).clamp(0, _MOST_PERSISTENCE)
+        return cls(2 * np.pi * (edges - 0.5) / n_times, waves.reshape(-1, phases.size), shift * n_members)
 
 
 def regression_maps(block: np.ndarray, series: np.ndarray, bands: Bands, dtype: np.dtype) -> RegressionMaps:
     """Each cell's regression on uncorrelated (sample, EOF) series."""
     cells, predictors = torch.tensor(block, dtype=torch.float64), torch.tensor(series)
     cells -= (mean := cells.mean(0))
-    memory = _autocorrelation(cells, bands.step)
-    slow_variance = torch.linalg.vector_norm(cells, dim=0) ** 2 / len(cells) * (1 + memory) / (1 - memory)
     slopes = predictors.T @ cells / predictors.square().sum(0)[:, None]
     cells.addmm_(predictors, slopes, alpha=-1)
-    left_out, waves = (
-        torch.linalg.vector_norm(cells, dim=0) / len(cells) ** 0.5,
-        torch.tensor(bands.waves).double() @ cells,
-    )
-    waves = (127 * waves / waves.abs().amax(0).clamp_min(1e-300)).round().to(torch.int8).numpy()
-    parts = (part.numpy().astype(dtype) for part in (slopes, mean, left_out, _autocorrelation(cells, bands.shift)))
-    return RegressionMaps(*parts, waves, slow_variance.numpy())  # type: ignore[call-arg]
+    sizes, waves = torch.linalg.vector_norm(cells, dim=0), torch.tensor(bands.waves).double() @ cells
+    # In parts, since the products are as large as the block. A gap counts as one step, which matters little.
+    lagged = [(x[bands.shift :] * x[: -bands.shift]).sum(0) for x in cells.split(1 + 2**18 // len(cells), 1)]
+    persistence = (torch.cat(lagged) / sizes.square().clamp_min(1e-300)).clamp(0, _MOST_PERSISTENCE)
+    waves = (127 * waves / waves.abs().amax(0).clamp_min(1e-300)).round().to(torch.int8)
+    parts = [part.numpy().astype(dtype) for part in (slopes, mean, sizes / len(cells) ** 0.5, persistence)]
+    return RegressionMaps._make([*parts, waves.numpy()])
 
 
 @dataclass(frozen=True)
@@ -102,18 +91,18 @@ class Remainder:
     def _sizes(self) -> np.ndarray:
         return np.sqrt(np.einsum("k...,k...", self.waves, self.waves, dtype=np.float32).clip(1))
 
-    def errors(self, seeds: np.ndarray, lead: int, count: int, level_errors: np.ndarray) -> np.ndarray:
-        """(member, *grid), in standard deviations. A seed gives one path through all leads, each of `count` shifts.
+    def errors(self, seeds: np.ndarray, leads: Sequence[int], shift: int, levels: np.ndarray) -> Iterator[np.ndarray]:
+        """For each lead (member, *grid), in standard deviations. A member's seed gives it one path through them all.
 
-        `level_errors` are the variances of the baseline's level, as shares of the `slow_variance`.
+        `levels` are the baseline's (lead, member) `level_errors`.
         """
-        n_bands, widths, slow = len(self.edges) - 1, np.diff(self.edges), slice(_SLOW_BANDS)
-        weights = np.zeros((2, len(seeds), n_bands), np.complex64)
-        for (first, last), seed, level in zip(weights.swapaxes(0, 1), seeds, level_errors, strict=True):
-            rng = np.random.default_rng(seed)
-            waves, offsets = rng.standard_normal((2, n_bands, 2)) @ [1, 1j]
-            first[:], last[:] = waves, waves * np.exp(-1j * lead * (self.edges[:-1] + widths * rng.random(n_bands)))
-            for own in (first, last):
-                own[slow] += offsets[slow] * math.sqrt(level * math.pi / widths[slow].sum())
-        found = np.tensordot(weights.view(np.float32), self.waves.astype(np.float32), 1)
-        return (found[1] - self.lasting(count) * found[0]) / self._sizes
+        widths, maps = np.diff(self.edges), self.waves.astype(np.float32)
+        draws = np.array([np.random.default_rng(seed).standard_normal((5, len(widths))) for seed in seeds])
+        waves, frequencies = draws[:, 0] + 1j * draws[:, 1], self.edges[:-1] + widths * ndtr(draws[:, 2])
+        # The variance in the slow bands, for each radian, is the long-run variance over π.
+        offsets = (draws[:, 3] + 1j * draws[:, 4]) * math.sqrt(math.pi / widths[:_SLOW_BANDS].sum())
+        offsets[:, _SLOW_BANDS:] = 0
+        for lead, level in zip(leads, levels, strict=True):
+            weights = np.stack([waves, waves * np.exp(-1j * lead * frequencies)]) + offsets * np.sqrt(level)[:, None]
+            first, last = np.tensordot(weights.astype(np.complex64).view(np.float32), maps, 1)
+            yield (last - self.lasting(lead // shift) * first) / self._sizes

@@ -12,6 +12,7 @@ from torch import Tensor
 from xkausal._runtime.devices import batch_size, stream
 from xkausal._runtime.memory import require_memory
 from xkausal.koopman.operator import Operator
+from xkausal.model.baseline import level_errors, offset_matrix
 from xkausal.model.fitted import Fitted
 
 #: A member takes consecutive residuals for this many steps on average, which keeps their memory.
@@ -50,18 +51,12 @@ class Noise:
     @cached_property
     def _offsets(self) -> tuple[Tensor, Tensor]:
         """From an innovation that comes at every step to the offset that it makes, and back."""
-        operator, measurement = self.fitted.operator, self.fitted.operator.measurement
-        linear = operator.coefficients[1 : 1 + operator.n_series, : operator.n_series]
-        one = torch.eye(len(linear)).to(linear)
-        passed = one if measurement is None else one + measurement.carry - measurement.noise @ linear
-        # A mode that outlasts the record counts as decaying within it.
-        offsets = passed @ torch.linalg.inv((1 + 4 * operator.shift / len(self.fitted.record.steps)) * one - linear)
-        return offsets, torch.linalg.inv(offsets)
+        return (offsets := offset_matrix(self.fitted)), torch.linalg.inv(offsets)
 
     def _levels(self, residuals: Tensor, position: float, n_steps: int) -> Tensor:
         """The innovations at each step that give a member its error in the baseline's level and trend."""
         fitted, (offsets, innovations) = self.fitted, self._offsets
-        errors = fitted.level_errors(np.array([position]), fitted.operator.shift * np.arange(1, 1 + n_steps))[0]
+        errors = level_errors(fitted, np.array([position]), fitted.operator.shift * np.arange(1, 1 + n_steps))[0]
         by_series = np.repeat(errors, [variable.n_series for variable in fitted.variables], axis=-1)
         sizes = residuals.new_tensor(np.tile(np.sqrt(by_series), 1 + fitted.operator.dictionary.n_delays))
         return (residuals @ offsets * sizes[:, None]) @ innovations

@@ -182,7 +182,8 @@ def score_region(hindcast: xr.Dataset, name: str, region: RegionLike) -> tuple[l
         raise ValueError(f"{name!r} is all missing in {series[0].region}. Choose another region.")
     months = np.stack([hindcast[key].variable.set_dims(hindcast["valid_month"].sizes).values for key in needed[3:]])
     skill, is_ensemble = Skill(months, xr.DataArray(1.0)), hindcast.attrs["n_members"] and "member" in series[0].dims
-    skill.add(np.arange(months.shape[1]), *(x.transpose("init", ...) for x in series), is_ensemble=bool(is_ensemble))
+    forecast, observed, start = (values.transpose("init", ...) for values in series)
+    skill.add(np.arange(months.shape[1]), forecast, observed, start, bool(is_ensemble))
     return list(series), skill.scores(hindcast.attrs["confidence"])
 
 

@@ -40,7 +40,6 @@ _MAPS = {
 _ABOUT = (
     *("name", "source", "lag", "units", "region", "grid_mapping", "levels", "whole_sizes", "places", "missing"),
     *("valid", "is_diurnal", "span", "spread", "largest_spread", "explained_variance", "borrows_eofs"),
-    "trend_error",
 )
 _CLOCK = ("unit", "step", "step_text", "size", "size_unit", "calendar", "year", "parts", "spacing")
 #: The file has no key for `Pretraining.has_gain`. These values of the attribute "learned" stand for False.
@@ -199,7 +198,9 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         variables.append(ModelVariable(about, clock, xr.DataArray(*grid), baseline, *rest, remainder))
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
     ridge, pull = (tensor(name) if name in arrays else None for name in ("ridge", "pull"))
-    matrices, numbers = map(tensor, ("filter_noise", "filter_carry", "filter_first")), description.get("filter")
+    measurement = None
+    if numbers := description.get("filter"):
+        measurement = Measurement(tensor("filter_noise"), tensor("filter_carry"), tensor("filter_first"), *numbers)
     operator = Operator(
         dictionary=_read_dictionary(kind, order, tensor),
         term_mean=tensor("term_mean"),
@@ -213,7 +214,7 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
         limits=tensor("limits"),
         ridge=ridge,
         pull=pull,
-        measurement=numbers and Measurement(*matrices, *numbers),
+        measurement=measurement,
     )
     record = Trajectories(tensor("states"), arrays["steps"], arrays["phases"])
     plain = {name: description[name] for name in ("reading", "cuts", "attrs")}

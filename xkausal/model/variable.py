@@ -144,8 +144,6 @@ class Description:
     explained_variance: float
     #: Whether the EOFs are another model's. They are then not quite orthogonal on these cells.
     borrows_eofs: bool = False
-    #: The mean square error of the slope beyond the record, as a multiple of the fitted slope's variance.
-    trend_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -200,6 +198,11 @@ class ModelVariable:
     @property
     def n_series(self) -> int:
         return len(self.eofs) + (0 if self.encoder is None else self.encoder.n_codes)
+
+    @property
+    def eof_sizes(self) -> np.ndarray:
+        """The root mean square of each over the area."""
+        return np.sqrt([np.sum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
 
     @cached_property
     def fingerprint(self) -> str:
@@ -311,7 +314,7 @@ class ModelVariable:
                 f"{name} lacks over {_SPARSE:.0%} of the model's area in {n_sparse} of its maps. Their state is "
                 "inferred from the rest, and may be too weak. Fill them in, or leave those times out."
             )
-        whole = np.diag([np.sum(np.square(eof, dtype=float) * self.grid.values) for eof in self.eofs])
+        whole = np.diag(self.eof_sizes**2)
         if self.about.borrows_eofs:
             eofs = self.eofs.reshape(n_eofs, -1)
             whole = eofs * self.grid.values.ravel() @ eofs.T
@@ -319,13 +322,15 @@ class ModelVariable:
         return np.where(lost[..., None] <= 0.5, np.linalg.solve(grams, total.projections[..., None])[..., 0], np.nan)
 
     def maps(self, series: np.ndarray) -> Any:
-        """(..., series) → (..., *grid), without the mean. Lazy if it is large."""
+        """(..., series) → (..., *grid), without the mean, and NaN where that is. Lazy if it is large."""
         if self.is_large(math.prod(leading := series.shape[:-1])):
             return tasks.lazy_array(partial(self.some_maps, series), self.chunks(leading), self.eofs.dtype)
         return self.some_maps(series, ())
 
     def some_maps(self, series: np.ndarray, where: tuple[slice, ...]) -> np.ndarray:
-        return np.tensordot(series[where[: series.ndim - 1]].astype(self.eofs.dtype), self.eofs, 1)
+        values = np.tensordot(series[where[: series.ndim - 1]].astype(self.eofs.dtype), self.eofs, 1)
+        values += 0 * self.mean
+        return values
 
     def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
         """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""

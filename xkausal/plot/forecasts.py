@@ -71,6 +71,7 @@ def plot_plume(
     ax.locator_params(axis="x", integer=True)
     title = "Forecast from " + str(values["init"].values[()])[: {"year": 4, "month": 7, "day": 10}.get(unit, 16)]
     title += "".join(f", {dim} {as_text(values[dim].values)}" for dim in others)
+    title += f", {values.attrs['prescribed']} prescribed" if "prescribed" in values.attrs else ""
     title += "" if values.coords.get("out_of_sample", True) else ", within the fitted period"
     where = ", area mean" * (values.ndim > 1 + has_members) if region is None and "region" not in values.attrs else None
     label = st.with_units(

@@ -163,8 +163,10 @@ def _mode_text(result: xr.Dataset) -> str:
 def _parts(result: xr.Dataset, suffix: str, variable: Any) -> dict[str, Callable[[xr.DataArray], xr.DataArray]]:
     """The variables to draw, and what cuts out the region of a (variable, region) pair."""
     names = [str(name).removesuffix(suffix) for name in result.data_vars if str(name).endswith(suffix)]
-    entries = names if variable is None else [variable] if is_target(variable, names) else listed("variable", variable)
-    regions = dict(entry if is_target(entry, names) else (entry, None) for entry in entries)
+    entries: Any = (
+        names if variable is None else [variable] if is_target(variable, names) else listed("variable", variable)
+    )
+    regions: dict[str, Any] = dict(entry if is_target(entry, names) else (entry, None) for entry in entries)
     return {
         name: (lambda values: values) if regions[name] is None else partial(select_region, region=regions[name])
         for name in chosen(names, list(regions))

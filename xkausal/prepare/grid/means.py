@@ -48,7 +48,7 @@ def region_mean(maps: xr.DataArray, region: RegionLike | None) -> xr.DataArray:
     mean = weighted_mean(maps.isel(as_indexers(rows)), weights[as_indexers(rows)])
     if mean.chunks is None and mean.isnull().all():
         raise ValueError(f"{label(maps)} is all missing in {description}. Choose another region.")
-    attrs = {key: maps.attrs[key] for key in ("units", "removed", "analysis") if key in maps.attrs}
+    attrs = {key: maps.attrs[key] for key in ("units", "removed", "analysis", "prescribed") if key in maps.attrs}
     long_name = f"{maps.attrs.get('long_name', maps.name)}, mean of {description}"
     return mean.assign_attrs(attrs, region=description, long_name=long_name)
 

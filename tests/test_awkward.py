@@ -141,6 +141,7 @@ CALLS = {
     "causal_graph": Call(lambda c: c.graph),
     "compare_graphs": Call(lambda c: xkausal.compare_graphs(c.graph, c.graph)),
     "hindcast": Call(lambda c: xkausal.hindcast(c.data, leads=1, n_blocks=2, n_modes=1, **c.options)),
+    "operator": Call(lambda c: c.model.operator),
     "spectrum": Call(lambda c: c.model.spectrum(n_bootstrap=0)),
     "modes": Call(lambda c: c.model.modes()),
     "transform": Call(lambda c: c.model.transform(c.data)),

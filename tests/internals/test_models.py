@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import torch
 import xarray as xr
-from scipy import signal
+from scipy import optimize, signal
 
 from benchmarks import cases
 from benchmarks.oscillators import oscillation
@@ -19,6 +19,7 @@ from xkausal.model.modes import fitted_errors
 from xkausal.model.new_data import NewData
 from xkausal.model.pretraining import has_seen
 from xkausal.model.spectrum import floquet_vectors
+from xkausal.model.state_space import Assumptions, Likelihood
 from xkausal.observables import (
     CNNFeatures,
     IdentityFeatures,
@@ -32,6 +33,18 @@ def test_the_interval_allows_for_the_known_bias_of_a_short_autoregression(rng, d
     intervals = fitted_errors(series.kausal.fit_koopman(detrend=detrend, observable="identity", seasonal=False)._fitted)
     eigenvalues = np.exp(intervals.modes.exponents.numpy())
     assert -3000 * eigenvalues * intervals.small_sample_bias() == pytest.approx([bias], rel=0.03)
+
+
+def test_the_likelihoods_gradient_is_that_of_finite_differences(rng):
+    z = oscillation(rng, 20, 10, [150, 2])
+    states = torch.as_tensor(np.stack([z.real, z.imag, 0 * z.real], -1) + 0.4 * rng.standard_normal((150, 2, 3)))
+    steps = np.r_[:60, 70:160]
+    record = Trajectories(states, steps, steps % 12 * np.pi / 6)
+    pairs = Snapshots(fit_operator(record, IdentityFeatures(), 2, 12, 0)[0], record)
+    likelihood = Likelihood(pairs, 0.9 * states, torch.as_tensor(rng.standard_normal((3, 2))), Assumptions(True, 2))
+    point = rng.uniform(0, 2, sum(likelihood.sizes))
+    expected = optimize.approx_fprime(point, lambda x: likelihood.misfit(x)[0], 1e-6)
+    np.testing.assert_allclose(likelihood.misfit(point)[1], expected, atol=1e-4)
 
 
 def test_floquet_vectors_follow_the_matrices_far_below_rounding(rng):

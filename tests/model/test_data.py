@@ -264,7 +264,8 @@ def test_one_time_is_read_as_it_was_in_the_whole_record(cyclic, form):
         data = data if form == "ends" else data.set_coords("edges")
     else:
         data = cyclic.assign_coords(time=1900 + (np.arange(720) + 0.5 * (form == "middles")) / 12)
-    model = data.kausal.fit_koopman()
+    # Without a filter, which would read the earlier times too.
+    model = data.kausal.fit_koopman(observable="identity")
     whole = model.forecast(data, 2).a
     for time in (696, 699, [707], 719):
         np.testing.assert_allclose(model.forecast(data.isel(time=time), 2).a.squeeze(), whole[time].squeeze())

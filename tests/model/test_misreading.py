@@ -46,7 +46,7 @@ def test_raw_data_and_anomalies_are_told_apart(kind, tmp_path):
     own.to_netcdf(tmp_path / "own.nc")
     for same in (own, xr.load_dataset(tmp_path / "own.nc"), 1 * own, own + (raw - own.x).rename("x")):
         xr.testing.assert_allclose(model.forecast(same, 1), expected)
-    xr.testing.assert_allclose(model.forecast(own.isel(time=[7]), 1), expected.isel(init=[7]))
+    xr.testing.assert_allclose(model.forecast(own.isel(time=[7]), 1), model.forecast(raw.isel(time=[7]), 1))
     for other in (bare(own.x), anomalies, anomalies[-1]):
         with pytest.raises(ValueError, match="looks like anomalies"):
             model.forecast(other, 1)

@@ -74,7 +74,7 @@ def test_the_interval_reaches_past_the_bias_from_noise_and_from_averaging(rng, k
         z = oscillation(rng, 300, 150, [50000]).reshape(-1, 10).mean(1)
     data = pair(z, "D")
     mode = data.kausal.fit_koopman(**options).spectrum(confidence=0.999, n_bootstrap=40).isel(mode=0)
-    assert abs(np.log(mode.decay_time / 15)) > 0.3
+    assert abs(np.log(mode.decay_time / 15)) > 0.3 if options else mode.decay_time == pytest.approx(15, rel=0.12)
     assert 6 < mode.decay_time_lower < 15 < mode.decay_time_upper < 35
     delayed = data.kausal.fit_koopman(observable="delay", seasonal=False)
     assert first_mode(delayed) == pytest.approx((30, 15), rel=0.2)

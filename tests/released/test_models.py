@@ -49,8 +49,8 @@ if __name__ == "__main__":
     simulated = xkausal.datasets.simulated_enso(n_years=20).isel(lat=slice(1, None, 4), lon=slice(None, None, 8))
     simulated["index"] = simulated.sosstsst.kausal.index("nino4")
     variables = [("sosstsst", "nino3"), "sossheig", "index"]
-    learned = simulated[{"time": slice(120)}].kausal.fit_koopman(variables, n_modes=2, observable="cnn")
-    fitted = simulated[{"time": slice(120, 230)}].kausal.fit_koopman(variables, observable=learned)
+    # Format 2's file holds a learned dictionary, and this one a filter.
+    fitted = simulated[{"time": slice(230)}].kausal.fit_koopman(variables, n_modes=2)
     fitted, starts = fitted.decouple("index", "sossheig"), simulated[{"time": slice(-3, None)}]
     FOLDER.mkdir(exist_ok=True)
     fitted.save(saved := FOLDER / "model.nc")

@@ -16,12 +16,13 @@ from scipy import fft
 from scipy.special import ndtr
 
 from xkausal._runtime.devices import stream
+from xkausal.koopman.linalg import TINY
 
 #: A large grid gets fewer bands, so that they hold about this many values.
 _MOST_BANDS, _FEWEST_BANDS, _MOST_VALUES = 64, 16, 2**24
 #: The lowest bands show how far a mean or a trend may be off.
 _SLOW_BANDS = 10
-_MOST_PERSISTENCE = 0.999
+_GROUP, _MOST_PERSISTENCE = 8, 0.999
 
 
 class RegressionMaps(NamedTuple):
@@ -40,24 +41,41 @@ class RegressionMaps(NamedTuple):
 class Bands:
     """The rows of a record, (time, member), as `regression_maps` needs them."""
 
-    #: In radians for each time step.
-    edges: np.ndarray
+    n_times: int
+    shift: int
+    #: The first Fourier frequency of each, and one more.
+    limits: np.ndarray
     #: (band and part, row): sums of waves with random phases.
     waves: np.ndarray
-    #: How many rows on the same member is one shift later.
-    shift: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        """In radians for each time step."""
+        return 2 * np.pi * (self.limits - 0.5) / self.n_times
 
     @classmethod
     def of(cls, n_times: int, n_members: int, n_cells: int, shift: int, seed: int) -> "Bands":
         count = int(np.clip(_MOST_VALUES // (2 * n_cells), _FEWEST_BANDS, _MOST_BANDS))
         # Narrow where a red spectrum has its variance.
-        edges = np.unique(1 + (n_times // 2 * np.linspace(0, 1, count + 1) ** 1.5).round().astype(int))
+        limits = np.unique(1 + (n_times // 2 * np.linspace(0, 1, count + 1) ** 1.5).round().astype(int))
         phases = np.exp(2j * np.pi * stream(seed, "bands").random((n_times, n_members)))
-        waves, frequencies = np.empty((len(edges) - 1, 2, phases.size), np.float32), np.arange(n_times)[:, None]
-        for wave, low, high in zip(waves, edges, edges[1:], strict=False):
+        waves, frequencies = np.empty((len(limits) - 1, 2, phases.size), np.float32), np.arange(n_times)[:, None]
+        for wave, low, high in zip(waves, limits, limits[1:], strict=False):
             values = fft.fft(phases * ((low <= frequencies) & (frequencies < high)), axis=0).ravel()
             wave[:] = values.real, values.imag
-        return cls(2 * np.pi * (edges - 0.5) / n_times, waves.reshape(-1, phases.size), shift * n_members)
+        return cls(n_times, shift, limits, waves.reshape(-1, phases.size))
+
+    def summary(self, cells: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The `persistence` and `waves` of (row, cell) residuals. A gap counts as one step, which matters little."""
+        power = torch.as_tensor(np.abs(fft.rfft(cells.unflatten(0, (self.n_times, -1)).numpy(), axis=0)) ** 2).sum(1)
+        turns = torch.cos(2 * math.pi * self.shift / self.n_times * torch.arange(len(power)).double())
+        persistence = (turns @ power / power.sum(0).clamp_min(TINY)).clamp(0, _MOST_PERSISTENCE)
+        waves = torch.tensor(self.waves).double() @ cells
+        # The phases cancel by chance, so each group of bands gets the cell's true variance there.
+        for first in range(0, len(self.limits) - 1, _GROUP):
+            own, ends = waves[2 * first : 2 * (first + _GROUP)], self.limits[first : first + _GROUP + 1]
+            own *= (power[ends[0] : ends[-1]].sum(0) / own.square().sum(0).clamp_min(TINY)).sqrt()
+        return persistence, (127 * waves / waves.abs().amax(0).clamp_min(TINY)).round().to(torch.int8)
 
 
 def regression_maps(block: np.ndarray, series: np.ndarray, bands: Bands, dtype: np.dtype) -> RegressionMaps:
@@ -66,13 +84,12 @@ def regression_maps(block: np.ndarray, series: np.ndarray, bands: Bands, dtype: 
     cells -= (mean := cells.mean(0))
     slopes = predictors.T @ cells / predictors.square().sum(0)[:, None]
     cells.addmm_(predictors, slopes, alpha=-1)
-    sizes, waves = torch.linalg.vector_norm(cells, dim=0), torch.tensor(bands.waves).double() @ cells
-    # In parts, since the products are as large as the block. A gap counts as one step, which matters little.
-    lagged = [(x[bands.shift :] * x[: -bands.shift]).sum(0) for x in cells.split(1 + 2**18 // len(cells), 1)]
-    persistence = (torch.cat(lagged) / sizes.square().clamp_min(1e-300)).clamp(0, _MOST_PERSISTENCE)
-    waves = (127 * waves / waves.abs().amax(0).clamp_min(1e-300)).round().to(torch.int8)
-    parts = [part.numpy().astype(dtype) for part in (slopes, mean, sizes / len(cells) ** 0.5, persistence)]
-    return RegressionMaps._make([*parts, waves.numpy()])
+    # In parts, since the transforms are larger than the block.
+    summaries = [bands.summary(part) for part in cells.split(1 + 2**18 // len(cells), 1)]
+    persistence, waves = (torch.cat(parts, -1) for parts in zip(*summaries, strict=True))
+    left_out = torch.linalg.vector_norm(cells, dim=0) / len(cells) ** 0.5
+    parts = [part.numpy().astype(dtype) for part in (slopes, mean, left_out, persistence)]
+    return RegressionMaps(parts[0], parts[1], parts[2], parts[3], waves.numpy())
 
 
 @dataclass(frozen=True)
@@ -96,7 +113,7 @@ class Remainder:
 
         `levels` are the baseline's (lead, member) `level_errors`.
         """
-        widths, maps = np.diff(self.edges), self.waves.astype(np.float32)
+        widths, maps = np.diff(self.edges), self.waves.astype(self.persistence.dtype)
         draws = np.array([np.random.default_rng(seed).standard_normal((5, len(widths))) for seed in seeds])
         waves, frequencies = draws[:, 0] + 1j * draws[:, 1], self.edges[:-1] + widths * ndtr(draws[:, 2])
         # The variance in the slow bands, for each radian, is the long-run variance over π.
@@ -104,5 +121,5 @@ class Remainder:
         offsets[:, _SLOW_BANDS:] = 0
         for lead, level in zip(leads, levels, strict=True):
             weights = np.stack([waves, waves * np.exp(-1j * lead * frequencies)]) + offsets * np.sqrt(level)[:, None]
-            first, last = np.tensordot(weights.astype(np.complex64).view(np.float32), maps, 1)
+            first, last = np.tensordot(weights.view(float).astype(maps.dtype), maps, 1)
             yield (last - self.lasting(lead // shift) * first) / self._sizes

@@ -255,6 +255,9 @@ def fit_state_space(
     judged = operator = fit_operator(hidden, observable, shift, year, seed)[0]
     if directions.shape[1] < n:
         judged = fit_operator(hidden, observable, shift, year, seed, directions)[0]
+    # The other directions get least squares on the values as measured.
+    pairs = Snapshots(operator, on_cpu)
+    operator = pairs.fitted(pairs.later, None)
     change = torch.cat([linear.coefficients, 0 * operator.coefficients[1 + n :]]) - operator.coefficients
     coefficients = operator.coefficients + change @ likelihood.whiten @ likelihood.colour
     operator = replace(operator, coefficients=coefficients, penalties=(_PENALTY_SHARE * judged.penalties[0],) * 2)

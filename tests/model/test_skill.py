@@ -54,7 +54,7 @@ def test_skill_by_target_month_groups_by_the_date_of_the_observation(rng, freque
     np.testing.assert_allclose(own.correlation_by_target_month.sel(variable="x0"), expected)
 
 
-def test_intervals_are_a_jackknife_of_ten_blocks(rng):
+def test_intervals_are_a_widened_jackknife_of_ten_blocks(rng):
     data = wave_indices(rng, [(30, 10)], 406)
     whole, cut = (
         data.kausal.hindcast(leads=6, decouple=link, confidence=0.9, **LINEAR) for link in (None, ("x1", "x0"))
@@ -64,7 +64,7 @@ def test_intervals_are_a_jackknife_of_ten_blocks(rng):
         pairs = np.stack([result.x0[:400, 0], result.x0_observed[:400, 0]])
         return np.array([np.corrcoef(np.delete(pairs, block, 1))[0, 1] for block in np.arange(400).reshape(10, -1)])
 
-    factor, own = 3 * stats.t(9).ppf(0.95), whole.sel(variable="x0", lead=6)
+    factor, own = 1.2 * 3 * stats.t(9).ppf(0.95), whole.sel(variable="x0", lead=6)
     assert np.arctanh(own.correlation_ci_upper) - np.arctanh(own.correlation) == pytest.approx(
         factor * np.arctanh(without_each_block(whole)).std()
     )

@@ -27,6 +27,8 @@ _SUMS_TEXT = "sums over each forecast's cells, from which compare_hindcasts work
 _SCORED = 2**21
 #: Forecasts that start near each other err alike, so the jackknife leaves out long blocks of them.
 _N_BLOCKS = 10
+#: Blocks still share errors, since each is forecast by a fit to the others. This restored the level in simulations.
+_WIDENING = 1.2
 
 
 def _scores(area: Any, f: Any, o: Any, ff: Any, oo: Any, fo: Any, means: Sequence[Any] | None = None) -> dict[str, Any]:
@@ -51,7 +53,7 @@ def _margin(statistic: Callable[..., np.ndarray], confidence: float, *sums: np.n
     is_scored = sums[0][..., 0] > 0
     blocks = (is_scored.cumsum(0) - 1) * _N_BLOCKS // is_scored.sum(0).clip(1)
     values = [statistic(*((x * (blocks != block)[..., None]).sum(0) for x in sums)) for block in range(_N_BLOCKS)]
-    margins = stdtrit(_N_BLOCKS - 1, (1 + confidence) / 2) * np.sqrt((_N_BLOCKS - 1) * np.var(values, 0))
+    margins = _WIDENING * stdtrit(_N_BLOCKS - 1, (1 + confidence) / 2) * np.sqrt((_N_BLOCKS - 1) * np.var(values, 0))
     return np.where(is_scored.sum(0) >= _N_BLOCKS, margins, np.nan)
 
 

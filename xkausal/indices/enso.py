@@ -121,10 +121,9 @@ def _area_mean(selection: Selection, cycle: Cycle, settled: xr.Variable | None =
     return _standing_alone(mean.rename(field.name).assign_attrs(attrs), axis)
 
 
-def _is_a_models_anomaly(field: xr.DataArray) -> bool:
-    """Arithmetic may keep the attributes, but drops the encoding."""
-    is_marked = field.attrs.get("analysis") == "anomalies" and "dtype" in field.encoding
-    return is_marked and bool(re.search("cycle|harmonics", field.attrs.get("removed", "")))
+def _is_a_forecast(field: xr.DataArray) -> bool:
+    """Its coordinates are marked too, since a mean over the members or the leads may drop its attributes."""
+    return any(item.attrs.get("analysis") in ("forecast", "hindcast") for item in (field, *field.coords.values()))
 
 
 @with_shared_entries
@@ -159,8 +158,7 @@ def index(
     {reading}
     """
     field, is_plain = _choose_field(as_labelled(data), variable), method == "mean" and not (base_period or detrend)
-    # A coordinate keeps its attributes through arithmetic, as in a mean over the members.
-    if "lead" in field.coords and "step_size" in field["lead"].attrs:
+    if _is_a_forecast(field):
         if not is_plain:
             raise ValueError(
                 f"{label(field)} is a forecast, and has the climatology and trend of its model. Leave out method, "
@@ -169,7 +167,8 @@ def index(
         return portable(region_mean(field, region))
     source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selection = source.select(region)
-    if is_plain and _is_a_models_anomaly(field):
+    lacks_cycle = re.search("cycle|harmonics", str(field.attrs.get("removed")))
+    if is_plain and lacks_cycle and field.attrs.get("analysis") == "anomalies":
         return _standing_alone(region_mean(selection.variable, region), selection.time)
     mean = _area_mean(selection, plan_cycle(selection.time, method, base_period, detrend))
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")

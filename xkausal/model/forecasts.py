@@ -16,7 +16,7 @@ from xkausal.model.baseline import level_errors
 from xkausal.model.fitted import RESERVED, Fitted
 from xkausal.model.matching import MARK
 from xkausal.model.new_data import NewData
-from xkausal.model.rollout import Noise, Starts, ensemble, name_of, roll_out
+from xkausal.model.rollout import Noise, Pacemaker, Starts, ensemble, name_of, roll_out
 from xkausal.model.variable import ModelVariable, Reading
 from xkausal.prepare.variables import bounds_name
 
@@ -98,12 +98,13 @@ def _starts(new: NewData, prescribed: Sequence[int], n_steps: int) -> Starts:
     columns = np.r_[*(fitted.spans[index] for index in prescribed)].tolist()
     own = replace(new.series, states=new.series.states[..., columns])
     future = [own.shifted(fitted.operator.shift * step) for step in range(1, 1 + n_steps)]
+    names = [fitted.names[index] for index in prescribed]
+    way_out = "Pass one Dataset in which they go on over the forecast. The other variables may be NaN there."
+    if set(names) & set(new.outlasting):
+        raise ValueError(f"The times of {names} go beyond those of the other variables. {way_out}")
     if future and not (record.states.sum(-1) + future[0].sum(-1)).isfinite().any():
-        raise ValueError(
-            f"The data holds no values of {[fitted.names[index] for index in prescribed]} after any start. Pass one "
-            "Dataset in which they go on over the forecast. The other variables may be NaN there."
-        )
-    return replace(starts, prescribed=columns, future=future)
+        raise ValueError(f"The data holds no values of {names} after any start. {way_out}")
+    return replace(starts, pacemaker=Pacemaker.of(fitted, columns), future=future)
 
 
 def forecast(
@@ -132,7 +133,9 @@ def forecast(
     levels = level_errors(fitted, new.positions, leads.values)
     dims: list[Hashable | None] = ["init", "lead", new.member_dim, "member" if n_members else None]
 
-    coords: dict[Hashable, Any] = {**new.labels("init"), "lead": leads}
+    coords: dict[Hashable, Any] = {**new.labels("init"), "lead": leads.copy()}
+    for dim in ("init", "lead"):
+        coords[dim].attrs = {**coords[dim].attrs, "analysis": "forecast"}
     coords["out_of_sample"] = xr.Variable("init", new.positions >= fitted.reading["last"] - 1e-9, _IS_LATER)
     coords |= {"member": np.arange(n_members)} if n_members else {}
     told = {"prescribed": ", ".join(fitted.names[index] for index in prescribed)} if prescribed else {}

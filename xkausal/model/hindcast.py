@@ -57,7 +57,7 @@ def hindcast(
         Cut these links in each model, as `KoopmanModel.decouple` does.
     target : (variable, region), or a list or dict of them, optional
         Also score a field's mean over a region, as one more variable. ``("sst", "nino34")`` gets the name
-        ``sst_nino34``, unless a dict gives another.
+        ``sst_nino34``, and a box one with its edges, unless a dict gives another.
     confidence : float
         The level of the intervals, from a jackknife over ten blocks of the starts.
     {options}

@@ -184,6 +184,8 @@ def checked_level(fitted: Fitted, index: int, reading: Reading, array: xr.DataAr
     area, chance = _Area(variable, is_known), Uncertainty.of(fitted, index, len(phases))
     plain = values - kept if is_own else values
     is_anomaly, is_raw = _favoured(plain, departures, area, chance, variable.about.spread)
+    if is_anomaly and mark is None and (trend := _doubtful_trend(fitted, index, sample.positions)) is not None:
+        is_anomaly = _favoured(plain, departures + trend, area, chance, variable.about.spread)[0]
     # Rain and ice can fall to zero, but not below.
     is_anomaly &= not (np.min(values, where=is_known, initial=np.inf) == 0 and mark is None)
     # Arithmetic drops the encoding.
@@ -218,6 +220,22 @@ def checked_level(fitted: Fitted, index: int, reading: Reading, array: xr.DataAr
             f"them with a coordinate, here and in the fit. {way_out}"
         )
     return reading
+
+
+def _doubtful_trend(fitted: Fitted, index: int, positions: np.ndarray) -> np.ndarray | None:
+    """The baseline's trend at the times beyond the fit, (time, 1, cell), if a slow swing could have made it."""
+    variable = fitted.variables[index]
+    (first, middle, last), (_, slope, later) = variable.about.span, variable.baseline
+    slope, later = (np.nan_to_num(part.mean(0)).ravel() for part in (slope, later))
+    # Each end of a line errs by √3 times as much as the mean.
+    rise, error = (
+        np.sqrt(slope**2 @ variable.grid.values.ravel()) * (last - first) / 2,
+        Uncertainty.of(fitted, index, 10**9).error,
+    )
+    if not 0 < rise < _SURE * math.sqrt(3) * error:
+        return None
+    beyond = positions - (within := positions.clip(first, last))
+    return (np.outer((within - middle) * (beyond != 0), slope) + np.outer(beyond, later))[:, None]
 
 
 def _favoured(

@@ -42,6 +42,8 @@ class NewData:
     readings: list[Reading]
     member_dim: Hashable | None
     member_labels: np.ndarray | None
+    #: The variables that have times after the last one that all share.
+    outlasting: list[str]
 
     @classmethod
     def of(cls, fitted: Fitted, data: Any, member_dim: Hashable | None) -> NewData:
@@ -59,7 +61,7 @@ class NewData:
 
     @classmethod
     def aligned(cls, fitted: Fitted, aligner: Aligner) -> NewData:
-        readings, dim = [], None
+        readings, dim, outlasting = [], None, []
         parts = zip(fitted.variables, aligner.selections, aligner.indices, aligner.members, strict=True)
         for index, (variable, selection, times, members) in enumerate(parts):
             axis, values = variable.clock.matched(selection.time), selection.variable.variable
@@ -81,7 +83,9 @@ class NewData:
                 )
             own = _own_members(fitted, index, selection, aligner)
             readings.append(Reading(values, decoder, slots, axis.positions[times], own))
-        return cls(fitted, aligner.times(), readings, dim, aligner.member_labels)
+            if not about.lag and axis.positions[times].max() < axis.positions.max():
+                outlasting.append(about.name)
+        return cls(fitted, aligner.times(), readings, dim, aligner.member_labels, outlasting)
 
     @property
     def is_lazy(self) -> bool:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from xkausal._runtime.devices import batch_size, stream
 from xkausal._runtime.memory import require_memory
-from xkausal.koopman.operator import Operator
+from xkausal.koopman.operator import RANK_TOLERANCE, Operator
 from xkausal.model.baseline import level_errors, offset_matrix
 from xkausal.model.fitted import Fitted
 
@@ -75,6 +76,23 @@ class Noise:
         return residuals[drawn[1:], members[1:]] + self._levels(levels, position, shape[0])
 
 
+class Pacemaker(NamedTuple):
+    """The series that follow the data, and the filter for them alone. See `Measurement`."""
+
+    columns: list[int]
+    noise: Tensor
+    carry: Tensor
+
+    @classmethod
+    def of(cls, fitted: Fitted, columns: list[int]) -> "Pacemaker":
+        residuals, measurement = fitted.residuals.flatten(0, 1), fitted.operator.measurement
+        if measurement is None:
+            return cls(columns, *residuals.new_zeros(2, len(columns), len(columns)))
+        # The innovations of all series that go with theirs.
+        usual = torch.linalg.pinv(residuals[:, columns], rtol=RANK_TOLERANCE) @ residuals
+        return cls(columns, usual @ measurement.noise[:, columns], usual @ measurement.carry[:, columns])
+
+
 @dataclass(frozen=True)
 class Starts:
     """Each tensor is (start, sample, series)."""
@@ -83,29 +101,35 @@ class Starts:
     #: The values to expect one shift on, given the past too.
     first: Tensor
     phases: np.ndarray
-    #: The series that follow the data, and their values after each step.
-    prescribed: Sequence[int] = ()
+    pacemaker: Pacemaker | None = None
+    #: The values of its series after each step.
     future: Sequence[Tensor] = ()
 
     def copies(self, rows: slice, size: int) -> "Starts":
         states, first, *future = (x[rows].repeat_interleave(size, 1) for x in (self.states, self.first, *self.future))
-        return Starts(states, first, self.phases[rows], self.prescribed, future)
+        return Starts(states, first, self.phases[rows], self.pacemaker, future)
 
 
 def roll_out(operator: Operator, starts: Starts, counts: Sequence[int], noise: Tensor | None = None) -> Tensor:
-    """(start, sample, series) values after each of `counts` steps. `noise` has such innovations for each step."""
-    kept, wanted, states = {0: starts.states}, set(counts), starts.first
-    phases, prescribed = states.new_tensor(starts.phases[:, None]), list(starts.prescribed)
-    if noise is not None:
-        noise[..., prescribed] = 0
+    """(start, sample, series) values after each of `counts` steps. `noise` has such innovations for each step.
+
+    A pacemaker's own series come out as the model expected them.
+    """
+    kept, wanted, states, pacemaker = {0: starts.states}, set(counts), starts.first, starts.pacemaker
+    phases = states.new_tensor(starts.phases[:, None])
     for step in range(max(counts)):
-        if step:
-            states = operator.step(states, phases + step * operator.turn, None if noise is None else noise[step - 1])
-        states = (states if noise is None else states + noise[step]).clamp(-operator.limits, operator.limits)
-        if prescribed:
-            states[..., prescribed] = starts.future[step]
+        innovations = None if noise is None else noise[step]
+        states = (states if innovations is None else states + innovations).clamp(-operator.limits, operator.limits)
         if step + 1 in wanted:
-            kept[step + 1] = states
+            kept[step + 1] = states.clone()
+        if pacemaker is not None:
+            # The data is a measurement, and its noise must not drive the others.
+            surprise = starts.future[step] - states[..., pacemaker.columns]
+            states[..., pacemaker.columns] = starts.future[step] - surprise @ pacemaker.noise
+        if step + 1 < max(counts):
+            states = operator.step(states, phases + (step + 1) * operator.turn, innovations)
+            if pacemaker is not None:
+                states[..., pacemaker.columns] += surprise @ pacemaker.carry
     return torch.stack([kept[count] for count in counts])
 
 

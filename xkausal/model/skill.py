@@ -179,12 +179,14 @@ def score_region(hindcast: xr.Dataset, name: str, region: RegionLike) -> tuple[l
         raise ValueError(
             f"To score a region, the hindcast needs its {lacking}. Pass a whole one, made by this release."
         )
+    hindcast = hindcast[needed].expand_dims([dim for dim in ("init", "lead") if dim not in hindcast.dims])
+    hindcast = hindcast.transpose("init", "lead", ...)
     series = dask.compute(*(region_mean(hindcast[key], region) for key in needed[:3]))
     if series[0].isnull().all():
         raise ValueError(f"{name!r} is all missing in {series[0].region}. Choose another region.")
     months = np.stack([hindcast[key].variable.set_dims(hindcast["valid_month"].sizes).values for key in needed[3:]])
     skill, is_ensemble = Skill(months, xr.DataArray(1.0)), hindcast.attrs["n_members"] and "member" in series[0].dims
-    forecast, observed, start = (values.transpose("init", ...) for values in series)
+    forecast, observed, start = series
     skill.add(np.arange(months.shape[1]), forecast, observed, start, bool(is_ensemble))
     return list(series), skill.scores(hindcast.attrs["confidence"])
 

@@ -34,8 +34,8 @@ from xkausal.koopman.operator import (
 )
 from xkausal.observables.base import Observable
 
-#: m stays below 1, where the filter would never forget.
-_MOST_AVERAGING = 0.9
+#: A little above what means can give. One smoother series would otherwise impose its m on all.
+_MOST_AVERAGING = 0.35
 #: The standard deviation of m's prior, and that where the data declares whether it holds means.
 AVERAGING_SPREAD, _DECLARED_SPREAD = 0.3, 0.05
 #: The filter forgets what has fallen to this share, and anything older than this many shifts.
@@ -44,7 +44,7 @@ _FORGOTTEN, _LONGEST_MEMORY = 1e-5, 511
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 200
 #: The penalty is chosen by least squares. A filter of means weakens slow terms, which then need less of it.
 _PENALTY_SHARE = 0.5
-#: Removing a mean or a trend takes the frequencies below about this many radians in the whole record.
+#: Removing a mean or a trend takes the frequencies below about this many radians in an unbroken run.
 _SLOWEST = 4
 
 
@@ -71,7 +71,7 @@ class Recursion:
         places = np.arange(len(pairs.record.steps))
         #: How many shifts of unbroken past each time has.
         self.ages = (places - np.maximum.accumulate(places * (pairs.record.later(-1) < 0))) // self.shift
-        self.memory = min(int(self.ages.max()), _LONGEST_MEMORY)
+        self.memory, self.run_length = min(int(self.ages.max()), _LONGEST_MEMORY), 1 + 2 * float(self.ages.mean())
 
     def solve(self, forcing: Tensor, feedback: Tensor, firsts: Tensor | float = 0, *, adjoint: bool = False) -> Tensor:
         """At every time, from a `forcing` for each pair. The `adjoint` takes gradients back in time."""
@@ -178,14 +178,16 @@ class Likelihood:
         n_prior = 2 * self.rank
         value += ((self.n_pairs + n_prior) * covariance.logdet() - n_prior * process.logdet()) / 2
         # The restricted likelihood: a mean or a trend has taken the slowest variance, and is not a faster decay.
-        slowest, n_removed = _SLOWEST * recursion.shift / len(found), self.assumptions.n_removed * recursion.shift
-        slow_parts = (1 + slowest * (1 + 1j)) * self.one - linear, self.one + feedback
-        value += n_removed * (slow_parts[0].slogdet().logabsdet - slow_parts[1].slogdet().logabsdet)
+        # Its floor keeps it from pushing a mode past the unit circle.
+        floor, n_removed = (_SLOWEST / recursion.run_length) ** 2, self.assumptions.n_removed * recursion.shift
+        slow_parts = torch.stack([self.one - linear, self.one + feedback])
+        slow_squares = slow_parts @ slow_parts.mT + floor * self.one
+        value += n_removed / 2 * (slow_squares[0].logdet() - slow_squares[1].logdet())
         # A trial step may make the filter unstable. The line search needs a finite value to step back from.
         if not value < (most := 100.0 * self.n_pairs * self.rank):
             return most, np.zeros_like(parameters)
 
-        d_linear, d_feedback = (-n_removed * torch.linalg.inv(part).real.T for part in slow_parts)
+        d_linear, d_feedback = (-n_removed * torch.linalg.solve(*x) for x in zip(slow_squares, slow_parts, strict=True))
         adjoint = recursion.solve(weighted, feedback, adjoint=True)
         d_forcing = adjoint[recursion.later]
         d_feedback -= summed_products(found[recursion.earlier], d_forcing)

@@ -162,7 +162,9 @@ def plot_skill(
     """
     one_of("score", score, tuple(_SCORES))
     one_of("by_month", by_month, (False, True, "target"))
-    result = leads_in_steps(whole(result, "correlation", "persistence_correlation")).sortby("lead")
+    result = leads_in_steps(st.with_dims(whole(result, "correlation", "persistence_correlation"), "lead")).sortby(
+        "lead"
+    )
     name, region = _name_and_region(np.atleast_1d(result["variable"].values).tolist(), variable)
     if lead is not None:
         if score != "correlation" or by_month or result.get(f"{name}_correlation", result["lead"]).ndim < 2:

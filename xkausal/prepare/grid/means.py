@@ -1,5 +1,6 @@
 """The mean over a region, of maps that need no preparation, such as a model's results."""
 
+import zlib
 from collections.abc import Collection, Hashable
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from xkausal.prepare.grid.geography import find_geography
 from xkausal.prepare.grid.regions import (
+    Region,
     RegionLike,
     as_indexers,
     find_region_cells,
@@ -20,7 +22,11 @@ from xkausal.prepare.variables import label
 
 def region_weights(maps: xr.DataArray, region: RegionLike | None) -> tuple[xr.Variable, str]:
     """Each cell's area, or 0 outside the region, and the region in words."""
-    geography = find_geography(maps)
+    geography, names = find_geography(maps), [*map(str, maps.dims), *map(str, maps.coords)]
+    if isinstance(region, xr.DataArray):
+        # A result calls the second of two grids "lat_<variable>".
+        own = [str(name) for name in {*region.dims, *region.coords} if name not in names]
+        region = region.rename({old: new for old in own for new in names if new.startswith(f"{old}_")})
     cut = find_region_cells(maps, region, geography, None)
     if not cut.inside.ndim:
         raise ValueError(f"{label(maps)} is no map, so it has no region to average over. Use it as it is.")
@@ -61,6 +67,9 @@ def is_target(entry: object, names: Collection[Hashable]) -> bool:
 
 
 def target_name(variable: str, region: RegionLike) -> str:
+    """Another region has another name, so that two hindcasts never share one by mistake."""
     if isinstance(region, str):
         return f"{variable}_{named_region(region)[0]}"
-    return f"{variable}_region"
+    if isinstance(region, Region):
+        return f"{variable}_{region.south:g}_{region.north:g}_{region.west:g}_{region.east:g}"
+    return f"{variable}_mask_{zlib.crc32(np.asarray(region).tobytes()):08x}"

@@ -41,7 +41,12 @@ def test_the_likelihoods_gradient_is_that_of_finite_differences(rng):
     steps = np.r_[:60, 70:160]
     record = Trajectories(states, steps, steps % 12 * np.pi / 6)
     pairs = Snapshots(fit_operator(record, IdentityFeatures(), 2, 12, 0)[0], record)
-    likelihood = Likelihood(pairs, 0.9 * states, torch.as_tensor(rng.standard_normal((3, 2))), Assumptions(True, 2))
+    likelihood = Likelihood(
+        pairs,
+        0.9 * states,
+        torch.as_tensor(rng.standard_normal((3, 2))),
+        Assumptions([slice(1), slice(1, 3)], [True, None], 2),
+    )
     point = rng.uniform(0, 2, sum(likelihood.sizes))
     expected = optimize.approx_fprime(point, lambda x: likelihood.misfit(x)[0], 1e-6)
     np.testing.assert_allclose(likelihood.misfit(point)[1], expected, atol=1e-4)

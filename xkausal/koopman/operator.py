@@ -77,8 +77,6 @@ class Measurement:
     first: Tensor
     #: The shifts after which the filter has forgotten where it began.
     memory: int
-    #: The share of one step's forcing that the next step has too.
-    averaging: float
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from xkausal.analysis.study import Study
 from xkausal.koopman.eof import EOFs
 from xkausal.koopman.operator import Trajectories, fit_operator, plain_pairs
 from xkausal.model.baseline import trend_errors
-from xkausal.model.fitted import Fitted, harmonics
+from xkausal.model.fitted import Fitted, eof_columns, harmonics
 from xkausal.model.interface import KoopmanModel, fitted_of
 from xkausal.model.matching import selected_levels
 from xkausal.model.new_data import member_names
@@ -295,7 +295,10 @@ def fit_model(
     elif isinstance(template, Learned):
         operator, residuals, training, verdict = trained_operator(record, variables, template, shift, year, options)
     elif isinstance(template, DefaultFeatures):
-        assumptions = Assumptions(_holds_means(fields), (1 + preprocessor.detrend) * study.n_members / n_sharing)
+        holds_means = [_holds_means(field.selection) for field in fields]
+        assumptions = Assumptions(
+            eof_columns(variables), holds_means, (1 + preprocessor.detrend) * study.n_members / n_sharing
+        )
         operator, residuals = fit_state_space(record, template, shift, year, int(options.seed), assumptions)
     else:
         embedded = record.embedded(template.n_delays, shift)
@@ -336,15 +339,11 @@ def fit_model(
     return fitted, times
 
 
-def _holds_means(fields: Sequence[Field]) -> bool | None:
-    """By the CF attribute cell_methods. None where no variable says, or where they differ."""
-    answers = set()
-    for selection in (field.selection for field in fields):
-        # As in "area: time: mean".
-        pattern = rf"\b(?:time|{re.escape(str(selection.time.dim))}):(?:\s*\w+:)*\s*(mean|sum|point)\b"
-        if methods := re.findall(pattern, str(selection.variable.attrs.get("cell_methods", ""))):
-            answers.add(methods[-1] != "point")
-    return answers.pop() if len(answers) == 1 else None
+def _holds_means(selection: Selection) -> bool | None:
+    """By the CF attribute cell_methods, as in "area: time: mean". None where it does not say."""
+    pattern = rf"\b(?:time|{re.escape(str(selection.time.dim))}):(?:\s*\w+:)*\s*(mean|sum|point)\b"
+    methods = re.findall(pattern, str(selection.variable.attrs.get("cell_methods", "")))
+    return methods[-1] != "point" if methods else None
 
 
 def _reduce(study: Study, sources: Mapping[str, str], lender: Fitted | None, shift: int) -> list[Reduced]:

@@ -1,7 +1,7 @@
 """Intervals for the eigenvalues of a fitted operator, from a block bootstrap that moves them to first order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,7 +84,8 @@ def _left_vectors(modes: Modes, n_shifts: int) -> Tensor:
 class StateSpaceErrors:
     """One Gauss–Newton step of the likelihood, in the coefficients, each series' noise and the averaging."""
 
-    def __init__(self, modes: Modes, pairs: Snapshots) -> None:
+    def __init__(self, modes: Modes, pairs: Snapshots, spans: Sequence[slice]) -> None:
+        """`spans` are the series of each variable."""
         pairs = to_device(pairs, torch.device("cpu"))
         self.modes, self.operator, self.recursion = modes, pairs.operator, Recursion(pairs)
         (hidden, innovations), measurement = filtered(self.operator, pairs.record), self.operator.measurement
@@ -103,9 +104,13 @@ class StateSpaceErrors:
         self.feedback, gain = carry - noise @ linear, torch.eye(len(sizes)).to(noise) - noise
         own = torch.nn.functional.normalize(whiten, dim=1)
         own = own[:, :, None] * own[:, None]
-        changes = [-own @ linear - measurement.averaging * (own @ gain + gain @ own), (gain @ gain)[None]]
-        unit, spreads = self.after[..., 0].numel() ** -0.5, [_NOISE_SPREAD] * len(axes) + [AVERAGING_SPREAD]
-        #: What each series' noise and the averaging do to Θ, and the precision of their priors.
+        shares = torch.stack([self.colour[:, span] @ whiten[span] for span in spans])
+        changes = [-own @ (linear + 2 * carry), gain @ gain @ shares]
+        unit, spreads = (
+            self.after[..., 0].numel() ** -0.5,
+            [_NOISE_SPREAD] * len(axes) + [AVERAGING_SPREAD] * len(spans),
+        )
+        #: What each series' noise and each variable's averaging do to Θ, and the precision of their priors.
         self.changes, self.priors = unit * torch.cat(changes), (unit / noise.new_tensor(spreads)) ** 2
 
     def _split(self, step: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,7 @@ def _instrument_lag(fitted: Fitted) -> int:
 
 def fitted_errors(fitted: Fitted) -> StateSpaceErrors | LeastSquaresErrors:
     if fitted.operator.measurement is not None:
-        return StateSpaceErrors(fitted.modes, fitted.pairs)
+        return StateSpaceErrors(fitted.modes, fitted.pairs, fitted.spans)
     # The level's error is 1 / n for a mean alone, and 4 / n for the two degrees of freedom of a trend.
     slow_share = fitted.reading["level_error"] / (1 + any(fitted.variables[0].about.span))
     return LeastSquaresErrors(fitted.modes, fitted.pairs, slow_share, _instrument_lag(fitted))

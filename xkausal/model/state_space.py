@@ -2,16 +2,17 @@
 
     x(t + τ) = f(x(t), θ) + w(t + τ) + m w(t),    y(t) = x(t) + v(t)
 
-f is the operator, with the linear part A. The time means of a slow process have m = 0.27. With R the diagonal
+f is the operator, with the linear part A. Each variable has its m, which is 0.27 for time means. With R the diagonal
 covariance of v, and Σ that of the innovations ε, the steady Kalman filter is, for rows,
 
-    y(t + τ) = f(y(t) − ε(t) N, θ) + ε(t) M + ε(t + τ),    N = Σ⁻¹ R,    M ≈ m (1 − N)²
+    y(t + τ) = f(y(t) − ε(t) N, θ) + ε(t) M + ε(t + τ),    N = Σ⁻¹ R,    M ≈ (1 − N)² m
 
 With f's seasonal and quadratic terms taken at the last round's states, ε follows a linear recursion whose matrix
 Θ = M − N A is constant. The search takes many small steps, so it runs on the CPU.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,8 +35,8 @@ from xkausal.koopman.operator import (
 )
 from xkausal.observables.base import Observable
 
-#: A little above what means can give. One smoother series would otherwise impose its m on all.
-_MOST_AVERAGING = 0.35
+#: m stays below 1, where the filter would never forget.
+_MOST_AVERAGING = 0.9
 #: The standard deviation of m's prior, and that where the data declares whether it holds means.
 AVERAGING_SPREAD, _DECLARED_SPREAD = 0.3, 0.05
 #: The filter forgets what has fallen to this share, and anything older than this many shifts.
@@ -51,16 +52,19 @@ _SLOWEST = 4
 class Assumptions(NamedTuple):
     """What is known of a record beforehand."""
 
+    #: The series of each variable.
+    spans: Sequence[slice]
     #: Whether its values are time means, or None where it does not say.
-    holds_means: bool | None
+    holds_means: Sequence[bool | None]
     #: How many means and trends were taken from each series.
     n_removed: float
 
-    def averaging(self, shift: int) -> tuple[float, float]:
-        """The mean and standard deviation of m's prior. Working (1960) gives the autocorrelation that means leave."""
+    def averaging(self, shift: int) -> Tensor:
+        """The mean and standard deviation of each m's prior. Working (1960) gives the correlation that means leave."""
         correlation = 1 / (6 * shift - 2)
-        mean = (1 - math.sqrt(1 - 4 * correlation**2)) / (2 * correlation) if self.holds_means else 0.0
-        return mean, AVERAGING_SPREAD if self.holds_means is None else _DECLARED_SPREAD
+        of_means = (1 - math.sqrt(1 - 4 * correlation**2)) / (2 * correlation)
+        priors = {True: (of_means, _DECLARED_SPREAD), False: (0, _DECLARED_SPREAD), None: (0, AVERAGING_SPREAD)}
+        return torch.tensor([priors[answer] for answer in self.holds_means], dtype=torch.float64).T
 
 
 class Recursion:
@@ -99,7 +103,7 @@ class _Noises:
     #: Σ − R, the diagonal of R, and m.
     process: Tensor
     variances: Tensor
-    averaging: float
+    averaging: Tensor
 
 
 class Likelihood:
@@ -133,36 +137,42 @@ class Likelihood:
         self.regression = axes / sizes**2 @ axes.T @ self.colour.T
         self.firsts = (pairs.record.states[self.recursion.ages == 0] - self.mean) @ self.regression
 
-        #: The units of the root, of each series' noise and of m.
-        self.root_unit, self.averaging_unit = (8 * self.n_pairs) ** -0.5, (self.rank * self.n_pairs) ** -0.5
-        self.noise_units = self.n_pairs**-0.5 / self.whiten.square().sum(1).clamp_min(1e-12)
-        self.sizes = [len(gram) * self.rank, self.rank**2, n, 1]
-        free = np.full(sum(self.sizes[:2]), np.inf)
-        most = [*(variances / self.noise_units).tolist(), _MOST_AVERAGING / self.averaging_unit]
-        self.bounds = Bounds(np.append(-free, np.zeros(n + 1)), np.append(free, most))
+        #: (variable, direction, direction): what each m multiplies.
+        self.shares = torch.stack([self.colour[:, span] @ self.whiten[span] for span in assumptions.spans])
+        self.prior = assumptions.averaging(self.operator.shift)
 
-    def _split(self, parameters: np.ndarray) -> tuple[Tensor, Tensor, Tensor, float]:
+        #: The units of the root, of each series' noise and of each m.
+        self.root_unit = (8 * self.n_pairs) ** -0.5
+        self.noise_units = self.n_pairs**-0.5 / self.whiten.square().sum(1).clamp_min(1e-12)
+        self.averaging_units = (self.n_pairs * self.shares.square().sum((1, 2)) + self.prior[1] ** -2) ** -0.5
+        self.sizes = [len(gram) * self.rank, self.rank**2, n, len(self.shares)]
+        free = np.full(sum(self.sizes[:2]), np.inf)
+        most = torch.cat([variances / self.noise_units, _MOST_AVERAGING / self.averaging_units]).numpy()
+        self.bounds = Bounds(np.append(-free, 0 * most), np.append(free, most))
+
+    def _split(self, parameters: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         change, root, noise, averaging = torch.as_tensor(parameters).split(self.sizes)
         # A symmetric root does not depend on the order of the series.
         root = self.one + self.root_unit * (root.view_as(self.one) + root.view_as(self.one).T)
-        return change.view(-1, self.rank), root, self.noise_units * noise, self.averaging_unit * float(averaging)
+        return change.view(-1, self.rank), root, self.noise_units * noise, self.averaging_units * averaging
 
     def _joined(self, noises: _Noises | None) -> np.ndarray:
         parameters = np.zeros(sum(self.sizes))
         if noises is not None:
             values, axes = torch.linalg.eigh(self.whiten.T @ noises.process @ self.whiten)
             root = (axes * values.clamp_min(1e-6).sqrt() @ axes.T - self.one) / (2 * self.root_unit)
-            parameters[self.sizes[0] : -1] = torch.cat([root.flatten(), noises.variances / self.noise_units]).numpy()
-            parameters[-1] = noises.averaging / self.averaging_unit
+            parts = root.flatten(), noises.variances / self.noise_units, noises.averaging / self.averaging_units
+            parameters[self.sizes[0] :] = torch.cat(parts).numpy()
         return parameters.clip(self.bounds.lb, self.bounds.ub)
 
-    def _filter(self, change: Tensor, root: Tensor, variances: Tensor, m: float) -> tuple[Tensor, ...]:
+    def _filter(self, change: Tensor, root: Tensor, variances: Tensor, m: Tensor) -> tuple[Tensor, ...]:
         """The coefficients, A, Σ − R, Σ, 1 − N and Θ."""
         coefficients = self.operator.coefficients @ self.whiten + self.basis @ change
         linear, process = self.colour @ coefficients[self.linear_rows], root @ root + 1e-9 * self.one
         covariance = process + self.whiten.T * variances @ self.whiten
         gain = torch.linalg.solve(covariance, process)
-        return coefficients, linear, process, covariance, gain, m * gain @ gain - (self.one - gain) @ linear
+        feedback = gain @ gain @ torch.tensordot(m, self.shares, 1) - (self.one - gain) @ linear
+        return coefficients, linear, process, covariance, gain, feedback
 
     def misfit(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         """−log of the posterior, and its gradient."""
@@ -172,8 +182,8 @@ class Likelihood:
         found = recursion.solve(self.errors - self.terms @ change, feedback, self.firsts @ covariance)
         scored = found[recursion.later]
         weighted, shrinkage = scored @ precision, self.ridge[:, None] * coefficients
-        usual, spread = self.assumptions.averaging(recursion.shift)
-        value = ((scored * weighted).sum() + (shrinkage * coefficients).sum() + ((m - usual) / spread) ** 2) / 2
+        surprises = (m - self.prior[0]) / self.prior[1]
+        value = ((scored * weighted).sum() + (shrinkage * coefficients).sum() + surprises @ surprises) / 2
         # As N nears 1, A can be anything. Jeffreys' prior keeps away from there.
         n_prior = 2 * self.rank
         value += ((self.n_pairs + n_prior) * covariance.logdet() - n_prior * process.logdet()) / 2
@@ -191,7 +201,8 @@ class Likelihood:
         adjoint = recursion.solve(weighted, feedback, adjoint=True)
         d_forcing = adjoint[recursion.later]
         d_feedback -= summed_products(found[recursion.earlier], d_forcing)
-        d_gain = precision @ (m * (d_feedback @ gain.T + gain.T @ d_feedback) + d_feedback @ linear.T)
+        d_square = d_feedback @ torch.tensordot(m, self.shares, 1).T
+        d_gain = precision @ (d_square @ gain.T + gain.T @ d_square + d_feedback @ linear.T)
         d_covariance = ((self.n_pairs + n_prior) * precision - summed_products(weighted, weighted)) / 2
         d_covariance += summed_products(self.firsts, adjoint[recursion.ages == 0]) - d_gain @ gain.T
         d_process = d_covariance + d_gain - n_prior / 2 * sharpness
@@ -201,7 +212,7 @@ class Likelihood:
             self.basis.T @ shrinkage - summed_products(self.terms, d_forcing),
             self.root_unit * (d_root + d_root.T),
             self.noise_units * (self.whiten @ d_covariance * self.whiten).sum(1),
-            self.averaging_unit * ((d_feedback * (gain @ gain)).sum() + (m - usual) / spread**2),
+            self.averaging_units * ((d_feedback * (gain @ gain @ self.shares)).sum((1, 2)) + surprises / self.prior[1]),
         )
         return float(value), torch.cat([part.flatten() for part in gradients]).numpy()
 
@@ -215,7 +226,7 @@ class Likelihood:
         carry = self.whiten @ feedback @ self.colour + noise @ coefficients[self.linear_rows]
         radius = float(torch.linalg.eigvals(feedback).abs().max().clamp(0.1, 0.999))
         memory = min(self.recursion.memory, math.ceil(math.log(_FORGOTTEN, radius)))
-        measurement = Measurement(noise, carry, torch.cat([-self.mean[None] @ first, first]), memory, m)
+        measurement = Measurement(noise, carry, torch.cat([-self.mean[None] @ first, first]), memory)
         operator = replace(self.operator, coefficients=coefficients, measurement=measurement)
         return operator, _Noises(self.colour.T @ process @ self.colour, variances, m)
 

@@ -168,7 +168,7 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
         "variables": variables,
         "lift": [dictionary.saved_as, getattr(dictionary, "degree", dictionary.n_delays)],
         "operator": [operator.shift, operator.year, operator.penalties],
-        "filter": measurement and [measurement.memory, measurement.averaging],
+        "filter_memory": measurement and measurement.memory,
         **{name: getattr(fitted, name) for name in ("reading", "cuts", "attrs")},
     }
     text = json.dumps(description, default=for_json)
@@ -199,8 +199,8 @@ def from_dataset(stored: xr.Dataset, device: torch.device) -> Fitted:
     (kind, order), (shift, year, penalties) = description["lift"], description["operator"]
     ridge, pull = (tensor(name) if name in arrays else None for name in ("ridge", "pull"))
     measurement = None
-    if numbers := description.get("filter"):
-        measurement = Measurement(tensor("filter_noise"), tensor("filter_carry"), tensor("filter_first"), *numbers)
+    if memory := description.get("filter_memory"):
+        measurement = Measurement(tensor("filter_noise"), tensor("filter_carry"), tensor("filter_first"), memory)
     operator = Operator(
         dictionary=_read_dictionary(kind, order, tensor),
         term_mean=tensor("term_mean"),

@@ -242,4 +242,4 @@ def verification(pool: Executor, n_trials: int) -> None:
 
 if __name__ == "__main__":
     parts = {"waves": (waves, 100), "tau": (tau, 50), "skill": (skill, 1), "fields": (fields, 1)}
-    run_parts(__doc__, **parts, ensembles=(ensembles, 1), verification=(verification, 150))
+    run_parts(__doc__, **parts, ensembles=(ensembles, 1), verification=(verification, 100))

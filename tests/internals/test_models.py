@@ -47,7 +47,7 @@ def test_the_likelihoods_gradient_is_that_of_finite_differences(rng):
         torch.as_tensor(rng.standard_normal((3, 2))),
         Assumptions([slice(1), slice(1, 3)], [True, None], 2),
     )
-    point = rng.uniform(0, 2, sum(likelihood.sizes))
+    point = rng.uniform(0, 2, len(likelihood.scales))
     expected = optimize.approx_fprime(point, lambda x: likelihood.misfit(x)[0], 1e-6)
     np.testing.assert_allclose(likelihood.misfit(point)[1], expected, atol=1e-4)
 

@@ -47,7 +47,12 @@ def test_members_give_a_regions_mean_its_variance_and_its_memory(field, model):
 
 def test_an_index_of_a_forecast_or_of_its_anomalies_takes_no_second_climatology(field, model):
     forecast, anomalies = model.forecast(field[700:724] + 1, [1, 2], n_members=2), model.anomalies(field[700:724] + 1)
-    for values in (forecast.x, forecast.x.mean("member").isel(init=0, lead=0), anomalies.x):
+    for values in (
+        forecast.x,
+        forecast.x.mean("member").isel(init=0, lead=0),
+        forecast.x.mean("lead", keep_attrs=False),
+        anomalies.x.astype(float),
+    ):
         np.testing.assert_allclose(values.kausal.index(BOX), values.sel(lon=slice(200, 250)).mean(["lat", "lon"]))
     with pytest.raises(ValueError, match="is a forecast"):
         forecast.kausal.index(BOX, detrend=True)
@@ -116,6 +121,8 @@ def test_the_others_respond_to_a_prescribed_variable(rng):
     np.testing.assert_allclose(forecast.x1, [*values[100:106, 1], np.nan, np.nan], atol=1e-9)
     with pytest.raises(ValueError, match="no values of"):
         model.forecast(data.isel(time=-1), 3, prescribed="x1")
+    with pytest.raises(ValueError, match="go beyond those of the other"):
+        model.forecast({"x0": data.x0[:-6], "x1": data.x1}, 3, prescribed="x1")
     with pytest.raises(ValueError, match="leaves no variable"):
         model.forecast(data, 3, prescribed=["x0", "x1"])
 

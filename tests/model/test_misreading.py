@@ -191,3 +191,10 @@ def test_a_plume_shows_the_latest_forecast_of_the_first_member():
     np.testing.assert_allclose(ax.lines[1].get_ydata(), observed.x[-5:, 0])
     with pytest.raises(ValueError, match="no forecast from this start"):
         forecast.kausal.plot(init=MONTHS[-1])
+
+
+def test_data_that_leaves_a_trend_of_chance_is_not_taken_for_anomalies(data):
+    """A decadal swing in this model's first 21 years passes for a trend, and is carried on for 90."""
+    series = xr.load_dataset(data / "cmip6_enso_indices.nc").Hw.isel(model=35, drop=True)
+    model = series[:252].kausal.fit_koopman()
+    assert model.forecast(series, 1).Hw.notnull().all()

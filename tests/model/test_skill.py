@@ -115,6 +115,19 @@ def test_the_plots_of_a_stored_hindcast_take_a_region(result, tmp_path):
     )
 
 
+def test_a_mask_or_a_box_scores_the_second_of_two_grids(data):
+    other = data.sossheig.isel(lon=slice(1, None))
+    box, mask = xkausal.Region(-90, 90, 200, 290), (other.lon >= 200) & other.lat.notnull()
+    result = xkausal.hindcast(
+        None, [data.sosstsst, other], leads=2, n_modes=1, target=[("sossheig", box), ("sossheig", mask)], **LINEAR
+    )
+    assert result["variable"][2] == "sossheig_-90_90_200_290"
+    np.testing.assert_allclose(result.rmse[2], result.rmse[3])
+    assert result.squeeze("lead").transpose().kausal.plot(variable=("sossheig", box)).lines[
+        0
+    ].get_ydata() == pytest.approx(result.correlation[2].values)
+
+
 def test_a_models_plots_take_a_region(data):
     model = data.kausal.fit_koopman(n_modes=2, **LINEAR)
     forecast, observed = model.forecast(data.isel(time=slice(50)), range(4)), model.anomalies(data)

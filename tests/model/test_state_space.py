@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 import xkausal
 from benchmarks.oscillators import oscillation, wave_fields, wave_indices
@@ -43,6 +44,41 @@ def test_noise_and_averaging_hardly_widen_the_closed_form_interval(rng):
     expected = 2 * 1.96 * np.sqrt((np.exp(2 / 10) - 1) / (2 * 4800))
     assert expected < 1 / mode.decay_time_lower - 1 / mode.decay_time_upper < 1.4 * expected
     assert expected < 2 * np.pi * (1 / mode.period_lower - 1 / mode.period_upper) < 1.4 * expected
+
+
+def test_noise_that_two_series_share_is_noise_too(rng):
+    data, shared = wave_indices(rng, [(14, 8)], 3600, noise=0.3), 0.5 * rng.standard_normal(3600)
+    assert first_mode(data + xr.DataArray(shared, dims="time")) == (
+        pytest.approx(14, rel=0.04),
+        pytest.approx(8, rel=0.15),
+    )
+
+
+def test_a_smooth_variable_leaves_the_modes_of_the_others(rng):
+    data = wave_indices(rng, [(9, 4)], 1200)
+    both = data.assign(sun=("time", np.sin(np.arange(1200) / 21))).kausal.fit_koopman().spectrum(n_bootstrap=0)
+    assert (both.period[1], both.decay_time[1]) == pytest.approx(first_mode(data), rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps")
+def test_winters_alone_give_no_slow_or_growing_mode(rng):
+    for _ in range(5):
+        data = wave_indices(rng, [(np.inf, 4.5)], 480)[["x0"]]
+        assert 1 < first_mode(data.sel(time=data.time.dt.season == "DJF"))[1] < 20
+
+
+def test_many_series_in_a_short_record_keep_a_stable_filter(enso):
+    result = enso.isel(time=slice(-200, None), lon=slice(None, None, 3)).kausal.hindcast(leads=3, n_blocks=3)
+    assert (result.rmse < result.persistence_rmse).all()
+
+
+def test_prescribing_a_noisy_cause_helps_its_effect(rng):
+    cause = oscillation(rng, np.inf, 5, [2000]).real
+    effect = lfilter([0, 0.5], [1, -0.6], cause) + 0.2 * rng.standard_normal(2000)
+    data = xr.Dataset({"x": ("time", cause + 1.2 * rng.standard_normal(2000)), "y": ("time", effect)})
+    model = data.kausal.fit_koopman()
+    free, paced = ((model.forecast(data, 3, prescribed=x).y[:-3, 0] - effect[3:]).std() for x in (None, "x"))
+    assert paced < 0.93 * free
 
 
 def test_eofs_of_noise_give_no_slow_mode(rng):

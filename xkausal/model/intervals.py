@@ -16,7 +16,7 @@ from xkausal._runtime.progress import Advance
 from xkausal.koopman.linalg import whitener
 from xkausal.koopman.operator import Operator, Snapshots, principal_axes
 from xkausal.model.spectrum import Modes
-from xkausal.model.state_space import AVERAGING_SPREAD, Recursion, filtered, summed_products
+from xkausal.model.state_space import AVERAGING_SPREAD, LEAK_SPREAD, Recursion, filtered, summed_products
 
 #: The prior standard deviation of the share of an innovation that is noise.
 _NOISE_SPREAD = 0.5
@@ -105,28 +105,39 @@ class StateSpaceErrors:
         own = torch.nn.functional.normalize(whiten, dim=1)
         own = own[:, :, None] * own[:, None]
         shares = torch.stack([self.colour[:, span] @ whiten[span] for span in spans])
-        changes = [-own @ (linear + 2 * carry), gain @ gain @ shares]
+        #: Θ falls by a change of N times this, roughly.
+        self.noise, self.passed = noise, linear + 2 * carry
         unit, spreads = (
             self.after[..., 0].numel() ** -0.5,
             [_NOISE_SPREAD] * len(axes) + [AVERAGING_SPREAD] * len(spans),
         )
-        #: What each series' noise and each variable's averaging do to Θ, and the precision of their priors.
-        self.changes, self.priors = unit * torch.cat(changes), (unit / noise.new_tensor(spreads)) ** 2
+        #: What each series' noise and each variable's averaging do to Θ.
+        self.changes = unit * torch.cat([-own @ self.passed, gain @ gain @ shares])
+        leak_spread = LEAK_SPREAD / math.sqrt(max(1, int(torch.linalg.matrix_rank(carry + noise, atol=1e-8))))
+        self.leak_unit = (unit**-2 / 20 + leak_spread**-2) ** -0.5
+        #: The precision of their priors, and then that of the noise's leaks.
+        self.priors = (
+            torch.cat([unit / noise.new_tensor(spreads), 0 * noise.flatten() + self.leak_unit / leak_spread]) ** 2
+        )
 
     def _split(self, step: np.ndarray) -> tuple[Tensor, Tensor]:
         change, rest = torch.as_tensor(step).tensor_split([-len(self.priors)])
         return change.view(len(self.basis), -1), rest
 
     def _forecast_changes(self, change: Tensor, rest: Tensor) -> Tensor:
-        forcing = self.terms @ change + self.before @ torch.tensordot(rest, self.changes, 1)
-        return self.recursion.solve(forcing, self.feedback)[self.recursion.later]
+        sizes, leaks = rest.tensor_split([len(self.changes)])
+        leaked = self.leak_unit * self.noise @ leaks.view_as(self.noise)
+        feedback = torch.tensordot(sizes, self.changes, 1) - (leaked + leaked.T) @ self.passed
+        return self.recursion.solve(self.terms @ change + self.before @ feedback, self.feedback)[self.recursion.later]
 
     def _curvature(self, step: np.ndarray) -> np.ndarray:
         change, rest = self._split(step)
         adjoint = self.recursion.solve(self._forecast_changes(change, rest), self.feedback, adjoint=True)
         adjoint = adjoint[self.recursion.later]
         d_change = summed_products(self.terms, adjoint) + self.ridge @ change
-        d_rest = (self.changes * summed_products(self.before, adjoint)).sum((1, 2)) + self.priors * rest
+        d_feedback = summed_products(self.before, adjoint)
+        d_leaks = -self.leak_unit * self.noise.T @ (d_feedback @ self.passed.T + self.passed @ d_feedback.T)
+        d_rest = torch.cat([(self.changes * d_feedback).sum((1, 2)), d_leaks.flatten()]) + self.priors * rest
         return torch.cat([d_change.flatten(), d_rest]).numpy()
 
     def _gradients(self) -> Iterator[Tensor]:
@@ -145,7 +156,7 @@ class StateSpaceErrors:
         for gradient in self._gradients():
             wanted = np.append(gradient.flatten().numpy(), np.zeros(len(self.priors)))
             curvature = LinearOperator((len(wanted),) * 2, self._curvature, dtype=float)
-            change, rest = self._split(step := cg(curvature, wanted, rtol=1e-3, maxiter=300)[0])
+            change, rest = self._split(step := cg(curvature, wanted, rtol=1e-2, maxiter=300)[0])
             influences.append((self._forecast_changes(change, rest) * self.after).sum((1, 2)).numpy())
             # What the priors decide is as uncertain as they are.
             priors.append(float((change * (self.ridge @ change)).sum() + self.priors @ rest**2))

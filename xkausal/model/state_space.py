@@ -2,7 +2,7 @@
 
     x(t + τ) = f(x(t), θ) + w(t + τ) + m w(t),    y(t) = x(t) + v(t)
 
-f is the operator, with the linear part A. Each variable has its m, which is 0.27 for time means. With R the diagonal
+f is the operator, with the linear part A. Each variable has its m, which is 0.27 for time means. With R the
 covariance of v, and Σ that of the innovations ε, the steady Kalman filter is, for rows,
 
     y(t + τ) = f(y(t) − ε(t) N, θ) + ε(t) M + ε(t + τ),    N = Σ⁻¹ R,    M ≈ (1 − N)² m
@@ -12,8 +12,9 @@ With f's seasonal and quadratic terms taken at the last round's states, ε follo
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +40,16 @@ from xkausal.observables.base import Observable
 _MOST_AVERAGING = 0.9
 #: The standard deviation of m's prior, and that where the data declares whether it holds means.
 AVERAGING_SPREAD, _DECLARED_SPREAD = 0.3, 0.05
+#: Each series has a source of noise, which may leak into all the others together by about this share.
+LEAK_SPREAD = 0.4
 #: The filter forgets what has fallen to this share, and anything older than this many shifts.
 _FORGOTTEN, _LONGEST_MEMORY = 1e-5, 511
 #: The search ends with each parameter about this many standard errors from its best value.
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 200
+#: The noise is fitted again until it moves by less than this many standard errors, or this many times.
+_SETTLED, _MOST_ROUNDS = 1.0, 2
 #: The penalty is chosen by least squares. A filter of means weakens slow terms, which then need less of it.
-_PENALTY_SHARE = 0.5
+_PENALTY_SHARE = 0.45
 #: Removing a mean or a trend takes the frequencies below about this many radians in an unbroken run.
 _SLOWEST = 4
 
@@ -96,20 +101,49 @@ def summed_products(first: Tensor, second: Tensor) -> Tensor:
     return first.flatten(0, 1).T @ second.flatten(0, 1)
 
 
-@dataclass(frozen=True)
-class _Noises:
-    """What one round passes to the next, beside the operator, in the units of the series."""
-
-    #: Σ − R, the diagonal of R, and m.
-    process: Tensor
+class _Parameters(NamedTuple):
+    #: Of the coefficients, where the terms and the errors are white.
+    change: Tensor
+    #: Of Σ − R.
+    root: Tensor
+    #: How far the source of each series' noise leaks into each direction, and its variance.
+    leaks: Tensor
     variances: Tensor
+    #: Each variable's m.
     averaging: Tensor
+
+
+class _Filter(NamedTuple):
+    #: In the directions of a `Likelihood`, where its first errors are white.
+    coefficients: Tensor
+    #: A, Σ − R, Σ, 1 − N and Θ.
+    linear: Tensor
+    process: Tensor
+    covariance: Tensor
+    gain: Tensor
+    feedback: Tensor
+    #: (series, direction): what each source of noise adds to.
+    sources: Tensor
+
+
+class _Round(NamedTuple):
+    operator: Operator
+    #: With the series as their directions.
+    noises: _Parameters
+    #: The most standard errors by which a noise or an averaging moved.
+    move: float
+    #: Whether the filter is stable.
+    forgets: bool
+
+
+def _flat(parts: Iterable[Tensor]) -> np.ndarray:
+    return torch.cat([part.flatten() for part in parts]).numpy()
 
 
 class Likelihood:
     """Of some combinations of the series, about an operator. The others keep their equations.
 
-    The parameters change the coefficients and a root of Σ − R, and give R and m. Each is in standard errors, roughly.
+    The search sees each of the `_Parameters` in standard errors, roughly.
     """
 
     def __init__(self, pairs: Snapshots, hidden: Tensor, directions: Tensor, assumptions: Assumptions) -> None:
@@ -123,6 +157,10 @@ class Likelihood:
         self.ridge = pairs.ridge(gram, self.operator.penalties[0])
         #: (term, term): from changes of the coefficients that are white to those as they are.
         self.basis = whitener(gram, self.ridge).T
+        n_further = float((gram @ self.basis * self.basis)[:, 1 + n :].sum())
+        #: As N nears 1, the coefficients can be anything. A prior like Jeffreys' keeps away from there, with this many
+        #: samples' weight. It grows with the linear terms and with the degrees of freedom of the further ones.
+        self.n_prior = 2 * self.rank + n_further / 2
         # Θ takes the noise out of the linear terms.
         design[..., self.linear_rows] = pairs.now
         self.terms, errors = design @ self.basis, pairs.later - design @ self.operator.coefficients
@@ -141,52 +179,54 @@ class Likelihood:
         self.shares = torch.stack([self.colour[:, span] @ self.whiten[span] for span in assumptions.spans])
         self.prior = assumptions.averaging(self.operator.shift)
 
-        #: The units of the root, of each series' noise and of each m.
-        self.root_unit = (8 * self.n_pairs) ** -0.5
-        self.noise_units = self.n_pairs**-0.5 / self.whiten.square().sum(1).clamp_min(1e-12)
-        self.averaging_units = (self.n_pairs * self.shares.square().sum((1, 2)) + self.prior[1] ** -2) ** -0.5
-        self.sizes = [len(gram) * self.rank, self.rank**2, n, len(self.shares)]
-        free = np.full(sum(self.sizes[:2]), np.inf)
-        most = torch.cat([variances / self.noise_units, _MOST_AVERAGING / self.averaging_units]).numpy()
-        self.bounds = Bounds(np.append(-free, 0 * most), np.append(free, most))
+        self.lengths = torch.linalg.vector_norm(self.whiten, dim=1, keepdim=True).clamp_min(1e-6)
+        self.units = _Parameters(
+            torch.ones_like(self.basis[:, :1]).expand(-1, self.rank),
+            torch.full_like(self.one, (8 * self.n_pairs) ** -0.5),
+            torch.full_like(self.whiten, (self.n_pairs / 20 + self.rank / LEAK_SPREAD**2) ** -0.5),
+            self.n_pairs**-0.5 / self.lengths[:, 0] ** 2,
+            (self.n_pairs * self.shares.square().sum((1, 2)) + self.prior[1] ** -2) ** -0.5,
+        )
+        self.scales = _flat(self.units)
+        most = _flat([variances, torch.full_like(self.prior[0], _MOST_AVERAGING)])
+        free = np.full(len(self.scales) - len(most), np.inf)
+        self.bounds = Bounds(np.append(-free, 0 * most), np.append(free, most) / self.scales)
 
-    def _split(self, parameters: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        change, root, noise, averaging = torch.as_tensor(parameters).split(self.sizes)
+    def _split(self, point: np.ndarray) -> _Parameters:
+        parts = torch.as_tensor(point * self.scales).split([unit.numel() for unit in self.units])
+        found = _Parameters(*(part.view(unit.shape) for part, unit in zip(parts, self.units, strict=True)))
         # A symmetric root does not depend on the order of the series.
-        root = self.one + self.root_unit * (root.view_as(self.one) + root.view_as(self.one).T)
-        return change.view(-1, self.rank), root, self.noise_units * noise, self.averaging_units * averaging
+        return found._replace(root=self.one + found.root + found.root.T)
 
-    def _joined(self, noises: _Noises | None) -> np.ndarray:
-        parameters = np.zeros(sum(self.sizes))
-        if noises is not None:
-            values, axes = torch.linalg.eigh(self.whiten.T @ noises.process @ self.whiten)
-            root = (axes * values.clamp_min(1e-6).sqrt() @ axes.T - self.one) / (2 * self.root_unit)
-            parts = root.flatten(), noises.variances / self.noise_units, noises.averaging / self.averaging_units
-            parameters[self.sizes[0] :] = torch.cat(parts).numpy()
-        return parameters.clip(self.bounds.lb, self.bounds.ub)
+    def _point(self, noises: _Parameters | None) -> np.ndarray:
+        if noises is None:
+            return 0 * self.scales
+        values, axes = torch.linalg.eigh(self.whiten.T @ noises.root.T @ noises.root @ self.whiten)
+        root = (axes * values.clamp_min(1e-6).sqrt() @ axes.T - self.one) / 2
+        start = noises._replace(change=0 * self.units.change, root=root, leaks=noises.leaks @ self.whiten)
+        return (_flat(start) / self.scales).clip(self.bounds.lb, self.bounds.ub)
 
-    def _filter(self, change: Tensor, root: Tensor, variances: Tensor, m: Tensor) -> tuple[Tensor, ...]:
-        """The coefficients, A, Σ − R, Σ, 1 − N and Θ."""
-        coefficients = self.operator.coefficients @ self.whiten + self.basis @ change
-        linear, process = self.colour @ coefficients[self.linear_rows], root @ root + 1e-9 * self.one
-        covariance = process + self.whiten.T * variances @ self.whiten
+    def _filter(self, at: _Parameters) -> _Filter:
+        coefficients = self.operator.coefficients @ self.whiten + self.basis @ at.change
+        linear, process = self.colour @ coefficients[self.linear_rows], at.root @ at.root + 1e-9 * self.one
+        sources = self.whiten + self.lengths * at.leaks
+        covariance = process + sources.T * at.variances @ sources
         gain = torch.linalg.solve(covariance, process)
-        feedback = gain @ gain @ torch.tensordot(m, self.shares, 1) - (self.one - gain) @ linear
-        return coefficients, linear, process, covariance, gain, feedback
+        feedback = gain @ gain @ torch.tensordot(at.averaging, self.shares, 1) - (self.one - gain) @ linear
+        return _Filter(coefficients, linear, process, covariance, gain, feedback, sources)
 
-    def misfit(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def misfit(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """−log of the posterior, and its gradient."""
-        change, root, _, m = parts = self._split(parameters)
-        coefficients, linear, process, covariance, gain, feedback = self._filter(*parts)
+        change, root, leaks, variances, m = at = self._split(point)
+        coefficients, linear, process, covariance, gain, feedback, sources = self._filter(at)
         recursion, (precision, sharpness) = self.recursion, map(torch.linalg.inv, (covariance, process))
         found = recursion.solve(self.errors - self.terms @ change, feedback, self.firsts @ covariance)
         scored = found[recursion.later]
         weighted, shrinkage = scored @ precision, self.ridge[:, None] * coefficients
         surprises = (m - self.prior[0]) / self.prior[1]
         value = ((scored * weighted).sum() + (shrinkage * coefficients).sum() + surprises @ surprises) / 2
-        # As N nears 1, A can be anything. Jeffreys' prior keeps away from there.
-        n_prior = 2 * self.rank
-        value += ((self.n_pairs + n_prior) * covariance.logdet() - n_prior * process.logdet()) / 2
+        value += self.rank * leaks.square().sum() / (2 * LEAK_SPREAD**2)
+        value += ((self.n_pairs + self.n_prior) * covariance.logdet() - self.n_prior * process.logdet()) / 2
         # The restricted likelihood: a mean or a trend has taken the slowest variance, and is not a faster decay.
         # Its floor keeps it from pushing a mode past the unit circle.
         floor, n_removed = (_SLOWEST / recursion.run_length) ** 2, self.assumptions.n_removed * recursion.shift
@@ -195,7 +235,7 @@ class Likelihood:
         value += n_removed / 2 * (slow_squares[0].logdet() - slow_squares[1].logdet())
         # A trial step may make the filter unstable. The line search needs a finite value to step back from.
         if not value < (most := 100.0 * self.n_pairs * self.rank):
-            return most, np.zeros_like(parameters)
+            return most, np.zeros_like(point)
 
         d_linear, d_feedback = (-n_removed * torch.linalg.solve(*x) for x in zip(slow_squares, slow_parts, strict=True))
         adjoint = recursion.solve(weighted, feedback, adjoint=True)
@@ -203,32 +243,44 @@ class Likelihood:
         d_feedback -= summed_products(found[recursion.earlier], d_forcing)
         d_square = d_feedback @ torch.tensordot(m, self.shares, 1).T
         d_gain = precision @ (d_square @ gain.T + gain.T @ d_square + d_feedback @ linear.T)
-        d_covariance = ((self.n_pairs + n_prior) * precision - summed_products(weighted, weighted)) / 2
+        d_covariance = ((self.n_pairs + self.n_prior) * precision - summed_products(weighted, weighted)) / 2
         d_covariance += summed_products(self.firsts, adjoint[recursion.ages == 0]) - d_gain @ gain.T
-        d_process = d_covariance + d_gain - n_prior / 2 * sharpness
+        d_process = d_covariance + d_gain - self.n_prior / 2 * sharpness
         d_root = (d_process + d_process.T) @ root
         shrinkage[self.linear_rows] += self.colour.T @ (d_linear - (self.one - gain).T @ d_feedback)
-        gradients = (
+        d_sources = sources @ (d_covariance + d_covariance.T)
+        gradient = _Parameters(
             self.basis.T @ shrinkage - summed_products(self.terms, d_forcing),
-            self.root_unit * (d_root + d_root.T),
-            self.noise_units * (self.whiten @ d_covariance * self.whiten).sum(1),
-            self.averaging_units * ((d_feedback * (gain @ gain @ self.shares)).sum((1, 2)) + surprises / self.prior[1]),
+            d_root + d_root.T,
+            self.lengths * variances[:, None] * d_sources + self.rank * leaks / LEAK_SPREAD**2,
+            (d_sources * sources).sum(1) / 2,
+            (d_feedback * (gain @ gain @ self.shares)).sum((1, 2)) + surprises / self.prior[1],
         )
-        return float(value), torch.cat([part.flatten() for part in gradients]).numpy()
+        return float(value), _flat(gradient) * self.scales
 
-    def maximised(self, start: _Noises | None) -> tuple[Operator, _Noises]:
+    def maximised(self, noises: _Parameters | None, *, fits_noise: bool) -> _Round:
+        """From the `noises` of the last round. It fits either the noise and the linear part, or all the coefficients.
+
+        In a short record, a joint search takes the filter to the edge of stability, where seasons can fit anything.
+        """
         options = {"gtol": _TOLERANCE, "ftol": 0, "maxiter": _MOST_ITERATIONS, "maxcor": 20}
-        best = minimize(self.misfit, self._joined(start), (), "L-BFGS-B", True, bounds=self.bounds, options=options).x
-        change, _, variances, m = parts = self._split(best)
-        _, _, process, covariance, gain, feedback = self._filter(*parts)
-        coefficients = (self.operator.coefficients + self.basis @ change @ self.colour).contiguous()
+        start, (low, high) = self._point(noises), (self.bounds.lb.copy(), self.bounds.ub.copy())
+        n_linear, n_coefficients = self.linear_rows.stop * self.rank, self.units.change.numel()
+        n_noises = len(self.lengths) + len(self.shares)
+        fixed = slice(n_linear, n_coefficients) if fits_noise else slice(n_coefficients, None)
+        low[fixed] = high[fixed] = start[fixed]
+        found = minimize(self.misfit, start, (), "L-BFGS-B", True, bounds=Bounds(low, high), options=options)
+        best = self._split(found.x)
+        *_, covariance, gain, feedback, _ = self._filter(best)
+        coefficients = (self.operator.coefficients + self.basis @ best.change @ self.colour).contiguous()
         noise, first = self.whiten @ (self.one - gain) @ self.colour, self.regression @ covariance @ self.colour
         carry = self.whiten @ feedback @ self.colour + noise @ coefficients[self.linear_rows]
-        radius = float(torch.linalg.eigvals(feedback).abs().max().clamp(0.1, 0.999))
-        memory = min(self.recursion.memory, math.ceil(math.log(_FORGOTTEN, radius)))
+        radius = float(torch.linalg.eigvals(feedback).abs().max())
+        memory = min(self.recursion.memory, math.ceil(math.log(_FORGOTTEN, np.clip(radius, 0.1, 0.999))))
         measurement = Measurement(noise, carry, torch.cat([-self.mean[None] @ first, first]), memory)
         operator = replace(self.operator, coefficients=coefficients, measurement=measurement)
-        return operator, _Noises(self.colour.T @ process @ self.colour, variances, m)
+        noises = best._replace(root=best.root @ self.colour, leaks=best.leaks @ self.colour)
+        return _Round(operator, noises, float(np.abs(found.x - start)[-n_noises:].max()), radius < 1)
 
 
 def predictable_directions(pairs: Snapshots) -> Tensor:
@@ -255,32 +307,43 @@ def filtered(operator: Operator, record: Trajectories) -> tuple[Trajectories, Te
 def fit_state_space(
     record: Trajectories, observable: Observable, shift: int, year: float, seed: int, assumptions: Assumptions
 ) -> tuple[Operator, Tensor]:
-    """As `fit_operator`. A linear model comes first, and the dictionary and penalty are chosen on its states."""
-    device, n, on_cpu = record.states.device, record.states.shape[-1], to_device(record, torch.device("cpu"))
-    plain = plain_pairs(on_cpu, shift, 0)
+    """As `fit_operator`, which serves where there is no filter to find."""
+    fit = partial(fit_operator, observable=observable, shift=shift, year=year, seed=seed)
+    found = _search(to_device(record, torch.device("cpu")), shift, fit, assumptions)
+    return fit(record) if found is None else to_device(found, record.states.device)
+
+
+def _search(
+    record: Trajectories, shift: int, fit: Callable[..., tuple[Operator, Tensor]], assumptions: Assumptions
+) -> tuple[Operator, Tensor] | None:
+    """A linear model comes first, and the dictionary and penalty are chosen on its states."""
+    n, plain = record.states.shape[-1], plain_pairs(record, shift, 0)
     plain = replace(plain, operator=plain.fitted(plain.later, None))
     if not (directions := predictable_directions(plain)).numel():
-        return fit_operator(record, observable, shift, year, seed)
-    likelihood = Likelihood(plain, on_cpu.states, directions, assumptions)
-    linear, noises = likelihood.maximised(None)
+        return None
+    likelihood = Likelihood(plain, record.states, directions, assumptions)
+    if not (last := likelihood.maximised(None, fits_noise=True)).forgets:
+        return None
 
-    hidden = filtered(linear, on_cpu)[0]
-    judged = operator = fit_operator(hidden, observable, shift, year, seed)[0]
-    if directions.shape[1] < n:
-        judged = fit_operator(hidden, observable, shift, year, seed, directions)[0]
-    # The other directions get least squares on the values as measured.
-    pairs = Snapshots(operator, on_cpu)
+    hidden = filtered(last.operator, record)[0]
+    pairs = Snapshots(fit(hidden)[0], record)
+    penalty = (pairs.operator if directions.shape[1] == n else fit(hidden, judged=directions)[0]).penalties[0]
+    # The other directions keep this fit to the values as measured.
     operator = pairs.fitted(pairs.later, None)
-    change = torch.cat([linear.coefficients, 0 * operator.coefficients[1 + n :]]) - operator.coefficients
+    change = torch.cat([last.operator.coefficients, 0 * operator.coefficients[1 + n :]]) - operator.coefficients
     coefficients = operator.coefficients + change @ likelihood.whiten @ likelihood.colour
-    operator = replace(operator, coefficients=coefficients, penalties=(_PENALTY_SHARE * judged.penalties[0],) * 2)
-    for _ in range(2):
-        operator, noises = Likelihood(Snapshots(operator, on_cpu), hidden.states, directions, assumptions).maximised(
-            noises
-        )
-        hidden, innovations = filtered(operator, on_cpu)
-    residuals = _held_out(Snapshots(operator, hidden), innovations)
-    return to_device((operator, residuals), device)
+    last = last._replace(
+        operator=replace(operator, coefficients=coefficients, penalties=(_PENALTY_SHARE * penalty,) * 2)
+    )
+
+    for fits_noise in [False, *[True, False] * _MOST_ROUNDS]:
+        likelihood = Likelihood(Snapshots(last.operator, record), hidden.states, directions, assumptions)
+        if not (last := likelihood.maximised(last.noises, fits_noise=fits_noise)).forgets:
+            return None
+        hidden, innovations = filtered(last.operator, record)
+        if fits_noise and last.move < _SETTLED:
+            break
+    return last.operator, _held_out(Snapshots(last.operator, hidden), innovations)
 
 
 def _held_out(pairs: Snapshots, innovations: Tensor) -> Tensor:

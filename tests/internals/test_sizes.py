@@ -14,7 +14,7 @@ from tests.model.test_misreading import FIELD, red
 from tests.prepare.test_values import READERS, coded_field
 from xkausal._runtime import memory
 from xkausal._runtime.blocks import Blocks
-from xkausal.model import hindcast, variable
+from xkausal.model import skill, variable
 from xkausal.observables import CNNFeatures, MLPFeatures
 from xkausal.prepare import store
 
@@ -66,12 +66,14 @@ def holed():
 
 
 @pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.cluster
 def test_a_cluster_gives_the_same_without_reading_the_field_here(on_cluster, holed, name):
     found, expected = on_cluster(ANALYSES[name], holed), ANALYSES[name](holed.kausal)
     xr.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-10)
     assert found.attrs == expected.attrs
 
 
+@pytest.mark.cluster
 def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monkeypatch):
     total, killed = Blocks.total, []
 
@@ -88,6 +90,7 @@ def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monk
     assert killed
 
 
+@pytest.mark.cluster
 def test_a_test_in_every_worker_thread_does_not_deadlock(cluster, linked):
     def one(seed):
         return xkausal.permutation_test(linked, "cause", "effect", seed=seed, **OPTIONS).null_distribution.values
@@ -96,6 +99,7 @@ def test_a_test_in_every_worker_thread_does_not_deadlock(cluster, linked):
     np.testing.assert_allclose([future.result(timeout=120) for future in futures], list(map(one, range(3))), atol=1e-9)
 
 
+@pytest.mark.cluster
 def test_a_cluster_gives_the_same_warning(monkeypatch):
     distributed, coded = pytest.importorskip("distributed"), coded_field()
     monkeypatch.setattr("xkausal.prepare.store._CLUSTER_BLOCK_VALUES", 600)
@@ -110,12 +114,8 @@ def test_a_cluster_gives_the_same_warning(monkeypatch):
 def test_a_large_hindcast_is_lazy_and_scored_in_parts(monkeypatch):
     field = red(cell=range(150))
     field[::7, :9] = np.nan
-    for module, name, size in (
-        (variable, "_MOST_BYTES", 2**20),
-        (hindcast, "_READ", 2**13),
-        (hindcast, "_SCORED", 2**15),
-    ):
-        monkeypatch.setattr(module, name, size)
+    monkeypatch.setattr(variable, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(skill, "_SCORED", 2**15)
     tracemalloc.start()
     result = field.kausal.hindcast(leads=range(1, 25), n_blocks=2, n_modes=2, observable="identity")
     held = tracemalloc.get_traced_memory()[0]

@@ -73,7 +73,11 @@ def test_intervals_are_a_widened_jackknife_of_ten_blocks(rng):
     assert gain.correlation_difference - gain.correlation_difference_ci_lower == pytest.approx(
         factor * (without_each_block(whole) - without_each_block(cut)).std()
     )
-    assert gain.rmse_difference_ci_upper < 0 and "crps_difference" not in gain
+    assert gain.rmse_difference == pytest.approx((own.rmse - cut.rmse[0, 0]).item())
+    assert (
+        gain.rmse_difference_ci_lower < gain.rmse_difference < gain.rmse_difference_ci_upper
+        and "crps_difference" not in gain
+    )
     with pytest.raises(ValueError, match="different observations"):
         xkausal.compare_hindcasts(whole, data.assign(x0=data.x1).kausal.hindcast(leads=6, **LINEAR))
     with pytest.raises(ValueError, match="share no"):

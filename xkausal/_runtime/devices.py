@@ -7,7 +7,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -206,13 +206,15 @@ class _ThreadLimit:
     local = threading.local()
 
 
-@contextmanager
-def one_thread_in_workers() -> Iterator[None]:
+def one_thread_in_workers() -> AbstractContextManager[None]:
     """Keep torch to one thread inside a dask worker, whose siblings use the other cores."""
     is_child = Process.is_forked or multiprocessing.parent_process() is not None
-    if threading.current_thread() is threading.main_thread() and not is_child:
-        yield
-        return
+    return nullcontext() if threading.current_thread() is threading.main_thread() and not is_child else one_thread()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For torch, and put back afterwards."""
     with _ThreadLimit.lock:
         if _ThreadLimit.n_holders == 0:
             # Setting the count also sets the default for new threads, which only a new thread can read.

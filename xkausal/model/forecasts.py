@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -157,12 +158,23 @@ def forecast(
 
 def later_values(variable: ModelVariable, reading: Reading, places: np.ndarray, is_lazy: bool) -> Any:
     """The anomalies at (init, lead) `places`, or NaN at −1, on (init, lead, member) and the grid."""
-    values = variable.anomalies(reading)
+    values, dtype = variable.anomalies(reading), variable.eofs.dtype
+    if not isinstance(values, np.ndarray):
+        # A lead at a time, so that each chunk reads few others.
+        values = values.rechunk(variable.chunks(values.shape[:2]))
+        return np.stack([_taken(values, column) for column in places.T], axis=1)
     if is_lazy and variable.grid.ndim:
-        values = dask.array.asarray(values.astype(variable.eofs.dtype)).rechunk(variable.chunks(values.shape[:2]))
-    is_known = (places >= 0).reshape(places.shape + (1,) * (values.ndim - 1))
-    later = [np.where(is_known[:, i], values[place.clip(0)], np.nan) for i, place in enumerate(places.T)]
-    return np.stack(later, axis=1)
+        chunks = variable.chunks((*places.shape, values.shape[1]))
+        return tasks.lazy_array(partial(_taken_block, values.astype(dtype), places), chunks, dtype)
+    return _taken(values, places)
+
+
+def _taken(values: Any, places: np.ndarray) -> Any:
+    return np.where((places >= 0).reshape(places.shape + (1,) * (values.ndim - 1)), values[places.clip(0)], np.nan)
+
+
+def _taken_block(values: np.ndarray, places: np.ndarray, where: tuple[slice, ...]) -> np.ndarray:
+    return _taken(values[:, where[2]], places[where[:2]])
 
 
 def anomalies(new: NewData, data: object) -> xr.Dataset:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from xkausal._runtime.devices import stream, to_device
+from xkausal._runtime.devices import one_thread, stream, to_device
 from xkausal._runtime.progress import Advance
 from xkausal.koopman.linalg import whitener
 from xkausal.koopman.operator import Operator, Snapshots, principal_axes
@@ -150,8 +150,9 @@ class StateSpaceErrors:
             products = (right[:, :, None] * left[:, None] * self.operator.links.T).flatten(0, 1) / len(phases)
             yield from (self.basis.T @ (linear.T @ part) @ self.colour.T for part in (products.real, products.imag))
 
+    @one_thread()
     def estimates(self, bootstrap: Bootstrap, advance: Advance) -> tuple[np.ndarray, np.ndarray]:
-        """See `bounds`."""
+        """See `bounds`. It takes turns with SciPy, as the search does."""
         influences, priors, expected, shrunk = [], [], [], []
         for gradient in self._gradients():
             wanted = np.append(gradient.flatten().numpy(), np.zeros(len(self.priors)))

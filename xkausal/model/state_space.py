@@ -22,7 +22,7 @@ import torch
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from xkausal._runtime.devices import to_device
+from xkausal._runtime.devices import one_thread, to_device
 from xkausal.koopman.linalg import solve_ridge, whitener
 from xkausal.koopman.operator import (
     RANK_TOLERANCE,
@@ -309,7 +309,9 @@ def fit_state_space(
 ) -> tuple[Operator, Tensor]:
     """As `fit_operator`, which serves where there is no filter to find."""
     fit = partial(fit_operator, observable=observable, shift=shift, year=year, seed=seed)
-    found = _search(to_device(record, torch.device("cpu")), shift, fit, assumptions)
+    # SciPy's threads and torch's would spin while each waits for the other's cores.
+    with one_thread():
+        found = _search(to_device(record, torch.device("cpu")), shift, fit, assumptions)
     return fit(record) if found is None else to_device(found, record.states.device)
 
 

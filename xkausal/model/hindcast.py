@@ -125,23 +125,23 @@ def hindcast(
     found["start_month"] = ("init", months[0, :, 0], {"long_name": "month of the start, or 0"})
     found["valid_month"] = (("init", "lead"), months[1], {"long_name": "month of the observation, or 0"})
     arrays, scores = list(found.data_vars.items()), {name: skill.scores(level) for name, skill in skills.items()}
-    for name, skill in skills.items():
-        cells = found[name].isel(
-            dict.fromkeys(set(found[name].dims[: -skill.grid.ndim or None]) - {"lead"}, 0), drop=True
-        )
-        attrs = {"long_name": f"anomaly correlation of {name}", "units": "1"}
-        arrays.append(
-            (f"{name}_correlation", xr.DataArray(skill.correlations(), cells.coords, cells.dims, attrs=attrs))
-        )
+    arrays += [(f"{name}_correlation", _skill_map(found[name], skill)) for name, skill in skills.items()]
     for name, pair in targets.items():
         with collected_warnings():
             series, scores[name] = score_region(found, *pair)
         arrays += zip((name, f"{name}_observed", f"{name}_start"), series, strict=True)
     arrays += xr.concat(scores.values(), xr.Variable("variable", list(scores)), **joined).data_vars.items()
     _require_own_names([name for name, _ in arrays])
-    result = whole.result("hindcast", dict(arrays), {}, n_blocks=count, n_members=size, confidence=level)  # type: ignore[arg-type]
+    named = {str(name): values for name, values in arrays}
+    result = whole.result("hindcast", named, {}, n_blocks=count, n_members=size, confidence=level)
     del result.attrs["penalty"]
     return result
+
+
+def _skill_map(forecast: xr.DataArray, skill: Skill) -> xr.DataArray:
+    others = set(forecast.dims[: forecast.ndim - skill.grid.ndim]) - {"lead"}
+    like, attrs = forecast.isel(dict.fromkeys(others, 0), drop=True), {"long_name": "anomaly correlation", "units": "1"}
+    return xr.DataArray(skill.correlations(), like.coords, like.dims, attrs=attrs)
 
 
 def _require_own_names(names: Sequence[Hashable]) -> None:

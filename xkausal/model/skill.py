@@ -1,7 +1,7 @@
 """Score a hindcast, with intervals, and compare two."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import dask
@@ -31,10 +31,9 @@ _N_BLOCKS = 10
 _WIDENING = 1.2
 
 
-def _scores(area: Any, f: Any, o: Any, ff: Any, oo: Any, fo: Any, means: Sequence[Any] | None = None) -> dict[str, Any]:
-    """From sums. `means` are the parts of ff, oo and fo that are due to the mean, by default a pooled one."""
-    area = np.where(area > 1e-9, area, np.nan)
-    means = (f * f / area, o * o / area, f * o / area) if means is None else means
+def _scores(area: np.ndarray, products: Any, means: Any) -> dict[str, np.ndarray]:
+    """From the sums of ff, oo and fo, and the parts of those that are due to the means."""
+    area, (ff, oo, fo) = np.where(area > 1e-9, area, np.nan), products
     variances = (ff - means[0]) * (oo - means[1])
     return {
         "correlation": (fo - means[2]) / np.where(variances > 0, variances, np.nan) ** 0.5,
@@ -44,8 +43,9 @@ def _scores(area: Any, f: Any, o: Any, ff: Any, oo: Any, fo: Any, means: Sequenc
 
 def _pooled_scores(sums: np.ndarray) -> dict[str, np.ndarray]:
     """From (..., sum)."""
-    *moments, crps = np.moveaxis(sums, -1, 0)
-    return _scores(*moments) | {"crps": crps / np.where(moments[0] > 1e-9, moments[0], np.nan)}
+    area, f, o, *products, crps = np.moveaxis(sums, -1, 0)
+    area = np.where(area > 1e-9, area, np.nan)
+    return _scores(area, products, (f * f / area, o * o / area, f * o / area)) | {"crps": crps / area}
 
 
 def _margin(statistic: Callable[..., np.ndarray], confidence: float, *sums: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ class _Moments:
         """Of some (group, lead)."""
         (n, f, o), second = (np.einsum("kgl...,gl->kl...", sums, is_chosen) for sums in (self.first, self.second))
         means = [a * b / n.clip(1) @ self.weights for a, b in ((f, f), (o, o), (f, o))]
-        found = _scores(area := n @ self.weights, None, None, *second, means)  # type: ignore[call-arg]
+        found = _scores(area := n @ self.weights, second, means)
         return found | {"correlation": np.where(area > 2, found["correlation"], np.nan)}
 
 
@@ -144,7 +144,7 @@ class Skill:
         n, f, o = self.moments[0].first.sum(1)
         terms = n, *self.by_cell, f * f / n.clip(1), o * o / n.clip(1), f * o / n.clip(1)
         count, ff, oo, fo, *means = (values.reshape(len(n), -1, *self.grid.shape).sum(1) for values in terms)
-        return np.where(count > 2, _scores(count, None, None, ff, oo, fo, means)["correlation"], np.nan)
+        return np.where(count > 2, _scores(count, (ff, oo, fo), means)["correlation"], np.nan)
 
     def scores(self, confidence: float) -> xr.Dataset:
         """On ``lead``, and on the months where time has them."""
@@ -252,5 +252,5 @@ def compare_hindcasts(first: xr.Dataset, second: xr.Dataset, *, confidence: floa
             attrs = {"long_name": f"difference in {_LONG_NAMES[kind]}"}
             arrays[f"{kind}_difference{suffix}"] = (dims[::2], values + sign * margins if sign else values, attrs)
     coords = {dim: pair[0][dim].variable for dim in dims[::2]}
-    attrs = {"analysis": "compare_hindcasts", "confidence": level, "xkausal_version": __version__}  # type: ignore[dict-item]
+    attrs = {"analysis": "compare_hindcasts", "confidence": level, "xkausal_version": __version__}
     return portable(xr.Dataset(arrays, coords, attrs).copy(deep=True))

@@ -45,7 +45,7 @@ LEAK_SPREAD = 0.4
 #: The filter forgets what has fallen to this share, and anything older than this many shifts.
 _FORGOTTEN, _LONGEST_MEMORY = 1e-5, 511
 #: The search ends with each parameter about this many standard errors from its best value.
-_TOLERANCE, _MOST_ITERATIONS = 0.02, 200
+_TOLERANCE, _MOST_ITERATIONS = 0.05, 200
 #: The noise is fitted again until it moves by less than this many standard errors, or this many times.
 _SETTLED, _MOST_ROUNDS = 1.0, 2
 #: The penalty is chosen by least squares. A filter of means weakens slow terms, which then need less of it.
@@ -263,14 +263,20 @@ class Likelihood:
 
         In a short record, a joint search takes the filter to the edge of stability, where seasons can fit anything.
         """
-        options = {"gtol": _TOLERANCE, "ftol": 0, "maxiter": _MOST_ITERATIONS, "maxcor": 20}
-        start, (low, high) = self._point(noises), (self.bounds.lb.copy(), self.bounds.ub.copy())
+        start = self._point(noises)
+        point, is_free = start.copy(), np.ones(len(start), bool)
         n_linear, n_coefficients = self.linear_rows.stop * self.rank, self.units.change.numel()
-        n_noises = len(self.lengths) + len(self.shares)
-        fixed = slice(n_linear, n_coefficients) if fits_noise else slice(n_coefficients, None)
-        low[fixed] = high[fixed] = start[fixed]
-        found = minimize(self.misfit, start, (), "L-BFGS-B", True, bounds=Bounds(low, high), options=options)
-        best = self._split(found.x)
+        is_free[slice(n_linear, n_coefficients) if fits_noise else slice(n_coefficients, None)] = False
+
+        def misfit(free: np.ndarray) -> tuple[float, np.ndarray]:
+            point[is_free] = free
+            value, gradient = self.misfit(point)
+            return value, gradient[is_free]
+
+        bounds = Bounds(self.bounds.lb[is_free], self.bounds.ub[is_free]) if fits_noise else None
+        options = {"gtol": _TOLERANCE, "ftol": 0, "maxiter": _MOST_ITERATIONS, "maxcor": 20}
+        point[is_free] = minimize(misfit, start[is_free], (), "L-BFGS-B", True, bounds=bounds, options=options).x
+        best, n_noises = self._split(point), len(self.lengths) + len(self.shares)
         *_, covariance, gain, feedback, _ = self._filter(best)
         coefficients = (self.operator.coefficients + self.basis @ best.change @ self.colour).contiguous()
         noise, first = self.whiten @ (self.one - gain) @ self.colour, self.regression @ covariance @ self.colour
@@ -280,7 +286,7 @@ class Likelihood:
         measurement = Measurement(noise, carry, torch.cat([-self.mean[None] @ first, first]), memory)
         operator = replace(self.operator, coefficients=coefficients, measurement=measurement)
         noises = best._replace(root=best.root @ self.colour, leaks=best.leaks @ self.colour)
-        return _Round(operator, noises, float(np.abs(found.x - start)[-n_noises:].max()), radius < 1)
+        return _Round(operator, noises, float(np.abs(point - start)[-n_noises:].max()), radius < 1)
 
 
 def predictable_directions(pairs: Snapshots) -> Tensor:

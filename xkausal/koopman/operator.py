@@ -127,6 +127,12 @@ class Operator:
         waves = [wave(k * phases) * math.sqrt(2) / k for k in (1, 2) for wave in (torch.cos, torch.sin)]
         return torch.stack(waves, -1)[..., : 4 if self.year else 0]
 
+    @property
+    def block_sizes(self) -> list[int]:
+        """Of the `design`: the constant, the state, ψ, the seasons of the state, and those of ψ."""
+        n_terms, n_waves = self.lift(self.components.T).shape[-1], 4 if self.year else 0
+        return [1, self.n_series, n_terms, n_waves * self.components.shape[1], min(n_waves, 2) * n_terms]
+
     def design(self, states: Tensor, phases: Tensor) -> Tensor:
         """(..., series) → (..., term). `phases` broadcast against the leading dimensions."""
         terms, seasons = _NONLINEAR_SIZE * self.lift(states), self.seasons(phases)[..., None]
@@ -177,10 +183,9 @@ class Operator:
 
     def matrices(self, phases: Tensor) -> Tensor:
         """K(θ) on the `observables`, (phase, later, earlier)."""
-        n, seasons = self.n_series, self.seasons(phases)
-        n_terms, n_waves = self.lift(self.components.T).shape[-1], seasons.shape[-1]
-        sizes = [1, n, n_terms, n_waves * self.components.shape[1], min(n_waves, 2) * n_terms]
-        _, linear, nonlinear, linear_waves, nonlinear_waves = self.coefficients.split(sizes)
+        seasons = self.seasons(phases)
+        n_waves = seasons.shape[-1]
+        _, linear, nonlinear, linear_waves, nonlinear_waves = self.coefficients.split(self.block_sizes)
 
         def in_season(mean: Tensor, waves: Tensor) -> Tensor:
             return mean + torch.tensordot(seasons[:, : len(waves)], waves, 1)

@@ -16,7 +16,7 @@ from xkausal._runtime.progress import Advance
 from xkausal.koopman.linalg import whitener
 from xkausal.koopman.operator import Operator, Snapshots, principal_axes
 from xkausal.model.spectrum import Modes
-from xkausal.model.state_space import AVERAGING_SPREAD, LEAK_SPREAD, Recursion, filtered, summed_products
+from xkausal.model.state_space import AVERAGING_SPREAD, LEAK_SPREAD, Recursion, filtered, ridge_of, summed_products
 
 #: The prior standard deviation of the share of an innovation that is noise.
 _NOISE_SPREAD = 0.5
@@ -94,7 +94,7 @@ class StateSpaceErrors:
         whiten, self.colour = axes / sizes, (axes * sizes).T
         self.before, self.after = innovations[pairs.times] @ whiten, innovations[self.recursion.later] @ whiten
         design = self.operator.design(hidden.states[pairs.times], pairs.phases)
-        ridge = pairs.ridge(gram := summed_products(design, design), self.operator.penalties[0])
+        ridge = ridge_of(pairs, gram := summed_products(design, design))
         self.basis = whitener(gram, ridge).T
         self.terms, self.ridge = design @ self.basis, self.basis.T * ridge @ self.basis
         self.shrinkage = self.basis.T * ridge @ self.operator.coefficients @ whiten

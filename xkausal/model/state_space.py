@@ -48,8 +48,9 @@ _FORGOTTEN, _LONGEST_MEMORY = 1e-5, 511
 _TOLERANCE, _MOST_ITERATIONS = 0.05, 200
 #: The noise is fitted again until it moves by less than this many standard errors, or this many times.
 _SETTLED, _MOST_ROUNDS = 1.0, 2
-#: The penalty is chosen by least squares. A filter of means weakens slow terms, which then need less of it.
-_PENALTY_SHARE = 0.45
+#: The penalty is chosen by least squares. The quadratic terms, the seasons of the linear terms and those of the
+#: quadratic ones get these shares of it: a filter of means weakens slow terms, and the last kind is mostly noise.
+_PENALTY_SHARES = (2 / 3, 1 / 3, 3)
 #: Removing a mean or a trend takes the frequencies below about this many radians in an unbroken run.
 _SLOWEST = 4
 
@@ -99,6 +100,13 @@ class Recursion:
 def summed_products(first: Tensor, second: Tensor) -> Tensor:
     """Over the times and members."""
     return first.flatten(0, 1).T @ second.flatten(0, 1)
+
+
+def ridge_of(pairs: Snapshots, gram: Tensor) -> Tensor:
+    """Each term's penalty."""
+    sizes = pairs.operator.block_sizes
+    shares = gram.new_tensor([1, 1, *_PENALTY_SHARES]).repeat_interleave(torch.tensor(sizes))
+    return shares * pairs.ridge(gram, pairs.operator.penalties[0])
 
 
 class _Parameters(NamedTuple):
@@ -154,7 +162,7 @@ class Likelihood:
 
         design = self.operator.design(hidden[pairs.times], pairs.phases)
         gram = summed_products(design, design)
-        self.ridge = pairs.ridge(gram, self.operator.penalties[0])
+        self.ridge = ridge_of(pairs, gram)
         #: (term, term): from changes of the coefficients that are white to those as they are.
         self.basis = whitener(gram, self.ridge).T
         n_further = float((gram @ self.basis * self.basis)[:, 1 + n :].sum())
@@ -340,9 +348,7 @@ def _search(
     operator = pairs.fitted(pairs.later, None)
     change = torch.cat([last.operator.coefficients, 0 * operator.coefficients[1 + n :]]) - operator.coefficients
     coefficients = operator.coefficients + change @ likelihood.whiten @ likelihood.colour
-    last = last._replace(
-        operator=replace(operator, coefficients=coefficients, penalties=(_PENALTY_SHARE * penalty,) * 2)
-    )
+    last = last._replace(operator=replace(operator, coefficients=coefficients, penalties=(penalty, penalty)))
 
     for fits_noise in [False, *[True, False] * _MOST_ROUNDS]:
         likelihood = Likelihood(Snapshots(last.operator, record), hidden.states, directions, assumptions)
@@ -357,7 +363,7 @@ def _search(
 def _held_out(pairs: Snapshots, innovations: Tensor) -> Tensor:
     """Each block's innovations, as they would be to first order if the fit had not seen it."""
     innovations, gram = innovations[pairs.times + pairs.operator.shift], summed_products(pairs.design, pairs.design)
-    ridge, parts = pairs.ridge(gram, pairs.operator.penalties[0]), []
+    ridge, parts = ridge_of(pairs, gram), []
     for rows, (own_gram, own_cross) in pairs.folds(innovations):
         parts.append(innovations[rows] + pairs.design[rows] @ solve_ridge(gram - own_gram, own_cross, ridge))
     return torch.cat(parts)

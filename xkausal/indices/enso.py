@@ -168,7 +168,13 @@ def index(
     source = _Source(data, variable, time_dim, member_dim, feature_dims, missing_values)
     selection = source.select(region)
     lacks_cycle = re.search("cycle|harmonics", str(field.attrs.get("removed")))
-    if is_plain and lacks_cycle and field.attrs.get("analysis") == "anomalies":
+    if (
+        is_plain
+        and lacks_cycle
+        and selection.grid.ndim
+        and not selection.has_components
+        and field.attrs.get("analysis") == "anomalies"
+    ):
         return _standing_alone(region_mean(selection.variable, region), selection.time)
     mean = _area_mean(selection, plan_cycle(selection.time, method, base_period, detrend))
     return mean.assign_attrs(long_name=f"{mean.name or 'mean'} anomaly, {mean.attrs['region']}")

@@ -103,8 +103,11 @@ class Skill:
 
         The intervals pool the cells about `centre`, their usual values.
         """
-        self.months, self.grid, self.centre = months, grid, np.nan_to_num(np.ravel(centre))
-        pairs = months[0] * 13 + months[1]
+        self.labels, self.grid, self.centre = np.unique(months[0]), grid, np.nan_to_num(np.ravel(centre))
+        # A forecast with no observation adds nothing, and needs no group of its own.
+        usual = np.take_along_axis(months, (months[1:] > 0).argmax(1, keepdims=True), 1)
+        self.months = np.where(months[1] > 0, months, usual)
+        pairs = self.months[0] * 13 + self.months[1]
         #: (init, lead): the forecasts of a group share both months.
         self.groups = np.column_stack([np.unique(column, return_inverse=True)[1] for column in pairs.T])
         self.moments: list[_Moments] = []
@@ -151,7 +154,7 @@ class Skill:
         arrays: dict[Hashable, Any] = {}
         months_of = np.zeros((2, *self.moments[0].second.shape[1:]), int)
         months_of[:, self.groups, np.arange(self.groups.shape[1])] = self.months
-        labels = np.unique(self.months[0])
+        labels = self.labels
         for moments, prefix, whose in zip(self.moments, ("", "persistence_"), ("", " of persistence"), strict=True):
             for kind, values in moments.scores(months_of[0] >= 0).items():
                 arrays[prefix + kind] = ("lead", values, {"long_name": _LONG_NAMES[kind] + whose})

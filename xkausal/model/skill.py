@@ -255,5 +255,5 @@ def compare_hindcasts(first: xr.Dataset, second: xr.Dataset, *, confidence: floa
             attrs = {"long_name": f"difference in {_LONG_NAMES[kind]}"}
             arrays[f"{kind}_difference{suffix}"] = (dims[::2], values + sign * margins if sign else values, attrs)
     coords = {dim: pair[0][dim].variable for dim in dims[::2]}
-    attrs: dict[str, Any] = {"analysis": "compare_hindcasts", "confidence": level, "xkausal_version": __version__}
-    return portable(xr.Dataset(arrays, coords, attrs).copy(deep=True))
+    about = {"analysis": "compare_hindcasts", "confidence": level, "xkausal_version": __version__}
+    return portable(xr.Dataset(arrays, coords, about).copy(deep=True))

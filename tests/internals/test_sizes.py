@@ -111,6 +111,18 @@ def test_a_cluster_gives_the_same_warning(monkeypatch):
             np.testing.assert_allclose(found, read(coded[1]), atol=1e-9)
 
 
+@pytest.mark.parametrize("n_maps", [2, 7, 40])
+def test_a_forecast_is_the_same_in_chunks_of_members_leads_or_starts(monkeypatch, n_maps):
+    field = red(cell=range(30))
+    model = field.kausal.fit_koopman(n_modes=2, observable="identity")
+    expected = model.forecast(field[:4], [1, 2, 5], n_members=5)
+    monkeypatch.setattr(variable, "_MOST_BYTES", 2**10)
+    monkeypatch.setattr(variable, "_CHUNK_BYTES", 8 * 30 * n_maps)
+    found = model.forecast(field[:4], [1, 2, 5], n_members=5)
+    assert found.x.chunks
+    xr.testing.assert_allclose(found.compute(), expected)
+
+
 def test_a_large_hindcast_is_lazy_and_scored_in_parts(monkeypatch):
     field = red(cell=range(150))
     field[::7, :9] = np.nan

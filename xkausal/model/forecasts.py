@@ -57,8 +57,10 @@ class _Maps:
             return self._block(tuple(slice(0, size) for size in leading), *map(np.asarray, sources))
         chunks = variable.chunks(leading)
         for index, source in enumerate(sources):
-            own = tuple(1 if size == 1 else parts for size, parts in zip(source.shape, chunks, strict=True))
-            sources[index] = dask.array.asarray(source).rechunk(own)
+            # One entry for each chunk of leads and of members.
+            own = (chunks[0], (1,) * len(chunks[1]), chunks[2], (1,) * len(chunks[3]), *chunks[4:])
+            source = dask.array.asarray(source).rechunk((own[0], 1, own[2], 1, *own[4:]))
+            sources[index] = dask.array.broadcast_to(source, tuple(map(sum, own)), own)
         return tasks.lazy_array(self._block, chunks, variable.eofs.dtype, *sources)
 
     def _block(self, where: tuple[slice, ...], anomalies: np.ndarray | None = None) -> np.ndarray:

@@ -173,11 +173,11 @@ def fit_koopman(
         Each is a variable name, a DataArray or a ``(variable, region)`` pair. A dict gives them names. The default is
         every variable in the Dataset.
     observable : str, Observable or KoopmanModel
-        ``"auto"`` is a state-space model, which allows for time averaging and noise, with three bounded quadratic
-        terms. The others take the data as exact. ``"identity"`` has no further terms, and with
-        ``seasonal=False`` is the linear inverse model. The others are ``"polynomial"``, ``"delay"`` and ``"rff"``, or
-        their classes in `xkausal.observables`. ``"mlp"`` and ``"cnn"`` learn a dictionary, and need an ensemble or a
-        long record. A model that has learned one lends it, with its EOFs, and only the operator is fitted.
+        ``"auto"`` is a state-space model with three bounded quadratic terms. It alone allows for time averaging and
+        noise. ``"identity"`` is linear, and with ``seasonal=False`` is the linear inverse model. ``"polynomial"``,
+        ``"delay"`` and ``"rff"``, or their classes in `xkausal.observables`, are fixed dictionaries. ``"mlp"`` and
+        ``"cnn"`` learn one, and need an ensemble or a long record. A model that has learned one lends it, with its
+        EOFs, and only the operator is fitted.
     seasonal : bool or "auto"
         Let the operator change with the time of year. ``"auto"`` does when the record has three years of every season.
     time_shift : int

@@ -86,6 +86,12 @@ def confidence_level(value: object) -> float:
     return float(value)
 
 
+def significance_level(value: object) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")

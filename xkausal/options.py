@@ -43,7 +43,7 @@ def _option(default: Any, accepts: str, meaning: str) -> Any:
     return field(default=default, metadata={"accepts": accepts, "meaning": meaning})
 
 
-def _count_or_auto(name: str, value: object, fewest: int) -> int | None:
+def count_or_auto(name: str, value: object, fewest: int) -> int | None:
     if isinstance(value, str) and value == "auto":
         return None
     return whole_number(f'{name}, if not "auto",', value, fewest, maximum=_MOST_STEPS)
@@ -232,11 +232,11 @@ class Options:
     @property
     def n_eofs(self) -> int | None:
         """None chooses from the field and the record."""
-        return _count_or_auto("n_modes", self.n_modes, 1)
+        return count_or_auto("n_modes", self.n_modes, 1)
 
     def recent_states(self, fewest: int = 1) -> int:
         """A response can do without the past, and a prediction cannot."""
-        count = _count_or_auto("n_lags", self.n_lags, fewest)
+        count = count_or_auto("n_lags", self.n_lags, fewest)
         return constants.USUAL_LAGS if count is None else count
 
     @property
@@ -268,12 +268,11 @@ class Options:
 
 
 # Which options each analysis takes. Editors and type checkers can read only these.
-class ModelOptions(TypedDict, total=False):
+class _Reading(TypedDict, total=False):
     anomalies: bool | str
     detrend: bool | str
     base_period: BasePeriod | None
     member_dim: Hashable | None
-    n_modes: int | str
     max_missing: float
     missing_values: MissingValues
     cell_area: Hashable | xr.DataArray | None
@@ -284,13 +283,20 @@ class ModelOptions(TypedDict, total=False):
     progress: bool | str
 
 
-class _Common(ModelOptions, total=False):
-    time_shifts: Integers | None
+class ModelOptions(_Reading, total=False):
+    n_modes: int | str
+
+
+class ModeOptions(_Reading, total=False):
     given: Any
     given_region: RegionLike | None
-    observable: Any
     months: Integers | str | None
     when: xr.DataArray | None
+
+
+class _Common(ModelOptions, ModeOptions, total=False):
+    time_shifts: Integers | None
+    observable: Any
 
 
 class _Estimator(_Common, total=False):
@@ -311,11 +317,22 @@ class MeasureOptions(ForecastOptions, total=False):
     n_lags: int | str
 
 
-class GraphOptions(_Estimator, total=False):
+class _Tests(TypedDict, total=False):
     n_lags: int | str
     n_permutations: int | None
     surrogate: str
     block_length: int | None
+
+
+class GraphOptions(_Estimator, _Tests, total=False):
+    chunks: int | None
+
+
+class PatternOptions(ModelOptions, ModeOptions, _Regions, _Tests, total=False):
+    time_shifts: Integers | None
+
+
+class PrecursorOptions(ModelOptions, ModeOptions, _Regions, _Tests, total=False):
     chunks: int | None
 
 

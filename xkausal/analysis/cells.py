@@ -52,6 +52,13 @@ def over_cells(
     return joined(parts)
 
 
+def region_means(field: Field, labels: np.ndarray) -> np.ndarray:
+    """(row, region), by area, for the regions 1, 2, ... that `labels` gives each usable cell."""
+    cells = np.flatnonzero(labels)
+    shares = field.weights[cells] / np.bincount(labels, field.weights)[labels[cells]]
+    return field.combined(sparse.csr_array((shares, (cells, labels[cells] - 1)), (len(labels), labels.max())))
+
+
 def image_of(field: Field) -> Image:
     shape, places = image_layout(field.selection, field.cells)
     return Image(shape, torch.as_tensor(places), is_periodic=circles_the_globe(field.selection, field.cells))

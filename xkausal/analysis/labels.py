@@ -41,6 +41,19 @@ def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Varia
     return coords
 
 
+def over_time(study: Study, values: np.ndarray, dims: Sequence[str], attrs: Mapping[str, Any]) -> xr.DataArray:
+    """(*dims, row) values on time, any members, and `dims`. They are NaN where the study lacks data."""
+    times, members = study.times, study.aligner.with_members
+    values = np.moveaxis(values, -1, 0).reshape(*study.is_usable.shape, *values.shape[:-1]).copy()
+    values[~study.is_usable] = np.nan
+    coords = {times.dim: times.coordinate()}
+    if members is None:
+        return xr.DataArray(values[:, 0], coords, (times.dim, *dims), attrs=attrs)
+    dim = study.options.member_dim
+    coords |= {dim: members[dim].variable} if dim in members.indexes else {}
+    return xr.DataArray(values, coords, (times.dim, dim, *dims), attrs=attrs)
+
+
 def error_units(study: Study) -> dict[str, str]:
     if len(fields := study.effect.fields) > 1 and not study.options.is_paper:
         return {"units": "1"}

@@ -127,6 +127,16 @@ def select_roles(data: Data, cause: Any, effect: Any, options: Options, through:
     return groups
 
 
+def require_one_field(group: Sequence[Selection], role: str, *, may_be_an_index: bool = False) -> None:
+    """For a result that lies on its grid."""
+    if len(group) > 1:
+        raise ValueError(f"The {role} is a list, and its result needs one grid. Pass one variable at a time.")
+    if not (may_be_an_index or group[0].grid.size > 1):
+        raise ValueError(
+            f"The {role} {label(group[0].variable)} is a single series, with no cells to map. Pass a field."
+        )
+
+
 def _node_name(node: Any, dataset: xr.Dataset | None) -> str:
     node, lag = without_lag(node)
     if lag:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from xkausal._runtime.devices import solving_device
 from xkausal._runtime.progress import progress_bar
 from xkausal._sampling import LONG_MEMBER, Sampling
 from xkausal.analysis.cells import cells_of
 from xkausal.analysis.roles import CAUSE, EFFECT, FIRST_GIVEN, target_times
-from xkausal.koopman.eof import EOFs, reduce_to_eofs
+from xkausal.koopman.eof import EOFs, reduce_to_eofs, single_series
 from xkausal.koopman.link import Cells, Inputs
 from xkausal.options import Options
 from xkausal.prepare.field import FieldGroup
@@ -176,6 +177,11 @@ class Study:
                 with_patterns=with_patterns,
             )
         return self.known_eofs[key]
+
+    def with_area_mean(self, index: int) -> Study:
+        """With this variable's mean in place of its EOFs."""
+        mean = torch.as_tensor(self.area_mean(index)[:, None], device=solving_device(self.options.pinned_device))
+        return replace(self, known_eofs=self.known_eofs | {self._key(index): single_series(mean)})
 
     def eofs_in_use(self, index: int) -> EOFs | None:
         return self.known_eofs.get(self._key(index))

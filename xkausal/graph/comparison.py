@@ -1,5 +1,6 @@
 """The links that a graph has found, and how well graphs agree, as Nowack et al. (2020) score climate models."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from xkausal._checks import optional_import, whole_number
 from xkausal._version import __version__
+from xkausal.prepare.metadata import as_text
 
 DIMS = ("cause", "effect", "time_shift")
 _EDGE_VALUES = ("time_shift", "causal_measure", "p_value", "q_value", "response", "coefficient", "sign", "oriented")
@@ -26,7 +28,11 @@ def as_graph(graph: object, name: str, *, may_be_several: bool = False) -> xr.Da
     if "time_shift" not in graph.coords:
         raise ValueError(f"{name} has lost its coordinate time_shift. Select a shift without drop=True.")
     for dim in (dim for dim in DIMS if dim not in graph.dims):
-        along = [key for key in graph.coords if key in (f"{dim}_lat", f"{dim}_lon", "marginal_error", "n_samples")]
+        along = [
+            key
+            for key in graph.coords
+            if key in (f"{dim}_lat", f"{dim}_lon", f"{dim}_outline", "marginal_error", "n_samples")
+        ]
         graph = graph.reset_coords(along).expand_dims(dim).set_coords(along)
     if not may_be_several and (extra := set(graph["q_value"].dims) - set(DIMS)):
         raise ValueError(f"{name} holds several graphs, along {sorted(map(str, extra))}. Select one.")
@@ -62,6 +68,13 @@ def node_places(graph: xr.Dataset) -> dict[Any, tuple[float, float]]:
             if np.isfinite(lat + lon):
                 places[node] = lat, lon
     return places
+
+
+def node_outlines(graph: xr.Dataset) -> dict[Any, str]:
+    """Of the nodes that are modes or precursors, as well-known text."""
+    roles = [role for role in ("cause", "effect") if f"{role}_outline" in graph.coords]
+    pairs = (zip(graph[role].values.tolist(), as_text(graph[f"{role}_outline"].values), strict=True) for role in roles)
+    return {node: str(text) for node, text in itertools.chain(*pairs) if str(text).startswith("POLYGON")}
 
 
 def node_labels(graph: xr.Dataset) -> list[Any]:

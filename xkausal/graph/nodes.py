@@ -15,6 +15,7 @@ from xkausal.graph.orientation import with_causes_first
 from xkausal.observables.resolve import pretrained
 from xkausal.options import Data, Options
 from xkausal.prepare.grid.geography import with_context
+from xkausal.prepare.grid.outlines import CENTRE, OUTLINE
 from xkausal.prepare.grid.regions import Region, bounding_box
 from xkausal.prepare.metadata import as_text
 from xkausal.prepare.selection import Lagged, Selection
@@ -103,11 +104,16 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
 
 
 def place_coordinates(groups: Sequence[Sequence[Selection]]) -> Mapping[str, xr.Variable]:
-    """The latitude and longitude of each node's centre, or NaN. There are none if no node has a place."""
+    """The latitude and longitude of each node's centre, or NaN, and any outlines. None if no node has a place."""
     places = np.array([_centre(group[0]) for group in groups])
     if np.isnan(places).all():
         return {}
-    return {
+    texts = [
+        str(own.values) if (own := group[0].variable.coords.get(OUTLINE)) is not None and not own.ndim else ""
+        for group in groups
+    ]
+    outlines = {f"{role}_{OUTLINE}": xr.Variable(role, np.array(texts)) for role in ("cause", "effect") if any(texts)}
+    return outlines | {
         f"{role}_{name}": xr.Variable(role, values, {"long_name": f"{word} of the {role}", "units": units})
         for role in ("cause", "effect")
         for name, word, units, values in zip(
@@ -118,7 +124,9 @@ def place_coordinates(groups: Sequence[Sequence[Selection]]) -> Mapping[str, xr.
 
 def _centre(selection: Selection) -> tuple[float, float]:
     """An index keeps the region that it is the mean of."""
-    box = None
+    box, coords = None, selection.variable.coords
+    if all(name in coords and not coords[name].ndim for name in CENTRE):
+        return float(coords[CENTRE[0]]), float(coords[CENTRE[1]])
     if (geography := selection.geography) is not None:
         lat, lon = (selection.on_grid(axis).ravel()[selection.cells] for axis in (geography.lat, geography.lon))
         box = bounding_box(lat, lon) if np.isfinite(lat + lon).any() else None

@@ -119,6 +119,10 @@ class CausalFit(LinkFit):
         chance = Chance(rolled[0], rolls, float(error * unshrunk), float(error * spread))
         return Scores.of(pairs, marginal.expand(len(pairs)), gain, correction)._replace(chance=chance)
 
+    def error(self, shift: int) -> Tensor:
+        """The marginal error within the effect's EOFs."""
+        return self._at(shift).error
+
     def has_learned(self, shift: int) -> bool:
         """Whether a network of the cause gains clearly more than chance."""
         return bool(self._at(shift).regression.nonlinear.weights[-len(self.learned[shift].groups) :].max() > 0.5)

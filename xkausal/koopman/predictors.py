@@ -196,13 +196,19 @@ class Predictors:
             targets=self.targets(pairs),
         )
 
+    def cause_drift(self, pairs: Pairs) -> Drift | None:
+        if self.n_drift_terms <= 1:
+            return None
+        return Drift(take(self._distributed_lags[0], pairs.rows())[1:], self._drift_penalties[1])
+
     def _terms(self, shift: int, learned: LearnedTerms | None) -> Terms:
         history = self.history(pairs := self.pairs(shift))
         of_state, of_cause = (learned.of_state, learned.groups) if learned else ([], [])
-        design, drift = Design.of(*self._design(shift, pairs, history, of_state)), None
-        if self.n_drift_terms > 1:
-            drift = Drift(take(self._distributed_lags[0], pairs.rows())[1:], self._drift_penalties[1])
-        return Terms.of(pairs, design, self._cause_groups(shift, pairs, history[0]) + of_cause, drift, len(of_cause))
+        design, groups = (
+            Design.of(*self._design(shift, pairs, history, of_state)),
+            self._cause_groups(shift, pairs, history[0]),
+        )
+        return Terms.of(pairs, design, groups + of_cause, self.cause_drift(pairs), len(of_cause))
 
     @cached_property
     def _shared_terms(self) -> Terms:

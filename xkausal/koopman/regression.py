@@ -160,11 +160,15 @@ class Terms:
             pairs.times, design, cause, products, _penalty(cause, n_terms), sizes, len(linear), indicators, rolls
         )
 
+    def places(self, pairs: Pairs) -> np.ndarray:
+        """Where these `pairs` lie among the samples of the `starts`."""
+        return replace(pairs, times=np.searchsorted(self.starts, pairs.times)).rows()
+
 
 def regress(terms: Terms, targets: Tensor, pairs: Pairs, most_terms: int) -> Regression:
     """How much of the error in predicting the `targets` of these `pairs` the cause removes, beyond chance."""
     sizes, groups = terms.sizes, terms.groups
-    paired = replace(pairs, times=np.searchsorted(terms.starts, pairs.times)).rows()
+    paired = terms.places(pairs)
     samples = paired[counted := np.flatnonzero(pairs.counted)]
     design = terms.design.at(samples, most_terms)
     errors = design.residuals(take(targets, counted))

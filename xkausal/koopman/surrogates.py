@@ -233,10 +233,16 @@ class Surrogates:
         inverse = torch.empty_like(drawn).scatter_(1, drawn, rows)
         return series.index_select(-1, inverse.flatten()).unflatten(-1, drawn.shape)
 
+    def fixed_part(self, series: Tensor) -> Tensor:
+        """Of (..., row) values: their mean over the members if that stays in place, and otherwise zero."""
+        if not self.keeps_mean:
+            return torch.zeros_like(series)
+        by_member = series.unflatten(-1, (self.sampling.n_times, -1))
+        return by_member.mean(-1, keepdim=True).expand_as(by_member).flatten(-2)
+
     def invert_errors(self, errors: Tensor, drawn: Tensor) -> Tensor:
-        """`invert`, around their mean over the members if that stays in place."""
+        """`invert`, around the `fixed_part`."""
         if not self.keeps_mean:
             return self.invert(errors, drawn)
-        by_member = errors.unflatten(-1, (self.sampling.n_times, -1))
-        mean = by_member.mean(-1, keepdim=True).expand_as(by_member).flatten(-2)
+        mean = self.fixed_part(errors)
         return self.invert(errors - mean, drawn) + mean.unsqueeze(-2)

@@ -7,18 +7,22 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import collected_warnings, confidence_level, warn, whole_number
+from xkausal._checks import collected_warnings, confidence_level, listed, warn, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.model import forecasts
-from xkausal.model.fit import checked_steps, fit_model, select_variables
-from xkausal.model.fitted import Fitted
+from xkausal.model.fit import checked_steps, fit_model, lender_of
+from xkausal.model.fitted import RESERVED, Fitted
 from xkausal.model.interface import MOST_MEMBERS
 from xkausal.model.new_data import NewData
+from xkausal.model.plan import select_variables
+from xkausal.model.precursors import choose_regions
 from xkausal.model.skill import Skill, score_region
 from xkausal.options import Data, Integers, ModelOptions, Options, with_options
+from xkausal.prepare.grid.geography import with_marked_axes
 from xkausal.prepare.grid.means import is_target, region_weights, target_name
 from xkausal.prepare.grid.regions import RegionLike
-from xkausal.prepare.selection import Aligner
+from xkausal.prepare.metadata import on_own_grid
+from xkausal.prepare.selection import Aligner, Selection
 from xkausal.prepare.time.axis import TimeAxis
 
 
@@ -40,8 +44,8 @@ def hindcast(
 ) -> xr.Dataset:
     """Forecast each block of the record with a model fitted to the rest, and score the forecasts.
 
-    Each model's climatology, trend and EOFs also leave out the block, and every date that is forecast from it. It is
-    cross-validation: an early block's model has seen later years.
+    Each model's climatology, trend, EOFs and `Precursors` also leave out the block, and every date that is forecast from
+    it. It is cross-validation: an early block's model has seen later years.
 
     Parameters
     ----------
@@ -71,19 +75,28 @@ def hindcast(
           and ``correlation_ci_upper``, ``rmse``, and with members ``crps``.
         - ``persistence_correlation`` and ``persistence_rmse``, which score the anomaly at the start.
         - Where time has seasons, the correlation and RMSE of both ``_by_month`` of the start, and ``_by_target_month``.
+        - For each `Precursors`, which is not scored: ``<name>_chosen``, the share of the blocks that chose each cell.
         - ``sums``, ``start_month`` and ``valid_month``, for `compare_hindcasts` and the plots.
     """
     options = Options(**keywords)
     seasonal, shift = checked_steps(observable, seasonal, time_shift, options)
-    aligner, sources, _ = select_variables(data, variables, observable, options)
+    aligner, sources, _, searches = select_variables(data, variables, lender_of(observable), options)
+    names = [name for name in sources if name not in searches]
     size = whole_number("n_members", n_members, 0, maximum=MOST_MEMBERS)
-    level, targets = confidence_level(confidence), _targets(target, list(sources))
+    level, targets = confidence_level(confidence), _targets(target, names)
     if decouple is not None and (not isinstance(decouple, tuple | list) or len(decouple) != 2):
         raise ValueError(f"decouple must be a pair (cause, effect), each a name or a list, not {decouple!r}.")
 
+    choices: list[dict[str, np.ndarray]] = []
+
     def fit(aligner: Aligner) -> tuple[Fitted, TimeAxis]:
-        fitted, times = fit_model(aligner, sources, observable, seasonal, shift, options)
-        return fitted if decouple is None else fitted.decoupled(*decouple), times
+        choices.append(choose_regions(aligner, list(sources), searches, options))
+        fitted, times = fit_model(aligner, sources, choices[-1], observable, seasonal, shift, options)
+        if decouple is None:
+            return fitted, times
+        # Precursors without a region have no links to cut.
+        sides = [[x for x in listed("decouple", side) if x in fitted.names or x not in searches] for side in decouple]
+        return fitted.decoupled(*sides) if all(sides) or not searches else fitted, times
 
     # The whole record says which times hold data, and gives each warning about them once.
     whole, times = fit(aligner)
@@ -93,14 +106,19 @@ def hindcast(
 
     n_maps = len(steps) * len(lead) * aligner.n_members * max(1, size)
     forecasts.require_room(whole, n_maps)
-    is_large = any(variable.is_large(n_maps) for variable in whole.variables)
+    scored = whole.variables[: len(names)]
+    is_large = any(variable.is_large(n_maps) for variable in scored)
     for name, region in targets.values():
+        if name in searches:
+            raise ValueError(
+                f"The regions of {name!r} differ between the blocks, so it can be no target. Name another."
+            )
         region_weights(whole.variables[whole.find("target", name)[0]].grid.rename(name), region)
     wanted = steps[:, None] + lead.values
     places = np.where(np.isin(wanted, steps), np.searchsorted(steps, wanted), -1)
     months = np.zeros(len(steps), np.int64) if times.months is None else times.months
     months = np.stack(np.broadcast_arrays(months[:, None], np.where(places >= 0, months[places], 0)))
-    skills = {x.about.name: Skill(months, x.grid, x.mean) for x in whole.variables}
+    skills = {x.about.name: Skill(months, x.grid, x.mean) for x in scored}
     blocks, n_unstable = [], 0
     with progress_bar(options.progress, "Blocks") as advance:
         for block in np.array_split(np.arange(len(steps)), count):
@@ -109,7 +127,8 @@ def hindcast(
             fitted = _refit(fit, aligner.only((steps < first - lag) | (steps > last + lag)), options, what)
             n_unstable += not fitted.is_stable
             inside = (steps >= first - fitted.operator.memory * shift) & (steps <= last)
-            new = forecasts.with_free_members(NewData.aligned(fitted, aligner.only(inside)), size)
+            own_variables = aligner.only(inside).keeping([*map(list(sources).index, fitted.names)])
+            new = forecasts.with_free_members(NewData.aligned(fitted, own_variables), size)
             skipped = int(inside.argmax())
             predicted = forecasts.forecast(new, lead, size, options.seed, is_large).isel(init=block - skipped)
             own = _with_observations(predicted, new, np.column_stack([block, places[block]]) - skipped, size > 0)
@@ -126,6 +145,9 @@ def hindcast(
     found["valid_month"] = (("init", "lead"), months[1], {"long_name": "month of the observation, or 0"})
     arrays, scores = list(found.data_vars.items()), {name: skill.scores(level) for name, skill in skills.items()}
     arrays += [(f"{name}_correlation", _skill_map(found[name], skill)) for name, skill in skills.items()]
+    taken = dict.fromkeys(RESERVED) | {name: found[name].variable for name in (*found.dims, *found.coords)}
+    for name, selection in list(zip(sources, aligner.selections, strict=True))[len(names) :]:
+        arrays.append((f"{name}_chosen", _how_often([own[name] for own in choices[1:]], selection, taken, name)))
     for name, pair in targets.items():
         with collected_warnings():
             series, scores[name] = score_region(found, *pair)
@@ -142,6 +164,23 @@ def _skill_map(forecast: xr.DataArray, skill: Skill) -> xr.DataArray:
     others = set(forecast.dims[: forecast.ndim - skill.grid.ndim]) - {"lead"}
     like, attrs = forecast.isel(dict.fromkeys(others, 0), drop=True), {"long_name": "anomaly correlation", "units": "1"}
     return xr.DataArray(skill.correlations(), like.coords, like.dims, attrs=attrs)
+
+
+def _how_often(
+    regions: Sequence[np.ndarray], selection: Selection, taken: dict[Hashable, Any], name: str
+) -> xr.DataArray:
+    shares = np.where(np.max(regions, axis=0) < 0, np.nan, np.mean(np.greater(regions, 0), axis=0))
+    grid = with_marked_axes(selection.grid, selection.geography)
+    attrs = {"long_name": "share of the blocks whose model chose the cell", "units": "1"}
+    return on_own_grid(
+        shares.reshape(grid.shape),
+        [],
+        grid,
+        taken,
+        name.replace(" ", "_"),
+        **attrs,
+        grid_mapping=selection.grid_mapping,
+    )
 
 
 def _require_own_names(names: Sequence[Hashable]) -> None:
@@ -180,6 +219,8 @@ def _with_observations(predicted: xr.Dataset, new: NewData, places: np.ndarray, 
     """`places` are those of each start and then of its leads, or negative. Lazy forecasts get lazy observations."""
     arrays = []
     for name, variable, reading in zip(new.fitted.names, new.fitted.variables, new.readings, strict=True):
+        if name in new.fitted.reading["precursors"]:
+            continue
         forecast = predicted[name].drop_vars("out_of_sample")
         values = forecasts.later_values(variable, reading, places, forecast.chunks is not None)
         # The observations of a variable without members serve them all.

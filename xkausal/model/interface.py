@@ -126,6 +126,11 @@ class KoopmanModel:
         return modes.eofs(self._fitted)
 
     @property
+    def regions(self) -> xr.Dataset:
+        """For each `Precursors`, its grid with the regions numbered from 1, and 0 elsewhere. They stand for its EOFs."""
+        return modes.regions(self._fitted)
+
+    @property
     def loss(self) -> xr.DataArray:
         """A learned dictionary's forecast error over the training, as a share of a linear model's.
 

@@ -108,6 +108,16 @@ def eofs(fitted: Fitted) -> xr.Dataset:
     return fitted.result("eofs", arrays, coords)
 
 
+def regions(fitted: Fitted) -> xr.Dataset:
+    taken, arrays = dict.fromkeys(fitted.names), {}
+    # Files of formats 1 and 2 have none.
+    for name in fitted.reading.get("precursors", ()):
+        variable = fitted.variables[fitted.names.index(name)]
+        labels = np.where(variable.grid > 0, 1 + variable.eofs.argmax(0), 0).astype(np.int32)
+        arrays[name] = variable.labelled(labels, [], taken, long_name="number of the precursor, or 0", units="")
+    return fitted.result("regions", arrays, {})
+
+
 def operator(fitted: Fitted) -> xr.DataArray:
     months, own = _start_months(fitted, None), fitted.cut_operator
     phases = own.limits.new_tensor([_month_phase(fitted, month) for month in months] or [0.0])

@@ -22,6 +22,7 @@ from xkausal._runtime.tasks import each_field
 from xkausal.model.codes import FieldEncoder
 from xkausal.model.remainder import Remainder
 from xkausal.prepare.cleaning import Baseline
+from xkausal.prepare.metadata import on_own_grid
 from xkausal.prepare.time.axis import TimeAxis
 from xkausal.prepare.time.dates import DAY
 from xkausal.prepare.time.reading import read_time_axis
@@ -334,20 +335,8 @@ class ModelVariable:
 
     def labelled(self, values: Any, dims: Sequence[Hashable], taken: dict[Hashable, Any], **attrs: Any) -> xr.DataArray:
         """On the grid. A coordinate that differs from one already `taken` gets this variable's name too."""
-        grid, attrs = self.grid, {"units": self.about.units, **attrs}
-
-        def differs(name: Hashable) -> bool:
-            return name in taken and not (taken[name] is not None and taken[name].equals(grid[name].variable))
-
-        clashes = {dim for dim in grid.dims if differs(dim)}
-        clashes |= {dim for name in grid.coords if differs(name) for dim in grid[name].dims}
-        clashes |= {name for name in grid.coords if differs(name) or clashes & set(grid[name].dims)}
-        grid = grid.rename({name: f"{name}_{self.about.name.replace(' ', '_')}" for name in clashes})
-        taken |= {name: grid[name].variable for name in (*grid.dims, *grid.coords)}
-        if self.about.grid_mapping and not clashes:
-            attrs["grid_mapping"] = self.about.grid_mapping
-        attrs = {key: value for key, value in attrs.items() if value != ""}
-        return xr.DataArray(values, grid.coords, (*dims, *grid.dims), attrs=attrs)
+        attrs = {"units": self.about.units, **attrs, "grid_mapping": self.about.grid_mapping}
+        return on_own_grid(values, dims, self.grid, taken, self.about.name.replace(" ", "_"), **attrs)
 
 
 def _cells(where: tuple[slice, ...]) -> Any:

@@ -9,6 +9,7 @@ from xkausal.plot.forecasts import plot_plume, plot_skill, plot_skill_difference
 from xkausal.plot.graphs import plot_comparison, plot_graph
 from xkausal.plot.maps import plot_map
 from xkausal.plot.models import plot_amplitudes, plot_mode, plot_operator, plot_precursor, plot_spectrum
+from xkausal.plot.patterns import plot_patterns, plot_precursor_regions, plot_regional_modes
 from xkausal.plot.series import (
     plot_directions,
     plot_forecast,
@@ -32,8 +33,11 @@ __all__ = [
     "plot_measure",
     "plot_mode",
     "plot_operator",
+    "plot_patterns",
     "plot_plume",
     "plot_precursor",
+    "plot_precursor_regions",
+    "plot_regional_modes",
     "plot_response",
     "plot_robustness",
     "plot_skill",
@@ -41,7 +45,7 @@ __all__ = [
     "plot_spectrum",
     "plot_timeline",
 ]
-_OF_A_MODEL: dict[object, Callable[..., Any]] = {
+_WITHOUT_SHIFTS: dict[object, Callable[..., Any]] = {
     "spectrum": plot_spectrum,
     "modes": plot_mode,
     "transform": plot_amplitudes,
@@ -50,6 +54,9 @@ _OF_A_MODEL: dict[object, Callable[..., Any]] = {
     "hindcast": plot_skill,
     "compare_hindcasts": plot_skill_difference,
     "operator": plot_operator,
+    "regions": plot_precursor_regions,
+    "find_precursors": plot_precursor_regions,
+    "regional_modes": plot_regional_modes,
 }
 
 
@@ -85,14 +92,17 @@ def plot(
         return plot_loss(result, ax=ax, time_shift=time_shift, **style)
     if result.attrs.get("analysis") == "compare_graphs" and isinstance(result, xr.Dataset):
         return plot_comparison(result, ax=ax, **style)
-    kind = str(result.attrs["analysis"]) if result.attrs.get("analysis") in _OF_A_MODEL else _kind(result)
+    analysis = result.attrs.get("analysis")
+    kind = str(analysis) if analysis in (*_WITHOUT_SHIFTS, "causal_patterns") else _kind(result)
     for name, value, only in (("reverse", reverse, "measure"), ("events", events, "timeline")):
         if value is not None and kind != only:
             raise ValueError(f"{name}= is for a {only}, and this result is a {kind}. Leave it out.")
-    if result.attrs.get("analysis") in _OF_A_MODEL:
+    if kind == "causal_patterns":
+        return plot_patterns(result, ax=ax, time_shift=time_shift, alpha=alpha, **style)
+    if analysis in _WITHOUT_SHIFTS:
         if time_shift is not None:
-            raise ValueError(f"A model's {kind} has no time_shift to choose. Leave it out.")
-        return _OF_A_MODEL[kind](result, ax=ax, **style)
+            raise ValueError(f"The result of {kind} has no time_shift to choose. Leave it out.")
+        return _WITHOUT_SHIFTS[kind](result, ax=ax, **style)
     if kind == "measure":
         if reverse is not None:
             return plot_directions(result, reverse, ax=ax, alpha=alpha, **style)
@@ -117,8 +127,8 @@ def _kind(result: xr.Dataset | xr.DataArray) -> str:
     if main is None and result.attrs.get("analysis") not in ("causal_measure", "causal_timeline"):
         raise ValueError(
             "kausal.plot() draws the result of causal_measure, permutation_test, causal_response, robustness, "
-            "causal_timeline, conditional_forecast, causal_map, causal_graph, compare_graphs, hindcast or a Koopman "
-            "model. For anything else, use xarray's .plot()."
+            "causal_timeline, conditional_forecast, causal_map, causal_patterns, find_precursors, regional_modes, "
+            "causal_graph, compare_graphs, hindcast or a Koopman model. For anything else, use xarray's .plot()."
         )
     values = result[main] if isinstance(result, xr.Dataset) and main else result
     others = set(values.dims) - {

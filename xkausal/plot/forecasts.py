@@ -153,7 +153,8 @@ def plot_skill(
     Parameters
     ----------
     variable : str or (variable, region), optional
-        The default is the first. A pair such as ``("sst", "nino34")`` scores that region's mean.
+        The default is the first. A pair such as ``("sst", "nino34")`` scores that region's mean. The name of a
+        `Precursors` draws how often each cell was chosen.
     score : {"correlation", "rmse", "crps"}
     by_month : bool or "target"
         Show it by lead and month of the start, or with ``"target"`` of the forecast.
@@ -165,6 +166,8 @@ def plot_skill(
     result = leads_in_steps(st.with_dims(whole(result, "correlation", "persistence_correlation"), "lead")).sortby(
         "lead"
     )
+    if isinstance(variable, str) and f"{variable}_chosen" in result:
+        return _choices(result[f"{variable}_chosen"], variable, ax, style)
     name, region = _name_and_region(np.atleast_1d(result["variable"].values).tolist(), variable)
     if lead is not None:
         if score != "correlation" or by_month or result.get(f"{name}_correlation", result["lead"]).ndim < 2:
@@ -195,6 +198,12 @@ def plot_skill(
         st.legend_below(ax)
     ax.locator_params(axis="x", integer=True)
     st.set_texts(ax, title=f"Cross-validated skill for {text}", x=f"Lead ({unit}s)", y=label)
+    return ax
+
+
+def _choices(shares: xr.DataArray, name: str, ax: Any, style: dict[str, Any]) -> Any:
+    ax = draw_field(shares, ax, "Share of the blocks", {"cmap": "Purples", "vmin": 0, "vmax": 1, **style})[0]
+    st.set_texts(ax, title=f"How often each cell was chosen for {name}")
     return ax
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xkausal._checks import one_of, optional_import
-from xkausal.graph.comparison import as_graph, found_links, node_labels, node_places
+from xkausal.graph.comparison import as_graph, found_links, node_labels, node_outlines, node_places
 from xkausal.plot import style as st
 from xkausal.prepare.grid.geography import unwrapped
+from xkausal.prepare.grid.outlines import outline_corners
 
 _MANY = 15
 _DOT = {"color": "0.95", "edgecolors": "0.2", "zorder": 4}
@@ -55,7 +56,8 @@ def plot_graph(
         ``"auto"`` takes a map on cartopy axes, or for up to forty nodes that each have a place of their own. Otherwise
         it takes a circle for up to twenty nodes, and a matrix for more.
     places : dict, optional
-        The (latitude, longitude) of nodes, for a map. Regions and stations have theirs already.
+        The (latitude, longitude) of nodes, for a map. Regions, stations and modes have theirs already, and modes
+        are drawn in outline.
     """
     one_of("layout", layout, ("auto", "map", "circle", "matrix"))
     graph = as_graph(graph, "graph").sortby("time_shift")
@@ -67,7 +69,9 @@ def plot_graph(
         ax = _draw_matrix(ax, edges, nodes)
     else:
         pairs = [(edge.cause, edge.effect) for edge in edges]
-        ax, positions = _on_a_map(ax, nodes, known, pairs) if layout == "map" else _on_a_circle(ax, nodes)
+        ax, positions = (
+            _on_a_map(ax, nodes, known, node_outlines(graph), pairs) if layout == "map" else _on_a_circle(ax, nodes)
+        )
         if edges:
             _draw_arrows(ax, edges, positions, layout == "circle", style)
     title = f"Links with q ≤ {alpha:g}"
@@ -124,7 +128,11 @@ def _on_a_circle(ax: Any, nodes: list[Any]) -> tuple[Any, np.ndarray]:
 
 
 def _on_a_map(
-    ax: Any, nodes: list[Any], places: Mapping[Any, tuple[float, float]], edges: list[tuple[int, int]]
+    ax: Any,
+    nodes: list[Any],
+    places: Mapping[Any, tuple[float, float]],
+    outlines: Mapping[Any, str],
+    edges: list[tuple[int, int]],
 ) -> tuple[Any, np.ndarray]:
     """The same, with each node at its (latitude, longitude). Cartopy axes keep an extent that has been set."""
     if missing := [node for node in nodes if node not in places]:
@@ -133,20 +141,29 @@ def _on_a_map(
             "or layout='circle' on plain axes."
         )
     lat, lon = np.array([places[node] for node in nodes], dtype=float).T
+    shapes = {nodes.index(node): outline_corners(text) for node, text in outlines.items()}
+    lon = unwrapped(lon)
+    for place, (x, _) in shapes.items():
+        x += 360 * np.round((lon[place] - x.mean()) / 360)
+    corners, where = np.hstack([np.zeros((2, 0)), *shapes.values()]).T, {}
     if is_projected := hasattr(ax, "projection"):
         degrees = optional_import("cartopy.crs", "plot").PlateCarree()
-        positions = ax.projection.transform_points(degrees, lon, lat)[:, :2]
+        positions, corners = (ax.projection.transform_points(degrees, *x)[:, :2] for x in ((lon, lat), corners.T))
+        where = {"transform": degrees}
         if hidden := [node for node, position in zip(nodes, positions, strict=True) if not np.isfinite(position).all()]:
             raise ValueError(f"The nodes {hidden} lie outside this projection. Choose one that shows them all.")
     else:
-        positions = np.column_stack([unwrapped(lon), lat])
+        positions = np.column_stack([lon, lat])
     span = np.ptp(positions, axis=0).max() or (np.ptp(ax.projection.x_limits) / 12 if is_projected else 30)
     # Nodes that share a place, such as two variables of one region, stand one above the other.
     positions[:, 1] += 0.12 * span * np.tril((positions[:, None] == positions).all(-1), -1).sum(1)
-    reach = np.maximum(np.ptp(positions, axis=0), _LEAST_ASPECT * span) / 2 + 0.09 * span
-    centre = (positions.min(0) + positions.max(0)) / 2
+    shown = np.vstack([positions, corners[np.isfinite(corners).all(1)]])
+    reach = np.maximum(np.ptp(shown, axis=0), _LEAST_ASPECT * span) / 2 + (0.04 if shapes else 0.09) * span
+    centre = (shown.min(0) + shown.max(0)) / 2
     ax = st.axes(ax, (10, float(np.clip(9 * reach[1] / reach[0], 3, 7.5)) + 1.3))
     fits_nodes = ax.get_autoscale_on() and not ax.has_data()
+    for shape in shapes.values():
+        ax.fill(*shape, facecolor=(0.5, 0.5, 0.5, 0.15), edgecolor="0.55", linewidth=0.8, zorder=1, **where)
     ax.scatter(*positions.T, s=80 if len(nodes) <= _MANY else 40, **_DOT)
     halo = [optional_import("matplotlib.patheffects", "plot").withStroke(linewidth=2.5, foreground="white")]
     look = {

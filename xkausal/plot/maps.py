@@ -14,7 +14,7 @@ _MAX_STIPPLES = 4000
 _LEGEND = {"loc": "upper right", "bbox_to_anchor": (1, 0), "markerscale": 2.5, "borderaxespad": 0, "handletextpad": 0}
 
 
-def _positions(measure: xr.DataArray) -> tuple[np.ndarray, np.ndarray, bool]:
+def positions_of(measure: xr.DataArray) -> tuple[np.ndarray, np.ndarray, bool]:
     """x and y for every cell, and whether they are longitude and latitude."""
     geography = find_geography(measure)
     if geography is None or set(geography.dims) != set(measure.dims):
@@ -47,10 +47,10 @@ def _mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray,
 
 
 def draw_field(
-    field: xr.DataArray, ax: Any, label: str, style: dict[str, Any]
+    field: xr.DataArray, ax: Any, label: str | None, style: dict[str, Any]
 ) -> tuple[Any, np.ndarray, np.ndarray, dict[str, Any]]:
-    """Gives the axes, each cell's x and y, and the options that put more marks at those."""
-    x, y, geographic = _positions(field)
+    """Gives the axes, each cell's x and y, and the options that put more marks at those. A `label` adds a colour bar."""
+    x, y, geographic = positions_of(field)
     aspect = (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
     ax = st.axes(ax, (9, 3.4) if aspect < 0.4 else (7, 4.8))
     projected = hasattr(ax, "projection")
@@ -66,12 +66,26 @@ def draw_field(
     else:
         artist = ax.pcolormesh(*mesh, shading="nearest", **look)
     ax.set_facecolor("0.8")
-    st.colorbar(ax, artist, label, shrink=0.85)
+    if label is not None:
+        st.colorbar(ax, artist, label, shrink=0.85)
     if geographic and not projected:
         st.degree_axes(ax)
     elif not projected:
         st.set_texts(ax, x=str(field.dims[1]), y=str(field.dims[0]))
     return ax, x, y, where
+
+
+def draw_outline(ax: Any, is_inside: xr.DataArray, where: dict[str, Any]) -> None:
+    """Around these cells, or where they form no mesh, a ring on each."""
+    x, y, _ = positions_of(is_inside)
+    if is_inside.ndim == 2 and min(is_inside.shape) > 1 and (mesh := _mesh(x, y, is_inside.values)) is not None:
+        # A rim of empty cells closes the line at the edge of the map.
+        grids = [np.pad(grid, 1, "reflect", reflect_type="odd") for grid in mesh[:2]]
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        ax.contour(*grids, np.pad(1.0 * mesh[2], 1), [0.5], colors="black", linewidths=1.1, **where)
+        ax.set(**limits)
+    else:
+        ax.scatter(x[is_inside], y[is_inside], s=30, facecolors="none", edgecolors="black", linewidths=0.8, **where)
 
 
 def plot_map(

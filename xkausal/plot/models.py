@@ -182,14 +182,8 @@ def _stages(
     axes = st.panels(ax, len(fields) + bool(indices), len(stages), (6.0, 2.5))
     for column, (stage, arrays) in enumerate(stages.items()):
         for name, own in zip(fields, axes[:, column], strict=False):
-            values = arrays[name].compute()
-            if values.ndim == 1 and sum(coord.ndim == 1 for coord in values.coords.values()) < 3:
-                labels = as_text(values[values.dims[0]].values).tolist()
-                _bars(own, labels, values.values, st.with_units(name, values), style)
-            else:
-                limit = max(float(abs(other[name]).max()) for other in (stages.values() if one_scale else [arrays]))
-                draw_field(values, own, st.with_units(name, values), {"vmax": limit or 1, **style})
-                own.set(xlabel="", ylabel="")
+            limit = max(float(abs(other[name]).max()) for other in (stages.values() if one_scale else [arrays]))
+            draw_pattern(arrays[name].compute(), own, name, limit, style)
             st.set_texts(own, title=f"{name}, {stage}")
         if indices:
             heights = np.array(
@@ -204,6 +198,16 @@ def _stages(
     if ax is None:
         axes[0, 0].figure.suptitle(title, parse_math=False)
     return axes
+
+
+def draw_pattern(values: xr.DataArray, ax: Any, name: str, limit: float, style: dict[str, Any]) -> None:
+    """One panel: a map, or bars where the entries have no places."""
+    if values.ndim < 2 and sum(coord.ndim == 1 for coord in values.coords.values()) < 3:
+        labels = as_text(values[values.dims[0]].values).tolist() if values.ndim else [name]
+        _bars(ax, labels, np.atleast_1d(values), st.with_units(name, values), style)
+    else:
+        draw_field(values, ax, st.with_units(name, values), {"vmax": limit or 1, **style})
+        ax.set(xlabel="", ylabel="")
 
 
 def _bars(ax: Any, names: Sequence[Any], heights: np.ndarray, label: str, style: dict[str, Any]) -> None:

@@ -207,6 +207,12 @@ class Field:
             cleaning.usable(holes, cleaning.View(self._keep, self.weights, self.n_members)), np.nan, self.matrix()
         )
 
+    @property
+    def units(self) -> dict[str, str]:
+        """As an attribute, if it has any."""
+        units = str(self.selection.variable.attrs.get("units", "")).strip()
+        return {"units": units} if units else {}
+
     def to_grid(self, values: np.ndarray, dims: Sequence[Hashable]) -> xr.DataArray:
         """Put (..., cell) values back on the grid, with NaN on land."""
         grid = self.selection.grid

@@ -123,6 +123,23 @@ def portable(data: Labelled) -> Labelled:
     return data
 
 
+def on_own_grid(
+    values: Any, dims: Sequence[Hashable], grid: xr.DataArray, taken: dict[Hashable, Any], suffix: str, **attrs: Any
+) -> xr.DataArray:
+    """For a result with several grids. A coordinate that differs from one already `taken` gets the `suffix`."""
+
+    def differs(name: Hashable) -> bool:
+        return name in taken and not (taken[name] is not None and taken[name].equals(grid[name].variable))
+
+    clashes = {dim for dim in grid.dims if differs(dim)}
+    clashes |= {dim for name in grid.coords if differs(name) for dim in grid[name].dims}
+    clashes |= {name for name in grid.coords if differs(name) or clashes & set(grid[name].dims)}
+    grid = grid.rename({name: f"{name}_{suffix}" for name in clashes})
+    taken |= {name: grid[name].variable for name in (*grid.dims, *grid.coords)}
+    attrs = {key: value for key, value in attrs.items() if value != "" and not (clashes and key == "grid_mapping")}
+    return xr.DataArray(values, grid.coords, (*dims, *grid.dims), attrs=attrs)
+
+
 def grid_mappings(variable: xr.DataArray, dataset: xr.Dataset | None) -> dict[Hashable, xr.Variable]:
     """The variables that describe a field's projection."""
     text = declared(variable, "grid_mapping")

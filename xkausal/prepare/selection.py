@@ -259,6 +259,13 @@ class Aligner:
         twin.dates, twin.indices, twin.is_whole = self.dates[kept], [index[kept] for index in self.indices], False
         return twin
 
+    def keeping(self, places: Sequence[int]) -> Aligner:
+        """These of its variables, which are one field each and start with the first, on the same times."""
+        twin = copy.copy(self)
+        for name in ("groups", "selections", "axes", "indices", "members"):
+            setattr(twin, name, [getattr(self, name)[place] for place in places])
+        return twin
+
     def times(self, usable: np.ndarray | slice = slice(None)) -> TimeAxis:
         dates, *indices = (index[usable] for index in (self.dates, *self.indices))
         return self.axes[0].take(dates, regular_steps([self.axes[0], *self.axes], [dates, *indices]))

@@ -124,6 +124,15 @@ def find_geography(variable: xr.DataArray, time_dim: Hashable | None = None) -> 
     return Geography(lat[1], lon, lat[0], name)
 
 
+def with_marked_axes(array: xr.DataArray, geography: Geography | None) -> xr.DataArray:
+    """With standard names on its latitude and longitude, which a result renames where it holds two grids."""
+    names = {} if geography is None else {geography.lat_name: "latitude", geography.lon_name: "longitude"}
+    marked = {
+        name: array[name].assign_attrs({"standard_name": kind, **array[name].attrs}) for name, kind in names.items()
+    }
+    return array.assign_coords({name: coord.variable for name, coord in marked.items()})
+
+
 def _may_lie_elsewhere(variable: xr.DataArray, dataset: xr.Dataset, other: xr.Variable) -> bool:
     """Whether an array's coordinates contradict the Dataset's, or it is from another file and has none to compare."""
     shared = [

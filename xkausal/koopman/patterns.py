@@ -1,0 +1,193 @@
+"""A link's pairs of patterns, by regularised canonical correlation: see docs/patterns.md.
+
+Series are (series, sample). A pair's weights act on the whitened series, and have a length of 1.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from xkausal._runtime.devices import batch_size
+from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, orthonormaliser, sum_of_squares
+from xkausal.koopman.linear import LinearLink
+from xkausal.koopman.regression import weight
+from xkausal.koopman.statistics import p_values
+from xkausal.koopman.surrogates import Surrogates
+
+#: All the EOFs at the level of the noise count as much as this many large ones.
+_NOISE_WEIGHT = 3.0
+#: The pairs that pass at this level are put in order of their Δ.
+_LEVEL = 0.05
+#: Half of a pattern's small part along one EOF counts at this z-score.
+_CLEAR = 2.0
+_SQUARINGS = 7
+
+
+class PatternPairs(NamedTuple):
+    #: Δ as a share of the error within the effect's EOFs.
+    share: np.ndarray
+    p: np.ndarray
+    #: (pair, EOF), for one standard deviation of what is new in the cause.
+    cause: Tensor
+    effect: Tensor
+
+
+def _covariance(series: Tensor, others: Tensor | None = None) -> Tensor:
+    return series @ (series if others is None else others).mT / series.shape[-1]
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    """EOFs above the noise count alike, however large. It is symmetric, so that a surrogate's axes are the record's."""
+    variances, (values, axes) = diagonal(covariance), torch.linalg.eigh(covariance)
+    noise = variances.median(-1, keepdim=True).values + ROUNDING * variances.sum(-1, keepdim=True) + TINY
+    values = values.maximum(ROUNDING * noise)
+    weights = weight(values, noise * (values.shape[-1] / _NOISE_WEIGHT) ** 0.5, power=2)
+    return (axes * (weights / values).sqrt().unsqueeze(-2)) @ axes.mT
+
+
+def _leading(grams: Tensor) -> Tensor:
+    """The first eigenvector of each, by repeated squaring, which is many times faster than `eigh`."""
+    for _ in range(_SQUARINGS):
+        grams = grams / (diagonal(grams).sum(-1)[..., None, None] + TINY)
+        grams = grams @ grams
+    rows = torch.arange(len(grams), device=grams.device)
+    return normalize(grams[rows, diagonal(grams).argmax(-1)], dim=-1, eps=TINY)
+
+
+def _statistic(cause: Tensor, errors: Tensor) -> Tensor:
+    """Each pair's squared covariance over κ, which is how much larger the errors are where the cause is large."""
+    products = cause * errors
+    sizes = cause.square().mean(-1) * errors.square().mean(-1)
+    return products.mean(-1).square() * sizes / (products.square().mean(-1) + TINY)
+
+
+def amplitudes(patterns: Tensor, series: Tensor) -> Tensor:
+    """Of each pattern in the `series`, by generalised least squares, which keeps out what else overlaps it."""
+    covariance = _covariance(series)
+    ridge = torch.diag_embed(diagonal(covariance).min().expand(len(covariance)))
+    filters = torch.linalg.solve(covariance + ridge, patterns.mT).mT
+    return filters @ series / (filters * patterns).sum(-1, keepdim=True).clamp_min(TINY)
+
+
+def _without_noise(maps: Tensor, by_chance: Tensor, series: Tensor) -> Tensor:
+    """(pair, series) maps, shrunk along each EOF of the `series` by its spread in the (surrogate, pair, series) maps.
+
+    That spread grows with the EOF, so a large mode that takes no part would otherwise show in every pattern.
+    """
+    axes = torch.linalg.eigh(_covariance(series)).eigenvectors
+    parts, noise = maps @ axes, (by_chance @ axes).square().mean(0) + TINY
+    z, squares = parts / noise.sqrt(), parts.square()
+    surest = (squares * (z.square() / 2).softmax(-1)).sum(-1, keepdim=True) + TINY
+    # A part that would outweigh the surest ones needs more evidence. Any part counts as far as its error is small.
+    clear = weight(z, _CLEAR * (1 + 1.5 * (squares / surest).log1p()).sqrt(), power=6)
+    return (parts * clear.maximum(surest / (surest + parts.shape[-1] * noise))) @ axes.mT
+
+
+def _surrogate_causes(link: LinearLink, rolled: Tensor, surrogates: Surrogates) -> Iterator[tuple[slice, Tensor]]:
+    """A few (surrogate, series, sample) at a time."""
+    size = batch_size(8 * rolled.numel(), rolled.device)
+    for start in range(0, surrogates.count, size):
+        batch = range(start, min(start + size, surrogates.count))
+        yield slice(start, batch.stop), link.moved(rolled, surrogates, batch)
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    link: LinearLink
+    surrogates: Surrogates
+    #: What the design leaves of the cause, and what is rolled. Both are as they came.
+    residuals: Tensor
+    rolled: Tensor
+    #: The residuals and the errors, whitened; and their covariance.
+    cause: Tensor
+    errors: Tensor
+    observed: Tensor
+    #: Each surrogate is refitted: its whitening, and its covariance with the errors as they came, and whitened.
+    whitenings: Tensor
+    slopes: Tensor
+    by_chance: Tensor
+
+    @classmethod
+    def of(cls, link: LinearLink, record: Tensor, surrogates: Surrogates) -> Self:
+        (residuals, rolled), of_errors = link.cause(record), _whitening(_covariance(link.errors))
+        cause, errors = _whitening(_covariance(residuals)) @ residuals, of_errors @ link.errors
+        basis, parts = link.design.whitening @ link.design.terms, []
+        for _, moved in _surrogate_causes(link, rolled, surrogates):
+            loadings = moved @ basis.mT
+            whitening = _whitening((moved @ moved.mT - loadings @ loadings.mT) / moved.shape[-1])
+            parts.append((whitening, whitening @ _covariance(moved, link.errors)))
+        whitenings, slopes = map(torch.cat, zip(*parts, strict=True))
+        observed = cause, errors, _covariance(cause, errors)
+        return cls(link, surrogates, residuals, rolled, *observed, whitenings, slopes, slopes @ of_errors)
+
+    def partners(self, weights: Tensor) -> Tensor:
+        """The weights of the errors that go best with these of the cause."""
+        return normalize(weights @ self.observed, dim=-1, eps=TINY)
+
+    def statistics(self, weights: Tensor) -> Tensor:
+        return _statistic(weights @ self.cause, self.partners(weights) @ self.errors)
+
+    def null(self, of_cause: Tensor, of_errors: Tensor) -> Tensor:
+        """The statistic of each surrogate's strongest pair, among the combinations that these rows span."""
+        scores = of_cause @ self.by_chance @ of_errors.mT
+        weights = _leading(scores @ scores.mT)[:, None]
+        partners = normalize((weights @ scores)[:, 0], dim=-1, eps=TINY) @ of_errors
+        weights, parts = weights @ of_cause @ self.whitenings, []
+        for own, moved in _surrogate_causes(self.link, self.rolled, self.surrogates):
+            cause = self.link.design.residuals((weights[own] @ moved)[:, 0])
+            parts.append(_statistic(cause, partners[own] @ self.errors))
+        return torch.cat(parts)
+
+    def p(self, statistics: Tensor, nulls: list[Tensor]) -> np.ndarray:
+        """No pair passes unless the ones before it do."""
+        observed, null = (x.cpu().numpy() for x in (statistics, torch.stack(nulls, dim=-1)))
+        return np.maximum.accumulate(p_values(observed, null, self.surrogates.are_rolls))
+
+    def standardised(self, weights: Tensor) -> Tensor:
+        return weights / (weights @ self.cause).square().mean(-1, keepdim=True).sqrt().clamp_min(TINY)
+
+    def effect_maps(self, weights: Tensor) -> Tensor:
+        weights, errors = self.standardised(weights), self.link.errors
+        return _without_noise(_covariance(weights @ self.cause, errors), weights @ self.slopes, errors)
+
+    def cause_maps(self, weights: Tensor, to_scores: Tensor) -> Tensor:
+        """The weights are the cause's covariance with their partner, scaled. So they err as that does."""
+        residuals, sizes = to_scores @ self.residuals, (weights @ self.observed).norm(dim=-1, keepdim=True)
+        noise = self.partners(weights) @ self.by_chance.mT / sizes.clamp_min(TINY)
+        scales, maps = self.standardised(weights).norm(dim=-1, keepdim=True), _covariance(self.cause, residuals)
+        return scales * _without_noise(weights @ maps, noise @ maps, residuals)
+
+
+def split_link(
+    link: LinearLink, record: Tensor, to_scores: Tensor, surrogates: Surrogates, n_pairs: int
+) -> PatternPairs:
+    """`record` holds the cause's (series, row), and `to_scores` takes those to its EOFs in its own units."""
+    both = _Whitened.of(link, record, surrogates)
+    left, _, right = torch.linalg.svd(both.observed)
+    weights, nulls = left.mT[: min(both.observed.shape)], list[Tensor]()
+    statistics = both.statistics(weights)
+    # Each pair is tested with the earlier ones taken out of both sides, as in Winkler et al. (2020).
+    for count in range(len(weights)):
+        nulls.append(both.null(left.mT[count:], right[count:]))
+        if (p := both.p(statistics[: 1 + count], nulls))[-1] > _LEVEL and len(nulls) >= n_pairs:
+            break
+    weights, n_found = weights[: len(p)], int((p <= _LEVEL).sum())
+    if n_found > 1:
+        # Correlation found the pairs, and among those the effect's variance sorts them.
+        found = orthonormaliser(_covariance(weights[:n_found] @ both.cause)) @ weights[:n_found]
+        found = normalize(torch.linalg.svd(both.effect_maps(found), full_matrices=False).U.mT @ found, dim=-1)
+        weights = torch.cat([found[both.statistics(found).argsort(descending=True)], weights[n_found:]])
+        p = np.maximum(p, both.p(both.statistics(weights), nulls))
+    effect = both.effect_maps(weights)
+    gains = (normalize(weights @ both.cause, dim=-1) * (normalize(effect, dim=-1, eps=TINY) @ link.errors)).sum(-1)
+    # The strongest pair of a noisy matrix overstates its gain. The factor is that of Gavish and Donoho (2017).
+    kept = (1 - torch.stack(nulls).mean(-1) / both.statistics(weights).clamp_min(TINY)).clamp_min(0).sqrt()
+    share = (gains.square() * kept / sum_of_squares(link.errors).sum().clamp_min(TINY)).cpu().numpy()
+    order = np.lexsort((np.where(p <= _LEVEL, -share, 0), p > _LEVEL))[:n_pairs]
+    cause = both.cause_maps(weights, to_scores)
+    return PatternPairs(np.minimum.accumulate(share[order]), p[order], cause[order], effect[order])

@@ -137,7 +137,7 @@ NOISES = {
 
 
 def source(
-    rng: Rng, size: float = 0.11, scale: float = 0, half_width: int = 8, lag: int = 3, n: int = N_MONTHS
+    rng: Rng, size: float = 0.08, scale: float = 0, half_width: int = 8, lag: int = 3, n: int = N_MONTHS
 ) -> Planted:
     """A box of cells shares a faint series, under noise with a variance of 1. The effect follows it `lag` months later."""
     centre = rng.integers(half_width, np.subtract(LARGE, half_width - 1))
@@ -150,7 +150,7 @@ def source(
 
 SOURCES: dict[str, Callable[[Rng], Planted]] = {
     "a broad, weak source in cell noise": source,
-    "a broad source in smooth weather": partial(source, size=0.3, scale=1.5),
+    "a broad source in smooth weather": partial(source, size=0.25, scale=1.5),
     "a small, strong source in cell noise": partial(source, size=1.0, half_width=2),
     "a small, strong source in smooth weather": partial(source, size=1.0, scale=2.5, half_width=2),
 }

@@ -12,10 +12,19 @@ from scipy import linalg, optimize
 #: A pattern fades to zero between these shares of its peak.
 _FADE = (0.125, 0.375)
 #: A factor is found again if its pattern has this congruence with one of half the record.
-_ALIKE = 0.8
-#: It stands out if its variance exceeds the background's by this share, and by this many standard errors.
-_LEAST_EXCESS, _SURE = 0.3, 2.5
+_ALIKE = 0.7
+#: It stands out if its variance exceeds the background's by this share, and by this many standard errors of its log.
+_LEAST_EXCESS, _SURE = 0.3, 2.8
 _N_SPLITS, _N_LAGS, _MOST_TURNS, _SHARPENINGS = 10, 12, 200, 2
+
+
+def _loadings(values: np.ndarray, count: int) -> np.ndarray:
+    """The leading EOFs, each times its standard deviation over the first one's. None is at the level of rounding."""
+    is_wide = len(values) < values.shape[1]
+    variances, axes = np.linalg.eigh(values @ values.T if is_wide else values.T @ values)
+    kept = np.flatnonzero(variances > 1e-9 * variances[-1])[-count:]
+    loadings = axes[:, kept].T @ values if is_wide else (axes[:, kept] * np.sqrt(variances[kept])).T
+    return loadings / np.sqrt(variances[-1])
 
 
 def varimax(loadings: np.ndarray, areas: np.ndarray) -> np.ndarray:
@@ -52,21 +61,16 @@ def _unit(patterns: np.ndarray, areas: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Patches:
     values: np.ndarray
+    smoothed: np.ndarray
     areas: np.ndarray
     #: (patch, patch): one number for all the pairs that lie alike to each other, and 0 for a patch with itself.
     offsets: np.ndarray
-    #: The leading EOFs of the smoothed values, (row, EOF) and (EOF, patch).
-    scores: np.ndarray
-    eofs: np.ndarray
     n_members: int
     n_independent: int
 
     def factors(self, rows: np.ndarray, count: int) -> np.ndarray:
         """Their `localised` patterns, from these rows alone."""
-        scores = self.scores[rows]
-        variances, axes = np.linalg.eigh(scores.T @ scores)
-        sizes = np.sqrt(variances[-count:].clip(0) / variances[-1])
-        loadings = (axes[:, -count:] * sizes).T @ self.eofs
+        loadings = _loadings(self.smoothed[rows] * np.sqrt(self.areas), count) / np.sqrt(self.areas)
         patterns = varimax(loadings, self.areas)
         # Varimax keeps its factors uncorrelated, and so spreads each over those that it correlates with.
         for _ in range(_SHARPENINGS):
@@ -105,17 +109,17 @@ class Patches:
         lags = range(self.n_members, min(1 + _N_LAGS * self.n_members, len(series) // 4), self.n_members)
         memory = sum(np.square((series[lag:] * series[:-lag]).mean(0) / totals.clip(1e-300)) for lag in lags)
         error = np.sqrt(2 * (1 + 2 * memory) / len(series) * self.n_members / self.n_independent)
-        return excess > (totals - excess) * np.maximum(_LEAST_EXCESS, _SURE * error)
+        return excess > (totals - excess) * np.maximum(_LEAST_EXCESS, np.expm1(_SURE * error))
 
-    def stability(self, patterns: np.ndarray, years: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The share of random halves of the `years` that give each pattern again, and leave it standing out in the rest.
+    def stability(self, patterns: np.ndarray, blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The share of random halves of the `blocks` that give each pattern again, and in whose rest it stands out.
 
-        `years` numbers each row's, or is −1 for a row that is not in use.
+        `blocks` numbers each row's, or is −1 for a row that is not in use.
         """
-        patterns, found, numbers = _unit(patterns, self.areas), [], np.unique(years[years >= 0])
+        patterns, found, numbers = _unit(patterns, self.areas), [], np.unique(blocks[blocks >= 0])
         for _ in range(_N_SPLITS):
             order = rng.permutation(numbers)
-            halves = [np.flatnonzero(np.isin(years, order[start::2])) for start in (0, 1)]
+            halves = [np.flatnonzero(np.isin(blocks, order[start::2])) for start in (0, 1)]
             for rows, others in (halves, halves[::-1]):
                 own = _unit(self.factors(rows, len(patterns)), self.areas)
                 alike = np.abs(patterns * self.areas @ own.T) >= _ALIKE

@@ -1,98 +1,104 @@
 """A field's regional modes, as the nodes of a graph."""
 
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from xkausal._checks import warn
-from xkausal._runtime.blocks import Blocks
 from xkausal._runtime.devices import stream
-from xkausal.analysis.cells import image_ranks
 from xkausal.analysis.labels import over_time, provenance
 from xkausal.analysis.roles import require_one_field, require_options_match, select, select_given
 from xkausal.analysis.study import Study
 from xkausal.graph.factors import Patches, localised, unmixing
-from xkausal.koopman.eof import reduce_to_eofs
+from xkausal.graph.patches import as_patches, offsets
 from xkausal.options import Data, ModeOptions, Options, count_or_auto, with_options
 from xkausal.prepare.field import Field
-from xkausal.prepare.grid.neighbours import degrees, neighbours, smoothed, smoother
+from xkausal.prepare.grid.neighbours import neighbours, smooth
 from xkausal.prepare.grid.outlines import node_coordinates
 from xkausal.prepare.grid.regions import RegionLike
 from xkausal.prepare.inputs import as_xarray
 from xkausal.prepare.metadata import portable
 from xkausal.prepare.selection import Aligner
 
-#: The search sees a larger field as this many patches, or fewer where the record is long.
-_MOST_PATCHES, _MOST_VALUES, _FEWEST_PATCHES = 2000, 2**24, 500
-#: It rotates this many EOFs, and twice as many while over half of them prove stable. Each needs patches and samples.
+#: The search rotates this many EOFs, and twice as many while over half prove stable. Each needs patches and samples.
 _USUAL_FACTORS, _PATCHES_PER_FACTOR, _SAMPLES_PER_FACTOR = 30, 2, 4
 #: "auto" keeps the modes of this stability that hold this share of the largest one's variance.
 _STABLE, _LEAST_SHARE = 0.7, 0.02
-_FEWEST_SAMPLES, _FEWEST_YEARS, _N_BLOCKS = 24, 8, 20
+#: With shorter blocks, a persistent field would carry its chance patterns from one half to the other.
+_N_BLOCKS, _FEWEST_TIMES = 8, 24
+#: What a graph must know of how the field was processed.
+_PASSED_ON = ("time_smoothing", "cell_methods")
 
 
-def _membership(field: Field, links: sparse.csr_array, n_rows: int) -> sparse.csr_array:
-    """(cell, patch), in an order that the file's cannot change. A patch grows from its seed, and stops at land."""
-    numbers, count = image_ranks(field), int(np.clip(_MOST_VALUES // n_rows, _FEWEST_PATCHES, _MOST_PATCHES))
-    if len(numbers) > count:
-        order = numbers.argsort()
-        # Evenly by area, and with the golden ratio between the rows so that the seeds form no columns.
-        shares = (np.arange(count) + np.arange(count) * 0.618034 % 1) / count
-        seeds = np.unique(np.searchsorted(field.weights[order].cumsum(), shares).clip(max=len(order) - 1))
-        sources = dijkstra(links[order][:, order], indices=seeds, min_only=True, return_predecessors=True)[2]
-        numbers = np.where(sources >= 0, np.searchsorted(seeds, sources), -1)[numbers]
-    cells = np.flatnonzero(numbers >= 0)
-    return sparse.csr_array((np.ones(len(cells)), (cells, numbers[cells])), (len(numbers), 1 + numbers.max()))
+@dataclass(frozen=True)
+class _Record:
+    field: Field
+    #: Each row's block of time, or −1 where it is missing or not asked for.
+    blocks: np.ndarray
+    #: (row, term): a constant, and the EOFs of what is given.
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study) -> "_Record":
+        is_used = study.is_usable & (True if study.sampling.is_target is None else study.sampling.is_target)
+        counts, given = is_used.any(1).cumsum(), [study.series(index) for index in range(1, len(study.variables))]
+        known = np.dstack([np.ones(is_used.shape), *given]).reshape(is_used.size, -1)
+        if counts[-1] < (needed := _FEWEST_TIMES + 2 * (known.shape[1] - 1)):
+            raise ValueError(
+                f"Modes need {needed} time steps here, and there are {counts[-1]}. Use a longer record, or give less."
+            )
+        blocks = np.where(is_used, (counts[:, None] - 1) * _N_BLOCKS // counts[-1], -1).ravel()
+        return cls(study.variables[0].fields[0], blocks, known)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.flatnonzero(self.blocks >= 0)
+
+    def combined(self, matrix: Any) -> np.ndarray:
+        """The field times a (cell, column) matrix, less its fit on what is known."""
+        series, rows = self.field.combined(matrix), self.rows
+        return series - self.known @ np.linalg.lstsq(self.known[rows], series[rows], rcond=1e-9)[0]
+
+    def slopes(self, series: np.ndarray) -> np.ndarray:
+        """(series, cell): of the field on all these (row, series) together, beside what is known."""
+        weights = np.linalg.pinv(np.hstack([series, self.known])[self.rows], 1e-9)[: series.shape[1]]
+        return np.hstack(list(self.field.blocks.map(_weighted_rows, self.rows, weights)))
 
 
-def _offsets(field: Field, means: sparse.csr_array, links: sparse.csr_array) -> np.ndarray:
-    """See `Patches.offsets`. They count steps of the usual distance between neighbours, along each axis."""
-    selection, lat_lon = field.selection, degrees(field.selection)
-    places = zip(selection.grid.dims, np.unravel_index(field.cells, selection.grid.shape), strict=True)
-    own = () if lat_lon is None or selection.geography is None else selection.geography.dims
-    axes = [index @ means for dim, index in places if dim not in own and links.nnz]
-    distances = [np.abs(axis[:, None] - axis) for axis in axes]
-    if lat_lon is not None:
-        lat, lon = np.nan_to_num(np.deg2rad(lat_lon[:, field.cells]))
-        lat, lon = lat @ means, np.angle(np.exp(1j * lon) @ means)
-        around = np.abs((lon[:, None] - lon + np.pi) % (2 * np.pi) - np.pi)
-        distances += [np.abs(lat[:, None] - lat), around * np.cos((lat[:, None] + lat) / 2)]
-    numbers = np.zeros(links.shape, np.int64)
-    for distance in distances:
-        steps = distance[links.nonzero()]
-        if len(steps := steps[steps > 1e-6]):
-            counts = (distance / np.median(steps) + 0.499).astype(np.int64)
-            numbers = numbers * (1 + counts.max()) + counts
-    offsets = 1 + np.unique(numbers, return_inverse=True)[1].reshape(links.shape)
-    np.fill_diagonal(offsets, 0)
-    return offsets
+def _weighted_rows(cells: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return weights @ cells[rows]
 
 
-def _years(study: Study) -> np.ndarray:
-    """Each row's year, or its block in a short or undated record. −1 marks a row that is missing or not asked for."""
-    times, sampling = study.times, study.sampling
-    is_used = study.is_usable & (True if sampling.is_target is None else sampling.is_target)
-    if (n_used := int(is_used.any(1).sum())) < _FEWEST_SAMPLES:
-        raise ValueError(f"Modes need {_FEWEST_SAMPLES} time steps, and there are {n_used}. Use a longer record.")
-    years = (is_used.any(1).cumsum() - 1) * _N_BLOCKS // n_used
-    if times.dates is not None and len(np.unique(times.dates.year)) >= _FEWEST_YEARS:
-        # A year starts with the season that is asked for, so that no winter is split.
-        months = study.options.target_months or [1]
-        first = next((month for month in months if (month - 2) % 12 + 1 not in months), 1)
-        years = times.dates.year - times.dates.year.min() + (times.dates.month >= first)
-    return np.where(is_used, years[:, None], -1).ravel()
+class _Factors(NamedTuple):
+    #: (row, factor).
+    series: np.ndarray
+    stability: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def are_modes(self) -> np.ndarray:
+        return (self.stability >= _STABLE) & (self.variances >= _LEAST_SHARE * self.variances.max())
 
 
-def _slopes(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return weights @ cells
-
-
-def _residual_squares(cells: np.ndarray, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    cells = cells[rows].astype(float)
-    return np.square(cells - basis @ (basis.T @ cells)).mean(0)
+def _search(study: Study, record: _Record, links: sparse.csr_array, wanted: int) -> _Factors:
+    field, rows, n_members, n_independent = record.field, record.rows, study.n_members, study.sampling.n_independent
+    means, areas, links = as_patches(field, links, len(record.blocks))
+    values = (record.combined(means) / np.sqrt(field.variance)).astype(np.float32)
+    smooth(smoothed := values.copy(), links)
+    patches = Patches(values, smoothed, areas, offsets(field, means, links), n_members, n_independent)
+    most = max(1, min(len(areas) // _PATCHES_PER_FACTOR, len(rows) * n_independent // n_members // _SAMPLES_PER_FACTOR))
+    count = max(_USUAL_FACTORS, 2 * wanted)
+    while True:
+        patterns = patches.factors(rows, min(count, most))
+        series = values @ unmixing(patterns, areas)
+        stability = patches.stability(patterns, record.blocks, stream(int(study.options.seed), "halves"))
+        factors = _Factors(series, stability, series[rows].var(0) * (np.square(patterns) @ areas))
+        if count >= most or 2 * factors.are_modes.sum() <= count:
+            return factors
+        count *= 2
 
 
 @with_options
@@ -127,7 +133,7 @@ def regional_modes(
 
         - ``series`` over time, with a variance of 1, and ``pattern``, the anomaly that goes with a value of 1.
         - ``explained_variance``, a share of the field's. Modes overlap and correlate, so the shares do not add up.
-        - ``stability``: the share of random halves of the years that give the mode again, while the other years show
+        - ``stability``: the share of random halves of the record that give the mode again, while the other half shows
           that it holds more variance than the same shape would elsewhere in the field.
         - The coordinates ``centre_lat``, ``centre_lon`` and ``outline``, which a graph of the series draws.
 
@@ -138,105 +144,39 @@ def regional_modes(
     >>> modes.series.kausal.causal_graph(node_dim="mode", time_shifts=1).cause_lon.values.round(-1).tolist()
     [170.0, 260.0]
     """
-    options, wanted, data = Options(**keywords), count_or_auto("n_modes", n_modes, 1), as_xarray(data)
+    options, wanted, data = Options(**keywords), count_or_auto("n_modes", n_modes, 1) or 0, as_xarray(data)
     if isinstance(data, xr.DataArray) == (variable is not None):
         raise TypeError("Name one variable of a Dataset, as in regional_modes('sst'). On a DataArray, name none.")
     groups = [select(data, data if variable is None else variable, region, "variable", options)]
     require_one_field(groups[0], "variable")
     require_options_match(data, groups := groups + select_given(data, options), options)
     study = Study.of(Aligner(groups, options.member_dim), options)
-    study = (
-        study.with_preprocessing(removes_member_means=options.anomalies is not False).read(1).with_members_counted(1)
-    )
-    (field,), years = study.variables[0].fields, _years(study)
-    rows = np.flatnonzero(years >= 0)
-    given = [study.series(index).reshape(len(years), -1) for index in range(1, len(groups))]
-    known = np.column_stack([np.ones(len(years)), *given])
-
-    def beyond_given(matrix: Any) -> np.ndarray:
-        series = field.combined(matrix)
-        return series - known @ np.linalg.lstsq(known[rows], series[rows], rcond=1e-9)[0]
-
-    links = neighbours(field.selection, field.cells)
-    patches = _patches(study, links, beyond_given, rows)
-    patterns, stability, variances = _search(patches, years, wanted or 0, stream(int(options.seed), "halves"))
-    order = np.lexsort((-variances, stability < _STABLE))
-    is_kept = (stability >= _STABLE) & (variances >= _LEAST_SHARE * variances.max())
-    if wanted and wanted > len(order):
-        raise ValueError(f"{field.name} has the cells and samples for {len(order)} modes, not {wanted}. Ask for fewer.")
-    kept = order[:wanted] if wanted else np.flatnonzero(is_kept)
+    study = study.with_preprocessing(removes_member_means=options.anomalies is not False).read(1)
+    record = _Record.of(study := study.with_members_counted(1))
+    field, rows, links = record.field, record.rows, neighbours(record.field.selection, record.field.cells)
+    factors = _search(study, record, links, wanted)
+    if wanted > (count := len(factors.stability)):
+        raise ValueError(f"{field.name} has the cells and samples for {count} modes, not {wanted}. Ask for fewer.")
+    kept = np.lexsort((-factors.variances, ~factors.are_modes))[: wanted or factors.are_modes.sum()]
     if not len(kept):
         warn(f"No mode of {field.name} is stable: it varies alike everywhere, or the record is too short to tell.")
 
     # Back on the cells. The factors that are not kept stay in the fit, and take the noise around the modes.
-    slopes = np.zeros((len(patterns), len(years)))
-    slopes[:, rows] = np.linalg.pinv(
-        np.column_stack([(patches.values @ unmixing(patterns, patches.areas)), known])[rows]
-    )[: len(patterns)]
-    patterns = np.hstack(list(field.blocks.map(_slopes, slopes))).T
-    patterns = localised(_smoothed_like(patterns, links, kept).T)
-    series = beyond_given(unmixing(patterns, field.weights)[:, kept])
+    smooth(patterns := record.slopes(factors.series), links)
+    series = record.combined(unmixing(patterns := localised(patterns), field.weights)[:, kept])
     sizes = series[rows].std(0)
-    series, patterns = series / sizes, patterns[kept] * sizes[:, None]
-    squares = np.hstack(list(field.blocks.map(_residual_squares, rows, np.linalg.qr(known[rows, :1])[0])))
-    explained = np.square(patterns) @ field.weights / (squares @ field.weights)
-    order = np.argsort(-explained)
-    series, patterns = series.T[order], patterns[order]
+    series, patterns = (series / sizes).T, patterns[kept] * sizes[:, None]
+    shares = np.square(patterns) @ field.weights / (np.square(field.spreads(rows)) @ field.weights)
+    order = np.argsort(-shares)
 
     attrs = {key: value for key, value in field.selection.variable.attrs.items() if key in _PASSED_ON}
     arrays = {
-        "pattern": field.to_grid(patterns, ["mode"]).assign_attrs(long_name="pattern of the mode", **field.units),
-        "series": over_time(study, series, ["mode"], {"long_name": "amplitude of the mode", "units": "1", **attrs}),
-        "explained_variance": ("mode", explained[order], {"long_name": "share of the field's variance", "units": "1"}),
-        "stability": (
-            "mode",
-            stability[kept][order],
-            {"long_name": "share of half records with the mode", "units": "1"},
-        ),
+        "pattern": field.to_grid(patterns[order], ["mode"]).assign_attrs(long_name="pattern", **field.units),
+        "series": over_time(study, series[order], ["mode"], {"long_name": "amplitude", "units": "1", **attrs}),
+        "explained_variance": ("mode", shares[order], {"long_name": "share of the field's variance", "units": "1"}),
+        "stability": ("mode", factors.stability[kept[order]], {"long_name": "share of the halves", "units": "1"}),
     }
-    coords = {"mode": np.arange(1, 1 + len(kept)), **node_coordinates("mode", field, patterns)}
+    coords = {"mode": np.arange(1, 1 + len(kept)), **node_coordinates("mode", field, patterns[order])}
     roles = {"variable": [0], "given": range(1, len(groups))}
-    attrs = provenance(study, "regional_modes", {"n_modes": n_modes, "n_factors": len(stability)}, roles)
+    attrs = provenance(study, "regional_modes", {"n_modes": wanted or "auto", "n_factors": count}, roles)
     return portable(xr.Dataset(arrays, coords, attrs))
-
-
-_PASSED_ON = ("time_smoothing", "cell_methods")
-
-
-def _smoothed_like(maps: np.ndarray, links: sparse.csr_array, kept: np.ndarray) -> np.ndarray:
-    step = smoother(links)
-    for _ in range(smoothed(maps, links)[1]):
-        maps = step @ maps
-    return maps
-
-
-def _patches(study: Study, links: sparse.csr_array, read: Any, rows: np.ndarray) -> Patches:
-    (field,) = study.variables[0].fields
-    members = _membership(field, links, len(study.times) * study.n_members)
-    areas, links = field.weights @ members, members.T @ links @ members
-    links = sparse.csr_array(links - sparse.diags_array(links.diagonal()) > 0, dtype=np.float32)
-    means = sparse.csr_array(sparse.diags_array(field.weights) @ members @ sparse.diags_array(1 / areas))
-    values, areas = (read(means) / np.sqrt(field.variance)).astype(np.float32), areas / areas.sum()
-    smooth = smoothed(np.ascontiguousarray(values[rows].T), links)[0].T * np.sqrt(areas)
-    eofs = reduce_to_eofs(Blocks([smooth]), smooth.shape, 4 * _USUAL_FACTORS, study.options.pinned_device)
-    scores = np.zeros((len(values), eofs.scores.shape[1]))
-    scores[rows], patterns = eofs.scores.cpu().numpy(), eofs.patterns.cpu().numpy() / np.sqrt(areas)
-    sizes = study.n_members, study.sampling.n_independent
-    return Patches(values, areas, _offsets(field, means, links), scores, patterns, *sizes)
-
-
-def _search(
-    patches: Patches, years: np.ndarray, wanted: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every factor's pattern, stability and variance."""
-    rows = np.flatnonzero(years >= 0)
-    n_samples = len(rows) * patches.n_independent // patches.n_members
-    most = max(1, min(len(patches.eofs), len(patches.areas) // _PATCHES_PER_FACTOR, n_samples // _SAMPLES_PER_FACTOR))
-    count = max(_USUAL_FACTORS, 2 * wanted)
-    while True:
-        patterns = patches.factors(rows, min(count, most))
-        stability = patches.stability(patterns, years, rng)
-        variances = (patches.values[rows] @ unmixing(patterns, patches.areas)).var(0) * (patterns**2 @ patches.areas)
-        if count >= most or 2 * ((stability >= _STABLE) & (variances >= _LEAST_SHARE * variances.max())).sum() <= count:
-            return patterns, stability, variances
-        count *= 2

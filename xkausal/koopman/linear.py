@@ -3,7 +3,8 @@
 Tensors are (series, sample).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -40,6 +41,14 @@ class LinearLink:
         errors = design.residuals(take(targets, pairs.rows(pairs.shift)[counted]))
         return cls(starts, terms.design, starts.rows(int(shift == 0)), predictors.cause_drift(starts), design, errors)
 
+    @cached_property
+    def twice(self) -> Design:
+        """The design whose hat matrix is 1 − (1 − H)². A residual's size needs it, since a ridge is no projection."""
+        whitening = self.design.whitening
+        overlaps = whitening @ self.design.gram @ whitening.mT
+        root = torch.linalg.cholesky(2 * torch.eye(len(overlaps)).to(overlaps) - overlaps, upper=True)
+        return replace(self.design, whitening=root @ whitening)
+
     def cause(self, record: Tensor) -> tuple[Tensor, Tensor]:
         """From (series, row): what the design leaves of it at the samples that count, and what to roll."""
         terms = take(record, self.rows)
@@ -64,7 +73,14 @@ class LinearLink:
         (residuals, rolled), drawn = self.cause(record), surrogates.draw(range(surrogates.count), record.device)
         floor = constants.PENALTY * sum_of_squares(rolled) * self.errors.square().mean() + TINY
         observed = (residuals @ self.errors.mT) / (residuals.square() @ self.errors.square().mT + floor[:, None]).sqrt()
-        errors = surrogates.invert_errors(place(self.errors, self.design.samples, len(self.starts)), drawn)[0]
-        whole, kept = kept_sizes(rolled, self.design, self.starts, self.design.samples)
-        variances = (rolled.square() @ errors.square().mT) * (kept / whole)[:, None] + floor[:, None]
+        # Each surrogate's product with these is that of its own residuals with the errors.
+        errors, squares = (
+            place(x, self.design.samples, len(self.starts)) for x in (self.design.residuals(self.errors), self.errors)
+        )
+        errors, squares = (
+            surrogates.invert_errors(errors, drawn)[0],
+            surrogates.invert_errors(squares, drawn)[0].square(),
+        )
+        whole, kept = kept_sizes(rolled, self.twice, self.starts, self.design.samples)
+        variances = (rolled.square() @ squares.mT) * (kept / whole)[:, None] + floor[:, None]
         return torch.cat([observed, (rolled @ errors.mT) / variances.sqrt()], dim=-1)

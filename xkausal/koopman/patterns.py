@@ -41,13 +41,17 @@ def _covariance(series: Tensor, others: Tensor | None = None) -> Tensor:
     return series @ (series if others is None else others).mT / series.shape[-1]
 
 
-def _whitening(covariance: Tensor) -> Tensor:
-    """EOFs above the noise count alike, however large. It is symmetric, so that a surrogate's axes are the record's."""
-    variances, (values, axes) = diagonal(covariance), torch.linalg.eigh(covariance)
-    noise = variances.median(-1, keepdim=True).values + ROUNDING * variances.sum(-1, keepdim=True) + TINY
-    values = values.maximum(ROUNDING * noise)
-    weights = weight(values, noise * (values.shape[-1] / _NOISE_WEIGHT) ** 0.5, power=2)
-    return (axes * (weights / values).sqrt().unsqueeze(-2)) @ axes.mT
+def _weights(covariance: Tensor) -> Tensor:
+    """Of its EOFs, smallest first. Those above the noise count alike, however large they are."""
+    variances = diagonal(covariance)
+    noise = variances.median() + ROUNDING * variances.sum() + TINY
+    return weight(torch.linalg.eigvalsh(covariance), noise * (len(variances) / _NOISE_WEIGHT) ** 0.5, power=2)
+
+
+def _whitening(covariance: Tensor, weights: Tensor) -> Tensor:
+    """To EOFs whose variances are these `weights`. It is symmetric, so that a surrogate's axes are the record's."""
+    values, axes = torch.linalg.eigh(covariance)
+    return (axes * (weights / values.maximum(ROUNDING * values[..., -1:] + TINY)).sqrt().unsqueeze(-2)) @ axes.mT
 
 
 def _leading(grams: Tensor) -> Tensor:
@@ -114,13 +118,15 @@ class _Whitened:
 
     @classmethod
     def of(cls, link: LinearLink, record: Tensor, surrogates: Surrogates) -> Self:
-        (residuals, rolled), of_errors = link.cause(record), _whitening(_covariance(link.errors))
-        cause, errors = _whitening(_covariance(residuals)) @ residuals, of_errors @ link.errors
-        basis, parts = link.design.whitening @ link.design.terms, []
+        residuals, rolled = link.cause(record)
+        own, of_errors = _covariance(residuals), _covariance(link.errors)
+        weights, of_errors = _weights(own), _whitening(of_errors, _weights(of_errors))
+        cause, errors = _whitening(own, weights) @ residuals, of_errors @ link.errors
+        basis, refitted, parts = link.twice.whitening @ link.design.terms, link.design.residuals(link.errors), []
         for _, moved in _surrogate_causes(link, rolled, surrogates):
             loadings = moved @ basis.mT
-            whitening = _whitening((moved @ moved.mT - loadings @ loadings.mT) / moved.shape[-1])
-            parts.append((whitening, whitening @ _covariance(moved, link.errors)))
+            whitening = _whitening((moved @ moved.mT - loadings @ loadings.mT) / moved.shape[-1], weights)
+            parts.append((whitening, whitening @ _covariance(moved, refitted)))
         whitenings, slopes = map(torch.cat, zip(*parts, strict=True))
         observed = cause, errors, _covariance(cause, errors)
         return cls(link, surrogates, residuals, rolled, *observed, whitenings, slopes, slopes @ of_errors)

@@ -20,6 +20,11 @@ _FIT_ALLOWANCE = 1.1
 _FEWEST_COSINES = 5
 
 
+def rolls_in_margin(n_rolls: int) -> int:
+    """How many of these evenly spaced rolls would fit into the margin on each side of the record's own timing."""
+    return round((n_rolls - 1) / (MARGIN - 2))
+
+
 def count_alike(null: np.ndarray, are_rolls: bool) -> np.ndarray:
     """How many of the rolls that a (..., roll, shift) null leaves out would exceed the observed value by chance.
 
@@ -27,7 +32,7 @@ def count_alike(null: np.ndarray, are_rolls: bool) -> np.ndarray:
     on each side merely repeat it, and half of those would be larger. ρ is the null's autocorrelation, and j runs over
     the grid steps within the margin. Without this, p is too small if neighbouring rolls correlate by more than 0.7.
     """
-    margin = round((null.shape[-2] - 1) / (MARGIN - 2))
+    margin = rolls_in_margin(null.shape[-2])
     if not are_rolls or margin < 2:
         return np.zeros_like(null[..., 0, :])
     rolls = np.ascontiguousarray(null.swapaxes(-1, -2))

@@ -73,7 +73,7 @@ def search_regions(study: Study, alpha: float) -> tuple[Clusters, Surrogates]:
     link = to_device(LinearLink.of(fit.predictors, options.shifts[0], target), torch.device("cpu"))
     test = _CellTest(link, surrogates.among(study.sampling.steps[link.starts.times]), options.pinned_device)
     size = options.chunks or cells_per_task(len(link.rows), options.device, _VALUES_PER_TASK)
-    require_finite(maps := over_cells(field, _score_cells, test, size, options.progress).z)
+    require_finite(maps := over_cells(field, _score_cells, test, size, options.progress).z.T.copy())
     if alpha * (1 + surrogates.count) < 1:
         warn(f"With {surrogates.count} permutations no region can pass at alpha={alpha:g}. Raise one or the other.")
     links = neighbours(field.selection, field.cells)

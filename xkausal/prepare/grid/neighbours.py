@@ -14,6 +14,7 @@ _JUMP = 1.5
 _NEAREST = 16
 #: Smoothing stops when neighbours correlate this well, or after this many passes.
 _SMOOTH, _MOST_PASSES = 0.8, 6
+_MAPS_AT_ONCE = 32
 
 
 def degrees(selection: Selection) -> np.ndarray | None:
@@ -86,16 +87,14 @@ def neighbours(selection: Selection, cells: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(((links + links.T) > 0)[cells][:, cells], dtype=np.float32)
 
 
-def smoother(links: sparse.csr_array) -> sparse.csr_array:
-    """One pass. Beyond a coast it sees zeros, since a mean of fewer cells would leave more noise there."""
-    return (2 * sparse.eye_array(links.shape[0], dtype=links.dtype) + links).tocsr() / (2 + float(links.sum(0).max()))
-
-
-def smoothed(maps: np.ndarray, links: sparse.csr_array) -> tuple[np.ndarray, int]:
-    """(cell, map) values without the noise of single cells, and the passes that it took. Smooth maps take none."""
-    step, counts = smoother(links), links.sum(0)
-    for count in range(_MOST_PASSES):
-        if np.einsum("cm,cm->c", maps, links @ maps).sum() >= _SMOOTH * np.einsum("cm,cm->c", maps, maps) @ counts:
-            return maps, count
-        maps = step @ maps
-    return maps, _MOST_PASSES
+def smooth(maps: np.ndarray, links: sparse.csr_array) -> None:
+    """Take the noise of single cells out of (map, cell) values, in place. Maps that are smooth stay as they are."""
+    counts = links.sum(0)
+    # Beyond a coast it sees zeros, since a mean of fewer cells would leave more noise there.
+    step = (2 * sparse.eye_array(len(counts), dtype=links.dtype) + links).tocsr() / (2 + float(counts.max()))
+    batches = np.array_split(maps, 1 + len(maps) // _MAPS_AT_ONCE)
+    for _ in range(_MOST_PASSES):
+        if sum(np.sum(own * (own @ links - _SMOOTH * own * counts), dtype=float) for own in batches) >= 0:
+            return
+        for own in batches:
+            own[:] = own @ step

@@ -139,7 +139,7 @@ NOISES = {
 def source(
     rng: Rng, size: float = 0.08, scale: float = 0, half_width: int = 8, lag: int = 3, n: int = N_MONTHS
 ) -> Planted:
-    """A box of cells shares a faint series, under noise with a variance of 1. The effect follows it `lag` months later."""
+    """A box of cells shares a faint series, under noise of variance 1. The effect follows it `lag` months later."""
     centre = rng.integers(half_width, np.subtract(LARGE, half_width - 1))
     box = (np.abs(np.moveaxis(np.indices(LARGE), 0, -1) + 0.5 - centre) < half_width).all(-1)
     driver = series(rng, 0.7, n=n)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ LEVELS = (0.0001, 0.001, 0.005, 0.02)
 MATCH = 0.5
 
 
-def drawn(make: Callable, name: str, seed: int):  # noqa: ANN201
+def drawn(make: Callable, name: str, seed: int) -> Any:
     """Each case has seeds of its own, so that the rows of a table are independent."""
     return make(np.random.default_rng([seed, *name.encode()]))
 
@@ -133,17 +134,19 @@ def networks(pool: Executor, n_trials: int) -> None:
     write_table("mode_graphs", [*header, "F1: the same, smoothed"], rows)
 
 
-def noise_trial(name: str, seed: int) -> float:
+def noise_trial(name: str, seed: int) -> tuple[int, float]:
+    """The number of modes, and the highest stability of the fifteen that it gives when told to."""
     scale, persistence = cases.NOISES[name]
     field = drawn(partial(cases.weather, shape=cases.LARGE, scale=scale, memory=persistence), name, seed)
     with silenced():
-        return float(cases.on_grid(field=field).kausal.regional_modes("field", n_modes=30)["stability"].max())
+        found, forced = (cases.on_grid(field=field).kausal.regional_modes("field", n_modes=n) for n in ("auto", 15))
+    return found.sizes["mode"], float(forced["stability"].max())
 
 
 def noise(pool: Executor, n_trials: int) -> None:
     found = {name: np.array(list(pool.map(partial(noise_trial, name), range(n_trials)))) for name in cases.NOISES}
-    rows = [[name, f"{(own >= 0.7).sum()} of {n_trials}", f"{own.max():.2f}"] for name, own in found.items()]
-    write_table("mode_noise", ["pure noise", "fields with a stable mode", "highest stability"], rows)
+    rows = [[name, f"{(own[:, 0] > 0).sum()} of {n_trials}", f"{own[:, 1].max():.2f}"] for name, own in found.items()]
+    write_table("mode_noise", ["pure noise", "fields with a stable mode", "highest stability, `n_modes=15`"], rows)
 
 
 def source_trial(name: str, seed: int) -> list[float]:

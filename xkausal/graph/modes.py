@@ -24,7 +24,7 @@ from xkausal.prepare.metadata import portable
 from xkausal.prepare.selection import Aligner
 
 #: The search rotates this many EOFs, and twice as many while over half prove stable. Each needs patches and samples.
-_USUAL_FACTORS, _PATCHES_PER_FACTOR, _SAMPLES_PER_FACTOR = 30, 2, 4
+_USUAL_FACTORS, _FEW_FACTORS, _PATCHES_PER_FACTOR, _SAMPLES_PER_FACTOR = 30, 8, 2, 4
 #: "auto" keeps the modes of this stability that hold this share of the largest one's variance.
 _STABLE, _LEAST_SHARE = 0.7, 0.02
 #: With shorter blocks, a persistent field would carry its chance patterns from one half to the other.
@@ -82,6 +82,11 @@ class _Factors(NamedTuple):
     def are_modes(self) -> np.ndarray:
         return (self.stability >= _STABLE) & (self.variances >= _LEAST_SHARE * self.variances.max())
 
+    @property
+    def held(self) -> float:
+        """The variance in the modes."""
+        return float(self.variances[self.are_modes].sum())
+
 
 def _search(study: Study, record: _Record, links: sparse.csr_array, wanted: int) -> _Factors:
     field, rows, n_members, n_independent = record.field, record.rows, study.n_members, study.sampling.n_independent
@@ -90,15 +95,20 @@ def _search(study: Study, record: _Record, links: sparse.csr_array, wanted: int)
     smooth(smoothed := values.copy(), links)
     patches = Patches(values, smoothed, areas, offsets(field, means, links), n_members, n_independent)
     most = max(1, min(len(areas) // _PATCHES_PER_FACTOR, len(rows) * n_independent // n_members // _SAMPLES_PER_FACTOR))
-    count = max(_USUAL_FACTORS, 2 * wanted)
-    while True:
+
+    def rotated(count: int) -> _Factors:
         patterns = patches.factors(rows, min(count, most))
         series = values @ unmixing(patterns, areas)
         stability = patches.stability(patterns, record.blocks, stream(int(study.options.seed), "halves"))
-        factors = _Factors(series, stability, series[rows].var(0) * (np.square(patterns) @ areas))
-        if count >= most or 2 * factors.are_modes.sum() <= count:
-            return factors
-        count *= 2
+        return _Factors(series, stability, series[rows].var(0) * (np.square(patterns) @ areas))
+
+    factors = rotated(count := max(_USUAL_FACTORS, 2 * wanted))
+    while count < most and 2 * factors.are_modes.sum() > count:
+        factors = rotated(count := 2 * count)
+    # Many factors can cut a broad mode, such as El Niño's sea level, into pieces that no half of the record repeats.
+    if 2 * wanted <= _FEW_FACTORS < most and (few := rotated(_FEW_FACTORS)).held > 2 * factors.held:
+        return few
+    return factors
 
 
 @with_options

@@ -76,7 +76,7 @@ def _spreads(null: np.ndarray, margin: int) -> Iterator[np.ndarray]:
 def find_clusters(
     maps: np.ndarray, links: sparse.csr_array, areas: np.ndarray, alpha: float, *, are_rolls: bool
 ) -> Clusters:
-    """From (1 + surrogate, cell) z-scores, which it smooths in place. With no link, any region has a chance of `alpha`."""
+    """From (1 + surrogate, cell) z-scores, which it smooths in place. `alpha` is the chance of a false region."""
     smooth(maps, links)
     standardised = map(np.divide, maps, _spreads(maps[1:], rolls_in_margin(len(maps) - 1) * are_rolls))
     z, size = next(standardised), 1 + _VALUES_AT_ONCE // len(areas)

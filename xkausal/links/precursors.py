@@ -139,5 +139,5 @@ def find_precursors(
     }
     places = node_coordinates(dim, field, 1.0 * (clusters.labels == numbers[:, None]))
     result = xr.Dataset(arrays, {dim: numbers, **places, **shift_coordinates(study, [shift])}).squeeze("time_shift")
-    attrs = pair_provenance(study, "find_precursors", surrogates) | {"cause_terms": "linear", "alpha": alpha}
-    return portable(result.assign_attrs(attrs))
+    result.attrs = pair_provenance(study, "find_precursors", surrogates) | {"cause_terms": "linear", "alpha": alpha}
+    return portable(result)

@@ -44,8 +44,8 @@ def hindcast(
 ) -> xr.Dataset:
     """Forecast each block of the record with a model fitted to the rest, and score the forecasts.
 
-    Each model's climatology, trend, EOFs and `Precursors` also leave out the block, and every date that is forecast from
-    it. It is cross-validation: an early block's model has seen later years.
+    Each model's climatology, trend, EOFs and `Precursors` also leave out the block, and every date that is forecast
+    from it. It is cross-validation: an early block's model has seen later years.
 
     Parameters
     ----------

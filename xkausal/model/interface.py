@@ -127,7 +127,7 @@ class KoopmanModel:
 
     @property
     def regions(self) -> xr.Dataset:
-        """For each `Precursors`, its grid with the regions numbered from 1, and 0 elsewhere. They stand for its EOFs."""
+        """For each `Precursors`, its regions numbered from 1, and 0 elsewhere. They take the place of its EOFs."""
         return modes.regions(self._fitted)
 
     @property

@@ -109,7 +109,7 @@ def eofs(fitted: Fitted) -> xr.Dataset:
 
 
 def regions(fitted: Fitted) -> xr.Dataset:
-    taken, arrays = dict.fromkeys(fitted.names), {}
+    taken, arrays = dict[Hashable, Any].fromkeys(fitted.names), {}
     # Files of formats 1 and 2 have none.
     for name in fitted.reading.get("precursors", ()):
         variable = fitted.variables[fitted.names.index(name)]

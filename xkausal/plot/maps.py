@@ -49,7 +49,7 @@ def _mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray,
 def draw_field(
     field: xr.DataArray, ax: Any, label: str | None, style: dict[str, Any]
 ) -> tuple[Any, np.ndarray, np.ndarray, dict[str, Any]]:
-    """Gives the axes, each cell's x and y, and the options that put more marks at those. A `label` adds a colour bar."""
+    """Gives the axes, each cell's x and y, and the options that put more marks there. `label` is a colour bar's."""
     x, y, geographic = positions_of(field)
     aspect = (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
     ax = st.axes(ax, (9, 3.4) if aspect < 0.4 else (7, 4.8))

@@ -10,7 +10,7 @@ TORCH := torch==2.13.0
 unexport PYTHONDONTWRITEBYTECODE
 # One thread a process: OpenMP threads that compete for a core slow each other a hundredfold.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
-STUDIES := calibration estimates ablation responses models networks discovery graphs speed scale gpu pins
+STUDIES := calibration estimates ablation responses models networks discovery graphs patterns speed scale gpu pins
 
 .PHONY: demo test test-cluster test-rates test-peers test-oldest lint docs paper figures $(STUDIES)
 
@@ -80,6 +80,7 @@ paper: $(VENV)/.peers
 figures: $(VENV)/.base
 	$(BIN)/python examples/enso.py --output docs/figures/demo.png
 	$(BIN)/python examples/pacific_map.py $(DATA)/enso_sst_ssh_2deg.nc --output docs/figures/pacific_map.png
+	$(BIN)/python examples/pacific_patterns.py $(DATA)/enso_sst_ssh_2deg.nc --output docs/figures/pacific_patterns.png
 	$(BIN)/python examples/climate_modes.py $(DATA)/oras5_indices.nc --output docs/figures/climate_modes.png
 	$(BIN)/python examples/model_evaluation.py $(DATA)/cmip6_enso_indices.nc $(DATA)/oras5_indices.nc \
 		--output docs/figures/model_evaluation.png

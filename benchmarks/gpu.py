@@ -43,6 +43,8 @@ def analyses() -> dict[str, Work]:
     return {
         "`causal_measure`": partial(xkausal.causal_measure, fields, "sst", "ssh"),
         "`permutation_test`": test,
+        "`causal_patterns`": partial(xkausal.causal_patterns, fields, "ssh", "sst", time_shifts=[1, 3]),
+        "`find_precursors`": partial(xkausal.find_precursors, fields, "sst", nino34, time_shift=6),
         'the same, `months="DJF"` and `given=`': partial(test, months="DJF", given=("sst", "nino12")),
         'the same, `surrogate="phase"`': partial(test, surrogate="phase"),
         'the same, `observable="rff"`': partial(test, observable="rff", time_shifts=[1, 6]),

@@ -175,7 +175,7 @@ def hindcast_trial(size: float, alpha: float, seed: int) -> list[float]:
     data["effect"] = data["effect"] if size else ("time", rng.standard_normal(360))
     search, options = {"time_shift": 3, "alpha": alpha}, {"leads": 3, "time_shift": 3}
     with silenced():
-        whole = data.kausal.find_precursors("cause", "effect", **search)["series"].reset_coords(drop=True)
+        whole = data.kausal.find_precursors("cause", "effect", **search)["series"].reset_coords(drop=True).T
         plans = [xkausal.Precursors("cause", of="effect", **search)], [whole] * (whole.size > 0)
         return [data.kausal.hindcast(["effect", *own], **options)["correlation"][0].item() for own in plans]
 

@@ -47,6 +47,6 @@ nb_execution_mode = "force"
 _data = Path(os.environ.get("XKAUSAL_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
 # The notebooks run in their own folder, so they need the whole path. Two of them need the real data.
 os.environ["XKAUSAL_DATA"] = str(_data)
-nb_execution_excludepatterns = [] if _data.exists() else ["koopman.ipynb", "pretrained.ipynb"]
+nb_execution_excludepatterns = [] if _data.exists() else ["koopman.ipynb", "patterns.ipynb", "pretrained.ipynb"]
 nb_execution_timeout = 300
 nb_execution_raise_on_error = True

@@ -112,6 +112,10 @@ class Case:
         return xkausal.causal_graph(self.data, time_shifts=1, n_modes=1, n_permutations=39, **self.options)
 
     @functools.cached_property
+    def precursors(self):
+        return xkausal.find_precursors(self.data, "a", "b", time_shift=1, alpha=0.2, n_permutations=19, **self.options)
+
+    @functools.cached_property
     def model(self):
         return xkausal.fit_koopman(self.data, n_modes=1, **self.options)
 
@@ -138,6 +142,13 @@ CALLS = {
     "causal_timeline": Call(lambda c: c.pair(xkausal.causal_timeline)),
     "conditional_forecast": Call(lambda c: c.pair(xkausal.conditional_forecast)),
     "causal_map": Call(lambda c: c.pair(xkausal.causal_map, n_permutations=19), ("grid",)),
+    "causal_patterns": Call(
+        lambda c: xkausal.causal_patterns(c.data, "a", "b", time_shifts=1, n_modes=1, n_permutations=19, **c.options)
+    ),
+    "find_precursors": Call(
+        lambda c: c.precursors.assign(region=c.precursors.region.where(c.precursors.z_score.notnull())), ("grid",)
+    ),
+    "regional_modes": Call(lambda c: xkausal.regional_modes(c.data, "a", n_modes=1, **c.options), ("grid",)),
     "causal_graph": Call(lambda c: c.graph),
     "compare_graphs": Call(lambda c: xkausal.compare_graphs(c.graph, c.graph)),
     "hindcast": Call(lambda c: xkausal.hindcast(c.data, leads=1, n_blocks=2, n_modes=1, **c.options)),

@@ -5,7 +5,7 @@ import xarray as xr
 
 from benchmarks import cases
 from benchmarks.common import ROOT
-from examples import climate_modes, enso, model_evaluation, pacific_map, sea_level_study
+from examples import climate_modes, enso, model_evaluation, pacific_map, pacific_patterns, sea_level_study
 
 
 @pytest.fixture
@@ -48,6 +48,12 @@ def test_the_map(run, simulated, tmp_path):
     assert int(n_cells) == thin.ssh[0].count()
     # Sea level follows the oscillator near the equator, and is weather elsewhere.
     assert 15 < int(n_found) < 0.7 * int(n_cells)
+
+
+def test_the_patterns(run, simulated, tmp_path):
+    simulated.rename(sosstsst="sst", sossheig="ssh").to_netcdf(tmp_path / "thin.nc")
+    forward, reverse = run(pacific_patterns, tmp_path / "thin.nc").splitlines()
+    assert (forward.split(":")[0], reverse.split(":")[0]) == ("ssh -> sst", "sst -> ssh")
 
 
 def test_the_graph(run, rng, tmp_path):

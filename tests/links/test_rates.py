@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks import calibration, cases
+from benchmarks import calibration, cases, field_cases
 
 pytestmark = pytest.mark.rates
 RESPONDERS = ["delayed_oscillator", "two_time_scales", "seasonal_memory", "re_emergence", "warming", "gaps"]
@@ -80,3 +80,27 @@ def test_a_cause_of_a_few_events_keeps_the_level_and_shows_a_large_effect(rng, n
     ds = cases.monthly(cause=events, effect=cases.driven(rng, 0.6, forcing))
     passes = ds.kausal.causal_map("cause", "effect", time_shifts=1).p_value.values.ravel() <= 0.05
     assert passes[:100].mean() > 0.9 and passes[100:].mean() < 0.08
+
+
+@pytest.mark.parametrize("name", ["the same, 0.95", "a cause that only responds"])
+def test_false_pairs_and_regions(name):
+    make, _ = field_cases.UNLINKED[name]
+    record = functools.cache(lambda trial: make(np.random.default_rng(trial)).isel(lat=slice(6), lon=slice(10)).kausal)
+    options = {"n_permutations": 39, "n_modes": 6}
+
+    def has_a_pair(trial):
+        return record(trial).causal_patterns("cause", "effect", time_shifts=3, n_patterns=1, **options).p_value <= 0.05
+
+    assert keeps_its_level(has_a_pair)
+    assert keeps_its_level(
+        lambda trial: record(trial).find_precursors("cause", "index", time_shift=3, **options).region.any()
+    )
+
+
+def test_the_pair_after_the_last_true_one():
+    def second_passes(trial):
+        data = field_cases.pairs(np.random.default_rng(trial), (0.9,), large=5).data
+        options = {"time_shifts": 1, "n_patterns": 2, "n_permutations": 39, "n_modes": 6}
+        return data.kausal.causal_patterns("cause", "effect", **options).p_value[1] <= 0.05
+
+    assert keeps_its_level(second_passes)

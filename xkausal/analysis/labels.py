@@ -1,7 +1,7 @@
 """Coordinates and attributes for results. Only strings and numbers, which every file format takes."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from xkausal._version import __version__
 from xkausal.analysis.roles import CAUSE, EFFECT, months_apart
 from xkausal.analysis.study import Study
 from xkausal.koopman.surrogates import Surrogates
+from xkausal.prepare.field import Field
+from xkausal.prepare.grid.geography import with_marked_axes
+from xkausal.prepare.metadata import on_own_grid
 from xkausal.prepare.selection import Selection
 from xkausal.prepare.variables import Labelled
 
@@ -42,16 +45,22 @@ def shift_coordinates(study: Study, shifts: Sequence[int]) -> dict[Any, xr.Varia
 
 
 def over_time(study: Study, values: np.ndarray, dims: Sequence[str], attrs: Mapping[str, Any]) -> xr.DataArray:
-    """(*dims, row) values on time, any members, and `dims`. They are NaN where the study lacks data."""
-    times, members = study.times, study.aligner.with_members
-    values = np.moveaxis(values, -1, 0).reshape(*study.is_usable.shape, *values.shape[:-1]).copy()
-    values[~study.is_usable] = np.nan
-    coords = {times.dim: times.coordinate()}
+    """(*dims, row) values on `dims`, time and any members. They are NaN where the study lacks data."""
+    times, members, dim = study.times, study.aligner.with_members, study.options.member_dim
+    values = np.where(study.is_usable, values.reshape(*values.shape[:-1], *study.is_usable.shape), np.nan)
+    coords = {times.dim: times.coordinate(), **times.centres()}
     if members is None:
-        return xr.DataArray(values[:, 0], coords, (times.dim, *dims), attrs=attrs)
-    dim = study.options.member_dim
+        return xr.DataArray(values[..., 0], coords, (*dims, times.dim), attrs=attrs)
     coords |= {dim: members[dim].variable} if dim in members.indexes else {}
-    return xr.DataArray(values, coords, (times.dim, dim, *dims), attrs=attrs)
+    return xr.DataArray(values, coords, (*dims, times.dim, dim), attrs=attrs)
+
+
+def over_grid(
+    field: Field, values: np.ndarray, dims: Sequence[str], taken: dict[Hashable, Any], suffix: str, **attrs: str
+) -> xr.DataArray:
+    """(*dims, usable cell) values, as `on_own_grid` labels them."""
+    array, grid = field.to_grid(values, dims), with_marked_axes(field.selection.grid, field.selection.geography)
+    return on_own_grid(array.values, dims, grid, taken, suffix, **array.attrs, **attrs)
 
 
 def error_units(study: Study) -> dict[str, str]:

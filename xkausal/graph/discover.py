@@ -121,7 +121,7 @@ def causal_graph(
         the rest only up to the time of the cause, as in ``permutation_test(given=...)``, so influence that passes
         through another node counts from shift 2 on. ``protocol="paper"`` always counts all paths.
     node_dim : str, optional
-        Make a node of each entry along this dimension, such as stations or rotated modes.
+        Make a node of each entry along this dimension, such as stations or `regional_modes`.
     forbid : list of (cause, effect) or (cause, effect, shift), optional
         Links that cannot exist. They are not tested. Without a shift, a link stands for every shift. A same-step link
         that is forbidden one way is still tested, and can only run the other way.

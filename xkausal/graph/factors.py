@@ -5,6 +5,7 @@ Values are (row, patch) and patterns (factor, patch), in the field's units. `are
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -15,6 +16,8 @@ _FADE = (0.125, 0.375)
 _ALIKE = 0.7
 #: It stands out if its variance exceeds the background's by this share, and by this many standard errors of its log.
 _LEAST_EXCESS, _SURE = 0.3, 2.8
+#: The search makes factors of noise up to this many times its variance. A flank shares this much with larger ones.
+_ABOVE_NOISE, _FLANK = 3.0, 0.2
 _N_SPLITS, _N_LAGS, _MOST_TURNS, _SHARPENINGS = 10, 12, 200, 2
 
 
@@ -58,8 +61,25 @@ def _unit(patterns: np.ndarray, areas: np.ndarray) -> np.ndarray:
     return patterns / np.sqrt(np.square(patterns) @ areas).clip(1e-300)[:, None]
 
 
+class Variances(NamedTuple):
+    """What each factor holds: in all, beyond the larger factors, and from the noise of single patches."""
+
+    whole: np.ndarray
+    own: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def exceed_noise(self) -> np.ndarray:
+        return self.own > _ABOVE_NOISE * self.noise
+
+    @property
+    def are_flanks(self) -> np.ndarray:
+        """Such a factor holds only noise and the edge of a larger one, which `localised` has cut off."""
+        return ~self.exceed_noise & (self.own < (1 - _FLANK) * self.whole)
+
+
 @dataclass(frozen=True)
-class Patches:
+class PatchRecord:
     values: np.ndarray
     smoothed: np.ndarray
     areas: np.ndarray
@@ -77,6 +97,16 @@ class Patches:
             series = unmixing(localised(patterns), self.areas).T @ loadings.T
             patterns = np.linalg.lstsq(series.T, loadings, rcond=1e-6)[0]
         return localised(patterns)
+
+    def variances(self, patterns: np.ndarray, rows: np.ndarray) -> Variances:
+        values, filters = self.values[rows], unmixing(patterns, self.areas)
+        series, sizes = values @ filters, np.square(patterns) @ self.areas
+        order = np.argsort(-series.var(0) * sizes)
+        basis, triangle = np.linalg.qr(series[:, order])
+        left = np.square(values).sum(0, dtype=float) - np.square(basis.T @ values).sum(0)
+        noise = np.median(left) / len(rows) / max(1 - len(patterns) / len(self.areas), 0.5)
+        own = np.square(triangle.diagonal())[order.argsort()] / len(rows)
+        return Variances(series.var(0) * sizes, own * sizes, noise * np.square(filters).sum(0) * sizes)
 
     def _by_offset(self, products: np.ndarray, patches: np.ndarray | None = None) -> np.ndarray:
         offsets = self.offsets if patches is None else self.offsets[np.ix_(patches, patches)]

@@ -1,5 +1,6 @@
 """A field's regional modes, as the nodes of a graph."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
 
@@ -9,10 +10,10 @@ from scipy import sparse
 
 from xkausal._checks import warn
 from xkausal._runtime.devices import stream
-from xkausal.analysis.labels import over_time, provenance
+from xkausal.analysis.labels import over_grid, over_time, provenance
 from xkausal.analysis.roles import require_one_field, require_options_match, select, select_given
 from xkausal.analysis.study import Study
-from xkausal.graph.factors import Patches, localised, unmixing
+from xkausal.graph.factors import PatchRecord, Variances, localised, unmixing
 from xkausal.graph.patches import as_patches, offsets
 from xkausal.options import Data, ModeOptions, Options, count_or_auto, with_options
 from xkausal.prepare.field import Field
@@ -73,19 +74,22 @@ def _weighted_rows(cells: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> 
 
 
 class _Factors(NamedTuple):
-    #: (row, factor).
-    series: np.ndarray
+    #: (row, patch) and (factor, patch).
+    values: np.ndarray
+    patterns: np.ndarray
+    areas: np.ndarray
     stability: np.ndarray
-    variances: np.ndarray
+    variances: Variances
 
     @property
     def are_modes(self) -> np.ndarray:
-        return (self.stability >= _STABLE) & (self.variances >= _LEAST_SHARE * self.variances.max())
+        is_large = self.variances.whole >= _LEAST_SHARE * self.variances.whole.max()
+        return (self.stability >= _STABLE) & is_large & ~self.variances.are_flanks
 
     @property
     def held(self) -> float:
         """The variance in the modes."""
-        return float(self.variances[self.are_modes].sum())
+        return float(self.variances.whole[self.are_modes].sum())
 
 
 def _search(study: Study, record: _Record, links: sparse.csr_array, wanted: int) -> _Factors:
@@ -93,14 +97,13 @@ def _search(study: Study, record: _Record, links: sparse.csr_array, wanted: int)
     means, areas, links = as_patches(field, links, len(record.blocks))
     values = (record.combined(means) / np.sqrt(field.variance)).astype(np.float32)
     smooth(smoothed := values.copy(), links)
-    patches = Patches(values, smoothed, areas, offsets(field, means, links), n_members, n_independent)
+    patches = PatchRecord(values, smoothed, areas, offsets(field, means, links), n_members, n_independent)
     most = max(1, min(len(areas) // _PATCHES_PER_FACTOR, len(rows) * n_independent // n_members // _SAMPLES_PER_FACTOR))
 
     def rotated(count: int) -> _Factors:
         patterns = patches.factors(rows, min(count, most))
-        series = values @ unmixing(patterns, areas)
         stability = patches.stability(patterns, record.blocks, stream(int(study.options.seed), "halves"))
-        return _Factors(series, stability, series[rows].var(0) * (np.square(patterns) @ areas))
+        return _Factors(values, patterns, areas, stability, patches.variances(patterns, rows))
 
     factors = rotated(count := max(_USUAL_FACTORS, 2 * wanted))
     while count < most and 2 * factors.are_modes.sum() > count:
@@ -167,21 +170,24 @@ def regional_modes(
     factors = _search(study, record, links, wanted)
     if wanted > (count := len(factors.stability)):
         raise ValueError(f"{field.name} has the cells and samples for {count} modes, not {wanted}. Ask for fewer.")
-    kept = np.lexsort((-factors.variances, ~factors.are_modes))[: wanted or factors.are_modes.sum()]
+    kept = np.lexsort((-factors.variances.whole, ~factors.are_modes))[: wanted or factors.are_modes.sum()]
     if not len(kept):
         warn(f"No mode of {field.name} is stable: it varies alike everywhere, or the record is too short to tell.")
 
-    # Back on the cells. The factors that are not kept stay in the fit, and take the noise around the modes.
-    smooth(patterns := record.slopes(factors.series), links)
-    series = record.combined(unmixing(patterns := localised(patterns), field.weights)[:, kept])
+    # Back on the cells. Other factors stay in the fit if they hold weather, and so keep that out of the modes.
+    fitted = np.union1d(kept, np.flatnonzero(factors.variances.exceed_noise)) if len(kept) else np.zeros(1, int)
+    smooth(patterns := record.slopes(factors.values @ unmixing(factors.patterns[fitted], factors.areas)), links)
+    patterns, own = localised(patterns), np.searchsorted(fitted, kept)
+    series = record.combined(unmixing(patterns, field.weights)[:, own])
     sizes = series[rows].std(0)
-    series, patterns = (series / sizes).T, patterns[kept] * sizes[:, None]
+    series, patterns = (series / sizes).T, patterns[own] * sizes[:, None]
     shares = np.square(patterns) @ field.weights / (np.square(field.spreads(rows)) @ field.weights)
     order = np.argsort(-shares)
 
     attrs = {key: value for key, value in field.selection.variable.attrs.items() if key in _PASSED_ON}
+    taken: dict[Hashable, Any] = dict.fromkeys(["mode", "pattern", "series", "explained_variance", "stability"])
     arrays = {
-        "pattern": field.to_grid(patterns[order], ["mode"]).assign_attrs(long_name="pattern", **field.units),
+        "pattern": over_grid(field, patterns[order], ["mode"], taken, "field", long_name="pattern", **field.units),
         "series": over_time(study, series[order], ["mode"], {"long_name": "amplitude", "units": "1", **attrs}),
         "explained_variance": ("mode", shares[order], {"long_name": "share of the field's variance", "units": "1"}),
         "stability": ("mode", factors.stability[kept[order]], {"long_name": "share of the halves", "units": "1"}),

@@ -83,7 +83,7 @@ def _split(entry: Any, dim: Hashable, dataset: xr.Dataset | None, options: Optio
     require_memory(
         _BYTES_PER_PAIR * variable.sizes[dim] ** 2 * len(options.shifts),
         f"A graph of {variable.sizes[dim]:,} nodes",
-        "Use fewer nodes, such as regions or rotated EOFs, or causal_map for a test of each cell.",
+        "Use fewer nodes, such as regions or regional_modes, or causal_map for a test of each cell.",
     )
     if region is not None and variable.ndim <= 2 + (options.member_dim in variable.dims):
         raise ValueError(

@@ -27,7 +27,7 @@ def _membership(field: Field, links: sparse.csr_array, n_rows: int) -> sparse.cs
 
 
 def offsets(field: Field, means: sparse.csr_array, links: sparse.csr_array) -> np.ndarray:
-    """See `Patches.offsets`. They count steps of the usual distance between neighbours, along each axis."""
+    """See `PatchRecord.offsets`. They count steps of the usual distance between neighbours, along each axis."""
     selection, lat_lon = field.selection, degrees(field.selection)
     places = zip(selection.grid.dims, np.unravel_index(field.cells, selection.grid.shape), strict=True)
     own = () if lat_lon is None or selection.geography is None else selection.geography.dims

@@ -16,7 +16,6 @@ from xkausal.prepare.grid.means import region_mean, weighted_mean
 from xkausal.prepare.grid.regions import Region, RegionLike, bounding_box
 from xkausal.prepare.inputs import as_labelled, field_names, look_up, require_dims_exist
 from xkausal.prepare.metadata import portable
-from xkausal.prepare.providers import CENTRED_TIME
 from xkausal.prepare.selection import Selection
 from xkausal.prepare.series import along_time, settle
 from xkausal.prepare.time.axis import TimeAxis
@@ -89,16 +88,13 @@ class _Source:
 
 
 def _standing_alone(series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
-    """A series leaves the Dataset's bounds behind, so where they matter it carries the true dates itself."""
     series = portable(series)
     series.encoding = {}
     for coord in series.coords.variables.values():
         coord.encoding.pop("absent_bounds", None)
     if axis.dim not in series.coords and axis.labels is not None and axis.labels.dtype.kind in "MO":
         series = series.assign_coords({axis.dim: axis.labels.values})
-    if axis.dates is not None and axis.dates.centres is not None:
-        return series.assign_coords({CENTRED_TIME: (axis.dim, axis.dates.centres, axis.decoding_attrs)})
-    return series
+    return series.assign_coords(axis.centres())
 
 
 def _area_mean(selection: Selection, cycle: Cycle, settled: xr.Variable | None = None) -> xr.DataArray:

@@ -59,12 +59,6 @@ class LinearLink:
         rolled = without_dependence(terms, products @ self.whole.whitening.mT, self.whole, self.starts)
         return self.design.residuals(take(terms, self.design.samples)), rolled
 
-    def moved(self, rolled: Tensor, surrogates: Surrogates, indices: range) -> Tensor:
-        """These (surrogate, series, sample), at the samples that count."""
-        mean = surrogates.fixed_part(rolled)
-        moved = surrogates.apply((rolled - mean).mT.contiguous(), surrogates.draw(indices, rolled.device))
-        return take(moved.mT + mean, self.design.samples)
-
     def scores(self, record: Tensor, surrogates: Surrogates) -> Tensor:
         """For one target, the (series, 1 + surrogate) z-scores of each series' slope: as observed, and by chance.
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from xkausal._runtime.devices import batch_size
+from xkausal._tensors import take
 from xkausal.koopman.linalg import ROUNDING, TINY, diagonal, orthonormaliser, sum_of_squares
 from xkausal.koopman.linear import LinearLink
 from xkausal.koopman.regression import weight
@@ -33,8 +34,8 @@ class PatternPairs(NamedTuple):
     share: np.ndarray
     p: np.ndarray
     #: (pair, EOF), for one standard deviation of what is new in the cause.
-    cause: Tensor
-    effect: Tensor
+    cause: np.ndarray
+    effect: np.ndarray
 
 
 def _covariance(series: Tensor, others: Tensor | None = None) -> Tensor:
@@ -70,12 +71,11 @@ def _statistic(cause: Tensor, errors: Tensor) -> Tensor:
     return products.mean(-1).square() * sizes / (products.square().mean(-1) + TINY)
 
 
-def amplitudes(patterns: Tensor, series: Tensor) -> Tensor:
+def amplitudes(patterns: np.ndarray, series: np.ndarray) -> np.ndarray:
     """Of each pattern in the `series`, by generalised least squares, which keeps out what else overlaps it."""
-    covariance = _covariance(series)
-    ridge = torch.diag_embed(diagonal(covariance).min().expand(len(covariance)))
-    filters = torch.linalg.solve(covariance + ridge, patterns.mT).mT
-    return filters @ series / (filters * patterns).sum(-1, keepdim=True).clamp_min(TINY)
+    gram = series @ series.T
+    filters = patterns @ np.linalg.inv(gram + gram.diagonal().min() * np.eye(len(gram)))
+    return filters @ series / (filters * patterns).sum(-1, keepdims=True).clip(TINY)
 
 
 def _without_noise(maps: Tensor, by_chance: Tensor, series: Tensor) -> Tensor:
@@ -92,12 +92,12 @@ def _without_noise(maps: Tensor, by_chance: Tensor, series: Tensor) -> Tensor:
     return (parts * clear.maximum(surest / (surest + parts.shape[-1] * noise))) @ axes.mT
 
 
-def _surrogate_causes(link: LinearLink, rolled: Tensor, surrogates: Surrogates) -> Iterator[tuple[slice, Tensor]]:
-    """A few (surrogate, series, sample) at a time."""
-    size = batch_size(8 * rolled.numel(), rolled.device)
+def _batches(surrogates: Surrogates, values_each: int, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+    """The places of a few surrogates at a time, and their draws."""
+    size = batch_size(8 * values_each, device)
     for start in range(0, surrogates.count, size):
         batch = range(start, min(start + size, surrogates.count))
-        yield slice(start, batch.stop), link.moved(rolled, surrogates, batch)
+        yield slice(start, batch.stop), surrogates.draw(batch, device)
 
 
 @dataclass(frozen=True)
@@ -122,12 +122,16 @@ class _Whitened:
         own, of_errors = _covariance(residuals), _covariance(link.errors)
         weights, of_errors = _weights(own), _whitening(of_errors, _weights(of_errors))
         cause, errors = _whitening(own, weights) @ residuals, of_errors @ link.errors
-        basis, refitted, parts = link.twice.whitening @ link.design.terms, link.design.residuals(link.errors), []
-        for _, moved in _surrogate_causes(link, rolled, surrogates):
-            loadings = moved @ basis.mT
-            whitening = _whitening((moved @ moved.mT - loadings @ loadings.mT) / moved.shape[-1], weights)
-            parts.append((whitening, whitening @ _covariance(moved, refitted)))
-        whitenings, slopes = map(torch.cat, zip(*parts, strict=True))
+        # One product gives a surrogate's fit on the design, and the covariance of its residuals with the errors.
+        others = torch.cat([link.twice.whitening @ link.design.terms, link.design.residuals(link.errors)])
+        fixed, n_samples = surrogates.fixed_part(rolled), others.shape[-1]
+        moving, sizes = (rolled - fixed).mT.contiguous(), [len(others) - len(errors), len(errors)]
+        whitenings, slopes = (own.new_empty(surrogates.count, len(own), size) for size in (len(own), len(errors)))
+        for batch, drawn in _batches(surrogates, rolled.numel(), rolled.device):
+            moved = take(surrogates.apply(moving, drawn).mT.add_(fixed), link.design.samples)
+            loadings, products = (moved @ others.mT).split(sizes, dim=-1)
+            whitenings[batch] = _whitening((moved @ moved.mT - loadings @ loadings.mT) / n_samples, weights)
+            slopes[batch] = whitenings[batch] @ products / n_samples
         observed = cause, errors, _covariance(cause, errors)
         return cls(link, surrogates, residuals, rolled, *observed, whitenings, slopes, slopes @ of_errors)
 
@@ -143,11 +147,12 @@ class _Whitened:
         scores = of_cause @ self.by_chance @ of_errors.mT
         weights = _leading(scores @ scores.mT)[:, None]
         partners = normalize((weights @ scores)[:, 0], dim=-1, eps=TINY) @ of_errors
-        weights, parts = weights @ of_cause @ self.whitenings, []
-        for own, moved in _surrogate_causes(self.link, self.rolled, self.surrogates):
-            cause = self.link.design.residuals((weights[own] @ moved)[:, 0])
-            parts.append(_statistic(cause, partners[own] @ self.errors))
-        return torch.cat(parts)
+        weights, null = (weights @ of_cause @ self.whitenings)[:, 0], scores.new_empty(len(scores))
+        for batch, drawn in _batches(self.surrogates, self.rolled.shape[-1], self.rolled.device):
+            fixed = self.surrogates.fixed_part(cause := weights[batch] @ self.rolled)
+            cause = take(self.surrogates.apply_each(cause - fixed, drawn) + fixed, self.link.design.samples)
+            null[batch] = _statistic(self.link.design.residuals(cause), partners[batch] @ self.errors)
+        return null
 
     def p(self, statistics: Tensor, nulls: list[Tensor]) -> np.ndarray:
         """No pair passes unless the ones before it do."""
@@ -195,5 +200,5 @@ def split_link(
     kept = (1 - torch.stack(nulls).mean(-1) / both.statistics(weights).clamp_min(TINY)).clamp_min(0).sqrt()
     share = (gains.square() * kept / sum_of_squares(link.errors).sum().clamp_min(TINY)).cpu().numpy()
     order = np.lexsort((np.where(p <= _LEVEL, -share, 0), p > _LEVEL))[:n_pairs]
-    cause = both.cause_maps(weights, to_scores)
-    return PatternPairs(np.minimum.accumulate(share[order]), p[order], cause[order], effect[order])
+    maps = (own.cpu().numpy()[order] for own in (both.cause_maps(weights, to_scores), effect))
+    return PatternPairs(np.minimum.accumulate(share[order]), p[order], *maps)

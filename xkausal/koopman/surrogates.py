@@ -225,6 +225,13 @@ class Surrogates:
             return self._turn(series.T, drawn).permute(1, 2, 0)
         return series[drawn]
 
+    def apply_each(self, series: Tensor, drawn: Tensor) -> Tensor:
+        """(surrogate, row) values, each under its own surrogate."""
+        if self.kind != "phase":
+            return series.gather(1, drawn)
+        spectrum = torch.fft.rfft(series.unflatten(-1, (self.sampling.n_times, -1)), dim=-2)
+        return torch.fft.irfft(spectrum * drawn[..., None], n=self.sampling.n_times, dim=-2).flatten(-2)
+
     def invert(self, series: Tensor, drawn: Tensor) -> Tensor:
         """(..., surrogate, row) from (..., row), such that Σ apply(x) y = Σ x invert(y) for each surrogate."""
         if self.kind == "phase":

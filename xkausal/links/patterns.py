@@ -4,13 +4,12 @@ from collections.abc import Hashable
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 import xarray as xr
 
 from xkausal._checks import require_finite, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
-from xkausal.analysis.labels import P_VALUE_ATTRS, error_units, over_time, shift_coordinates
+from xkausal.analysis.labels import P_VALUE_ATTRS, error_units, over_grid, over_time, shift_coordinates
 from xkausal.analysis.roles import CAUSE, EFFECT, require_one_field, select_roles
 from xkausal.koopman.fit import CausalFit
 from xkausal.koopman.linalg import slopes_on
@@ -19,8 +18,7 @@ from xkausal.koopman.patterns import amplitudes, split_link
 from xkausal.links.fit import fit_pair, pair_provenance, plan_link, read_link
 from xkausal.links.null import plan_surrogates
 from xkausal.options import Data, Options, PatternOptions, with_options
-from xkausal.prepare.grid.geography import with_marked_axes
-from xkausal.prepare.metadata import on_own_grid, portable
+from xkausal.prepare.metadata import portable
 
 _DIMS = ("pattern", "time_shift")
 
@@ -55,15 +53,16 @@ def causal_patterns(
     Examples
     --------
     >>> import xkausal
-    >>> pairs = xkausal.datasets.simulated_enso().kausal.causal_patterns("sossheig", "sosstsst", time_shifts=6)
+    >>> ds = xkausal.datasets.simulated_enso()
+    >>> pairs = ds.kausal.causal_patterns(("sosstsst", "nino3"), ("sossheig", "nino4"), time_shifts=3)
     >>> (pairs.p_value <= 0.05).values.ravel().tolist()
     [True, False, False]
     """
     options, n_patterns = Options(**keywords), whole_number("n_patterns", n_patterns)
-    groups, shifts = select_roles(data, cause, effect, options), options.shifts
+    selections, shifts = select_roles(data, cause, effect, options), options.shifts
     for role, index in (("cause", CAUSE), ("effect", EFFECT)):
-        require_one_field(groups[index], role, may_be_an_index=True)
-    warn_about_the_pair(study := read_link(plan_link(groups, options), shifts))
+        require_one_field(selections[index], role, may_be_an_index=True)
+    warn_about_the_pair(study := read_link(plan_link(selections, options), shifts))
     eofs = [study.eofs(index, with_patterns=True) for index in (CAUSE, EFFECT)]
     surrogates, (fit,) = plan_surrogates(study), fit_pair(study, shifts)
     assert isinstance(fit, CausalFit)
@@ -75,38 +74,31 @@ def causal_patterns(
             own = surrogates.among(study.sampling.steps[link.starts.times])
             found.append(split_link(link, record, to_scores, own, n_patterns))
             advance(1 / len(shifts))
-    share, p = (np.stack(values, axis=1) for values in zip(*(pairs[:2] for pairs in found), strict=True))
-    measure, marginal = (
-        share * [float(fit.error(shift)) for shift in shifts],
-        fit.summary().marginal_error.cpu().numpy(),
-    )
-    marginal, units = marginal[[fit.shifts.index(shift) for shift in shifts]], error_units(study)
-    require_finite(measure, p)
+    share, p, *parts = (np.stack(values, axis=1) for values in zip(*found, strict=True))
+    measure, units = share * [float(fit.error(shift)) for shift in shifts], error_units(study)
+    marginal = fit.summary().marginal_error.cpu().numpy()[[fit.shifts.index(shift) for shift in shifts]]
+    require_finite(measure, p, *parts)
     warn_if_significant_in_the_same_step(study, measure.sum(0) / marginal, p[0] <= 0.05)
 
-    maps, series = [], []
-    for group, own_eofs, role in zip((study.cause, study.effect), eofs, ("cause", "effect"), strict=True):
-        parts = torch.stack([getattr(pairs, role) for pairs in found], dim=1).flatten(0, 1)
-        maps.append((parts @ own_eofs.patterns).cpu().numpy().reshape(*p.shape, -1) / group.scales()[0])
-        series.append(amplitudes(parts, own_eofs.scores.mT).cpu().numpy().reshape(*p.shape, -1))
-    signs = np.where(maps[1] ** 3 @ study.effect.fields[0].weights < 0, -1, 1)[..., None]
     arrays = {
         "causal_measure": xr.DataArray(measure, dims=_DIMS, attrs={"long_name": "causal measure", **units}),
         "p_value": xr.DataArray(p, dims=_DIMS, attrs=P_VALUE_ATTRS),
     }
-    taken: dict[Hashable, Any] = dict.fromkeys([*_DIMS, *arrays, "series"])
-    for role, (field,), values, amplitude in zip(
-        ("cause", "effect"), (study.cause.fields, study.effect.fields), maps, series, strict=True
-    ):
-        pattern = field.to_grid(signs * values, _DIMS).assign_attrs(long_name=f"pattern of the {role}", **field.units)
-        grid = with_marked_axes(field.selection.grid, field.selection.geography)
-        arrays[f"{role}_pattern"] = on_own_grid(pattern.values, _DIMS, grid, taken, role, **pattern.attrs)
-        attrs = {"long_name": f"amplitude of the {role}'s pattern", "units": "1"}
-        arrays["series" if role == "cause" else "effect_series"] = over_time(study, signs * amplitude, _DIMS, attrs)
+    groups, taken = (study.cause, study.effect), dict[Hashable, Any]()
+    taken |= dict.fromkeys([*_DIMS, *arrays, "series"])
+    maps = [part @ own.patterns.cpu().numpy() / x.scales()[0] for part, own, x in zip(parts, eofs, groups, strict=True)]
+    signs = np.where(maps[1] ** 3 @ study.effect.fields[0].weights < 0, -1, 1)[..., None]
+    for side, (role, name) in enumerate([("cause", "series"), ("effect", "effect_series")]):
+        (field,), series = groups[side].fields, amplitudes(signs * parts[side], eofs[side].scores.mT.cpu().numpy())
+        attrs = {"long_name": f"pattern of the {role}", **field.units}
+        arrays[f"{role}_pattern"] = over_grid(field, signs * maps[side], _DIMS, taken, role, **attrs)
+        arrays[name] = over_time(
+            study, series, _DIMS, {"long_name": f"amplitude of the {role}'s pattern", "units": "1"}
+        )
     coords = {
         "pattern": np.arange(1, 1 + len(p)),
         **shift_coordinates(study, shifts),
         "marginal_error": ("time_shift", marginal, {"long_name": "mean squared error without the cause", **units}),
     }
-    attrs = pair_provenance(study, "causal_patterns", surrogates) | {"cause_terms": "linear"}
-    return portable(xr.Dataset(arrays, coords, attrs))
+    about = pair_provenance(study, "causal_patterns", surrogates) | {"cause_terms": "linear"}
+    return portable(xr.Dataset(arrays, coords, about))

@@ -1,5 +1,6 @@
 """The regions of a field that tell of an effect's future."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
 
@@ -12,7 +13,7 @@ from xkausal._runtime.devices import DeviceChoice, solving_device, to_device
 from xkausal._runtime.memory import require_memory
 from xkausal.analysis.cautions import warn_about_the_pair
 from xkausal.analysis.cells import cells_per_task, over_cells, region_means
-from xkausal.analysis.labels import over_time, shift_coordinates
+from xkausal.analysis.labels import over_grid, over_time, shift_coordinates
 from xkausal.analysis.roles import CAUSE, EFFECT, require_one_field, select_roles
 from xkausal.analysis.study import Study
 from xkausal.koopman.fit import CausalFit
@@ -128,11 +129,12 @@ def find_precursors(
     study = read_search(plan_link(select_roles(data, cause, effect, options), options))
     (clusters, surrogates), (field,) = search_regions(study, alpha), study.cause.fields
     dim, numbers = "precursor", np.arange(1, 1 + len(clusters.p))
-    region = field.to_grid(clusters.labels, []).fillna(0).astype(np.int32)
+    taken: dict[Hashable, Any] = dict.fromkeys([dim, "region", "z_score", "series", "sign", "p_value"])
+    region = over_grid(field, clusters.labels, [], taken, "cause", long_name="number of the precursor, or 0")
     attrs = {"long_name": "mean anomaly of the region", **field.units}
     arrays = {
-        "region": region.assign_attrs(long_name="number of the precursor, or 0"),
-        "z_score": field.to_grid(clusters.scores, []).assign_attrs(long_name="z-score of the slope", units="1"),
+        "region": region.copy(data=np.nan_to_num(region.values).astype(np.int32)),
+        "z_score": over_grid(field, clusters.scores, [], taken, "cause", long_name="z-score of the slope", units="1"),
         "series": over_time(study, region_means(field, clusters.labels).T, [dim], attrs),
         "sign": (dim, clusters.sign, {"long_name": "sign of the effect that follows a positive anomaly"}),
         "p_value": (dim, clusters.p, {"long_name": "p-value over the whole field", "units": "1"}),

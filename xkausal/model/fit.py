@@ -242,7 +242,7 @@ def _reduce(
         if matched:
             reduction = borrowed_eofs(matched, bands)
         elif name in regions:
-            reduction = of_regions(field, regions[name], count, bands)
+            reduction = of_regions(field, regions[name], bands)
         else:
             reduction = own_eofs(field, study.eofs(index, study.options.n_eofs or count), bands)
         variable = as_variable(field, name, source, reduction, study.preprocessor, borrows_eofs=bool(matched))

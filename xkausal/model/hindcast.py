@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,20 @@ from xkausal.prepare.grid.regions import RegionLike
 from xkausal.prepare.metadata import on_own_grid
 from xkausal.prepare.selection import Aligner, Selection
 from xkausal.prepare.time.axis import TimeAxis
+
+
+class _BlockFit(NamedTuple):
+    fitted: Fitted
+    times: TimeAxis
+    regions: dict[str, np.ndarray]
+
+
+def _decoupled(fitted: Fitted, decouple: Any, absent: set[str]) -> Fitted:
+    """The `absent` Precursors found no region, and have no links to cut."""
+    if decouple is None:
+        return fitted
+    sides = [[name for name in listed("decouple", side) if name not in absent] for side in decouple]
+    return fitted if absent and not all(sides) else fitted.decoupled(*(sides if absent else decouple))
 
 
 @with_options
@@ -87,26 +101,20 @@ def hindcast(
     if decouple is not None and (not isinstance(decouple, tuple | list) or len(decouple) != 2):
         raise ValueError(f"decouple must be a pair (cause, effect), each a name or a list, not {decouple!r}.")
 
-    choices: list[dict[str, np.ndarray]] = []
-
-    def fit(aligner: Aligner) -> tuple[Fitted, TimeAxis]:
-        choices.append(choose_regions(aligner, list(sources), searches, options))
-        fitted, times = fit_model(aligner, sources, choices[-1], observable, seasonal, shift, options)
-        if decouple is None:
-            return fitted, times
-        # Precursors without a region have no links to cut.
-        sides = [[x for x in listed("decouple", side) if x in fitted.names or x not in searches] for side in decouple]
-        return fitted.decoupled(*sides) if all(sides) or not searches else fitted, times
+    def fit(aligner: Aligner) -> _BlockFit:
+        regions = choose_regions(aligner, list(sources), searches, options)
+        fitted, times = fit_model(aligner, sources, regions, observable, seasonal, shift, options)
+        return _BlockFit(_decoupled(fitted, decouple, set(searches) - set(fitted.names)), times, regions)
 
     # The whole record says which times hold data, and gives each warning about them once.
-    whole, times = fit(aligner)
+    whole, times, _ = fit(aligner)
     aligner, steps = aligner.only(np.isin(aligner.dates, times.indices)), times.steps
     count, lead = whole_number("n_blocks", n_blocks, 2, maximum=len(steps)), whole.lead_coordinate(leads)
     longest, lag = int(lead.max()), max(item.lag for item in aligner.selections)
 
     n_maps = len(steps) * len(lead) * aligner.n_members * max(1, size)
     forecasts.require_room(whole, n_maps)
-    scored = whole.variables[: len(names)]
+    scored = [variable for variable in whole.variables if variable.about.name in names]
     is_large = any(variable.is_large(n_maps) for variable in scored)
     for name, region in targets.values():
         if name in searches:
@@ -119,12 +127,13 @@ def hindcast(
     months = np.zeros(len(steps), np.int64) if times.months is None else times.months
     months = np.stack(np.broadcast_arrays(months[:, None], np.where(places >= 0, months[places], 0)))
     skills = {x.about.name: Skill(months, x.grid, x.mean) for x in scored}
-    blocks, n_unstable = [], 0
+    blocks, choices, n_unstable = [], [], 0
     with progress_bar(options.progress, "Blocks") as advance:
         for block in np.array_split(np.arange(len(steps)), count):
             first, last = steps[block[0]], steps[block[-1]] + longest
             what = f"{times.text(block[0])} to {times.text(block[-1])} and the {longest} steps after"
-            fitted = _refit(fit, aligner.only((steps < first - lag) | (steps > last + lag)), options, what)
+            fitted, _, regions = _refit(fit, aligner.only((steps < first - lag) | (steps > last + lag)), options, what)
+            choices.append(regions)
             n_unstable += not fitted.is_stable
             inside = (steps >= first - fitted.operator.memory * shift) & (steps <= last)
             own_variables = aligner.only(inside).keeping([*map(list(sources).index, fitted.names)])
@@ -146,8 +155,9 @@ def hindcast(
     arrays, scores = list(found.data_vars.items()), {name: skill.scores(level) for name, skill in skills.items()}
     arrays += [(f"{name}_correlation", _skill_map(found[name], skill)) for name, skill in skills.items()]
     taken = dict.fromkeys(RESERVED) | {name: found[name].variable for name in (*found.dims, *found.coords)}
-    for name, selection in list(zip(sources, aligner.selections, strict=True))[len(names) :]:
-        arrays.append((f"{name}_chosen", _how_often([own[name] for own in choices[1:]], selection, taken, name)))
+    for name in searches:
+        selection = aligner.selections[list(sources).index(name)]
+        arrays.append((f"{name}_chosen", _how_often([own[name] for own in choices], selection, taken, name)))
     for name, pair in targets.items():
         with collected_warnings():
             series, scores[name] = score_region(found, *pair)
@@ -200,14 +210,12 @@ def _targets(target: Any, names: Sequence[str]) -> dict[str, tuple[str, RegionLi
     return dict(zip(keys, pairs, strict=True))
 
 
-def _refit(
-    fit: Callable[[Aligner], tuple[Fitted, TimeAxis]], aligner: Aligner, options: Options, left_out: str
-) -> Fitted:
+def _refit(fit: Callable[[Aligner], _BlockFit], aligner: Aligner, options: Options, left_out: str) -> _BlockFit:
     try:
         if not len(aligner.dates):
             raise ValueError("No time is left.")
         with collected_warnings():
-            return fit(aligner)[0]
+            return fit(aligner)
     except ValueError as error:
         way_out = "More n_blocks or shorter leads leave more to fit."
         if options.base_period is not None:

@@ -109,7 +109,8 @@ def eofs(fitted: Fitted) -> xr.Dataset:
 
 
 def regions(fitted: Fitted) -> xr.Dataset:
-    taken, arrays = dict[Hashable, Any].fromkeys(fitted.names), {}
+    taken: dict[Hashable, Any] = dict.fromkeys(fitted.names)
+    arrays = {}
     # Files of formats 1 and 2 have none.
     for name in fitted.reading.get("precursors", ()):
         variable = fitted.variables[fitted.names.index(name)]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xkausal._checks import significance_level, whole_number
+from xkausal._checks import significance_level, warn, whole_number
+from xkausal._constants import USUAL_EOFS
 from xkausal.analysis.study import Study
 from xkausal.links.precursors import read_search, search_regions
 from xkausal.options import Options
@@ -19,8 +20,8 @@ from xkausal.prepare.selection import Aligner, Selection
 class Precursors:
     """A variable for `fit_koopman` and `hindcast`: the regions that `find_precursors` finds on the fitted years alone.
 
-    The model's series are the means of the regions. It goes by the name ``<field>_precursors``, unless a dict gives
-    another. A fit that finds no region goes on without it.
+    The model's series are the means of the first ten regions, or of `n_modes`. It goes by the name
+    ``<field>_precursors``, unless a dict gives another. A fit that finds no region goes on without it.
 
     Parameters
     ----------
@@ -67,6 +68,7 @@ class RegionSearch(NamedTuple):
 
     def regions(self, selection: Selection, times: np.ndarray, options: Options) -> np.ndarray:
         """On the flat grid, from these places on the field's own time axis alone: 1, 2, ... or 0, and −1 on land."""
+        most = options.n_eofs or USUAL_EOFS
         options = replace(options, time_shifts=self.time_shift, n_modes="auto", progress=False)
         groups = [self.effect, [replace(selection, lag=0)]]
         if all(own.member_dim is None for (own, *_) in groups):
@@ -75,7 +77,9 @@ class RegionSearch(NamedTuple):
         study = read_search(Study.of(aligner.only(np.isin(aligner.indices[-1], times)), options))
         labels, (own,) = np.full(selection.grid.size, -1), study.cause.fields
         labels[own.cells] = search_regions(study, self.alpha)[0].labels
-        return labels
+        if labels.max() > most:
+            warn(f"{own.name} has {labels.max()} regions, and a model takes the first {most}. Raise n_modes for more.")
+        return np.where(labels > most, 0, labels)
 
 
 def choose_regions(

@@ -79,10 +79,9 @@ def borrowed_eofs(matched: Matched, bands: Bands) -> Reduction:
     return _with_patterns(matched.field, matched.scores(), matched.patterns, matched.weights, bands)
 
 
-def of_regions(field: Field, labels: np.ndarray, count: int, bands: Bands) -> Reduction:
-    """The first `count` of the regions that `labels` numbers on the flat grid. Their means count alike."""
-    labels = np.where(labels <= count, labels.clip(0), 0)[field.cells]
-    labels = np.unique(np.append(labels, 0), return_inverse=True)[1][:-1]
+def of_regions(field: Field, labels: np.ndarray, bands: Bands) -> Reduction:
+    """The regions that `labels` numbers on the flat grid. Their means count alike."""
+    labels = np.unique(np.append(labels[field.cells].clip(0), 0), return_inverse=True)[1][:-1]
     means, weights = region_means(field, labels), field.weights * (labels > 0)
     patterns = means.std(0)[:, None] * (labels == np.arange(1, 1 + labels.max())[:, None])
     return _with_patterns(field, means / means.std(0), patterns, weights / weights.sum(), bands)

@@ -138,6 +138,8 @@ def _kind(result: xr.Dataset | xr.DataArray) -> str:
         "amplitude",
         result.attrs.get("component_dim"),
     }
+    if "pattern" in others:
+        raise ValueError("The plot of patterns needs the whole result. Pass that, or draw one part with .plot().")
     if {"cause", "effect"} <= others:
         return "graph"
     if "check" in others and "p_value" in names:

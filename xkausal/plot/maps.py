@@ -59,7 +59,7 @@ def draw_field(
     scale = {} if "norm" in style else {"vmin": -limit, "vmax": limit}
     look = {"cmap": "RdBu_r", **scale, **where, **style}
 
-    mesh = _mesh(x, y, field.values) if field.ndim == 2 else None
+    mesh = _mesh(x, y, field.values) if field.ndim == 2 and min(field.shape) > 1 else None
     if mesh is None:
         size = float(np.clip(6e4 / field.size, 2, 80))
         artist = ax.scatter(x.ravel(), y.ravel(), c=field.values.ravel(), s=size, marker="s", linewidths=0, **look)

@@ -208,6 +208,7 @@ def draw_pattern(values: xr.DataArray, ax: Any, name: str, limit: float, style: 
     else:
         draw_field(values, ax, st.with_units(name, values), {"vmax": limit or 1, **style})
         ax.set(xlabel="", ylabel="")
+        ax.locator_params(axis="x", nbins=6)
 
 
 def _bars(ax: Any, names: Sequence[Any], heights: np.ndarray, label: str, style: dict[str, Any]) -> None:

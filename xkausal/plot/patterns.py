@@ -10,7 +10,7 @@ from xkausal.plot import style as st
 from xkausal.plot.maps import draw_field, draw_outline, positions_of
 from xkausal.plot.models import draw_pattern, whole
 
-_MODES_PER_COLUMN = 4
+_MODES_PER_COLUMN = 3
 _TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
 
 
@@ -35,7 +35,7 @@ def plot_patterns(
     The default shift is the one at which those pairs hold the largest share of the error. If none passes, the first is
     drawn and marked so. ``alpha=1`` draws all.
     """
-    result = st.with_dims(whole(result, "cause_pattern", "effect_pattern", "p_value"), "pattern")
+    result = st.with_dims(whole(result, "cause_pattern", "effect_pattern", "p_value").compute(), "pattern")
     shares = result["causal_measure"] / result["marginal_error"]
     passing = shares.where(result["p_value"] <= alpha, 0).sum("pattern")
     result = st.at(result, "time_shift", time_shift, result["time_shift"].values.flat[int(passing.values.argmax())])
@@ -45,8 +45,8 @@ def plot_patterns(
     for row, own in enumerate(axes):
         pair = shown.isel(pattern=row)
         p, share = pair["p_value"].item(), (pair["causal_measure"] / pair["marginal_error"]).item()
-        verdict = f"{share:.1%} of the error, p = {p:.2g}" if p <= alpha else f"NOT SIGNIFICANT, p = {p:.2g}"
-        titles = f"Pair {pair['pattern'].item()}: {{}}", f"{{}}: {verdict}"
+        verdict = f"Δ: {share:.1%} of the error, p = {p:.2g}" if p <= alpha else f"NOT SIGNIFICANT, p = {p:.2g}"
+        titles = f"Pair {pair['pattern'].item()}\n{{}}", f"{verdict}\n{{}}"
         for role, panel, title in zip(("cause", "effect"), own, titles, strict=True):
             values, name = pair[f"{role}_pattern"], str(result.attrs.get(role, role))
             draw_pattern(values, panel, name, float(abs(values).max()), style)
@@ -59,7 +59,7 @@ def plot_patterns(
 
 def plot_regional_modes(result: xr.Dataset | xr.DataArray, *, ax: Any = None, **style: Any) -> np.ndarray:
     """Each mode's pattern, with its share of the variance and its stability. Returns an array of axes."""
-    result = st.with_dims(whole(result, "pattern", "stability", "explained_variance"), "mode")
+    result = st.with_dims(whole(result, "pattern", "stability", "explained_variance").compute(), "mode")
     name, count = str(result.attrs.get("variable", "")), result.sizes["mode"]
     if not count:
         (axes := st.panels(ax, 1, 1, (5.6, 2)))[0, 0].set_axis_off()
@@ -75,7 +75,7 @@ def plot_regional_modes(result: xr.Dataset | xr.DataArray, *, ax: Any = None, **
         mode = result.isel(mode=index)
         draw_pattern(mode["pattern"], panel, name, float(abs(mode["pattern"]).max()), style)
         share, stability = mode["explained_variance"].item(), mode["stability"].item()
-        st.set_texts(panel, title=f"Mode {mode['mode'].item()}: {share:.1%} of the variance, stability {stability:.2f}")
+        st.set_texts(panel, title=f"Mode {mode['mode'].item()}: {share:.1%} of the variance\nstability {stability:.2f}")
         panel.title.set_fontsize("medium")
     return axes
 
@@ -83,25 +83,34 @@ def plot_regional_modes(result: xr.Dataset | xr.DataArray, *, ax: Any = None, **
 def plot_precursor_regions(result: xr.Dataset | xr.DataArray, *, ax: Any = None, **style: Any) -> Any:
     """The z-scores of `find_precursors`, with each region outlined and numbered. Also draws a model's ``regions``."""
     if result.attrs.get("analysis") == "regions":
-        if isinstance(result, xr.Dataset) and len(result) != 1:
-            raise ValueError(
-                f"A map shows the regions of one Precursors, and the model has {list(result)}. Select one."
-            )
-        labels = result if isinstance(result, xr.DataArray) else result[next(iter(result))]
-        ax, x, y, where = draw_field(1.0 * (labels > 0), ax, None, {"cmap": "Purples", "vmin": 0, "vmax": 2, **style})
-        texts, title = {k: str(k) for k in range(1, 1 + int(labels.max()))}, f"Regions of {labels.name}"
-    else:
-        result = st.with_dims(whole(result, "region", "z_score", "p_value"), "precursor")
-        labels, z = result["region"].transpose(*result["z_score"].dims), result["z_score"]
-        ax, x, y, where = draw_field(z, ax, "z-score of the slope", {"vmax": max(4, float(abs(z).max())), **style})
-        pairs = zip(result["precursor"].values.tolist(), result["p_value"].values, strict=True)
-        texts = {number: f"{number}: p = {p:.2g}" for number, p in pairs}
-        title = f"Precursors of {st.link_text(result)}, {st.lead_text(result)}"
-        title += "" if texts else f": no region has p ≤ {result.attrs.get('alpha', 0.05):g}"
-    for number, text in texts.items():
-        draw_outline(ax, is_inside := labels == number, where)
-        cells = np.array([x[is_inside], y[is_inside]])
-        middle = cells[:, np.square(cells - np.median(cells, axis=1)[:, None]).sum(0).argmin()]
-        ax.text(*middle, text, ha="center", va="center", fontsize="small", bbox=_TAG, **where)
-    st.set_texts(ax, title=title)
+        return _regions_of_a_model(result.compute(), ax, style)
+    result = whole(result, "region", "z_score", "p_value").compute()
+    z, numbers, p = result["z_score"], result["precursor"].values.ravel().tolist(), result["p_value"].values.ravel()
+    ax, *places = draw_field(z, ax, "z-score of the slope", {"vmax": max(4, float(abs(z).max())), **style})
+    texts = {number: f"{number}: p = {value:.2g}" for number, value in zip(numbers, p, strict=True)}
+    _mark_regions(ax, result["region"].transpose(*z.dims), texts, *places)
+    verdict = "" if texts else f": no region has p ≤ {result.attrs.get('alpha', 0.05):g}"
+    st.set_texts(ax, title=f"Precursors of {st.link_text(result)}, {st.lead_text(result)}{verdict}")
     return ax
+
+
+def _regions_of_a_model(result: xr.Dataset | xr.DataArray, ax: Any, style: dict[str, Any]) -> Any:
+    if isinstance(result, xr.Dataset) and len(result) != 1:
+        way_out = f"Select one of {list(result)}." if len(result) else "It has no Precursors, or they found no region."
+        raise ValueError(f"A map shows the regions of one of a model's Precursors. {way_out}")
+    labels = result if isinstance(result, xr.DataArray) else result[next(iter(result))]
+    ax, *places = draw_field(1.0 * (labels > 0), ax, None, {"cmap": "Purples", "vmin": 0, "vmax": 2, **style})
+    _mark_regions(ax, labels, {k: str(k) for k in range(1, 1 + int(labels.max()))}, *places)
+    st.set_texts(ax, title=f"Regions of {labels.name}")
+    return ax
+
+
+def _mark_regions(ax: Any, labels: xr.DataArray, texts: dict[int, str], *places: Any) -> None:
+    """`places` are what `draw_field` gives."""
+    x, y, where = places
+    for number, text in texts.items():
+        if (is_inside := labels == number).any():
+            draw_outline(ax, is_inside, where)
+            cells = np.array([x[is_inside], y[is_inside]])
+            middle = cells[:, np.square(cells - np.median(cells, axis=1)[:, None]).sum(0).argmin()]
+            ax.text(*middle, text, ha="center", va="center", fontsize="small", bbox=_TAG, **where)

@@ -11,7 +11,8 @@ from xkausal.prepare.selection import Selection
 
 #: A step along an axis that is this many times those beside it crosses a hole in the grid, or the rest of the globe.
 _JUMP = 1.5
-_NEAREST = 16
+#: Scattered points look among their nearest, and never this many times as far as the third nearest.
+_NEAREST, _FAR, _NTH_NEAREST = 16, 3.0, 3
 #: Smoothing stops when neighbours correlate this well, or after this many passes.
 _SMOOTH, _MOST_PASSES = 0.8, 6
 _MAPS_AT_ONCE = 32
@@ -59,10 +60,12 @@ def _scattered(points: np.ndarray) -> np.ndarray:
     near = KDTree(points).query(points, range(1, 1 + min(1 + _NEAREST, len(points))))[1]
     steps, pairs = points[near] - points[:, None], []
     squares = np.square(steps).sum(-1)
+    spacings = squares[:, min(_NTH_NEAREST, near.shape[1] - 1)]
     for column in range(near.shape[1]):
         # The margin takes in a rectangle's other corners, so that a flattened grid keeps its four neighbours.
         is_inside = squares * 0.98 < np.einsum("pnx,px->pn", steps, steps[:, column])
         is_clear = ~(is_inside & (squares < 0.999 * squares[:, [column]])).any(1)
+        is_clear &= squares[:, column] <= _FAR**2 * np.maximum(spacings, spacings[near[:, column]])
         pairs.append([known[is_clear], known[near[is_clear, column]]])
     return np.hstack(pairs)
 

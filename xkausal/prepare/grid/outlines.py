@@ -40,7 +40,7 @@ def node_coordinates(dim: Hashable, field: Field, patterns: np.ndarray) -> dict[
         is_furthest = reach >= reach.max(1, keepdims=True) - 1e-6
         corners = (is_furthest @ points.T / is_furthest.sum(1, keepdims=True)).round(2) + 0.0
         outlines.append(f"POLYGON (({', '.join(f'{lon:g} {lat:g}' for lat, lon in corners)}))")
-        centres.append([centre[0], centre[1] % 360])
+        centres.append([centre[0], centre[1].round(6) % 360])
     coords: dict[Hashable, xr.Variable] = {
         name: xr.Variable(dim, values, {"long_name": f"{word} of the centre", "units": "degrees"})
         for name, word, values in zip(CENTRE, ("latitude", "longitude"), np.reshape(centres, (-1, 2)).T, strict=True)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xkausal._checks import counted, warn
 from xkausal.prepare import providers
+from xkausal.prepare.providers import CENTRED_TIME
 from xkausal.prepare.time.dates import DAY, YEAR_LENGTHS, Dates, month_lengths
 from xkausal.prepare.variables import is_numbering
 
@@ -128,6 +129,12 @@ class TimeAxis:
         """These times, as a result labels them."""
         values = self.indices if self.labels is None else self.labels.values
         return xr.Variable(self.dim, values[times].copy(), self.decoding_attrs)
+
+    def centres(self) -> dict[Hashable, xr.Variable]:
+        """A series leaves the Dataset's bounds behind, so where they matter it carries the true dates itself."""
+        if self.dates is None or self.dates.centres is None:
+            return {}
+        return {CENTRED_TIME: xr.Variable(self.dim, self.dates.centres.copy(), self.decoding_attrs)}
 
     def between(self, first: int, last: int) -> np.ndarray:
         """Which dates lie from one YYYYMMDD to another. A month or a year counts whole, wherever it is stamped."""

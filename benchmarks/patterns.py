@@ -229,7 +229,7 @@ def cost(*_: object) -> None:
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        pairs=(pairs, 100),
+        pairs=(pairs, 400),
         unlinked=(unlinked, 200),
         networks=(networks, 30),
         noise=(noise, 20),

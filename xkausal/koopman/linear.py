@@ -49,6 +49,10 @@ class LinearLink:
         root = torch.linalg.cholesky(2 * torch.eye(len(overlaps)).to(overlaps) - overlaps, upper=True)
         return replace(self.design, whitening=root @ whitening)
 
+    def left_out(self, errors: Tensor) -> Tensor:
+        """What they would be had the design not seen each, as in HC3. It overfits a season of large variance most."""
+        return errors / self.design.rho
+
     def cause(self, record: Tensor) -> tuple[Tensor, Tensor]:
         """From (series, row): what the design leaves of it at the samples that count, and what to roll."""
         terms = take(record, self.rows)
@@ -65,11 +69,12 @@ class LinearLink:
         They are studentised as White's, so that neither a season of large variance nor a single event makes one.
         """
         (residuals, rolled), drawn = self.cause(record), surrogates.draw(range(surrogates.count), record.device)
-        floor = constants.PENALTY * sum_of_squares(rolled) * self.errors.square().mean() + TINY
-        observed = (residuals @ self.errors.mT) / (residuals.square() @ self.errors.square().mT + floor[:, None]).sqrt()
+        sizes = self.left_out(self.errors)
+        floor = constants.PENALTY * sum_of_squares(rolled) * sizes.square().mean() + TINY
+        observed = (residuals @ self.errors.mT) / (residuals.square() @ sizes.square().mT + floor[:, None]).sqrt()
         # Each surrogate's product with these is that of its own residuals with the errors.
         errors, squares = (
-            place(x, self.design.samples, len(self.starts)) for x in (self.design.residuals(self.errors), self.errors)
+            place(x, self.design.samples, len(self.starts)) for x in (self.design.residuals(self.errors), sizes)
         )
         errors, squares = (
             surrogates.invert_errors(errors, drawn)[0],

@@ -64,11 +64,11 @@ def _leading(grams: Tensor) -> Tensor:
     return normalize(grams[rows, diagonal(grams).argmax(-1)], dim=-1, eps=TINY)
 
 
-def _statistic(cause: Tensor, errors: Tensor) -> Tensor:
+def _statistic(cause: Tensor, errors: Tensor, link: LinearLink) -> Tensor:
     """Each pair's squared covariance over κ, which is how much larger the errors are where the cause is large."""
     products = cause * errors
     sizes = cause.square().mean(-1) * errors.square().mean(-1)
-    return products.mean(-1).square() * sizes / (products.square().mean(-1) + TINY)
+    return products.mean(-1).square() * sizes / (link.left_out(products).square().mean(-1) + TINY)
 
 
 def amplitudes(patterns: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -140,7 +140,7 @@ class _Whitened:
         return normalize(weights @ self.observed, dim=-1, eps=TINY)
 
     def statistics(self, weights: Tensor) -> Tensor:
-        return _statistic(weights @ self.cause, self.partners(weights) @ self.errors)
+        return _statistic(weights @ self.cause, self.partners(weights) @ self.errors, self.link)
 
     def null(self, of_cause: Tensor, of_errors: Tensor) -> Tensor:
         """The statistic of each surrogate's strongest pair, among the combinations that these rows span."""
@@ -151,7 +151,7 @@ class _Whitened:
         for batch, drawn in _batches(self.surrogates, self.rolled.shape[-1], self.rolled.device):
             fixed = self.surrogates.fixed_part(cause := weights[batch] @ self.rolled)
             cause = take(self.surrogates.apply_each(cause - fixed, drawn) + fixed, self.link.design.samples)
-            null[batch] = _statistic(self.link.design.residuals(cause), partners[batch] @ self.errors)
+            null[batch] = _statistic(self.link.design.residuals(cause), partners[batch] @ self.errors, self.link)
         return null
 
     def p(self, statistics: Tensor, nulls: list[Tensor]) -> np.ndarray:

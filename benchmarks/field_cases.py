@@ -133,6 +133,8 @@ NOISES = {
     "smooth": (2.5, 0.0),
     "smooth and persistent": (2.5, 0.9),
     "broad": (5, 0.5),
+    "very persistent": (0, 0.97),
+    "smooth and very persistent": (2.5, 0.97),
 }
 
 

@@ -76,7 +76,7 @@ def test_a_large_grid_gives_one_answer_in_any_order(rng):
     np.testing.assert_allclose(turned, found, atol=1e-3)
 
 
-@pytest.mark.parametrize(("scale", "memory"), [(0, 0), (2, 0.9)])
+@pytest.mark.parametrize(("scale", "memory"), [(0, 0), (0, 0.97), (2, 0.9)])
 def test_pure_noise_has_no_mode(rng, scale, memory, tmp_path):
     data = cases.on_grid(field=cases.weather(rng, cases.SMALL, scale, memory, n=240))
     with pytest.warns(xkausal.KausalWarning, match="No mode of 'field' is stable"):

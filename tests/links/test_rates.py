@@ -97,6 +97,13 @@ def test_false_pairs_and_regions(name):
     )
 
 
+def test_a_shared_season_of_large_variance_makes_no_pair():
+    """With no link p averages a half. The design overfits that season, which uncorrected errors take for a link."""
+    records = (field_cases.unrelated(np.random.default_rng(trial), 2, 0.5, swing=0.95, n=180) for trial in range(20))
+    options = {"time_shifts": [1, 6], "n_patterns": 1, "n_permutations": 19}
+    assert np.mean([x.kausal.causal_patterns("cause", "effect", **options).p_value for x in records]) > 0.45
+
+
 def test_the_pair_after_the_last_true_one():
     def second_passes(trial):
         data = field_cases.pairs(np.random.default_rng(trial), (0.9,), large=5).data

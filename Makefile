@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 STUDIES := calibration estimates ablation responses models networks discovery graphs patterns speed scale gpu pins
 
-.PHONY: demo test test-cluster test-rates test-peers test-oldest lint docs paper figures $(STUDIES)
+.PHONY: demo test test-slow test-rates test-peers test-oldest lint docs paper figures $(STUDIES)
 
 $(BIN):
 	$(PYTHON) -m venv $(VENV)
@@ -40,11 +40,11 @@ demo: $(VENV)/.base
 	$(BIN)/python examples/enso.py
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not (cluster or rates or peers or manual)" --dist worksteal
+	$(PYTEST) -m "not (slow or rates or peers or manual)" --dist worksteal
 
-# A file to a process, since a file's tests share their workers.
-test-cluster: $(VENV)/.test
-	$(PYTEST) -m cluster --dist loadfile
+# A file to a process, since a file's tests share their workers and results.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow --dist loadfile
 
 # A file to a process, since a file's tests share their trials.
 test-rates: $(VENV)/.test

@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 
 import xkausal
 
-pytestmark = pytest.mark.filterwarnings("ignore::xkausal.KausalWarning", "ignore::UserWarning:zarr")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xkausal.KausalWarning", "ignore::UserWarning:zarr")]
 N_TIMES = 120
 BOX = xkausal.Region(lat=(-5, 5), lon=(190, 240))
 

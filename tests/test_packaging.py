@@ -20,6 +20,7 @@ def run(*command, **options):
     return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True, **options).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_outside_the_checkout_without_extras(tmp_path, route):
     source, site = tmp_path / "source", tmp_path / "site"

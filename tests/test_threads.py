@@ -75,7 +75,7 @@ def connect(local, **options):
 
 @forks
 @pytest.mark.parametrize("how", ["default", "current", "scheduler"])
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_forked_child_leaves_the_parents_client_alone(linked, local_cluster, how):
     expected = analyses(linked)
     with connect(local_cluster, set_as_default=how == "default") as client, ExitStack() as stack:
@@ -96,7 +96,7 @@ def known_to_the_scheduler(client):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError])
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_failure_at_any_stage_leaves_nothing_on_the_cluster(local_cluster, simulated, monkeypatch, error):
     ds = simulated.isel(time=slice(72), lon=slice(None, None, 8)).chunk()
     calls = [
@@ -130,7 +130,7 @@ def test_a_failure_at_any_stage_leaves_nothing_on_the_cluster(local_cluster, sim
         assert 4 <= len(tracebacks) < 20
 
 
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_an_error_between_stages_frees_the_field(local_cluster, simulated):
     with connect(local_cluster) as client:
         with pytest.raises(ValueError, match="constant in time") as kept:

@@ -24,7 +24,7 @@ jobs:
       matrix:
         os: [ubuntu-latest, macos-latest, windows-latest]
         python: ["3.11", "3.13"]
-        targets: [test test-cluster test-rates]
+        targets: [test test-slow test-rates]
         include:
           - { os: ubuntu-latest, python: "3.11", targets: lint docs test-peers }
           - { os: ubuntu-latest, python: "3.11", targets: test-oldest }

@@ -50,10 +50,10 @@ def test_the_map(run, simulated, tmp_path):
     assert 15 < int(n_found) < 0.7 * int(n_cells)
 
 
-def test_the_patterns(run, simulated, tmp_path):
-    simulated.rename(sosstsst="sst", sossheig="ssh").to_netcdf(tmp_path / "thin.nc")
-    forward, reverse = run(pacific_patterns, tmp_path / "thin.nc").splitlines()
-    assert (forward.split(":")[0], reverse.split(":")[0]) == ("ssh -> sst", "sst -> ssh")
+def test_both_pairs_of_the_readmes_figure_pass(run, data):
+    printed = run(pacific_patterns, data / "enso_sst_ssh_2deg.nc").splitlines()
+    passes = {link: float(p) <= 0.05 for link, p in (line.split(": p = ") for line in printed)}
+    assert passes == {"ssh -> sst": True, "sst -> ssh": True}
 
 
 def test_the_graph(run, rng, tmp_path):

@@ -66,14 +66,14 @@ def holed():
 
 
 @pytest.mark.parametrize("name", ANALYSES)
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_without_reading_the_field_here(on_cluster, holed, name):
     found, expected = on_cluster(ANALYSES[name], holed), ANALYSES[name](holed.kausal)
     xr.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-10)
     assert found.attrs == expected.attrs
 
 
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monkeypatch):
     total, killed = Blocks.total, []
 
@@ -90,7 +90,7 @@ def test_the_reduction_survives_losing_a_worker(cluster, on_cluster, holed, monk
     assert killed
 
 
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_test_in_every_worker_thread_does_not_deadlock(cluster, linked):
     def one(seed):
         return xkausal.permutation_test(linked, "cause", "effect", seed=seed, **OPTIONS).null_distribution.values
@@ -99,7 +99,7 @@ def test_a_test_in_every_worker_thread_does_not_deadlock(cluster, linked):
     np.testing.assert_allclose([future.result(timeout=120) for future in futures], list(map(one, range(3))), atol=1e-9)
 
 
-@pytest.mark.cluster
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_warning(monkeypatch):
     distributed, coded = pytest.importorskip("distributed"), coded_field()
     monkeypatch.setattr("xkausal.prepare.store._CLUSTER_BLOCK_VALUES", 600)

@@ -79,6 +79,21 @@ def unlinked(pool: Executor, n_trials: int) -> None:
     write_table("pattern_false_alarms", ["no link", "% with a pair", "% with a region"], rows)
 
 
+def any_shift_trial(name: str, seed: int) -> list[bool]:
+    make, options = cases.UNLINKED[name]
+    with silenced():
+        found = drawn(make, name, seed).kausal.causal_patterns("cause", "effect", **options)
+    return [found[p].min().item() <= RATE for p in ("p_value", "p_value_adjusted")]
+
+
+def any_shift(pool: Executor, n_trials: int) -> None:
+    """The cases of `unlinked` take turns."""
+    names = [list(cases.UNLINKED)[seed % len(cases.UNLINKED)] for seed in range(n_trials)]
+    found = np.transpose(list(pool.map(any_shift_trial, names, range(n_trials))))
+    rows = [[name, percent(own)] for name, own in zip(("`p_value`", "`p_value_adjusted`"), found, strict=True)]
+    write_table("pattern_any_shift", ["judged by", "% with a pair at any of twelve shifts"], rows)
+
+
 def link_counts(links: np.ndarray, patterns: np.ndarray, truth: dict[str, np.ndarray]) -> list[int]:
     """The right, found and true (cause, effect) pairs. Every link of a mode that matches no true one is false."""
     alike = correlations(patterns, truth["field"])
@@ -231,6 +246,7 @@ if __name__ == "__main__":
         __doc__,
         pairs=(pairs, 400),
         unlinked=(unlinked, 200),
+        any_shift=(any_shift, 360),
         networks=(networks, 30),
         noise=(noise, 20),
         sources=(sources, 30),

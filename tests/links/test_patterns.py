@@ -89,6 +89,18 @@ def test_the_plot_shows_what_passes_and_marks_what_does_not(planted):
     plt.close("all")
 
 
+def test_a_shift_that_the_plot_picks_pays_for_the_choice(planted, rng):
+    options = {"time_shifts": range(1, 25), "n_patterns": 1, "n_modes": 3, "n_permutations": 99}
+    noise = cases.unrelated(rng, 0, 0, n=240).kausal.causal_patterns("cause", "effect", **options)
+    # The shifts of white noise are independent, so Šidák's correction is about right.
+    assert noise.p_value.min() <= 0.05
+    assert noise.p_value_adjusted.min() == pytest.approx(1 - (1 - noise.p_value.min().item()) ** 24, abs=0.25)
+    assert "NOT SIGNIFICANT, adjusted p" in noise.kausal.plot()[0, 1].get_title()
+    linked = planted[0].kausal.causal_patterns("cause", "effect", **QUICK | {"time_shifts": [1, 12]})
+    assert (linked.p_value_adjusted <= 0.05).values.T.tolist() == [[True, True, False], [False] * 3]
+    plt.close("all")
+
+
 @pytest.mark.parametrize(
     ("cause", "options", "message"), [(["cause", "effect"], {}, "one grid"), ("cause", {"n_patterns": 0}, "n_patterns")]
 )

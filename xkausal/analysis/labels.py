@@ -21,6 +21,7 @@ from xkausal.prepare.variables import Labelled
 _MAX_GAPS_LISTED = 20
 _SAME_STEP = "assumed from the naming of cause and effect: at time shift 0 the data cannot tell the direction"
 P_VALUE_ATTRS = {"long_name": "p-value", "units": "1"}
+ADJUSTED_ATTRS = {"long_name": "p-value over all shifts", "units": "1"}
 SMALL_P_ATTRS = {"small_p_values": "at the floor, ranked among the standardised nulls of all the tests that q is over"}
 Q_VALUE_ATTRS = {"long_name": "false discovery rate", "units": "1"}
 

@@ -33,6 +33,9 @@ class PatternPairs(NamedTuple):
     #: Δ as a share of the error within the effect's EOFs.
     share: np.ndarray
     p: np.ndarray
+    #: What p compares: (pair,) and (pair, surrogate).
+    statistic: np.ndarray
+    null: np.ndarray
     #: (pair, EOF), for one standard deviation of what is new in the cause.
     cause: np.ndarray
     effect: np.ndarray
@@ -187,18 +190,18 @@ def split_link(
         nulls.append(both.null(left.mT[count:], right[count:]))
         if (p := both.p(statistics[: 1 + count], nulls))[-1] > _LEVEL and len(nulls) >= n_pairs:
             break
-    weights, n_found = weights[: len(p)], int((p <= _LEVEL).sum())
+    weights, statistics, n_found = weights[: len(p)], statistics[: len(p)], int((p <= _LEVEL).sum())
     if n_found > 1:
         # Correlation found the pairs, and among those the effect's variance sorts them.
         found = orthonormaliser(_covariance(weights[:n_found] @ both.cause)) @ weights[:n_found]
         found = normalize(torch.linalg.svd(both.effect_maps(found), full_matrices=False).U.mT @ found, dim=-1)
         weights = torch.cat([found[both.statistics(found).argsort(descending=True)], weights[n_found:]])
-        p = np.maximum(p, both.p(both.statistics(weights), nulls))
+        p = both.p(statistics := statistics.minimum(both.statistics(weights)), nulls)
     effect = both.effect_maps(weights)
     gains = (normalize(weights @ both.cause, dim=-1) * (normalize(effect, dim=-1, eps=TINY) @ link.errors)).sum(-1)
     # The strongest pair of a noisy matrix overstates its gain. The factor is that of Gavish and Donoho (2017).
     kept = (1 - torch.stack(nulls).mean(-1) / both.statistics(weights).clamp_min(TINY)).clamp_min(0).sqrt()
     share = (gains.square() * kept / sum_of_squares(link.errors).sum().clamp_min(TINY)).cpu().numpy()
     order = np.lexsort((np.where(p <= _LEVEL, -share, 0), p > _LEVEL))[:n_pairs]
-    maps = (own.cpu().numpy()[order] for own in (both.cause_maps(weights, to_scores), effect))
-    return PatternPairs(np.minimum.accumulate(share[order]), p[order], *maps)
+    parts = statistics, torch.stack(nulls), both.cause_maps(weights, to_scores), effect
+    return PatternPairs(np.minimum.accumulate(share[order]), p[order], *(own.cpu().numpy()[order] for own in parts))

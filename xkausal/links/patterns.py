@@ -9,12 +9,13 @@ import xarray as xr
 from xkausal._checks import require_finite, whole_number
 from xkausal._runtime.progress import progress_bar
 from xkausal.analysis.cautions import warn_about_the_pair, warn_if_significant_in_the_same_step
-from xkausal.analysis.labels import P_VALUE_ATTRS, error_units, over_grid, over_time, shift_coordinates
+from xkausal.analysis.labels import ADJUSTED_ATTRS, P_VALUE_ATTRS, error_units, over_grid, over_time, shift_coordinates
 from xkausal.analysis.roles import CAUSE, EFFECT, require_one_field, select_roles
 from xkausal.koopman.fit import CausalFit
 from xkausal.koopman.linalg import slopes_on
 from xkausal.koopman.linear import LinearLink
 from xkausal.koopman.patterns import amplitudes, split_link
+from xkausal.koopman.statistics import adjusted_p_values
 from xkausal.links.fit import fit_pair, pair_provenance, plan_link, read_link
 from xkausal.links.null import plan_surrogates
 from xkausal.options import Data, Options, PatternOptions, with_options
@@ -29,7 +30,7 @@ def causal_patterns(
 ) -> xr.Dataset:
     """Split a link into pairs: a pattern of the cause, and the pattern of the effect that follows it.
 
-    The pairs share out the linear part of Δ. Each is tested with the stronger ones taken out, at each shift on its own.
+    The pairs share out the linear part of Δ. Each is tested with the stronger ones taken out.
 
     Parameters
     ----------
@@ -45,6 +46,7 @@ def causal_patterns(
         On ``(pattern, time_shift)``, with the patterns numbered from 1 and the largest Δ first:
 
         - ``causal_measure`` and ``p_value``. **A pair that does not pass is noise, however smooth it looks.**
+          ``p_value_adjusted`` holds over all the shifts: use it when you pick a shift after looking.
         - ``cause_pattern``, one standard deviation of the cause beyond what the effect's past and `given` tell, and
           ``effect_pattern``, what follows that. Each is in its own units and on its own grid. Where the grids differ,
           the effect's coordinates end in ``_effect``.
@@ -74,7 +76,10 @@ def causal_patterns(
             own = surrogates.among(study.sampling.steps[link.starts.times])
             found.append(split_link(link, record, to_scores, own, n_patterns))
             advance(1 / len(shifts))
-    share, p, *parts = (np.stack(values, axis=1) for values in zip(*found, strict=True))
+    share, p, statistic, null, *parts = (np.stack(values, axis=1) for values in zip(*found, strict=True))
+    adjusted = np.maximum.accumulate(
+        np.maximum(p, adjusted_p_values(statistic, null.swapaxes(1, 2), surrogates.are_rolls))
+    )
     measure, units = share * [float(fit.error(shift)) for shift in shifts], error_units(study)
     marginal = fit.summary().marginal_error.cpu().numpy()[[fit.shifts.index(shift) for shift in shifts]]
     require_finite(measure, p, *parts)
@@ -83,6 +88,7 @@ def causal_patterns(
     arrays = {
         "causal_measure": xr.DataArray(measure, dims=_DIMS, attrs={"long_name": "causal measure", **units}),
         "p_value": xr.DataArray(p, dims=_DIMS, attrs=P_VALUE_ATTRS),
+        "p_value_adjusted": xr.DataArray(adjusted, dims=_DIMS, attrs=ADJUSTED_ATTRS),
     }
     groups, taken = (study.cause, study.effect), dict[Hashable, Any]()
     taken |= dict.fromkeys([*_DIMS, *arrays, "series"])

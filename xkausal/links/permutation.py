@@ -9,7 +9,7 @@ import xarray as xr
 
 from xkausal._checks import confidence_level
 from xkausal.analysis.cautions import warn_if_significant_in_the_same_step
-from xkausal.analysis.labels import P_VALUE_ATTRS, as_share, error_units
+from xkausal.analysis.labels import ADJUSTED_ATTRS, P_VALUE_ATTRS, as_share, error_units
 from xkausal.analysis.study import Study
 from xkausal.koopman.fit import CausalFit
 from xkausal.koopman.link import LinkFit
@@ -38,11 +38,7 @@ def _test(study: Study, fit: LinkFit, surrogates: Surrogates, confidence: float)
     variables = {
         "causal_measure": measure.drop_vars(BOUNDS),
         "p_value": (dim, against_null(p_values), P_VALUE_ATTRS),
-        "p_value_adjusted": (
-            dim,
-            against_null(adjusted_p_values),
-            {"long_name": "p-value over all shifts", "units": "1"},
-        ),
+        "p_value_adjusted": (dim, against_null(adjusted_p_values), ADJUSTED_ATTRS),
         **{name: measure[name].variable for name in BOUNDS},
         "statistic": (dim, statistic, {"long_name": long_name, **units}),
         "null_distribution": (("permutation", dim), null, {"long_name": "statistic of the surrogates", **units}),

@@ -32,10 +32,13 @@ def plot_patterns(
 ) -> np.ndarray:
     """A row for each pair with p ≤ `alpha`: the cause's pattern, and the effect's. Returns an array of axes.
 
-    The default shift is the one at which those pairs hold the largest share of the error. If none passes, the first is
-    drawn and marked so. ``alpha=1`` draws all.
+    The default shift is the one at which those pairs hold the largest share of the error, and p is then the one that
+    holds over all the shifts. If none passes, the first is drawn and marked so. ``alpha=1`` draws all.
     """
     result = st.with_dims(whole(result, "cause_pattern", "effect_pattern", "p_value").compute(), "pattern")
+    word = "p"
+    if time_shift is None and result["time_shift"].size > 1:
+        result, word = result.assign(p_value=whole(result, "p_value_adjusted")["p_value_adjusted"]), "adjusted p"
     shares = result["causal_measure"] / result["marginal_error"]
     passing = shares.where(result["p_value"] <= alpha, 0).sum("pattern")
     result = st.at(result, "time_shift", time_shift, result["time_shift"].values.flat[int(passing.values.argmax())])
@@ -45,8 +48,8 @@ def plot_patterns(
     for row, own in enumerate(axes):
         pair = shown.isel(pattern=row)
         p, share = pair["p_value"].item(), (pair["causal_measure"] / pair["marginal_error"]).item()
-        verdict = f"Δ: {share:.1%} of the error, p = {p:.2g}" if p <= alpha else f"NOT SIGNIFICANT, p = {p:.2g}"
-        titles = f"Pair {pair['pattern'].item()}\n{{}}", f"{verdict}\n{{}}"
+        verdict = f"Δ: {share:.1%} of the error" if p <= alpha else "NOT SIGNIFICANT"
+        titles = f"Pair {pair['pattern'].item()}\n{{}}", f"{verdict}, {word} = {p:.2g}\n{{}}"
         for role, panel, title in zip(("cause", "effect"), own, titles, strict=True):
             values, name = pair[f"{role}_pattern"], str(result.attrs.get(role, role))
             draw_pattern(values, panel, name, float(abs(values).max()), style)

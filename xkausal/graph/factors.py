@@ -88,10 +88,10 @@ class PatchRecord:
     n_members: int
     n_independent: int
 
-    def _own(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _detrended(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """At these rows, less each member's mean and trend over them.
 
-        The whole record has none, so those of one half mirror the other's, and would pass for a pattern in both.
+        The whole record is already detrended, so one half's mean mirrors the other's, and would pass for a mode.
         """
         values, members = values[rows], rows % self.n_members
         for own in (members == member for member in np.unique(members)):
@@ -101,7 +101,7 @@ class PatchRecord:
 
     def factors(self, rows: np.ndarray, count: int) -> np.ndarray:
         """Their `localised` patterns, from these rows alone."""
-        loadings = _loadings(self._own(self.smoothed, rows) * np.sqrt(self.areas), count) / np.sqrt(self.areas)
+        loadings = _loadings(self._detrended(self.smoothed, rows) * np.sqrt(self.areas), count) / np.sqrt(self.areas)
         patterns = varimax(loadings, self.areas)
         # Varimax keeps its factors uncorrelated, and so spreads each over those that it correlates with.
         for _ in range(_SHARPENINGS):
@@ -136,7 +136,8 @@ class PatchRecord:
 
         The covariance between patches is fitted as a function of their offset alone, plus a term for each pattern.
         """
-        patterns, values = _unit(patterns, self.areas), self._own(self.values, rows) * self.areas.astype(np.float32)
+        patterns = _unit(patterns, self.areas)
+        values = self._detrended(self.values, rows) * self.areas.astype(np.float32)
         weighted, series = patterns * self.areas, values @ patterns.T
         supports = map(np.flatnonzero, weighted)
         own = np.array([self._by_offset(np.outer(w[at], w[at]), at) for w, at in zip(weighted, supports, strict=True)])

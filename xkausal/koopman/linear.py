@@ -49,8 +49,8 @@ class LinearLink:
         root = torch.linalg.cholesky(2 * torch.eye(len(overlaps)).to(overlaps) - overlaps, upper=True)
         return replace(self.design, whitening=root @ whitening)
 
-    def left_out(self, errors: Tensor) -> Tensor:
-        """What they would be had the design not seen each, as in HC3. It overfits a season of large variance most."""
+    def leave_one_out(self, errors: Tensor) -> Tensor:
+        """e / (1 − H(i, i)), as in HC3. The plain errors are too small in a season of large variance."""
         return errors / self.design.rho
 
     def cause(self, record: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,12 +69,12 @@ class LinearLink:
         They are studentised as White's, so that neither a season of large variance nor a single event makes one.
         """
         (residuals, rolled), drawn = self.cause(record), surrogates.draw(range(surrogates.count), record.device)
-        sizes = self.left_out(self.errors)
-        floor = constants.PENALTY * sum_of_squares(rolled) * sizes.square().mean() + TINY
-        observed = (residuals @ self.errors.mT) / (residuals.square() @ sizes.square().mT + floor[:, None]).sqrt()
+        left_out = self.leave_one_out(self.errors)
+        floor = constants.PENALTY * sum_of_squares(rolled) * left_out.square().mean() + TINY
+        observed = (residuals @ self.errors.mT) / (residuals.square() @ left_out.square().mT + floor[:, None]).sqrt()
         # Each surrogate's product with these is that of its own residuals with the errors.
         errors, squares = (
-            place(x, self.design.samples, len(self.starts)) for x in (self.design.residuals(self.errors), sizes)
+            place(x, self.design.samples, len(self.starts)) for x in (self.design.residuals(self.errors), left_out)
         )
         errors, squares = (
             surrogates.invert_errors(errors, drawn)[0],

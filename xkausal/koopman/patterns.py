@@ -33,7 +33,7 @@ class PatternPairs(NamedTuple):
     #: Δ as a share of the error within the effect's EOFs.
     share: np.ndarray
     p: np.ndarray
-    #: What p compares: (pair,) and (pair, surrogate).
+    #: The (pair,) test statistic, and its (pair, surrogate) null distribution.
     statistic: np.ndarray
     null: np.ndarray
     #: (pair, EOF), for one standard deviation of what is new in the cause.
@@ -71,7 +71,7 @@ def _statistic(cause: Tensor, errors: Tensor, link: LinearLink) -> Tensor:
     """Each pair's squared covariance over κ, which is how much larger the errors are where the cause is large."""
     products = cause * errors
     sizes = cause.square().mean(-1) * errors.square().mean(-1)
-    return products.mean(-1).square() * sizes / (link.left_out(products).square().mean(-1) + TINY)
+    return products.mean(-1).square() * sizes / (link.leave_one_out(products).square().mean(-1) + TINY)
 
 
 def amplitudes(patterns: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -196,6 +196,7 @@ def split_link(
         found = orthonormaliser(_covariance(weights[:n_found] @ both.cause)) @ weights[:n_found]
         found = normalize(torch.linalg.svd(both.effect_maps(found), full_matrices=False).U.mT @ found, dim=-1)
         weights = torch.cat([found[both.statistics(found).argsort(descending=True)], weights[n_found:]])
+        # A pair must pass both before and after the rotation.
         p = both.p(statistics := statistics.minimum(both.statistics(weights)), nulls)
     effect = both.effect_maps(weights)
     gains = (normalize(weights @ both.cause, dim=-1) * (normalize(effect, dim=-1, eps=TINY) @ link.errors)).sum(-1)

@@ -77,9 +77,9 @@ def causal_patterns(
             found.append(split_link(link, record, to_scores, own, n_patterns))
             advance(1 / len(shifts))
     share, p, statistic, null, *parts = (np.stack(values, axis=1) for values in zip(*found, strict=True))
-    adjusted = np.maximum.accumulate(
-        np.maximum(p, adjusted_p_values(statistic, null.swapaxes(1, 2), surrogates.are_rolls))
-    )
+    adjusted = adjusted_p_values(statistic, null.swapaxes(1, 2), surrogates.are_rolls)
+    # As at one shift, no pair passes unless the ones before it do.
+    adjusted = np.maximum.accumulate(np.maximum(p, adjusted))
     measure, units = share * [float(fit.error(shift)) for shift in shifts], error_units(study)
     marginal = fit.summary().marginal_error.cpu().numpy()[[fit.shifts.index(shift) for shift in shifts]]
     require_finite(measure, p, *parts)

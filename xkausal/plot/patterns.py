@@ -36,9 +36,9 @@ def plot_patterns(
     holds over all the shifts. If none passes, the first is drawn and marked so. ``alpha=1`` draws all.
     """
     result = st.with_dims(whole(result, "cause_pattern", "effect_pattern", "p_value").compute(), "pattern")
-    word = "p"
+    p_name = "p"
     if time_shift is None and result["time_shift"].size > 1:
-        result, word = result.assign(p_value=whole(result, "p_value_adjusted")["p_value_adjusted"]), "adjusted p"
+        result, p_name = result.assign(p_value=whole(result, "p_value_adjusted")["p_value_adjusted"]), "adjusted p"
     shares = result["causal_measure"] / result["marginal_error"]
     passing = shares.where(result["p_value"] <= alpha, 0).sum("pattern")
     result = st.at(result, "time_shift", time_shift, result["time_shift"].values.flat[int(passing.values.argmax())])
@@ -49,7 +49,7 @@ def plot_patterns(
         pair = shown.isel(pattern=row)
         p, share = pair["p_value"].item(), (pair["causal_measure"] / pair["marginal_error"]).item()
         verdict = f"Δ: {share:.1%} of the error" if p <= alpha else "NOT SIGNIFICANT"
-        titles = f"Pair {pair['pattern'].item()}\n{{}}", f"{verdict}, {word} = {p:.2g}\n{{}}"
+        titles = f"Pair {pair['pattern'].item()}\n{{}}", f"{verdict}, {p_name} = {p:.2g}\n{{}}"
         for role, panel, title in zip(("cause", "effect"), own, titles, strict=True):
             values, name = pair[f"{role}_pattern"], str(result.attrs.get(role, role))
             draw_pattern(values, panel, name, float(abs(values).max()), style)
